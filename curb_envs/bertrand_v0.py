@@ -1,0 +1,26 @@
+"""Repeated Bertrand competition with logit demand: `curb/Bertrand-v0`.
+
+An action is an index into a grid of prices; a lower one is more aggressive. The observation is the
+last `memory` joint actions, and the reward is profit over the firm's own monopoly profit.
+
+Arguments are those of `curb_envs.markets.bertrand` and `curb_envs.MarketEnv`:
+
+    n_firms=2, n_actions=15, cost=1.0, quality=2.0, mu=0.25, grid="anchored",
+    memory=1, max_cycles=None, observation="index", render_mode=None
+"""
+
+from typing import Any
+
+from curb_envs.aec import TurnByTurn
+from curb_envs.env import MarketEnv
+from curb_envs.registry import make_env
+
+
+def parallel_env(**options: Any) -> MarketEnv:
+    """All firms act at once."""
+    return make_env("bertrand", **options)
+
+
+def env(**options: Any) -> TurnByTurn:
+    """Firms act in turn (PettingZoo's AEC form)."""
+    return TurnByTurn(parallel_env(**options))

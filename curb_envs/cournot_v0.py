@@ -1,0 +1,26 @@
+"""Repeated Cournot competition with linear demand: `curb/Cournot-v0`.
+
+An action is an index into a grid of quantities; a higher one is more aggressive. The observation is
+the last `memory` joint actions, and the reward is profit over the firm's own monopoly profit.
+
+Arguments are those of `curb_envs.markets.cournot` and `curb_envs.MarketEnv`:
+
+    n_firms=2, n_actions=15, intercept=200.0, slope=1.0, cost=0.0, grid="tight",
+    memory=1, max_cycles=None, observation="index", render_mode=None
+"""
+
+from typing import Any
+
+from curb_envs.aec import TurnByTurn
+from curb_envs.env import MarketEnv
+from curb_envs.registry import make_env
+
+
+def parallel_env(**options: Any) -> MarketEnv:
+    """All firms act at once."""
+    return make_env("cournot", **options)
+
+
+def env(**options: Any) -> TurnByTurn:
+    """Firms act in turn (PettingZoo's AEC form)."""
+    return TurnByTurn(parallel_env(**options))

@@ -1,0 +1,41 @@
+"""The one way in which this project compiles a function."""
+
+import hashlib
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def jit(function: Function) -> Function:
+    """Compile a small piece that allocates nothing, to be called from Python or inlined.
+
+    Reference counting is off: it would cost more than the arithmetic of a step.
+    """
+    return _compile(function, _nrt=False, forceinline=True)
+
+
+def jit_allocating(function: Function) -> Function:
+    """Compile a function that makes arrays or reads a typed list."""
+    return _compile(function)
+
+
+def records(shape: int | tuple[int, ...], **fields: type) -> np.ndarray:
+    """Zeroed records with named fields, which compiled code can change in place."""
+    return np.zeros(shape, np.dtype(list(fields.items()), align=True))
+
+
+def _compile(function: Function, **options: bool) -> Function:
+    # numba's disk cache watches only the file that defines a function, so it would keep running
+    # an old copy of a piece inlined from elsewhere. Name the cache after those files too.
+    digest = hashlib.sha256(Path(inspect.getfile(function)).read_bytes())
+    for value in function.__globals__.values():
+        if numba.extending.is_jitted(value) and value.__module__ != function.__module__:
+            digest.update(value.__qualname__.encode())
+    function.__qualname__ += "_" + digest.hexdigest()[:8]
+    return numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function)

@@ -1,0 +1,8 @@
+"""The built-in markets, one to a file. Each function returns a `Market`."""
+
+from curb_envs.markets.logit import bertrand
+from curb_envs.markets.monitoring import noisy_cournot
+from curb_envs.markets.prominence import platform
+from curb_envs.markets.quantities import cournot
+
+__all__ = ["bertrand", "cournot", "noisy_cournot", "platform"]

@@ -1,0 +1,73 @@
+"""Bertrand competition with logit demand (Calvano, Calzolari, Denicolò and Pastorello 2020)."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import logsumexp, wrightomega
+
+from curb_envs import checks
+from curb_envs.market import Benchmark, Market, Outcomes
+from curb_envs.markets.grids import firm_count, joint_values, make_grids
+
+
+class LogitDemand(NamedTuple):
+    """Buyers who choose between the firms and an outside good of quality 0."""
+
+    cost: np.ndarray
+    quality: np.ndarray
+    mu: float
+
+    @classmethod
+    def checked(cls, n_firms: int, cost: ArrayLike, quality: ArrayLike, mu: float) -> "LogitDemand":
+        n_firms = firm_count(n_firms)
+        return cls(
+            checks.numbers("cost", cost, n_firms, at_least=0),
+            checks.numbers("quality", quality, n_firms, at_least=0),
+            checks.number("mu", mu, above=0),
+        )
+
+    def settle(self, prices: np.ndarray, shown: ArrayLike = True) -> tuple[np.ndarray, np.ndarray]:
+        """Profits and consumer surplus, when buyers see only the firms that are `shown`."""
+        utility = np.where(shown, (self.quality - prices) / self.mu, -np.inf)
+        inclusive = np.logaddexp(0, logsumexp(utility, axis=-1))
+        shares = np.exp(utility - inclusive[..., None])
+        return (prices - self.cost) * shares, self.mu * inclusive
+
+    def nash(self) -> Benchmark:
+        """Iterate best responses, a contraction here. Each has a closed form in Wright's ω."""
+        appeal = (self.quality - self.cost) / self.mu
+        rivals = ~np.eye(len(appeal), dtype=bool)
+        markups = np.ones(len(appeal))
+        for _ in range(10_000):
+            others = logsumexp(np.where(rivals, appeal - markups, -np.inf), axis=1)
+            previous, markups = markups, 1 + wrightomega(appeal - 1 - np.logaddexp(0, others))
+            if np.abs(markups - previous).max() <= 1e-14 * max(1, np.abs(appeal).max()):
+                return self._benchmark(markups)
+        raise ValueError(f"No Nash prices were found for mu={self.mu}: use a larger mu.")
+
+    def monopoly(self) -> Benchmark:
+        """A logit monopolist puts the same markup on every product."""
+        appeal = (self.quality - self.cost) / self.mu
+        return self._benchmark(1 + wrightomega(logsumexp(appeal) - 1))
+
+    def _benchmark(self, markups: np.ndarray) -> Benchmark:
+        prices = self.cost + self.mu * markups
+        profits, surplus = self.settle(prices)
+        return Benchmark(prices, profits, float(surplus))
+
+
+def bertrand(
+    n_firms: int = 2,
+    n_actions: int = 15,
+    cost: ArrayLike = 1.0,
+    quality: ArrayLike = 2.0,
+    mu: float = 0.25,
+    grid: str | ArrayLike = "anchored",
+) -> Market:
+    """Firms set prices. `mu` (μ) is how far their products differ."""
+    demand = LogitDemand.checked(n_firms, cost, quality, mu)
+    nash, monopoly = demand.nash(), demand.monopoly()
+    grids = make_grids(grid, n_actions, nash, monopoly)
+    outcomes = Outcomes(*demand.settle(joint_values(grids)[None, None]))
+    return Market("bertrand", "price", "low", grids, outcomes, nash, monopoly)

@@ -1,0 +1,62 @@
+"""Cournot competition with linear demand."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from curb_envs import checks
+from curb_envs.market import Benchmark, Market, Outcomes
+from curb_envs.markets.grids import firm_count, joint_values, make_grids
+
+
+class LinearDemand(NamedTuple):
+    """Firm i earns `margin[i] − slope · Σq` on each unit: `margin` is intercept less cost."""
+
+    margin: np.ndarray
+    slope: float
+
+    def settle(self, quantities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Profits and consumer surplus."""
+        total = quantities.sum(axis=-1)
+        profits = (self.margin - self.slope * total[..., None]) * quantities
+        return profits, self.slope * total**2 / 2
+
+    def nash(self) -> Benchmark:
+        quantities = (self.margin - self.margin.sum() / (len(self.margin) + 1)) / self.slope
+        if quantities.min() <= 0:
+            raise ValueError(
+                f"Intercept less cost is {self.margin.tolist()}, so firm {quantities.argmin()} "
+                "produces nothing at Nash: lower its cost or raise its intercept."
+            )
+        return self._benchmark(quantities)
+
+    def monopoly(self) -> Benchmark:
+        """A monopolist uses only the firms with the highest margin, in equal parts."""
+        used = self.margin == self.margin.max()
+        return self._benchmark(used * self.margin / (2 * self.slope * used.sum()))
+
+    def _benchmark(self, quantities: np.ndarray) -> Benchmark:
+        profits, surplus = self.settle(quantities)
+        return Benchmark(quantities, profits, float(surplus))
+
+
+def cournot(
+    n_firms: int = 2,
+    n_actions: int = 15,
+    intercept: ArrayLike = 200.0,
+    slope: float = 1.0,
+    cost: ArrayLike = 0.0,
+    grid: str | ArrayLike = "tight",
+) -> Market:
+    """Firms set quantities. An intercept per firm stands for differences in quality."""
+    n_firms = firm_count(n_firms)
+    demand = LinearDemand(
+        checks.numbers("intercept", intercept, n_firms, above=0)
+        - checks.numbers("cost", cost, n_firms, at_least=0),
+        checks.number("slope", slope, above=0),
+    )
+    nash, monopoly = demand.nash(), demand.monopoly()
+    grids = make_grids(grid, n_actions, nash, monopoly)
+    outcomes = Outcomes(*demand.settle(joint_values(grids)[None, None]))
+    return Market("cournot", "quantity", "high", grids, outcomes, nash, monopoly)

@@ -1,0 +1,27 @@
+"""Repeated Bertrand under a platform's rule of prominence: `curb/Platform-v0`.
+
+Spaces are those of `bertrand_v0`, so a policy learned here can be scored there. A seller that the
+platform hides earns nothing, and firms do not observe who was shown.
+
+Arguments are those of `curb_envs.markets.platform` and `curb_envs.MarketEnv`:
+
+    rule="pdp", ties="split", cushion=0.3,
+    n_firms=2, n_actions=15, cost=1.0, quality=2.0, mu=0.25, grid="anchored",
+    memory=1, max_cycles=None, observation="index", render_mode=None
+"""
+
+from typing import Any
+
+from curb_envs.aec import TurnByTurn
+from curb_envs.env import MarketEnv
+from curb_envs.registry import make_env
+
+
+def parallel_env(**options: Any) -> MarketEnv:
+    """All firms act at once."""
+    return make_env("platform", **options)
+
+
+def env(**options: Any) -> TurnByTurn:
+    """Firms act in turn (PettingZoo's AEC form)."""
+    return TurnByTurn(parallel_env(**options))

@@ -1,0 +1,52 @@
+"""The built-in markets by name, and their registration with PettingZoo and Gymnasium."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium
+import pettingzoo
+
+from curb_envs import checks, markets
+from curb_envs.env import MarketEnv
+from curb_envs.market import Market
+from curb_envs.seat import Seat
+
+MARKETS: dict[str, Callable[..., Market]] = {
+    "bertrand": markets.bertrand,
+    "cournot": markets.cournot,
+    "noisy_cournot": markets.noisy_cournot,
+    "platform": markets.platform,
+}
+
+SEAT_PERIODS = 1000
+"""A seat's default episode length: single-agent tools wait for episodes to end."""
+
+
+def env_id(market: str, suffix: str = "") -> str:
+    """The registered name of a market: `curb/NoisyCournot-v0` for `noisy_cournot`."""
+    return f"curb/{market.title().replace('_', '')}{suffix}-v0"
+
+
+def make_env(market: str, /, **options: Any) -> MarketEnv:
+    """A built-in market's environment, from the arguments of its function and of `MarketEnv`."""
+    build = MARKETS[checks.choice("market", market, MARKETS)]
+    of_market = list(inspect.signature(build).parameters)
+    of_env = list(inspect.signature(MarketEnv).parameters)[1:]
+    for key in options:
+        checks.choice(f"{market} argument", key, of_market + of_env)
+    stage = build(**{key: value for key, value in options.items() if key in of_market})
+    return MarketEnv(stage, **{key: value for key, value in options.items() if key in of_env})
+
+
+def make_seat(market: str, rivals: Any = "best_response", firm: int = 0, **options: Any) -> Seat:
+    """What `gymnasium.make` calls."""
+    return Seat(make_env(market, **{"max_cycles": SEAT_PERIODS, **options}), rivals, firm)
+
+
+def register() -> None:
+    for market in MARKETS:
+        name, module = env_id(market), f"curb_envs.{market}_v0"
+        pettingzoo.register("parallel", name, f"{module}:parallel_env")
+        pettingzoo.register("aec", name, f"{module}:env")
+        gymnasium.register(name, "curb_envs.registry:make_seat", kwargs={"market": market})
