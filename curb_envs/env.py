@@ -10,7 +10,10 @@ from pettingzoo import ParallelEnv
 
 from curb_envs import checks, render
 from curb_envs.game import make_game, play, remember, scale_actions
+from curb_envs.jit import direct
 from curb_envs.market import Market
+
+_play = direct(play)
 
 
 class MarketEnv(ParallelEnv):
@@ -126,7 +129,7 @@ class MarketEnv(ParallelEnv):
             checks.joint_action(actions, agents, self.action_spaces), self.market.shape, strict=True
         ):
             joint = joint * count + action
-        outcome = play(self.game, joint, self.rng.random() if self.game.n_shocks > 1 else 0.0)
+        outcome = _play(self.game, joint, self.rng.random() if self.game.n_shocks > 1 else 0.0)
         self._recent.append(outcome)
         truncated = self.periods_left == 0
         if truncated:

@@ -83,8 +83,8 @@ def make_game(market: Market, depth: int) -> Game:
     profits = outcomes.profits.reshape(-1, len(shape))
     values = [flat(grid[a].reshape(shape)) for grid, a in zip(market.grids, actions, strict=True)]
     return Game(
-        rewards=profits / market.reward_scale,
-        ledger=np.column_stack([profits, *values, flat(outcomes.surplus)]),
+        rewards=np.ascontiguousarray(profits / market.reward_scale),
+        ledger=np.column_stack([profits, *values, flat(outcomes.surplus)]).copy(order="C"),
         signal=flat(signal).astype(np.uint32),
         next_regime=flat(0 if outcomes.next_regime is None else outcomes.next_regime).astype(
             np.uint32
@@ -92,7 +92,7 @@ def make_game(market: Market, depth: int) -> Game:
         strides=strides_of(shape),
         n_joint=joint.size,
         n_shocks=size[1],
-        memory=Memory(depth, n_signals, n_signals**depth, np.ascontiguousarray(scaled)),
+        memory=Memory(depth, n_signals, n_signals**depth, scaled.copy(order="C")),
         position=records(1, state=np.int64, regime=np.int64, outcome=np.int64, periods=np.int64),
     )
 

@@ -4,7 +4,7 @@ import hashlib
 import inspect
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
@@ -23,6 +23,22 @@ def jit(function: Function) -> Function:
 def jit_allocating(function: Function) -> Function:
     """Compile a function that makes arrays or reads a typed list."""
     return _compile(function)
+
+
+def direct(function: Function) -> Function:
+    """Call a compiled function whose argument types never vary, without inspecting them again.
+
+    numba spends ten times longer on the types of a nested tuple than on the call itself.
+    """
+    entry: Callable[..., Any] | None = None
+
+    def call(*arguments: Any) -> Any:
+        nonlocal entry
+        if entry is None:
+            entry = cast(Any, function).compile(tuple(map(numba.typeof, arguments)))
+        return entry(*arguments)
+
+    return function if numba.config.DISABLE_JIT else cast(Function, call)
 
 
 def records(shape: int | tuple[int, ...], **fields: type) -> np.ndarray:

@@ -1,0 +1,157 @@
+"""Injection recipes: which unpunished defection a firm is made to remember."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from curb_envs import checks
+from curb_envs.game import strides_of
+from curb_envs.jit import jit
+from curb_wrappers.payoffs import Payoffs
+from curb_wrappers.window import ABSENT, Window, flip, median_rank
+
+NO_RECIPE, NASH, MEDIAN, LITERAL, ADAPTIVE, OWN_RECIPE = range(6)
+RECIPES = {
+    "nash": NASH,
+    "median": MEDIAN,
+    "literal": LITERAL,
+    "adaptive": ADAPTIVE,
+    "observed": ADAPTIVE,
+}
+SKIP = -1
+
+
+class Situation(NamedTuple):
+    """What a recipe of your own is shown. Actions count from 0.
+
+    Attributes:
+        firm: The number of the firm that will receive the transition.
+        medians: Each firm's median action in the window, rounded to the less aggressive side.
+        last: The latest joint action.
+        rewards: Stage rewards as `[a_0, ..., a_n-1, firm]`, or None if they are not known.
+        rng: The wrapper's seeded generator.
+    """
+
+    firm: int
+    medians: tuple[int, ...]
+    last: tuple[int, ...]
+    rewards: np.ndarray | None
+    rng: np.random.Generator
+
+
+class Defection(NamedTuple):
+    """What a recipe of your own returns, or None to inject nothing.
+
+    Attributes:
+        actions: The synthetic joint action, counted from 0.
+        advance: Whether the next state follows from those actions, or stays as it is.
+        reward: The firm's reward, if not the stage reward of those actions.
+    """
+
+    actions: Sequence[int]
+    advance: bool = False
+    reward: float | None = None
+
+
+Recipe = Callable[[Situation], Defection | None]
+
+
+class Injector(NamedTuple):
+    """A built-in recipe as arrays.
+
+    Attributes:
+        rewards: Stage rewards by joint action and firm; NaN where `learns` and not yet seen.
+        visits: How often each joint action was seen, where `learns`.
+        actions: The joint action of the last proposal.
+    """
+
+    kind: int
+    learns: bool
+    rewards: np.ndarray
+    visits: np.ndarray
+    strides: np.ndarray
+    nash: np.ndarray
+    monopoly: np.ndarray
+    actions: np.ndarray
+
+
+def make_injector(injection: Any, payoffs: Payoffs) -> Injector:
+    """Set a recipe up, with no more knowledge of the game than it is allowed."""
+    n_firms = len(payoffs.shape)
+    rewards, learns = np.zeros((0, n_firms)), False
+    strides, nash, monopoly, actions = np.zeros((4, n_firms), np.int64)
+    if injection is None or callable(injection):
+        kind = NO_RECIPE if injection is None else OWN_RECIPE
+    else:
+        kind = RECIPES[checks.choice("injection", injection, RECIPES)]
+        learns = injection == "observed" or (kind == ADAPTIVE and not payoffs.known)
+        if learns:
+            payoffs.require_room()
+            rewards = np.full((math.prod(payoffs.shape), n_firms), np.nan)
+        else:
+            rewards = payoffs.rewards(f"injection={injection!r}").reshape(-1, n_firms).copy()
+        strides = strides_of(payoffs.shape)
+    if kind == NASH:
+        market = payoffs.market("injection='nash'")
+        nash[:], monopoly[:] = market.nearest(market.nash), market.nearest(market.monopoly)
+    visits = np.zeros(len(rewards) * learns, np.int64)
+    return Injector(kind, learns, rewards, visits, strides, nash, monopoly, actions)
+
+
+@jit
+def _number(injector: Injector, actions: np.ndarray) -> int:
+    joint = 0
+    for firm in range(len(actions)):
+        if actions[firm] == ABSENT:
+            return SKIP
+        joint += actions[firm] * injector.strides[firm]
+    return joint
+
+
+@jit
+def learn_rewards(injector: Injector, actions: np.ndarray, rewards: np.ndarray) -> None:
+    """Fold a step in which every firm acted into the mean rewards of its joint action."""
+    joint = _number(injector, actions)
+    if joint != SKIP:
+        injector.visits[joint] += 1
+        visits = injector.visits[joint]
+        for firm in range(len(actions)):
+            mean = injector.rewards[joint, firm] if visits > 1 else 0.0
+            injector.rewards[joint, firm] = mean + (rewards[firm] - mean) / visits
+
+
+@jit
+def _best_response(injector: Injector, window: Window, firm: int) -> int:
+    """The best of the firm's known answers to `injector.actions`; the most aggressive of equals."""
+    stride, choice, best = injector.strides[firm], injector.actions[firm], -np.inf
+    others = _number(injector, injector.actions) - choice * stride
+    for rank in range(window.firms[firm].n_actions):
+        action = flip(window, firm, rank)
+        reward = injector.rewards[others + action * stride, firm]
+        if reward > best:
+            choice, best = action, reward
+    return choice
+
+
+@jit
+def propose(injector: Injector, window: Window, firm: int, draw: float) -> int:
+    """Set `injector.actions` to a synthetic joint action, and return its number or `SKIP`."""
+    actions = injector.actions
+    if injector.kind == NASH:
+        for rival in range(len(actions)):
+            actions[rival] = injector.monopoly[rival]
+        actions[firm] = injector.nash[firm]
+        return _number(injector, actions)
+    for rival in range(len(actions)):
+        actions[rival] = flip(window, rival, median_rank(window, rival))
+    if injector.kind == ADAPTIVE:
+        actions[firm] = _best_response(injector, window, firm)
+    else:
+        defections = median_rank(window, firm)
+        if defections == 0:
+            return SKIP
+        actions[firm] = flip(window, firm, int(draw * defections))
+    joint = _number(injector, actions)
+    return SKIP if np.isnan(injector.rewards[joint, firm]) else joint
