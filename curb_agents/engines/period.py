@@ -1,0 +1,68 @@
+"""One period of a market under CURB, as the compiled engines play it.
+
+`core` is None where there is no wrapper, and numba then leaves those branches out.
+"""
+
+import numpy as np
+
+from curb_agents.tape import Tape
+from curb_envs.game import Game, find_outcome, play, state_after
+from curb_envs.jit import jit
+from curb_wrappers.core import Core, penalise, watch
+from curb_wrappers.recipes import LITERAL, SKIP, propose
+
+
+@jit
+def settle(
+    game: Game,
+    core: Core | None,
+    tape: Tape,
+    n_firms: int,
+    actions: np.ndarray,
+    rng: np.random.Generator,
+) -> tuple[int, bool]:
+    """Play and record a joint action. Returns its outcome, and whether injection follows."""
+    joint = 0
+    for firm in range(n_firms):
+        joint += actions[firm] * game.strides[firm]
+    outcome = play(game, joint, rng.random() if game.n_shocks > 1 else 0.0)
+    row = tape.sums[tape.clock[0].bin]
+    for column in range(2 * n_firms + 1):
+        row[column] += game.ledger[outcome, column]
+    if core is None:
+        return outcome, False
+    for firm in range(n_firms):
+        core.actions[firm], core.rewards[firm] = actions[firm], game.rewards[outcome, firm]
+    watch(core, n_firms)
+    inject = penalise(core, n_firms)
+    for firm in range(n_firms):
+        row[2 * n_firms + 1 + firm] += core.firms[firm].tv
+        row[3 * n_firms + 1 + firm] += core.firms[firm].penalty
+    return outcome, inject
+
+
+@jit
+def shaped_reward(game: Game, core: Core | None, outcome: int, firm: int) -> float:
+    if core is None:
+        return game.rewards[outcome, firm]
+    return game.rewards[outcome, firm] - core.firms[firm].penalty
+
+
+@jit
+def injections(core: Core, firm: int) -> int:
+    """How many synthetic transitions to try for a firm when injection is due."""
+    return core.settings.inject_count if core.firms[firm].adopts else 0
+
+
+@jit
+def synthesise(
+    game: Game, core: Core, firm: int, rng: np.random.Generator
+) -> tuple[int, float, int]:
+    """The action (or `SKIP`), reward and next state of a transition from the current state."""
+    injector, following = core.injector, game.position[0].state
+    joint = propose(injector, core.window, firm, rng.random())
+    if joint == SKIP:
+        return SKIP, 0.0, following
+    if injector.kind == LITERAL:
+        following = state_after(game, find_outcome(game, joint, rng.random()))
+    return injector.actions[firm], injector.rewards[joint, firm], following

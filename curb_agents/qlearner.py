@@ -1,0 +1,195 @@
+"""Tabular Q-learning (Watkins and Dayan 1992), set up as in Calvano et al. (2020)."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from gymnasium.spaces import Discrete
+from numpy.typing import ArrayLike
+
+from curb_agents import storage
+from curb_agents.exploration import DECAY, choose, make_schedule
+from curb_agents.protocol import Role, finite_reward, index_in
+from curb_agents.stored import StoredLearner
+from curb_envs import checks
+from curb_envs.jit import direct, jit
+from curb_wrappers import Transition
+
+
+class QTable(NamedTuple):
+    """A Q-learner as arrays. `greedy` caches each state's best action."""
+
+    values: np.ndarray
+    greedy: np.ndarray
+    schedule: np.ndarray
+    changes: np.ndarray
+    learning_rate: float
+    discount: float
+    ties_go_high: bool
+
+
+@jit
+def _best_action(table: QTable, state: int) -> int:
+    best, top = 0, table.values[state, 0]
+    for action in range(1, table.values.shape[1]):
+        value = table.values[state, action]
+        if value > top or (value == top and table.ties_go_high):
+            best, top = action, value
+    return best
+
+
+@jit
+def act(table: QTable, state: int, draw: float) -> int:
+    return choose(table.schedule, int(table.greedy[state]), table.values.shape[1], draw)
+
+
+@jit
+def update(
+    table: QTable, state: int, action: int, reward: float, following: int, terminated: bool
+) -> bool:
+    """One step of Q-learning. Returns whether the greedy policy changed."""
+    values, greedy = table.values, int(table.greedy[state])
+    future = 0.0 if terminated else values[following, table.greedy[following]]
+    old, top = values[state, action], values[state, greedy]
+    new = old + table.learning_rate * (reward + table.discount * future - old)
+    values[state, action] = new
+    if new >= old if action == greedy else new < top:
+        return False
+    best = _best_action(table, state)
+    if best == greedy:
+        return False
+    table.greedy[state] = best
+    table.changes[0] += 1
+    return True
+
+
+_act, _update = direct(act), direct(update)
+
+
+class QLearner(StoredLearner):
+    """An independent ε-greedy Q-learner. Ties go to the most aggressive action.
+
+    Args:
+        role: The agent's place in the game; see `Role.of`.
+        learning_rate: α.
+        discount: δ.
+        exploration_decay: β, in ε_t = exp(−βt).
+        initial: Starting values. By default each action's mean reward against random rivals over
+            1 − δ, or 0 where rewards are not known.
+
+    Example:
+        >>> from curb_envs import bertrand_v0
+        >>> learner = QLearner(Role.of(bertrand_v0.parallel_env(), "firm_0", seed=0))
+        >>> learner.learn(Transition("firm_0", 0, action=3, reward=9.0, next_observation=0))
+        >>> learner.greedy(0)
+        3
+    """
+
+    kind = "QLearner"
+
+    def __init__(
+        self,
+        role: Role,
+        learning_rate: float = 0.15,
+        discount: float = 0.95,
+        exploration_decay: float = DECAY,
+        initial: ArrayLike | None = None,
+    ) -> None:
+        super().__init__(role)
+        states, actions = role.observation_space, role.action_space
+        if not (isinstance(states, Discrete) and isinstance(actions, Discrete)):
+            raise role.misfit(
+                "QLearner", "Discrete spaces", "use observation='index', or DQNLearner."
+            )
+        shape = int(states.n), int(actions.n)
+        checks.table_fits(
+            f"A Q table of {shape[0]:,} states and {shape[1]:,} actions",
+            shape[0] * shape[1],
+            "Use less memory, fewer firms or fewer actions, or DQNLearner.",
+        )
+        learning_rate = checks.number("learning_rate", learning_rate, at_least=0, at_most=1)
+        discount = checks.number("discount", discount, at_least=0, below=1)
+        self.table = QTable(
+            np.empty(shape),
+            np.empty(shape[0], np.uint32),
+            make_schedule(exploration_decay),
+            np.zeros(1, np.int64),
+            learning_rate,
+            discount,
+            role.aggressive == "high",
+        )
+        self.settings = {
+            "learning_rate": learning_rate,
+            "discount": discount,
+            "exploration_decay": float(exploration_decay),
+        }
+        if initial is None:
+            initial = 0.0 if role.mean_rewards is None else role.mean_rewards / (1 - discount)
+        self.q = initial
+
+    @property
+    def q(self) -> np.ndarray:
+        """The values, `[state, action]`. Read-only: assign a whole table to change them."""
+        view = self.table.values.view()
+        view.flags.writeable = False
+        return view
+
+    @q.setter
+    def q(self, given: ArrayLike) -> None:
+        values, new = self.table.values, checks.finite_array("q", given)
+        if new.shape not in ((), values.shape[1:], values.shape):
+            raise ValueError(f"q has shape {new.shape}: give a number, a row, or {values.shape}.")
+        values[:] = new
+        if self.table.ties_go_high:
+            self.table.greedy[:] = values.shape[1] - 1 - values[:, ::-1].argmax(axis=1)
+        else:
+            self.table.greedy[:] = values.argmax(axis=1)
+
+    @property
+    def policy(self) -> np.ndarray:
+        """The greedy action in each state."""
+        return self.table.greedy.astype(np.int64) + self.action_space.start
+
+    @property
+    def policy_changes(self) -> int:
+        return int(self.table.changes[0])
+
+    @property
+    def epsilon(self) -> float:
+        """The chance that the next action is random."""
+        return float(self.table.schedule["epsilon"][0])
+
+    def act(self, observation: Any) -> int:
+        action = _act(self.table, self._state(observation), self.rng.random())
+        return action + int(self.action_space.start)
+
+    def greedy(self, observation: Any) -> int:
+        return int(self.table.greedy[self._state(observation)] + self.action_space.start)
+
+    def learn(self, transition: Transition) -> None:
+        _update(
+            self.table,
+            self._state(transition.observation),
+            index_in(self.action_space, "action", transition.action),
+            finite_reward(transition),
+            self._state(transition.next_observation),
+            bool(transition.terminated),
+        )
+
+    def inject(self, transition: Transition) -> None:
+        """A table takes a synthetic transition as one more update."""
+        self.learn(transition)
+
+    def snapshot(self) -> storage.Arrays:
+        return {**self._changing(), "rng": storage.rng_state(self.rng)}
+
+    def restore(self, arrays: storage.Arrays) -> None:
+        storage.restore(self._changing(), arrays)
+        storage.set_rng_state(self.rng, arrays["rng"])
+        self.q = arrays["values"]
+
+    def _changing(self) -> storage.Arrays:
+        table = self.table
+        return {"values": table.values, "schedule": table.schedule, "changes": table.changes}
+
+    def _state(self, observation: Any) -> int:
+        return index_in(self.observation_space, "observation", observation)

@@ -1,0 +1,123 @@
+"""Versioned archives of arrays and JSON. Nothing is pickled, so nothing runs on loading."""
+
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from gymnasium.spaces import Box, Discrete, Space
+
+FORMAT_VERSION = 1
+Arrays = dict[str, np.ndarray]
+
+
+class DamagedFileError(ValueError):
+    """A stored file is cut short, or is not what its name says."""
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[IO[bytes]]:
+    """A file that takes the place of `path` whole, or not at all."""
+    draft = path.with_name(f".{uuid.uuid4().hex}.draft")
+    try:
+        with draft.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        if draft.exists():
+            draft.unlink()
+
+
+def require_version(path: Path | str, version: Any) -> None:
+    """Refuse what a later release wrote."""
+    if version != FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version!r}, and this release reads {FORMAT_VERSION}: "
+            "upgrade curb-marl."
+        )
+
+
+def save(path: Path | str, kind: str, header: Mapping[str, Any], arrays: Arrays) -> None:
+    """Write an `.npz` archive, under exactly the name given."""
+    text = json.dumps({"kind": kind, "format_version": FORMAT_VERSION, **header})
+    content: dict[str, Any] = {"header": np.frombuffer(text.encode(), np.uint8), **arrays}
+    with replacing(Path(path)) as file:
+        np.savez(file, **content)
+
+
+def load(path: Path | str, kind: str) -> tuple[dict[str, Any], Arrays]:
+    """Read what `save` wrote."""
+    with Path(path).open("rb") as file:
+        try:
+            with np.load(file, allow_pickle=False) as archive:
+                arrays = dict(archive)
+            header = json.loads(arrays.pop("header").tobytes())
+            found = header["kind"]
+        except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError) as error:
+            raise DamagedFileError(
+                f"{path} is damaged or is not a saved {kind}: save it again."
+            ) from error
+    require_version(path, header.get("format_version"))
+    if found != kind:
+        raise ValueError(f"{path} holds a {found}, not a {kind}: load it as that.")
+    return header, arrays
+
+
+def restore(targets: Arrays, stored: Arrays) -> None:
+    """Copy stored arrays into live ones of the same names and shapes."""
+    for name, target in targets.items():
+        if name not in stored or stored[name].shape != target.shape:
+            raise DamagedFileError(f"The stored {name!r} is missing or misshapen: save it again.")
+    for name, target in targets.items():
+        target[...] = stored[name]
+
+
+def prefixed(prefix: str, arrays: Arrays) -> Arrays:
+    return {f"{prefix}.{name}": array for name, array in arrays.items()}
+
+
+def under(prefix: str, arrays: Arrays) -> Arrays:
+    """The inverse of `prefixed`."""
+    start = f"{prefix}."
+    return {name[len(start) :]: array for name, array in arrays.items() if name.startswith(start)}
+
+
+def arrays_in(group: Any) -> Arrays:
+    """The arrays of a nested named tuple, by dotted name."""
+    found: Arrays = {}
+    for name, value in group._asdict().items():
+        if isinstance(value, np.ndarray):
+            found[name] = value
+        elif isinstance(value, tuple):
+            found |= prefixed(name, arrays_in(value))
+    return found
+
+
+def rng_state(rng: np.random.Generator) -> np.ndarray:
+    return np.frombuffer(json.dumps(rng.bit_generator.state).encode(), np.uint8)
+
+
+def set_rng_state(rng: np.random.Generator, state: np.ndarray) -> None:
+    rng.bit_generator.state = json.loads(state.tobytes())
+
+
+def describe_space(space: Space) -> dict[str, Any]:
+    if isinstance(space, Discrete):
+        return {"n": int(space.n), "start": int(space.start)}
+    assert isinstance(space, Box)
+    return {"low": space.low.tolist(), "high": space.high.tolist(), "dtype": str(space.dtype)}
+
+
+def make_space(description: Mapping[str, Any]) -> Space:
+    if "n" in description:
+        return Discrete(description["n"], start=description["start"])
+    low, high = (np.array(description[end], description["dtype"]) for end in ("low", "high"))
+    return Box(low, high, dtype=low.dtype.type)
