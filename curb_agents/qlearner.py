@@ -11,15 +11,22 @@ from curb_agents.exploration import DECAY, choose, make_schedule
 from curb_agents.protocol import Role, finite_reward, index_in
 from curb_agents.stored import StoredLearner
 from curb_envs import checks
-from curb_envs.jit import direct, jit
+from curb_envs.jit import direct, index, jit
 from curb_wrappers import Transition
 
 
 class QTable(NamedTuple):
-    """A Q-learner as arrays. `greedy` caches each state's best action."""
+    """A Q-learner as arrays.
+
+    Attributes:
+        greedy: Each state's best action.
+        runner_up: A bound on the value of each state's other actions. While the best stays above
+            it, which is nearly always, an update need not search the row.
+    """
 
     values: np.ndarray
     greedy: np.ndarray
+    runner_up: np.ndarray
     schedule: np.ndarray
     changes: np.ndarray
     learning_rate: float
@@ -28,18 +35,26 @@ class QTable(NamedTuple):
 
 
 @jit
-def _best_action(table: QTable, state: int) -> int:
-    best, top = 0, table.values[state, 0]
-    for action in range(1, table.values.shape[1]):
-        value = table.values[state, action]
-        if value > top or (value == top and table.ties_go_high):
-            best, top = action, value
-    return best
+def _search_row(table: QTable, state: int) -> bool:
+    # No branches: which value leads is just what a processor cannot predict.
+    row, top, second = table.values[state], -np.inf, -np.inf
+    first = last = 0
+    for action in range(len(row)):
+        value = row[action]
+        first = max(first, action * (value > top))
+        last = max(last, action * (value >= top))
+        second = max(second, min(top, value))
+        top = max(top, value)
+    best = last if table.ties_go_high else first
+    changed = best != table.greedy[state]
+    table.greedy[state], table.runner_up[state] = best, second
+    table.changes[0] += changed
+    return changed
 
 
 @jit
 def act(table: QTable, state: int, draw: float) -> int:
-    return choose(table.schedule, int(table.greedy[state]), table.values.shape[1], draw)
+    return choose(table.schedule, int(table.greedy[index(state)]), table.values.shape[1], draw)
 
 
 @jit
@@ -47,19 +62,14 @@ def update(
     table: QTable, state: int, action: int, reward: float, following: int, terminated: bool
 ) -> bool:
     """One step of Q-learning. Returns whether the greedy policy changed."""
-    values, greedy = table.values, int(table.greedy[state])
-    future = 0.0 if terminated else values[following, table.greedy[following]]
-    old, top = values[state, action], values[state, greedy]
-    new = old + table.learning_rate * (reward + table.discount * future - old)
-    values[state, action] = new
-    if new >= old if action == greedy else new < top:
+    values, s, a, s_next = table.values, index(state), index(action), index(following)
+    future = 0.0 if terminated else values[s_next, table.greedy[s_next]]
+    values[s, a] += table.learning_rate * (reward + table.discount * future - values[s, a])
+    if a != table.greedy[s]:
+        table.runner_up[s] = max(table.runner_up[s], values[s, a])
+    if values[s, table.greedy[s]] > table.runner_up[s]:
         return False
-    best = _best_action(table, state)
-    if best == greedy:
-        return False
-    table.greedy[state] = best
-    table.changes[0] += 1
-    return True
+    return _search_row(table, s)
 
 
 _act, _update = direct(act), direct(update)
@@ -111,6 +121,7 @@ class QLearner(StoredLearner):
         self.table = QTable(
             np.empty(shape),
             np.empty(shape[0], np.uint32),
+            np.empty(shape[0]),
             make_schedule(exploration_decay),
             np.zeros(1, np.int64),
             learning_rate,
@@ -139,6 +150,7 @@ class QLearner(StoredLearner):
         if new.shape not in ((), values.shape[1:], values.shape):
             raise ValueError(f"q has shape {new.shape}: give a number, a row, or {values.shape}.")
         values[:] = new
+        self.table.runner_up[:] = np.inf
         if self.table.ties_go_high:
             self.table.greedy[:] = values.shape[1] - 1 - values[:, ::-1].argmax(axis=1)
         else:

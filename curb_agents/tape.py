@@ -35,7 +35,7 @@ def make_tape(n_firms: int, steps: int, points: int, patience: int, until_conver
     else:
         even = np.linspace(0, steps, min(points, steps) + 1).round().astype(np.int64)
         edges = np.union1d(even, [last_tenth(steps)])
-    clock = records(1, steps=np.int64, bin=np.int64, stable=np.int64, converged_at=np.int64)
+    clock = records(1, steps=np.int64, bin=np.uint32, stable=np.int64, converged_at=np.int64)
     return Tape(edges, np.zeros((len(edges) - 1, columns)), clock, patience, until_converged)
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from curb_envs import checks
-from curb_envs.jit import jit, records
+from curb_envs.jit import index, jit, records
 from curb_envs.market import Market
 
 MAX_MEMORY = 60
@@ -134,8 +134,10 @@ def scale_state(memory: Memory, state: int, out: np.ndarray) -> None:
 @jit
 def find_outcome(game: Game, joint: int, draw: float) -> int:
     """The outcome of a joint action now, given a uniform `draw` that picks the shock."""
+    if len(game.signal) == game.n_joint:
+        return index(joint)
     shock = int(draw * game.n_shocks)
-    return (game.position[0].regime * game.n_shocks + shock) * game.n_joint + joint
+    return index((game.position[0].regime * game.n_shocks + shock) * game.n_joint + joint)
 
 
 @jit

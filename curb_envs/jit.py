@@ -11,6 +11,9 @@ import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+index: Any = np.uintp
+"""Marks an index as not negative, so that compiled code does not test whether it wraps around."""
+
 
 def jit(function: Function) -> Function:
     """Compile a small piece that allocates nothing, to be called from Python or inlined.

@@ -8,7 +8,7 @@ from curb_envs.jit import jit
 from curb_wrappers.criteria import MEDIAN, Judge, judge_step
 from curb_wrappers.divergences import RECORDED, diverge
 from curb_wrappers.recipes import NO_RECIPE, Injector, learn_rewards
-from curb_wrappers.window import Window, comparable, push
+from curb_wrappers.window import Window, comparable, push, rival
 
 
 class Settings(NamedTuple):
@@ -63,29 +63,33 @@ def watch(core: Core, n_firms: int) -> None:
 @jit
 def _largest_divergence(core: Core, n_firms: int, j: int) -> float:
     window, settings = core.window, core.settings
-    if settings.divergence == RECORDED:
-        row = (core.clock[0].steps - 1) // settings.hold
-        return core.recorded[min(row, len(core.recorded) - 1), j]
     largest = 0.0
-    for i in range(n_firms):
-        if i != j:
-            pair = window.pairs[i, j]
-            if pair.stale:
-                counts = comparable(window, i, j, settings.direction_filter)
-                pair.divergence = diverge(window, i, j, settings.divergence) if counts else 0.0
-                pair.stale = False
-            largest = max(largest, pair.divergence)
+    for offset in range(1, n_firms):
+        i = rival(j, offset, n_firms)
+        pair = window.pairs[i, j]
+        if pair.stale:
+            counts = comparable(window, i, j, settings.direction_filter)
+            pair.divergence = diverge(window, i, j, settings.divergence) if counts else 0.0
+            pair.stale = False
+        largest = max(largest, pair.divergence)
     return largest
 
 
 @jit
 def penalise(core: Core, n_firms: int) -> bool:
     """Set each firm's `tv` and `penalty`, and say whether this step is followed by injection."""
-    clock, settings = core.clock[0], core.settings
+    clock, settings, cursor = core.clock[0], core.settings, core.window.cursor[0]
+    if settings.divergence == RECORDED:
+        row = min((clock.steps - 1) // settings.hold, len(core.recorded) - 1)
+        for j in range(n_firms):
+            core.firms[j].tv = core.recorded[row, j]
+    elif cursor.stale:
+        cursor.stale = False
+        for j in range(n_firms):
+            core.firms[j].tv = _largest_divergence(core, n_firms, j)
     active = settings.start < clock.steps <= settings.stop
     for j in range(n_firms):
         firm = core.firms[j]
-        firm.tv = _largest_divergence(core, n_firms, j)
         firm.penalty = firm.weight * firm.tv if active else 0.0
     if clock.since_injection < settings.inject_every:
         return False

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from curb_envs import checks
-from curb_envs.jit import jit, records
+from curb_envs.jit import index, jit, records
 
 ABSENT = -1
 """The rank or key of a firm that did not act, and the key of a step that no answer may follow."""
@@ -21,8 +21,9 @@ class Window(NamedTuple):
     """The last joint actions, and counts over them.
 
     Attributes:
-        ranks: A ring of joint actions, `[slot, firm]`. `head[0]` is the slot of the oldest.
+        ranks: A ring of joint actions, `[slot, firm]`.
         keys: The key of each entry in that ring.
+        cursor: One record: the slot of the `oldest` entry, and whether any pair is `stale`.
         histogram: How often each firm played each rank.
         defects: Whether each of a firm's keys counts as a defection.
         answers: `[i, j, key, rank]`: how often j played `rank` just after i's `key`.
@@ -35,7 +36,7 @@ class Window(NamedTuple):
 
     ranks: np.ndarray
     keys: np.ndarray
-    head: np.ndarray
+    cursor: np.ndarray
     histogram: np.ndarray
     defects: np.ndarray
     answers: np.ndarray
@@ -65,11 +66,12 @@ def make_window(length: int, n_actions: Sequence[int], aggressive: Sequence[str]
     return Window(
         ranks=np.full((length, n), ABSENT, np.int16),
         keys=np.full((length, n), ABSENT, np.int16),
-        head=np.zeros(1, whole),
+        cursor=records(1, oldest=np.uint32, stale=np.bool_),
         histogram=np.zeros((n, size), whole),
         defects=np.zeros((n, size), np.bool_),
         answers=np.zeros((n, n, size, size), np.int32),
-        split=np.zeros((n, n, 2, size), np.int32),
+        # Padded to whole vector registers, so that a distance needs no scalar tail.
+        split=np.zeros((n, n, 2, size + -size % 8), whole),
         firms=firms,
         pairs=pairs,
     )
@@ -77,7 +79,7 @@ def make_window(length: int, n_actions: Sequence[int], aggressive: Sequence[str]
 
 def end_episode(window: Window) -> None:
     """Keep the next action from counting as an answer to the last."""
-    window.keys[window.head[0] - 1] = ABSENT
+    window.keys[int(window.cursor["oldest"][0]) - 1] = ABSENT
 
 
 @jit
@@ -90,14 +92,12 @@ def flip(window: Window, firm: int, value: int) -> int:
 @jit
 def _tally(window: Window, i: int, j: int, defected: bool, rank: int, count: int) -> None:
     pair = window.pairs[i, j]
-    window.split[i, j, int(defected), rank] += count
-    if defected:
-        pair.n_defect += count
-        pair.sum_defect += count * rank
-    else:
-        pair.n_cooperate += count
-        pair.sum_cooperate += count * rank
-    pair.stale = True
+    window.split[i, j, int(defected), index(rank)] += count
+    pair.n_defect += count * defected
+    pair.n_cooperate += count * (not defected)
+    pair.sum_defect += count * rank * defected
+    pair.sum_cooperate += count * rank * (not defected)
+    pair.stale = window.cursor[0].stale = True
 
 
 @jit
@@ -150,27 +150,38 @@ def _follow_median(window: Window, i: int, split_there: bool) -> None:
 
 
 @jit
+def rival(i: int, offset: int, n_firms: int) -> int:
+    """The firm that is `offset` places after firm i, round the table."""
+    return i + offset if i + offset < n_firms else i + offset - n_firms
+
+
+@jit
 def push(window: Window, n_firms: int, split_at_median: bool) -> None:
     """Replace the oldest step by the `rank` and `key` set in `window.firms`."""
-    length, oldest = len(window.ranks), window.head[0]
-    second = oldest + 1 if oldest + 1 < length else 0
-    newest = oldest - 1 if oldest else length - 1
+    ranks, keys, cursor = window.ranks, window.keys, window.cursor[0]
+    oldest = index(cursor.oldest)
+    second = index(cursor.oldest + 1 if cursor.oldest + 1 < len(ranks) else 0)
+    newest = index(cursor.oldest - 1 if cursor.oldest else len(ranks) - 1)
+    cursor.oldest = second
+    # Once play has settled, what enters is nearly always what leaves, and no count changes.
+    settled = True
     for i in range(n_firms):
-        old_key, new_key = window.keys[oldest, i], window.keys[newest, i]
-        for j in range(n_firms):
-            old, new = window.ranks[second, j], window.firms[j].rank
-            if j != i and (old_key != new_key or old != new):
-                _count_answer(window, i, j, old_key, old, -1)
-                _count_answer(window, i, j, new_key, new, 1)
+        rank, key = window.firms[i].rank, window.firms[i].key
+        settled &= (rank == ranks[oldest, i]) & (rank == ranks[second, i])
+        settled &= (key == keys[oldest, i]) & (key == keys[newest, i])
+    if settled:
+        return
     for i in range(n_firms):
-        old, new = window.ranks[oldest, i], window.firms[i].rank
-        window.ranks[oldest, i] = new
-        window.keys[oldest, i] = window.firms[i].key
-        if old != new:
-            _count_action(window, i, old, -1)
-            _count_action(window, i, new, 1)
-            _follow_median(window, i, split_at_median)
-    window.head[0] = second
+        for offset in range(1, n_firms):
+            j = rival(i, offset, n_firms)
+            _count_answer(window, i, j, keys[oldest, i], ranks[second, j], -1)
+            _count_answer(window, i, j, keys[newest, i], window.firms[j].rank, 1)
+    for i in range(n_firms):
+        old, new = ranks[oldest, i], window.firms[i].rank
+        ranks[oldest, i], keys[oldest, i] = new, window.firms[i].key
+        _count_action(window, i, old, -1)
+        _count_action(window, i, new, 1)
+        _follow_median(window, i, split_at_median)
 
 
 @jit
