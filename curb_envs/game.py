@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from curb_envs import checks
-from curb_envs.jit import index, jit, records
+from curb_envs.jit import direct, index, jit, records
 from curb_envs.market import Market
 
 MAX_MEMORY = 60
@@ -32,7 +32,7 @@ class Memory(NamedTuple):
     def scale(self, state: int) -> np.ndarray:
         """A state as input for a network."""
         scaled = np.empty(self.width, np.float32)
-        scale_state(self, int(state), scaled)
+        _scale_state(self, int(state), scaled)
         return scaled
 
 
@@ -129,6 +129,9 @@ def scale_state(memory: Memory, state: int, out: np.ndarray) -> None:
             value = memory.scaled_signals[state % memory.n_signals, k]
             out[period * width + k] = value if memory.depth else 0.5
         state //= memory.n_signals
+
+
+_scale_state = direct(scale_state)
 
 
 @jit

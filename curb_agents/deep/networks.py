@@ -97,7 +97,9 @@ class Networks:
 
     def _backward(self, batch: Tensor) -> None:
         width, design = self.design.sizes[0], self.design
-        seen, following, action, reward, goes_on = batch.split([width, width, 1, 1, 1], dim=1)
+        seen, following, action, reward, goes_on = batch.split_with_sizes(
+            [width, width, 1, 1, 1], dim=1
+        )
         future = _forward(self._target_layers, following)[-1].amax(dim=1, keepdim=True)
         target = future.mul_(goes_on).mul_(design.discount).add_(reward)
         *inputs, values = _forward(self.layers, seen)
@@ -112,13 +114,15 @@ class Networks:
         torch.cat(pieces[::-1], dim=1, out=self.gradient[:, : design.n_weights])
 
     def _adam(self, step: int) -> None:
+        # Not torch.optim.Adam: its bookkeeping takes longer than a single network's whole update.
         first, second = (1 - beta**step for beta in BETAS)
         gradient = self.gradient
         self.first_moment.lerp_(gradient, 1 - BETAS[0])
         self.second_moment.mul_(BETAS[1]).addcmul_(gradient, gradient, value=1 - BETAS[1])
-        spread = self.second_moment.sqrt().add_(EPSILON * math.sqrt(second))
+        # sqrt() itself is many times slower on the zeros of dead units.
+        spread = self.second_moment.rsqrt().reciprocal_()
         rate = self.design.learning_rate * math.sqrt(second) / first
-        self.weights.addcdiv_(self.first_moment, spread, value=-rate)
+        self.weights.addcdiv_(self.first_moment, spread.add_(EPSILON * second**0.5), value=-rate)
 
     def _layers(self, flat: Tensor) -> Layers:
         layers, start = [], 0
