@@ -41,6 +41,7 @@ class Role:
         steps: How long training is planned to be, if that is known.
         mean_rewards: Each action's mean reward against uniformly random rivals, in a market.
         memory: How to read a market's state index as scaled actions.
+        injected: Whether CURB will send this agent synthetic transitions.
     """
 
     agent: Any
@@ -51,6 +52,7 @@ class Role:
     steps: int | None = None
     mean_rewards: np.ndarray | None = None
     memory: Memory | None = None
+    injected: bool = False
 
     @classmethod
     def of(
@@ -74,7 +76,10 @@ class Role:
             aggressive = curb.aggressive[agent]
         entropy = None if seed is None else checks.integer("seed", seed)
         stream = np.random.SeedSequence(entropy, spawn_key=[1, firm])
-        return cls(agent, observations, actions, stream, aggressive, steps, mean_rewards, memory)
+        injected = curb is not None and curb.injects(agent)
+        return cls(
+            agent, observations, actions, stream, aggressive, steps, mean_rewards, memory, injected
+        )
 
     def misfit(self, learner: str, needs: str, remedy: str) -> ValueError:
         """The error for a learner that cannot take this role."""
@@ -151,7 +156,7 @@ def make_learners(
         agent: make_learner(spec, Role.of(env, agent, seed, steps))
         for agent, spec in zip(agents, checks.one_each("learners", specs, len(agents)), strict=True)
     }
-    if len(set(map(id, learners.values()))) < len(agents):
+    if len({getattr(each, "identity", id(each)) for each in learners.values()}) < len(agents):
         raise ValueError("Two agents were given the same learner: pass a class, or one for each.")
     return learners
 

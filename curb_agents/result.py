@@ -32,6 +32,7 @@ class Result:
     Attributes:
         converged_at: The first step at which no greedy policy had changed for `patience` steps.
         engine: The path that ran: `"compiled"` or `"python"`.
+        state: The state in which a market's play ended.
         learners: The trained learners, by agent.
     """
 
@@ -45,6 +46,7 @@ class Result:
     converged_at: int | None
     seed: int
     engine: str
+    state: int | None
     curves: Curves = field(repr=False)
     learners: dict[Any, Any] = field(repr=False)
 

@@ -93,6 +93,7 @@ class Run:
             converged_at=int(self.tape.clock["converged_at"][0]) or None,
             seed=self.seed,
             engine=engine,
+            state=self.env.unwrapped.state_index if self.market else None,
             curves=curves,
             learners=self.learners,
         )

@@ -157,6 +157,7 @@ class Market:
             for grid, action in zip(self.grids, benchmark.actions, strict=True)
         )
 
+    @cached_property
     def grid_nash_range(self) -> tuple[float, float]:
         """The lowest and highest collusion index among the grid's pure equilibria, or NaNs."""
         profits = self.profits

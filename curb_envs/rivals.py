@@ -127,6 +127,8 @@ def make_rival(rival: Any, env: MarketEnv, firm: int) -> Policy:
     """The policy for one episode of a name, a `Strategy` class, a fixed action or a player."""
     if isinstance(rival, str):
         rival = STRATEGIES[checks.choice("rival", rival, STRATEGIES)]
+    if hasattr(rival, "strategy"):
+        return rival.strategy(env, firm)
     if inspect.isclass(rival):
         if issubclass(rival, Strategy):
             return rival(env, firm)

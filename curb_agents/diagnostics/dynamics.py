@@ -1,0 +1,108 @@
+"""Deterministic play as a map from each state to the next, and the values that follow from it."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from curb_envs import MarketEnv, checks
+from curb_envs.game import remember
+
+NEGLIGIBLE = 1e-18
+"""A discount weight below which the future is lost in a double's rounding."""
+
+
+def discount_factor(value: float) -> float:
+    return checks.number("discount", value, at_least=0, at_most=0.9999)
+
+
+def discounted(rewards: np.ndarray, successor: np.ndarray, discount: float) -> np.ndarray:
+    """The value of each state, by doubling the horizon until the rest is negligible."""
+    values, weight = rewards, discount
+    while weight > NEGLIGIBLE:
+        values = values + weight * values[successor]
+        successor, weight = successor[successor], weight * weight
+    return values
+
+
+class Dynamics:
+    """A market played by fixed `policies[firm, state]`. Values are discounted profits."""
+
+    def __init__(self, env: MarketEnv, policies: np.ndarray, discount: float) -> None:
+        self.env, self.market, self.policies = env, env.market, policies
+        self.discount = discount_factor(discount)
+        self.strides = env.game.strides
+        self.profits = env.game.ledger[:, : env.market.n_firms]
+        self.states = np.arange(policies.shape[1])
+        self.joint = self.strides @ policies
+        self.successor = self.after(self.states, self.joint)
+        self.tolerance = 1e-9 * max(1.0, float(np.abs(self.profits).max()))
+
+    def after(self, states: Any, joint: Any) -> Any:
+        """The states that follow joint actions."""
+        # The game's own rule, uncompiled so that it takes arrays.
+        rule = getattr(remember, "py_func", remember)
+        return np.zeros_like(joint) + rule(self.env.game.memory, states, joint)
+
+    def state_of(self, start: Any) -> int:
+        """A state from its number, a joint action held for ever, or a history, oldest first."""
+        memory = self.env.game.memory
+        if not isinstance(start, Sequence | np.ndarray) or getattr(start, "ndim", 1) == 0:
+            return checks.integer("start", start, at_most=memory.n_states - 1)
+        nested = len(start) > 0 and isinstance(start[0], list | tuple | np.ndarray)
+        history = list(start) if nested else [start]
+        state = 0
+        for actions in [history[0]] * memory.depth + history[1:]:
+            state = int(self.after(state, self.env.joint_number(actions)))
+        return state
+
+    def orbit(self, state: int) -> tuple[list[int], list[int]]:
+        """The states from `state` on: those passed once, and the cycle."""
+        seen: dict[int, int] = {}
+        while state not in seen:
+            seen[state] = len(seen)
+            state = int(self.successor[state])
+        states = list(seen)
+        return states[: seen[state]], states[seen[state] :]
+
+    def path(self, state: int, length: int) -> np.ndarray:
+        """The first `length` states from `state` on."""
+        once, cycle = self.orbit(state)
+        rest = np.array(cycle)[np.arange(length) % len(cycle)]
+        return np.concatenate([np.array(once, np.int64), rest])[:length]
+
+    @cached_property
+    def horizon(self) -> int:
+        """The periods after which the future is negligible."""
+        return math.ceil(math.log(NEGLIGIBLE, self.discount)) if self.discount else 1
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        """`[state, firm]`, when every firm follows its policy."""
+        return discounted(self.profits[self.joint], self.successor, self.discount)
+
+    def options(self, firm: int) -> tuple[np.ndarray, np.ndarray]:
+        """The profit and next state, `[state, action]`, of all that one firm could do."""
+        shift = np.arange(self.market.shape[firm]) - self.policies[firm][:, None]
+        joint = self.joint[:, None] + shift * self.strides[firm]
+        return self.profits[joint, firm], self.after(self.states[:, None], joint)
+
+    def one_shot_gains(self, firm: int) -> np.ndarray:
+        """In each state, the most that a deviation of one period adds to the firm's value."""
+        profits, following = self.options(firm)
+        values = self.values[:, firm]
+        return (profits + self.discount * values[following]).max(axis=1) - values
+
+    def best_response(self, firm: int) -> tuple[np.ndarray, np.ndarray]:
+        """The firm's optimal policy against its rivals', and its values, by policy iteration."""
+        profits, following = self.options(firm)
+        policy, states = self.policies[firm].copy(), self.states
+        while True:
+            values = discounted(profits[states, policy], following[states, policy], self.discount)
+            worth = profits + self.discount * values[following]
+            better = worth.max(axis=1) > worth[states, policy] + self.tolerance
+            if not better.any():
+                return policy, values
+            policy[better] = worth[better].argmax(axis=1)

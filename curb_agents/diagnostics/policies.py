@@ -1,0 +1,71 @@
+"""Any policy as a checked table with one action per state."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from curb_agents.qlearner import QLearner
+from curb_envs import MarketEnv, checks
+from curb_envs.rivals import frozen_policy, observation_kind
+
+
+def state_shape(env: MarketEnv) -> tuple[int, ...]:
+    """A policy's shape with one axis per remembered signal or action, oldest first."""
+    memory = env.game.memory
+    period = env.market.shape if env.market.outcomes.signal is None else (memory.n_signals,)
+    return period * memory.depth
+
+
+def tabulate(env: MarketEnv, policies: Any) -> np.ndarray:
+    """`[firm, state]`, from a table, learner, model or function for each firm."""
+    agents = env.possible_agents
+    checks.table_fits(
+        f"The analysis of {env.game.memory.n_states:,} states",
+        env.game.memory.n_states * max(env.market.shape),
+        "Use less memory, fewer firms or fewer actions.",
+    )
+    if isinstance(policies, Mapping):
+        policies = [policies[agent] for agent in agents if agent in policies]
+    count = len(policies) if hasattr(policies, "__len__") else 1
+    if count != len(agents) or isinstance(policies, str):
+        raise ValueError(f"Got {count} policies for {agents}: give one for each firm.")
+    return np.stack([_table(env, firm, policy) for firm, policy in enumerate(policies)])
+
+
+def _table(env: MarketEnv, firm: int, policy: Any) -> np.ndarray:
+    memory, shape, n_actions = env.game.memory, state_shape(env), env.market.shape[firm]
+    kind = observation_kind(env, policy)
+    if type(policy) is QLearner:
+        policy = policy.policy
+    elif play := frozen_policy(policy):
+        agent = env.possible_agents[firm]
+        show = {"index": np.int64, "scaled": memory.scale, None: lambda s: env.observe(agent, s)}
+        policy = [play(show[kind](state)) for state in range(memory.n_states)]
+
+    numeric = isinstance(policy, np.ndarray) and policy.dtype.kind in "iuf"
+    table = policy if numeric else np.array(policy, dtype=object)
+    if table.shape not in (shape, (memory.n_states,)):
+        raise ValueError(
+            f"The policy of firm {firm} has shape {table.shape}{_odd_row(table, shape)}: give it "
+            f"shape {shape}, or one action for each of the {memory.n_states} states."
+        )
+    table = table.reshape(-1)
+    if numeric:
+        suspects: Any = np.flatnonzero(~np.isin(table, np.arange(n_actions)))[:1]
+    else:
+        suspects = (s for s, a in enumerate(table) if type(a) is not int or not 0 <= a < n_actions)
+    for state in suspects:
+        where = tuple(map(int, np.unravel_index(state, shape))) if shape else ()
+        value = table[state].item() if numeric else table[state]
+        checks.integer(f"firm {firm}'s action in state {where}", value, at_most=n_actions - 1)
+    return table.astype(np.int64)
+
+
+def _odd_row(table: np.ndarray, shape: tuple[int, ...]) -> str:
+    """Where a ragged table goes wrong."""
+    if table.dtype == object and table.ndim < len(shape) and table.shape == shape[: table.ndim]:
+        for where, row in np.ndenumerate(table):
+            if not isinstance(row, list | tuple | np.ndarray) or len(row) != shape[table.ndim]:
+                return f", with a row of another length at state {list(where)}"
+    return ""
