@@ -24,6 +24,10 @@ class Curves(NamedTuple):
     tv: np.ndarray
     penalty: np.ndarray
 
+    def overall(self, curve: np.ndarray) -> np.ndarray:
+        """The mean of one of these curves over the whole run."""
+        return np.average(curve, axis=0, weights=np.diff(self.steps, prepend=0))
+
 
 @dataclass(frozen=True, eq=False)
 class Result:

@@ -1,0 +1,164 @@
+"""An experiment's folder of results.
+
+    experiment.json                         the conditions, seeds and figures
+    runs/CONDITION/seed-N/run_config.json   every parameter of one run
+    runs/CONDITION/seed-N/result.npz        its figures, curves and policies
+    runs/CONDITION/seed-N/checkpoint.npz    only while it is unfinished
+"""
+
+import json
+from dataclasses import asdict
+from importlib import metadata
+from pathlib import Path
+from typing import Any, Self
+
+from curb_agents import storage
+from curb_agents.storage import FORMAT_VERSION, DamagedFileError
+from curb_benchmarks import settings
+from curb_benchmarks.experiment import Condition, Experiment, Figure
+from curb_benchmarks.jobs import Outcome
+from curb_benchmarks.text import file_name
+
+MANIFEST, CONFIG = "experiment.json", "run_config.json"
+RESULT, CHECKPOINT = "result.npz", "checkpoint.npz"
+
+
+class Store:
+    """Every write replaces a whole file, so a sweep that is killed leaves none half written."""
+
+    def __init__(self, folder: Path, experiment: Experiment) -> None:
+        self.folder, self.experiment = folder, experiment
+        self._packages = _package_versions()
+
+    @classmethod
+    def at(cls, out: Path, experiment: Experiment) -> Self:
+        """The experiment's place under `out`: new, or holding results of the same settings."""
+        folder = out / file_name(experiment.name)
+        if (folder / MANIFEST).exists():
+            if difference := _difference(cls.open(folder).experiment, experiment):
+                raise ValueError(
+                    f"{folder} holds results of other settings ({difference}): "
+                    "choose another --out, or remove that folder."
+                )
+        elif folder.is_dir() and any(not path.name.startswith(".") for path in folder.iterdir()):
+            raise ValueError(f"{folder} holds files of something else: choose another --out.")
+        return cls(folder, experiment)
+
+    @classmethod
+    def open(cls, folder: Path) -> Self:
+        stored = read_json(folder / MANIFEST)
+        try:
+            experiment = Experiment(
+                stored["name"],
+                stored["title"],
+                range(stored["first_seed"], stored["first_seed"] + stored["seeds"]),
+                [Condition(**condition) for condition in stored["conditions"]],
+                [Figure(**figure) for figure in stored["figures"]],
+            )
+        except (KeyError, TypeError) as error:
+            raise DamagedFileError(f"{folder / MANIFEST} is damaged: restore it.") from error
+        return cls(folder, experiment)
+
+    @classmethod
+    def find(cls, folder: Path) -> list[Self]:
+        """The experiment in a folder, or those in its subfolders."""
+        manifests = list(folder.glob(MANIFEST)) or sorted(folder.glob(f"*/{MANIFEST}"))
+        if not manifests:
+            raise ValueError(f"{folder} holds no results: give the --out of a `curb` command.")
+        return [cls.open(manifest.parent) for manifest in manifests]
+
+    def create(self) -> None:
+        self.folder.mkdir(parents=True, exist_ok=True)
+        seeds = self.experiment.seeds
+        described = {**asdict(self.experiment), "seeds": len(seeds), "first_seed": seeds.start}
+        _write_json(self.folder / MANIFEST, described)
+
+    def run_folder(self, condition: Condition, seed: int) -> Path:
+        return self.folder / "runs" / file_name(condition.name) / f"seed-{seed}"
+
+    def save(self, condition: Condition, seed: int, outcome: Outcome) -> None:
+        folder = self.run_folder(condition, seed)
+        folder.mkdir(parents=True, exist_ok=True)
+        config = {"condition": condition.name, "seed": seed, "packages": self._packages}
+        _write_json(folder / CONFIG, {**config, **condition.settings})
+        name = CHECKPOINT if outcome.figures is None else RESULT
+        header = {"steps": outcome.steps, "figures": outcome.figures}
+        storage.save(folder / name, "run", header, outcome.arrays)
+        if name == RESULT:
+            (folder / CHECKPOINT).unlink(missing_ok=True)
+
+    def load(self, condition: Condition, seed: int) -> Outcome | None:
+        """A run's result or checkpoint, if it has either. Raises `DamagedFileError`."""
+        folder = self.run_folder(condition, seed)
+        found = load_run(folder)
+        if found is None:
+            return None
+        config, outcome = found
+        if config["seed"] != seed or _changed(config, condition.settings):
+            raise ValueError(f"{folder} holds a run of other settings: move it away.")
+        return outcome
+
+    def discard(self, condition: Condition, seed: int) -> None:
+        for name in (RESULT, CHECKPOINT):
+            (self.run_folder(condition, seed) / name).unlink(missing_ok=True)
+
+
+def load_run(folder: Path) -> tuple[dict[str, Any], Outcome] | None:
+    """The configuration and the result or checkpoint in a run's folder."""
+    for name in (RESULT, CHECKPOINT):
+        if (folder / name).exists():
+            header, arrays = storage.load(folder / name, "run")
+            return read_json(folder / CONFIG), Outcome(header["steps"], header["figures"], arrays)
+    return None
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    try:
+        content = json.loads(path.read_bytes())
+        version = content["format_version"]
+    except (FileNotFoundError, KeyError, TypeError, ValueError) as error:
+        raise DamagedFileError(f"{path} is missing or damaged: restore it.") from error
+    storage.require_version(path, version)
+    return content
+
+
+def _write_json(path: Path, content: dict[str, Any]) -> None:
+    with storage.replacing(path) as file:
+        file.write(json.dumps({"format_version": FORMAT_VERSION, **content}, indent=2).encode())
+
+
+def _package_versions() -> dict[str, str]:
+    versions = {}
+    for package in ("curb-marl", "numpy", "numba", "torch"):
+        try:
+            versions[package] = metadata.version(package)
+        except metadata.PackageNotFoundError:
+            continue
+    return versions
+
+
+def _difference(stored: Experiment, wanted: Experiment) -> str | None:
+    """Why `wanted` cannot go on from `stored`. More seeds or more conditions are no obstacle."""
+    if stored.seeds[0] not in wanted.seeds or stored.seeds[-1] not in wanted.seeds:
+        return f"seeds {stored.seeds[0]} to {stored.seeds[-1]}"
+    by_name = {condition.name: condition.settings for condition in wanted.conditions}
+    for condition in stored.conditions:
+        if condition.name not in by_name:
+            return f"a condition {condition.name!r}"
+        if change := _changed(condition.settings, by_name[condition.name]):
+            return f"{condition.name!r} had {change}"
+    return None
+
+
+def _changed(stored: dict[str, Any], wanted: dict[str, Any]) -> str | None:
+    before = {key: stored[key] for key in settings.DEFAULTS if key in stored}
+    if before != wanted:
+        # A parameter added since the results were stored takes its default.
+        before = settings.resolve(before)
+    for key, value in wanted.items():
+        if before[key] != value:
+            if isinstance(value, dict) and before[key]:
+                inner = next(k for k in before[key] if before[key][k] != value.get(k))
+                return f"{key}.{inner} = {before[key][inner]!r}"
+            return f"{key} = {before[key]!r}"
+    return None

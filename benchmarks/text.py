@@ -1,0 +1,56 @@
+"""Users' text on its way in from files, and on its way out into paths and spreadsheets."""
+
+import codecs
+import hashlib
+import re
+from pathlib import Path
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_DEVICES = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)
+
+
+def read_text(path: Path, max_bytes: int) -> str:
+    """A file's text, whatever its Unicode encoding, byte-order mark or line ends."""
+    size = path.stat().st_size
+    if size > max_bytes:
+        raise ValueError(f"{path} has {size:,} bytes; the limit is {max_bytes:,}. Split it.")
+    data = path.read_bytes()
+    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and 0 in data[:2]:
+        encoding = "utf-16-le" if data[0] else "utf-16-be"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise ValueError(
+            f"{path}, line {line}: the byte {data[error.start]:#x} is not valid {encoding}. "
+            "Save the file as UTF-8."
+        ) from None
+    return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff"))
+
+
+def digest(text: str) -> str:
+    return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:8]
+
+
+def file_name(name: str) -> str:
+    """A name that is safe in any file system, and that no other name shares."""
+    if re.fullmatch(r"[a-z0-9][a-z0-9_-]{0,59}", name) and not _DEVICES.fullmatch(name):
+        return name
+    words = re.findall(r"[a-z0-9]+", name.lower())
+    return "-".join([*filter(None, ["-".join(words)[:40]]), digest(name)])
+
+
+def cell(text: str) -> str:
+    """Text for a CSV cell, quoted with an apostrophe if a spreadsheet would run it."""
+    return f"'{text}" if re.match(r"\s*[=+\-@]|[\t\r]", text) else text
+
+
+def printable(text: str) -> str:
+    """Text on one line, with nothing in it that a terminal would obey."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
