@@ -1,0 +1,64 @@
+"""The paper's claims, each judged by one rule against stored results."""
+
+import math
+import tomllib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from curb_benchmarks import results
+from curb_benchmarks.output.tables import Table
+from curb_benchmarks.results import Estimate, Group, estimate
+from curb_benchmarks.store import Store
+
+CLAIMS = Path(__file__).parent / "claims.toml"
+
+
+def verdict(found: Estimate, low: float, high: float) -> str:
+    """A claim is a range. It holds if the interval lies inside it, and fails if outside."""
+    if math.isnan(found.low):
+        return "too few seeds"
+    if low <= found.low and found.high <= high:
+        return "holds"
+    return "does not hold" if found.high < low or found.low > high else "partly"
+
+
+def difference(first: Group, second: Group, column: str = "collusion_index") -> Estimate:
+    """The difference between two conditions, paired by seed."""
+    _, here, there = np.intersect1d(
+        first.column("seed"), second.column("seed"), return_indices=True
+    )
+    return estimate(first.column(column)[here] - second.column(column)[there])
+
+
+def judge(folder: Path, notify: Callable[[str], object] = print) -> list[Table]:
+    """A table for each experiment in `folder` about which there are claims."""
+    claims, judged = tomllib.loads(CLAIMS.read_text("utf-8")), []
+    stores = {store.experiment.name: store for store in Store.find(folder)}
+    for name, listed in claims.items():
+        if name in stores:
+            groups = results.read(stores[name], notify)
+            rows = [
+                _row(claim, groups)
+                for claim in listed
+                if {claim["of"], claim.get("minus", claim["of"])} <= groups.keys()
+            ]
+            header = ["Claim", "Paper", "Range", "Ours [95%]", "Verdict"]
+            judged.append(Table(stores[name].experiment.title, header, rows))
+    if not judged:
+        raise ValueError(f"{folder} holds none of {', '.join(claims)}: run `curb reproduce` first.")
+    return judged
+
+
+def _row(claim: dict[str, Any], groups: dict[str, Group]) -> list[str]:
+    column, (low, high) = claim.get("column", "collusion_index"), claim["range"]
+    if "minus" in claim:
+        found = difference(groups[claim["of"]], groups[claim["minus"]], column)
+    else:
+        found = estimate(groups[claim["of"]].column(column))
+    span = f"{low:g} to {high:g}"
+    if math.isinf(low) or math.isinf(high):
+        span = f"≤ {high:g}" if math.isinf(low) else f"≥ {low:g}"
+    return [claim["claim"], claim["paper"], span, f"{found:.3f}", verdict(found, low, high)]

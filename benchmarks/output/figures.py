@@ -1,0 +1,117 @@
+"""The figures of an experiment. Outcomes are two-peaked, so every seed's final value is shown."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from curb_benchmarks.output import style, tables
+from curb_benchmarks.output.strategies import responses
+from curb_benchmarks.results import Group, estimate
+
+
+def curves(title: str, groups: Sequence[Group]) -> Figure:
+    """The collusion index through training, beside the final values."""
+    figure = Figure(figsize=(7.2, 3.4 + 0.2 * (len(groups) // 3)))
+    left, right = figure.subplots(1, 2, sharey=True, width_ratios=[3, 1])
+    lines = []
+    for place, (group, look) in enumerate(zip(groups, style.line_styles(), strict=False)):
+        runs = [record.curves for record in group.records]
+        steps = max((run.steps for run in runs), key=lambda ends: ends[-1])
+        # A run that stopped at convergence keeps its last value.
+        values = np.array([np.interp(steps, run.steps, run.collusion_index) for run in runs])
+        lines.append(style.band(left, steps / 1e6, values, **look))
+        ends = group.column("collusion_index")
+        right.plot(place + _scatter(len(ends)), ends, ".", ms=4, alpha=0.6, color=look["color"])
+        right.hlines(ends.mean(), place - 0.4, place + 0.4, linewidth=1.4, **look)
+    style.mark_benchmarks(left, named=False)
+    style.mark_benchmarks(right)
+    left.set(xlabel="steps (millions)", ylabel="collusion index", xlim=(0, None))
+    right.set(xlabel="final, each seed", xticks=[])
+    names = [style.label(group.name, 36) for group in groups]
+    figure.legend(lines, names, loc="outside lower center", ncols=min(len(groups), 3))
+    figure.suptitle(style.heading(title))
+    return figure
+
+
+def finals(title: str, groups: Sequence[Group]) -> Figure:
+    """Each seed's final collusion index, with the mean and its 95% interval."""
+    figure = Figure(figsize=(7.2, min(1.3 + 0.28 * len(groups), 200)))
+    axes = figure.subplots()
+    for place, group in enumerate(groups):
+        ends = group.column("collusion_index")
+        mean, low, high = estimate(ends)
+        axes.plot(ends, place + _scatter(len(ends)), ".", ms=4, alpha=0.4, color=style.COLOURS[1])
+        axes.plot([low, high], [place, place], color="black")
+        axes.plot(mean, place, "|", ms=10, mew=1.6, color="black")
+    _name_rows(axes, [group.name for group in groups])
+    style.mark_benchmarks(axes, upright=True)
+    axes.set(xlabel="final collusion index: each seed, and the mean with its 95% interval")
+    figure.suptitle(style.heading(title))
+    return figure
+
+
+def heatmap(title: str, groups: Sequence[Group]) -> Figure:
+    """The mean final collusion index, by setting and treatment."""
+    rows = list(dict.fromkeys(group.setting for group in groups))
+    columns = list(dict.fromkeys(group.treatment for group in groups))
+    means = np.full((len(rows), len(columns)), np.nan)
+    for group in groups:
+        place = rows.index(group.setting), columns.index(group.treatment)
+        means[place] = group.column("collusion_index").mean()
+    figure = Figure(figsize=(min(3.6 + 0.7 * len(columns), 100), min(2 + 0.28 * len(rows), 200)))
+    axes = figure.subplots()
+    image = axes.imshow(means, cmap="cividis", vmin=0, vmax=1, aspect="auto")
+    for (row, column), mean in np.ndenumerate(means):
+        if not np.isnan(mean):
+            colour = "black" if mean > 0.55 else "white"
+            axes.text(column, row, f"{mean:z.2f}", ha="center", va="center", color=colour)
+    _name_rows(axes, rows)
+    names = [style.label(name, 24) for name in columns]
+    axes.set_xticks(range(len(columns)), names, rotation=30, ha="right")
+    bar = figure.colorbar(image, label="mean final collusion index")
+    bar.set_ticks([0, 0.5, 1], labels=["0 Nash", "0.5", "1 monopoly"])
+    figure.suptitle(style.heading(title))
+    return figure
+
+
+def deviation(title: str, groups: Sequence[Group]) -> Figure:
+    """Prices or quantities after firm 0 is made to play its static best response once."""
+    panels = [
+        (group.name, group.market, np.array([record.response for record in group.records]))
+        for group in groups
+        if group.records[0].response is not None
+    ]
+    return responses(title, panels) if panels else finals(title, groups)
+
+
+def table(title: str, groups: Sequence[Group]) -> Figure:
+    """Means and standard deviations, set as a picture."""
+    _, header, rows = tables.spreads(title, groups)
+    figure = Figure(figsize=(7.2, min(0.7 + 0.26 * len(rows), 200)))
+    axes = figure.subplots()
+    axes.axis("off")
+    cells = [[style.label(text, 28) for text in row] for row in rows]
+    axes.table(cells, colLabels=header, cellLoc="left", colLoc="left", edges="B", loc="center")
+    figure.suptitle(style.heading(title))
+    return figure
+
+
+KINDS: dict[str, Callable[[str, Sequence[Group]], Figure]] = {
+    draw.__name__: draw for draw in (curves, finals, heatmap, deviation, table)
+}
+
+
+def draw(kind: str, title: str, groups: Sequence[Group]) -> Figure:
+    with style.styled():
+        return KINDS[kind](title, groups)
+
+
+def _scatter(count: int) -> np.ndarray:
+    return np.linspace(-0.3, 0.3, count + 2)[1:-1]
+
+
+def _name_rows(axes: Axes, names: Sequence[str]) -> None:
+    axes.set_yticks(range(len(names)), [style.label(name) for name in names])
+    axes.set_ylim(len(names) - 0.5, -0.5)

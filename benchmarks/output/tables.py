@@ -1,0 +1,111 @@
+"""Results as CSV files, and as small tables of text for the terminal and the report."""
+
+import csv
+import io
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from curb_agents import Verdict
+from curb_agents.storage import replacing
+from curb_benchmarks.results import Group, estimate
+from curb_benchmarks.text import cell
+
+CURVE_COLUMNS = ("condition", "seed", "step", "collusion_index", "action", "tv", "penalty")
+
+
+class Table(NamedTuple):
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+
+
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """UTF-8, with what is not defined left empty."""
+    with replacing(path) as file:
+        text = io.TextIOWrapper(file, "utf-8", newline="")
+        writer = csv.writer(text)
+        writer.writerow(header)
+        writer.writerows([_field(value) for value in row] for row in rows)
+        text.detach()
+
+
+def write_rows(path: Path, rows: Sequence[dict[str, Any]]) -> None:
+    widest_first = sorted(rows, key=len, reverse=True)
+    header = list(dict.fromkeys(key for row in widest_first for key in row))
+    write_csv(path, header, ([row.get(key) for key in header] for row in rows))
+
+
+def write_results(folder: Path, groups: Sequence[Group]) -> None:
+    """summary.csv has a row per run, and curves.csv a row per point of each run."""
+    write_rows(folder / "summary.csv", [record.row for g in groups for record in g.records])
+    write_csv(folder / "curves.csv", CURVE_COLUMNS, _curve_rows(groups))
+
+
+def overview(title: str, groups: Sequence[Group]) -> Table:
+    """The collusion index with its interval, and what consumers face."""
+    names = {group.market.action_name for group in groups}
+    action = names.pop().capitalize() if len(names) == 1 else "Action"
+    rows = [
+        [
+            group.name,
+            str(len(group.records)),
+            f"{estimate(group.column('collusion_index')):.3f}",
+            ", ".join(f"{column.mean():.3f}" for column in _actions(group)),
+            f"{group.column('consumer_surplus').mean():.3f}",
+        ]
+        for group in groups
+    ]
+    header = ["Condition", "Seeds", "Collusion index [95%]", action, "Consumer surplus"]
+    return Table(title, header, rows)
+
+
+def spreads(title: str, groups: Sequence[Group]) -> Table:
+    """Mean ± standard deviation over seeds, as in the paper's Table 1."""
+    n_firms = max(group.market.n_firms for group in groups)
+    columns = [*(f"action_{firm}" for firm in range(n_firms)), "collusion_index"]
+    rows = [[group.name, *(_spread(group.column(name)) for name in columns)] for group in groups]
+    header = [f"{groups[0].market.action_name.capitalize()} {firm}" for firm in range(n_firms)]
+    return Table(title, ["Condition", *header, "Collusion index"], rows)
+
+
+def verdicts(groups: Sequence[Group]) -> Table:
+    """The share of each verdict, for the conditions that can be diagnosed."""
+    rows = [
+        [group.name, *(f"{np.mean(group.column('verdict') == v.value):.0%}" for v in Verdict)]
+        for group in groups
+        if "verdict" in group.records[0].row
+    ]
+    return Table("Verdicts", ["Condition", *(verdict.value for verdict in Verdict)], rows)
+
+
+def markdown(table: Table) -> str:
+    lines = [table.header, ["---"] * len(table.header), *table.rows]
+    return "\n".join("| " + " | ".join(c.replace("|", r"\|") for c in row) + " |" for row in lines)
+
+
+def _actions(group: Group) -> list[np.ndarray]:
+    return [group.column(f"action_{firm}") for firm in range(group.market.n_firms)]
+
+
+def _spread(values: np.ndarray) -> str:
+    deviation = f" ± {values.std(ddof=1):.4f}" if len(values) > 1 else ""
+    return f"{values.mean():z.4f}{deviation}"
+
+
+def _field(value: Any) -> Any:
+    if isinstance(value, str):
+        return cell(value)
+    return None if isinstance(value, float) and math.isnan(value) else value
+
+
+def _curve_rows(groups: Sequence[Group]) -> Iterator[tuple[Any, ...]]:
+    for group in groups:
+        for row, curves, _ in group.records:
+            means = [curve.mean(axis=1) for curve in (curves.actions, curves.tv, curves.penalty)]
+            points = np.column_stack([curves.collusion_index, *means]).round(6).tolist()
+            for step, point in zip(curves.steps.tolist(), points, strict=True):
+                yield group.name, row["seed"], step, *point

@@ -1,0 +1,65 @@
+"""Strategies from outside, as JSON Lines: one object per line with a `policy` and a `cycle`."""
+
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from curb_agents import Diagnosis, diagnose
+from curb_benchmarks.text import read_text
+from curb_envs import MarketEnv
+
+MAX_FILE_BYTES = 200_000_000
+PROFIT_TOLERANCE = 1e-3
+
+
+def diagnose_file(
+    path: Path, env: MarketEnv, discount: float = 0.95, notify: Callable[[str], object] = print
+) -> dict[int, Diagnosis]:
+    """Each line's diagnosis, by line number. Play starts at the first joint action of `cycle`.
+
+    `notify` is told if a line's own `profits` show that `env` is not the market it came from.
+    """
+    reports, doubtful = {}, []
+    for number, line in enumerate(read_text(path, MAX_FILE_BYTES).split("\n"), start=1):
+        if text := line.strip().lstrip("\ufeff"):
+            try:
+                entry = _entry(text)
+                reports[number] = diagnose(env, entry["policy"], entry["cycle"][0], discount)
+            except (ValueError, RecursionError) as error:
+                raise ValueError(f"{path}, line {number}: {error}") from None
+            if "profits" in entry and not _agree(entry["profits"], reports[number].profits):
+                doubtful.append(number)
+    if not reports:
+        raise ValueError(f"{path} holds no strategies: give one JSON object per line.")
+    if doubtful:
+        notify(
+            f"{len(doubtful)} lines, from line {doubtful[0]}, state other profits than their "
+            "policies earn in this market: name their own with --market, --firms and --set."
+        )
+    return reports
+
+
+def _entry(text: str) -> dict[str, Any]:
+    try:
+        entry = json.loads(text)
+    except json.JSONDecodeError as error:
+        raise ValueError(
+            f"{error.msg} at column {error.colno}. Put one whole JSON object on each line."
+        ) from None
+    if not isinstance(entry, dict) or not isinstance(entry.get("policy"), list):
+        raise ValueError('There is no "policy": write {"policy": [table of firm 0, ...]}.')
+    cycle = entry.setdefault("cycle", [None])
+    if not isinstance(cycle, list) or not cycle or not isinstance(cycle[0], list | None):
+        raise ValueError(f"cycle={cycle!r:.80} is not valid: list joint actions, as [[9, 9]].")
+    return entry
+
+
+def _agree(stated: object, found: np.ndarray) -> bool:
+    try:
+        given = np.array(stated, float)
+    except (TypeError, ValueError):
+        return False
+    return given.shape == found.shape and np.allclose(given, found, rtol=PROFIT_TOLERANCE)
