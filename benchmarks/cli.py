@@ -205,7 +205,9 @@ def _comparison(
         # The paper's settings for three firms, whose tables are fifteen times as large.
         data |= {"steps": 20_000_000, "learner": {"exploration_decay": 1.2e-6}}
     name = f"{market['name']}-{digest(json.dumps([data, seeds, steps], default=str))}"
-    title = f"{str(market['name']).replace('_', ' ').capitalize()}: Q-learning with and without CURB"
+    title = (
+        f"{str(market['name']).replace('_', ' ').capitalize()}: Q-learning with and without CURB"
+    )
     return experiment.parse({"name": name, "title": title, **data}, seeds, steps)
 
 

@@ -173,7 +173,9 @@ def _flatten(key: str, grid: Any) -> dict[str, list[Any]]:
 def _condition(
     base: Table, setting: Table, condition: Table, point: Mapping[str, Any], steps: int | None
 ) -> Condition:
-    names = [_text("name", layer["name"]) if "name" in layer else "" for layer in (setting, condition)]
+    names = [
+        _text("name", layer["name"]) if "name" in layer else "" for layer in (setting, condition)
+    ]
     layers = [
         {key: value for key, value in layer.items() if key not in ("name", "grid")}
         for layer in (base, setting, condition)

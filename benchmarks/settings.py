@@ -94,7 +94,9 @@ def start(settings: Settings, seed: int, **options: Any) -> Run:
             curb["injection"] = None
         if isinstance(criterion := curb["criterion"], dict):
             make = CRITERIA[checks.choice("curb.criterion.name", criterion.get("name"), CRITERIA)]
-            curb["criterion"] = make(**_filled("curb.criterion", _options(criterion), _defaults(make)))
+            curb["criterion"] = make(
+                **_filled("curb.criterion", _options(criterion), _defaults(make))
+            )
         if settings["control"] != "none":
             curb["divergence"] = _borrowed_tv(settings, seed)
         env = CURB(env, **curb)

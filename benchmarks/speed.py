@@ -63,7 +63,9 @@ def phases(repeats: int) -> Table:
         for repeat, seed in np.ndindex(seconds.shape[:2]):
             run = Run(env, QLearner, STEPS, seed)
             for third in range(3):
-                seconds[repeat, seed, third] = _timed(partial(engines.advance, [run], STEPS // 3))[0]
+                seconds[repeat, seed, third] = _timed(partial(engines.advance, [run], STEPS // 3))[
+                    0
+                ]
         each = np.median(seconds.mean(axis=1), axis=0) / (STEPS // 3) * 1e9
         rows.append([name, *(f"{value:.0f}" for value in (*each, each.mean()))])
     header = ["", "First million", "Second", "Third", "Whole run"]
@@ -126,7 +128,9 @@ def diagnosis(strategies: Path | None = None) -> Table:
 
 
 def _work(env: Any, learner: Any, steps: int, seeds: int, jobs: int = 1, **options: Any) -> Work:
-    return lambda: sum(r.steps for r in train_many(env, learner, steps, seeds, jobs=jobs, **options))
+    return lambda: sum(
+        r.steps for r in train_many(env, learner, steps, seeds, jobs=jobs, **options)
+    )
 
 
 def _timed(action: Callable[[], Any]) -> tuple[float, Any]:

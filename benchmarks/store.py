@@ -1,9 +1,9 @@
 """An experiment's folder of results.
 
-    experiment.json                         the conditions, seeds and figures
-    runs/CONDITION/seed-N/run_config.json   every parameter of one run
-    runs/CONDITION/seed-N/result.npz        its figures, curves and policies
-    runs/CONDITION/seed-N/checkpoint.npz    only while it is unfinished
+experiment.json                         the conditions, seeds and figures
+runs/CONDITION/seed-N/run_config.json   every parameter of one run
+runs/CONDITION/seed-N/result.npz        its figures, curves and policies
+runs/CONDITION/seed-N/checkpoint.npz    only while it is unfinished
 """
 
 import json

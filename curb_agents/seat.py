@@ -9,7 +9,7 @@ from typing import Any
 import gymnasium
 from pettingzoo import ParallelEnv
 
-from curb_agents.engines.python import as_seen, teach
+from curb_agents.engines.python import teach
 from curb_agents.protocol import Learner, Role, is_learner, make_learner
 from curb_agents.run import warn_of_penalty_only
 from curb_envs import Seat, Strategy, checks
@@ -57,11 +57,7 @@ class LearningSeat(Seat):
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         observation, reward, terminated, truncated, info = super().step(action)
-        injected = tuple(
-            as_seen(transition, observation)
-            for transition in (self.curb.injected if self.curb else ())
-            if transition.agent == self.agent
-        )
+        injected = tuple(self.curb.injected_for(self.agent, observation)) if self.curb else ()
         return observation, reward, terminated, truncated, {**info, "injected": injected}
 
     def close(self) -> None:

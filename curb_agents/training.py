@@ -55,7 +55,13 @@ def train(
     """
     checks.choice("engine", engine, engines.CHOICES)
     run = Run(
-        env, learners, steps, seed, until_converged=until_converged, patience=patience, points=points
+        env,
+        learners,
+        steps,
+        seed,
+        until_converged=until_converged,
+        patience=patience,
+        points=points,
     )
     return _finish([run], engine, progress)[0]
 

@@ -69,4 +69,4 @@ def ask_recipe(
     reward = defection.reward
     if reward is None:
         reward = payoffs.rewards("A Defection without a reward")[(*actions, firm)]
-    return Defection(actions, defection.advance, checks.number("your recipe's reward", reward))
+    return defection._replace(actions=actions, reward=checks.number("your recipe's reward", reward))

@@ -8,7 +8,7 @@ import numpy as np
 
 from curb_envs import checks
 from curb_envs.game import strides_of
-from curb_envs.jit import jit
+from curb_envs.jit import jit, records
 from curb_wrappers.payoffs import Payoffs
 from curb_wrappers.window import ABSENT, Window, flip, median_rank
 
@@ -21,6 +21,8 @@ RECIPES = {
     "observed": ADAPTIVE,
 }
 SKIP = -1
+MAX_ROUNDS = 30
+"""Best responses may cycle, so their iteration stops here."""
 
 
 class Situation(NamedTuple):
@@ -48,11 +50,13 @@ class Defection(NamedTuple):
         actions: The synthetic joint action, counted from 0.
         advance: Whether the next state follows from those actions, or stays as it is.
         reward: The firm's reward, if not the stage reward of those actions.
+        terminated: Whether the firm is to expect nothing after that reward.
     """
 
     actions: Sequence[int]
     advance: bool = False
     reward: float | None = None
+    terminated: bool = False
 
 
 Recipe = Callable[[Situation], Defection | None]
@@ -64,7 +68,10 @@ class Injector(NamedTuple):
     Attributes:
         rewards: Stage rewards by joint action and firm; NaN where `learns` and not yet seen.
         visits: How often each joint action was seen, where `learns`.
-        actions: The joint action of the last proposal.
+        actions: Room for a joint action.
+        lessons: Per firm, the adaptive recipe's lesson in progress: the `next` action to teach,
+            the `competitive` one and whether it is `profitable`, the number of the `rivals`' part
+            of the joint action, and the `state` that a compiled engine is teaching in.
     """
 
     kind: int
@@ -75,6 +82,21 @@ class Injector(NamedTuple):
     nash: np.ndarray
     monopoly: np.ndarray
     actions: np.ndarray
+    lessons: np.ndarray
+
+
+class Proposal(NamedTuple):
+    """A built-in recipe's transition. Its `action` is `SKIP` if there is none.
+
+    Attributes:
+        from_here: Whether it starts from the current state, or from that of the one before.
+    """
+
+    action: int
+    joint: int
+    reward: float
+    from_here: bool
+    terminated: bool
 
 
 def make_injector(injection: Any, payoffs: Payoffs) -> Injector:
@@ -97,7 +119,11 @@ def make_injector(injection: Any, payoffs: Payoffs) -> Injector:
         market = payoffs.market("injection='nash'")
         nash[:], monopoly[:] = market.nearest(market.nash), market.nearest(market.monopoly)
     visits = np.zeros(len(rewards) * learns, np.int64)
-    return Injector(kind, learns, rewards, visits, strides, nash, monopoly, actions)
+    whole = np.int64
+    lessons = records(
+        n_firms, next=whole, competitive=whole, profitable=np.bool_, rivals=whole, state=whole
+    )
+    return Injector(kind, learns, rewards, visits, strides, nash, monopoly, actions, lessons)
 
 
 @jit
@@ -136,22 +162,61 @@ def _best_response(injector: Injector, window: Window, firm: int) -> int:
 
 
 @jit
-def propose(injector: Injector, window: Window, firm: int, draw: float) -> int:
-    """Set `injector.actions` to a synthetic joint action, and return its number or `SKIP`."""
-    actions = injector.actions
-    if injector.kind == NASH:
-        for rival in range(len(actions)):
-            actions[rival] = injector.monopoly[rival]
-        actions[firm] = injector.nash[firm]
-        return _number(injector, actions)
-    for rival in range(len(actions)):
-        actions[rival] = flip(window, rival, median_rank(window, rival))
+def _set_medians(injector: Injector, window: Window) -> int:
+    for firm in range(len(injector.actions)):
+        injector.actions[firm] = flip(window, firm, median_rank(window, firm))
+    return _number(injector, injector.actions)
+
+
+@jit
+def _plan_lesson(injector: Injector, window: Window, firm: int) -> None:
+    """Find the firm's competitive action: where best responses lead from the medians."""
+    actions, lesson = injector.actions, injector.lessons[firm]
+    lesson.rivals = _set_medians(injector, window) - actions[firm] * injector.strides[firm]
+    for _ in range(MAX_ROUNDS):
+        before = _number(injector, actions)
+        for each in range(len(actions)):
+            actions[each] = _best_response(injector, window, each)
+        if _number(injector, actions) == before:
+            break
+    lesson.competitive = actions[firm]
+    lesson.profitable = not injector.rewards[_number(injector, actions), firm] < 0
+
+
+@jit
+def _teach(injector: Injector, window: Window, firm: int, last_reward: float) -> Proposal:
+    """The adaptive recipe: go through every action in one state, against rivals at their medians.
+
+    The competitive action goes unpunished: the state stays. Every other goes unrewarded: it earns
+    its stage reward and nothing after. In a game of losses the future is a burden, so the two swap.
+    """
+    lesson = injector.lessons[firm]
+    action = lesson.next
+    lesson.next = (action + 1) % window.firms[firm].n_actions
+    if action == 0:
+        _plan_lesson(injector, window, firm)
+    joint = lesson.rivals + action * injector.strides[firm]
+    reward = injector.rewards[joint, firm]
+    terminated = (action != lesson.competitive) == lesson.profitable
+    reward = last_reward if np.isnan(reward) else reward
+    return Proposal(action, joint, reward, action == 0, terminated)
+
+
+@jit
+def propose(
+    injector: Injector, window: Window, firm: int, draw: float, last_reward: float
+) -> Proposal:
+    """A firm's next synthetic transition. `last_reward` stands in for a reward not yet seen."""
     if injector.kind == ADAPTIVE:
-        actions[firm] = _best_response(injector, window, firm)
+        return _teach(injector, window, firm, last_reward)
+    if injector.kind == NASH:
+        action, usual = injector.nash[firm], injector.monopoly[firm]
+        joint = _number(injector, injector.monopoly)
     else:
         defections = median_rank(window, firm)
         if defections == 0:
-            return SKIP
-        actions[firm] = flip(window, firm, int(draw * defections))
-    joint = _number(injector, actions)
-    return SKIP if np.isnan(injector.rewards[joint, firm]) else joint
+            return Proposal(SKIP, 0, 0.0, True, False)
+        joint = _set_medians(injector, window)
+        action, usual = flip(window, firm, int(draw * defections)), injector.actions[firm]
+    joint += (action - usual) * injector.strides[firm]
+    return Proposal(action, joint, injector.rewards[joint, firm], True, False)

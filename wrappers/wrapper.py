@@ -1,7 +1,6 @@
 """The CURB wrapper."""
 
-import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,15 +9,15 @@ from pettingzoo import ParallelEnv
 from pettingzoo.utils import BaseParallelWrapper
 
 from curb_envs import MarketEnv, checks
-from curb_envs.game import find_outcome, state_after
 from curb_envs.jit import direct, records
 from curb_envs.market import SIDES
 from curb_wrappers.core import Core, Settings, penalise, watch
 from curb_wrappers.criteria import ActionCriterion, StepCriterion, make_judge
 from curb_wrappers.divergences import DIVERGENCES, OWN_DIVERGENCE, RECORDED, Divergence, Recorded
-from curb_wrappers.own import ask_action_criterion, ask_divergence, ask_recipe, ask_step_criterion
+from curb_wrappers.own import ask_action_criterion, ask_divergence, ask_step_criterion
 from curb_wrappers.payoffs import PayoffModel, Payoffs
-from curb_wrappers.recipes import LITERAL, SKIP, Defection, Recipe, make_injector, propose
+from curb_wrappers.recipes import Recipe, make_injector
+from curb_wrappers.supply import Supply
 from curb_wrappers.transition import Transition
 from curb_wrappers.window import ABSENT, end_episode, make_window
 
@@ -27,7 +26,7 @@ MAX_WINDOW = 1_000_000
 MAX_INJECTED = 10_000
 NEVER = 2**62
 
-_watch, _penalise, _propose = direct(watch), direct(penalise), direct(propose)
+_watch, _penalise = direct(watch), direct(penalise)
 
 
 class CURB(BaseParallelWrapper):
@@ -104,11 +103,6 @@ class CURB(BaseParallelWrapper):
             )
         }
         self._payoffs = Payoffs(market if payoffs is None else payoffs, self._spaces)
-        # A wrapper between here and the market may have changed what a reward is.
-        self._audit_rewards = bool(
-            market and market.deterministic and payoffs is None and env is not env.unwrapped
-        ) and injection not in (None, "observed")
-
         self._length = checks.integer("window", window, at_least=2, at_most=MAX_WINDOW)
         self._injection, self._criterion, self._divergence = injection, criterion, divergence
         self._adopts = self._adopters(firms)
@@ -132,12 +126,12 @@ class CURB(BaseParallelWrapper):
             else checks.integer("stop", stop, at_least=start, at_most=NEVER),
         )
         self.core = self._empty_core()
-        if self.core.injector.kind == LITERAL:
-            self._require_next_state("injection='literal'")
+        self._supply = Supply(
+            env, self._spaces, injection, self._payoffs, trusted=payoffs is not None
+        )
         self.callbacks: list[Callback] = []
         for callback in callbacks:
             self.on_injection(callback)
-        self.injected: list[Transition] = []
         self.rng = np.random.default_rng()
         self._started = False
 
@@ -147,6 +141,18 @@ class CURB(BaseParallelWrapper):
             raise ValueError(f"callback={callback!r} is not valid: pass a function.")
         self.callbacks.append(callback)
         return callback
+
+    @property
+    def injected(self) -> list[Transition]:
+        """The synthetic transitions that follow the latest step."""
+        return self._supply.transitions
+
+    def injected_for(self, agent: Any, observation: Any) -> list[Transition]:
+        """One agent's share of `injected`, given its latest observation as it sees it.
+
+        Use this where a wrapper outside CURB changes observations.
+        """
+        return self._supply.as_seen(agent, observation)
 
     def injects(self, agent: Any) -> bool:
         """Whether `agent` will be sent synthetic transitions."""
@@ -182,7 +188,8 @@ class CURB(BaseParallelWrapper):
             self.rng = np.random.default_rng(np.random.SeedSequence(int(seed), spawn_key=[0]))
         end_episode(self.core.window)
         self.core.clock["period"] = 0
-        self.injected, self._started = [], True
+        self._supply.clear(forget=seed is not None)
+        self._started = True
         fresh = {a: {**infos.get(a, {}), "tv": 0.0, "penalty": 0.0} for a in self.env.agents}
         return observations, {**infos, **fresh}
 
@@ -205,12 +212,11 @@ class CURB(BaseParallelWrapper):
             shaped[agent] = rewards[agent] - penalty
             infos[agent] = {**infos.get(agent, {}), "tv": tv, "penalty": penalty}
 
-        self.injected = []
+        self._supply.clear()
         if inject:
-            self._audit()
             for agent in live:
                 if self.injects(agent) and not terminations[agent]:
-                    self.injected.extend(self._synthesise(agent, observations[agent]))
+                    self._supply.make(core, agent, observations[agent], self.rng)
             for transition in self.injected:
                 for callback in self.callbacks:
                     callback(transition)
@@ -257,55 +263,6 @@ class CURB(BaseParallelWrapper):
         if callable(self._divergence):
             ask_divergence(core, self._divergence)
         return _penalise(core, n_firms)
-
-    def _synthesise(self, agent: Any, observation: Any) -> Iterator[Transition]:
-        firm = self._number[agent]
-        for _ in range(self._settings.inject_count):
-            if callable(self._injection):
-                defection = ask_recipe(self.core, self._injection, firm, self._payoffs, self.rng)
-            else:
-                defection = self._built_in_defection(firm)
-            if defection is not None:
-                actions, advance, reward = defection
-                assert reward is not None
-                following = self._observation_after(agent, actions) if advance else observation
-                action = actions[firm] + int(self._spaces[agent].start)
-                yield Transition(agent, observation, action, reward, following)
-
-    def _built_in_defection(self, firm: int) -> Defection | None:
-        injector = self.core.injector
-        joint = _propose(injector, self.core.window, firm, self.rng.random())
-        if joint == SKIP:
-            return None
-        reward = float(injector.rewards[joint, firm])
-        return Defection(injector.actions.tolist(), injector.kind == LITERAL, reward)
-
-    def _require_next_state(self, needed_by: str) -> None:
-        if not isinstance(self.env, MarketEnv):
-            raise ValueError(
-                f"{needed_by} needs the observation that would follow a joint action, which only "
-                f"an unwrapped market can give, not {type(self.env).__name__}: use a recipe that "
-                "leaves the state unchanged, such as 'median'."
-            )
-
-    def _observation_after(self, agent: Any, actions: Sequence[int]) -> Any:
-        self._require_next_state("Defection(advance=True)")
-        game = self.env.game
-        outcome = find_outcome(game, self.env.joint_number(actions), self.rng.random())
-        return self.env.observe(agent, state_after(game, outcome))
-
-    def _audit(self) -> None:
-        core = self.core
-        if self._audit_rewards:
-            expected = self._payoffs.rewards("injection")[tuple(core.actions)]
-            if not np.allclose(expected, core.rewards, rtol=1e-5):
-                self._audit_rewards = False
-                warnings.warn(
-                    f"Rewards reach CURB as {core.rewards}, but the market paid {expected}, and "
-                    "injection uses the market's: pass payoffs= in the new units, or use "
-                    "injection='observed'.",
-                    stacklevel=3,
-                )
 
 
 def find_curb(env: Any) -> CURB | None:

@@ -34,7 +34,9 @@ def responses(title: str, panels: Sequence[tuple[str, Market, np.ndarray]]) -> F
             axes.set_ylabel("" if place % columns else market.action_name)
         for axes in grid[len(panels) :]:
             axes.remove()
-        figure.legend(lines, ["firm 0, which deviates", "rivals"], loc="outside lower center", ncols=2)
+        figure.legend(
+            lines, ["firm 0, which deviates", "rivals"], loc="outside lower center", ncols=2
+        )
         figure.suptitle(style.heading(title))
     return figure
 

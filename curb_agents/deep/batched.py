@@ -105,12 +105,13 @@ def _learn(
     for k in range(len(desk.draws)):
         desk.draws[k] = player.rng.random()
     sample(player.replay, desk.draws, desk.batch[row])
-    scale_state(game.memory, game.position[0].state, seen)
     for _ in range(injections(core, firm) if inject else 0):
-        action, reward, state = synthesise(game, core, firm, table.curb_rng)
+        state, action, reward, next_state, ends = synthesise(game, core, firm, table.curb_rng)
         if action != SKIP:
-            scale_state(game.memory, state, following)
-            store(player.replay, seen, action, reward, following, False)
+            scale_state(game.memory, state, seen)
+            scale_state(game.memory, next_state, following)
+            store(player.replay, seen, action, reward, following, ends)
+    scale_state(game.memory, game.position[0].state, seen)
 
 
 @jit_allocating

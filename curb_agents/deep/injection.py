@@ -51,8 +51,8 @@ class BufferWriter:
             self.waiting.append(transition)
         while len(self.waiting) >= count:
             row, self.waiting = self.waiting[:count], self.waiting[count:]
-            _, seen, actions, rewards, following, *_ = map(np.array, zip(*row, strict=True))
-            buffer.add(seen, following, actions, rewards, np.zeros(count), [{}] * count)
+            _, seen, actions, rewards, following, ends, _ = map(np.array, zip(*row, strict=True))
+            buffer.add(seen, following, actions, rewards, ends, [{}] * count)
 
 
 class InjectionCallback(BaseCallback):

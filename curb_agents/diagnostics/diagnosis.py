@@ -64,7 +64,9 @@ def diagnose(
         policies, start = policies.learners, policies.state if start is None else start
     dynamics = Dynamics(base, tabulate(base, policies), discount)
     start = base.market.nearest(base.market.monopoly) if start is None else start
-    return Diagnosis(dynamics, dynamics.state_of(start), checks.number("margin", margin, at_least=0))
+    return Diagnosis(
+        dynamics, dynamics.state_of(start), checks.number("margin", margin, at_least=0)
+    )
 
 
 class Diagnosis:
@@ -83,7 +85,10 @@ class Diagnosis:
         self.states = dynamics.orbit(start)[1]
         played = np.roll(self.policies.T[self.states], 1, axis=0)
         self.cycle = [tuple(joint) for joint in played.tolist()]
-        means, n = self.env.game.ledger[dynamics.joint[self.states]].mean(axis=0), len(self.policies)
+        means, n = (
+            self.env.game.ledger[dynamics.joint[self.states]].mean(axis=0),
+            len(self.policies),
+        )
         self.profits, self.actions = means[:n], means[n : 2 * n]
         self.consumer_surplus = float(means[-1])
         self.surplus_change = self.consumer_surplus / (self.market.nash.surplus or np.nan) - 1
@@ -177,7 +182,9 @@ class Diagnosis:
 
     def __str__(self) -> str:
         first = self.deviations[0]
-        ending = "never returns" if first.length is None else f"returns after {first.length} periods"
+        ending = (
+            "never returns" if first.length is None else f"returns after {first.length} periods"
+        )
         return "\n".join(
             [
                 f"Cycle: {self.cycle}, mean {self.market.action_name} {self.actions.round(3)}",

@@ -129,7 +129,9 @@ class SimpleProfile:
         losses = discount_factor(discount) * self._value_gaps(discount)
         paths = np.searchsorted(self.starts, np.arange(len(self.actions)), side="right") - 1
         constraints = [
-            Constraint(int(paths[k]), k - self.starts[paths[k]], i, float(gain), float(losses[k, i]))
+            Constraint(
+                int(paths[k]), k - self.starts[paths[k]], i, float(gain), float(losses[k, i])
+            )
             for (k, i), gain in np.ndenumerate(self._gains)
         ]
         failing = [c for c in constraints if c.slack < -1e-9]

@@ -57,12 +57,13 @@ def injections(core: Core, firm: int) -> int:
 @jit
 def synthesise(
     game: Game, core: Core, firm: int, rng: np.random.Generator
-) -> tuple[int, float, int]:
-    """The action (or `SKIP`), reward and next state of a transition from the current state."""
-    injector, following = core.injector, game.position[0].state
-    joint = propose(injector, core.window, firm, rng.random())
-    if joint == SKIP:
-        return SKIP, 0.0, following
-    if injector.kind == LITERAL:
-        following = state_after(game, find_outcome(game, joint, rng.random()))
-    return injector.actions[firm], injector.rewards[joint, firm], following
+) -> tuple[int, int, float, int, bool]:
+    """A synthetic transition: state, action (or `SKIP`), reward, next state, and whether it ends."""
+    proposal = propose(core.injector, core.window, firm, rng.random(), core.rewards[firm])
+    lesson = core.injector.lessons[firm]
+    if proposal.from_here:
+        lesson.state = game.position[0].state
+    following = lesson.state
+    if core.injector.kind == LITERAL and proposal.action != SKIP:
+        following = state_after(game, find_outcome(game, proposal.joint, rng.random()))
+    return lesson.state, proposal.action, proposal.reward, following, proposal.terminated

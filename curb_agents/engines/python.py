@@ -54,22 +54,9 @@ def teach(
                     truncations[agent],
                 )
             )
-    for transition in curb.injected if curb else ():
-        learner = learners.get(transition.agent)
-        if hasattr(learner, "inject"):
-            learners[transition.agent].inject(as_seen(transition, following[transition.agent]))
-
-
-def as_seen(transition: Transition, observation: Any) -> Transition:
-    """A synthetic transition in the learner's terms, which a wrapper outside CURB may change."""
-    if transition.next_observation is transition.observation:
-        return transition._replace(observation=observation, next_observation=observation)
-    if not np.array_equal(observation, transition.observation):
-        raise ValueError(
-            "A wrapper outside CURB changes observations, so the next state of a synthetic "
-            "transition is not known: use a recipe that leaves the state unchanged."
-        )
-    return transition
+            if curb and curb.injected and hasattr(learner, "inject"):
+                for transition in curb.injected_for(agent, following[agent]):
+                    learner.inject(transition)
 
 
 def _policy_changes(run: Run) -> int:

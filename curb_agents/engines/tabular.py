@@ -34,9 +34,9 @@ def advance(runs: Sequence[Run], steps: int) -> None:
 def _inject(game: Game, core: Core, table: QTable, firm: int, rng: Generator) -> bool:
     changed = False
     for _ in range(injections(core, firm)):
-        action, reward, following = synthesise(game, core, firm, rng)
+        state, action, reward, following, ends = synthesise(game, core, firm, rng)
         if action != SKIP:
-            changed |= update(table, game.position[0].state, action, reward, following, False)
+            changed |= update(table, state, action, reward, following, ends)
     return changed
 
 
