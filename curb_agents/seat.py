@@ -11,6 +11,7 @@ from pettingzoo import ParallelEnv
 
 from curb_agents.engines.python import teach
 from curb_agents.protocol import Learner, Role, is_learner, make_learner
+from curb_agents.qlearner import QLearner
 from curb_agents.run import warn_of_penalty_only
 from curb_envs import Seat, Strategy, checks
 from curb_envs.registry import MARKETS, SEAT_PERIODS, env_id, make_env
@@ -71,9 +72,12 @@ class LearningSeat(Seat):
 
     def _policy(self, agent: str) -> Policy:
         rival = self.rivals[agent]
-        if not (_makes_learners(rival) or (self.keep_learning and is_learner(rival))):
+        maker = _maker(rival)
+        if not (maker or (self.keep_learning and is_learner(rival))):
             return super()._policy(agent)
         if agent not in self.learners:
+            if maker and issubclass(maker, QLearner):
+                self._show(agent, "index")
             own = copy.deepcopy(rival) if is_learner(rival) else rival
             self.learners[agent] = make_learner(own, Role.of(self.env, agent, self._seed))
         return self.learners[agent].act
@@ -84,9 +88,10 @@ class LearningSeat(Seat):
         return step
 
 
-def _makes_learners(rival: Any) -> bool:
+def _maker(rival: Any) -> Any:
+    """The class of learner that `rival` builds, if it builds one."""
     maker = rival.func if isinstance(rival, partial) else rival
-    return inspect.isclass(maker) and not issubclass(maker, Strategy)
+    return maker if inspect.isclass(maker) and not issubclass(maker, Strategy) else None
 
 
 def make_seat(

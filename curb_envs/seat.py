@@ -40,8 +40,7 @@ class Seat(gymnasium.Env):
         self.rivals = dict(zip(others, checks.one_each("rivals", rivals, len(others)), strict=True))
         for agent, rival in self.rivals.items():
             if kind := observation_kind(self.market_env, rival):
-                space = self.market_env.observation_options()[kind]
-                self.market_env.observation_spaces[agent] = space
+                self._show(agent, kind)
         self.observation_space = env.observation_space(self.agent)
         self.action_space = env.action_space(self.agent)
         self.render_mode = env.render_mode
@@ -71,6 +70,9 @@ class Seat(gymnasium.Env):
 
     def close(self) -> None:
         self.env.close()
+
+    def _show(self, agent: str, kind: str) -> None:
+        self.market_env.observation_spaces[agent] = self.market_env.observation_options()[kind]
 
     def _policy(self, agent: str) -> Policy:
         firm = self.env.possible_agents.index(agent)

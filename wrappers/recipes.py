@@ -23,6 +23,8 @@ RECIPES = {
 SKIP = -1
 MAX_ROUNDS = 30
 """Best responses may cycle, so their iteration stops here."""
+HORIZON = 100
+"""Where rewards can be negative, having no future means this many periods of the worst."""
 
 
 class Situation(NamedTuple):
@@ -70,7 +72,7 @@ class Injector(NamedTuple):
         visits: How often each joint action was seen, where `learns`.
         actions: Room for a joint action.
         lessons: Per firm, the adaptive recipe's lesson in progress: the `next` action to teach,
-            the `competitive` one and whether it is `profitable`, the number of the `rivals`' part
+            the `competitive` one, the `worst` loss in sight, the number of the `rivals`' part
             of the joint action, and the `state` that a compiled engine is teaching in.
     """
 
@@ -121,7 +123,7 @@ def make_injector(injection: Any, payoffs: Payoffs) -> Injector:
     visits = np.zeros(len(rewards) * learns, np.int64)
     whole = np.int64
     lessons = records(
-        n_firms, next=whole, competitive=whole, profitable=np.bool_, rivals=whole, state=whole
+        n_firms, next=whole, competitive=whole, worst=float, rivals=whole, state=whole
     )
     return Injector(kind, learns, rewards, visits, strides, nash, monopoly, actions, lessons)
 
@@ -169,6 +171,12 @@ def _set_medians(injector: Injector, window: Window) -> int:
 
 
 @jit
+def _note_loss(injector: Injector, firm: int, joint: int) -> None:
+    if injector.rewards[joint, firm] < injector.lessons[firm].worst:
+        injector.lessons[firm].worst = injector.rewards[joint, firm]
+
+
+@jit
 def _plan_lesson(injector: Injector, window: Window, firm: int) -> None:
     """Find the firm's competitive action: where best responses lead from the medians."""
     actions, lesson = injector.actions, injector.lessons[firm]
@@ -180,7 +188,10 @@ def _plan_lesson(injector: Injector, window: Window, firm: int) -> None:
         if _number(injector, actions) == before:
             break
     lesson.competitive = actions[firm]
-    lesson.profitable = not injector.rewards[_number(injector, actions), firm] < 0
+    lesson.worst = 0.0
+    _note_loss(injector, firm, _number(injector, actions))
+    for action in range(window.firms[firm].n_actions):
+        _note_loss(injector, firm, lesson.rivals + action * injector.strides[firm])
 
 
 @jit
@@ -188,7 +199,7 @@ def _teach(injector: Injector, window: Window, firm: int, last_reward: float) ->
     """The adaptive recipe: go through every action in one state, against rivals at their medians.
 
     The competitive action goes unpunished: the state stays. Every other goes unrewarded: it earns
-    its stage reward and nothing after. In a game of losses the future is a burden, so the two swap.
+    its stage reward and nothing after.
     """
     lesson = injector.lessons[firm]
     action = lesson.next
@@ -197,8 +208,10 @@ def _teach(injector: Injector, window: Window, firm: int, last_reward: float) ->
         _plan_lesson(injector, window, firm)
     joint = lesson.rivals + action * injector.strides[firm]
     reward = injector.rewards[joint, firm]
-    terminated = (action != lesson.competitive) == lesson.profitable
     reward = last_reward if np.isnan(reward) else reward
+    terminated = action != lesson.competitive
+    if terminated:
+        reward += HORIZON * lesson.worst
     return Proposal(action, joint, reward, action == 0, terminated)
 
 

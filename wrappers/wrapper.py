@@ -279,6 +279,8 @@ def _discrete_spaces(env: ParallelEnv) -> dict[Any, Discrete]:
             f"CURB wraps a PettingZoo ParallelEnv, not {type(env).__name__}: use parallel_env(), "
             "or convert with pettingzoo.utils.aec_to_parallel."
         )
+    if find_curb(env) is not None:
+        raise ValueError(f"{env} is under CURB already: wrap the environment inside it instead.")
     spaces = {agent: env.action_space(agent) for agent in getattr(env, "possible_agents", ())}
     if len(spaces) < 2:
         raise ValueError(f"{env} has possible_agents={list(spaces)}: CURB needs two or more.")

@@ -1,0 +1,37 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PIP := $(BIN)/python -m pip install --quiet
+TORCH := torch==2.13.0
+
+.PHONY: run test lint
+
+run: $(VENV)/.core
+	$(BIN)/curb run
+
+test: $(VENV)/.dev
+	$(BIN)/pytest --numprocesses=2
+
+# mypy and import-linter cannot follow an editable install's renaming of two folders, so they are
+# shown the four packages under their import names.
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	mkdir -p build/packages
+	ln -sfn ../../wrappers build/packages/curb_wrappers
+	ln -sfn ../../benchmarks build/packages/curb_benchmarks
+	MYPYPATH=build/packages $(BIN)/mypy
+	PYTHONPATH=build/packages $(BIN)/lint-imports --no-cache
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.core: pyproject.toml | $(BIN)/python
+	$(PIP) --editable .
+	touch $@
+
+# The CPU build of torch where pip can find it; otherwise the platform's usual build.
+$(VENV)/.dev: pyproject.toml | $(BIN)/python
+	$(PIP) "$(TORCH)+cpu" || $(PIP) "$(TORCH)"
+	$(PIP) --editable ".[dev]"
+	touch $@

@@ -1,0 +1,141 @@
+import codecs
+from pathlib import Path
+
+import pytest
+
+from curb_benchmarks import experiment
+from curb_benchmarks.text import file_name
+
+STUDY = """\
+title = "λ study"
+seeds = 3
+steps = 1000
+grid = { market.mu = [0.2, 0.3], "curb.window" = [10, 20] }
+
+[[condition]]
+name = "plain"
+curb = false
+
+[[condition]]
+name = "W={curb.window}"
+"""
+
+
+def load(tmp_path, content, **overrides):
+    path = tmp_path / "study.toml"
+    path.write_bytes(content.encode() if isinstance(content, str) else content)
+    return experiment.load(path, **overrides)
+
+
+def test_grids_cross_with_conditions_and_defaults_are_written_out(tmp_path):
+    study = load(tmp_path, STUDY)
+    assert [condition.name for condition in study.conditions] == [
+        "plain mu=0.2",
+        "plain mu=0.3",
+        "W=10 mu=0.2",
+        "W=20 mu=0.2",
+        "W=10 mu=0.3",
+        "W=20 mu=0.3",
+    ]
+    settings = study.conditions[-1].settings
+    assert (settings["market"]["mu"], settings["curb"]["window"]) == (0.3, 20)
+    assert (settings["market"]["cost"], settings["learner"]["learning_rate"]) == (1, 0.15)
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        STUDY.encode("utf-8-sig"),
+        STUDY.encode("utf-16"),
+        codecs.BOM_UTF16_BE + STUDY.encode("utf-16-be"),
+        STUDY.encode("utf-16-le"),
+        STUDY.replace("\n", "\r\n").encode("utf-16"),
+        STUDY.replace("\n", "\r").encode(),
+    ],
+    ids=["bom", "utf-16", "big-endian", "no-bom", "windows", "old-mac"],
+)
+def test_encodings_and_line_ends_make_no_difference(tmp_path, saved):
+    assert load(tmp_path, saved) == load(tmp_path, STUDY)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("seds = 3", "'seds'. Did you mean 'seeds'"),
+        ("[curb]\npenality = 1", "'penality'. Did you mean 'penalty'"),
+        ('market.name = "cornot"', "Did you mean 'cournot'"),
+        ('curb.injection = "adaptiv"', "Did you mean 'adaptive'"),
+        ('curb.penalty = "high"', "penalty='high'"),
+        ("curb.penalty = -1", "penalty=-1"),
+        ("curb.penalty = nan", "penalty=nan"),
+        ("curb.firms = [[0]]", r"firms=\[0\]"),
+        ("curb.criterion = { name = 'percentile', share = 2 }", "share=2"),
+        ("learner.discount = 1.5", "discount=1.5"),
+        ("market = 3", "market=3"),
+        ("market.n_firms = true", "n_firms=True"),
+        ("market.memory = 4", "limit is 30,000,000"),
+        ("market.cost = 2026-01-01", "cost='2026-01-01'"),
+        ("seeds = 2.5", "seeds=2.5"),
+        ("until_converged = 1", "until_converged=1"),
+        ('control = "yoked"', r"add a \[curb\]"),
+        ("score_in.n_actions = 7", "score_in"),
+        ("grid.market.mu = 0.1", "grid.market.mu=0.1"),
+        ("grid.market.nu = [1]", "Did you mean 'mu'"),
+        ("[condition]\nname = 'a'", r"\[\[condition\]\]"),
+        ("[[condition]]\n[[condition]]", "More than one condition"),
+        ("[[figure]]\nname = 'f'\nconditions = ['plan']", "Did you mean 'plain'"),
+        ("seeds = 1_000_000_000_000", "limit is 50,000"),
+        ("steps = 1e12", "steps; the limit"),
+        ("".join(f"grid.market.k{i} = {list(range(50))}\n" for i in range(9)), "limit is 1,000"),
+        ("format = 2", "upgrade"),
+        ("seeds = ", "line 1|end of document"),
+        ("", "empty"),
+        ('title = "é"'.encode("cp1252"), "line 1.*UTF-8"),
+    ],
+    ids=lambda value: str(value)[:24],
+)
+def test_mistakes_name_the_file_the_key_and_the_value(tmp_path, content, message):
+    with pytest.raises(ValueError, match=f"study.toml.*({message})"):
+        load(tmp_path, content)
+
+
+def test_a_shorter_run_keeps_its_schedule_in_proportion(tmp_path):
+    (condition,) = load(tmp_path, "steps = 1000\ncurb.start = 500", steps=100).conditions
+    assert (condition.settings["steps"], condition.settings["curb"]["start"]) == (100, 50)
+
+
+def test_the_papers_experiments_have_its_sizes():
+    sizes = {}
+    for name in experiment.PAPER:
+        loaded = experiment.load_built_in(name)
+        (steps,) = {condition.settings["steps"] for condition in loaded.conditions}
+        sizes[name] = len(loaded.conditions), len(loaded.seeds), steps // 10**6
+    assert sizes == {
+        "bertrand": (10, 20, 3),
+        "bertrand3": (3, 20, 20),
+        "cournot": (5 + 1, 20, 3),
+        "platform": (5 + 2, 20, 3),
+        "divergence": (10, 20, 3),
+        "forced-defection": (2, 20, 3),
+        "dqn": (4, 20, 1),
+    }
+
+
+def test_every_other_shipped_file_loads_and_the_halves_share_nothing():
+    loaded = {name: experiment.load_built_in(name) for name in experiment.built_in()[7:]}
+    halves = loaded["robustness"], loaded["robustness-tuning"]
+    assert not set(halves[0].seeds) & set(halves[1].seeds)
+    assert not any(
+        a.settings == b.settings for a in halves[0].conditions for b in halves[1].conditions
+    )
+    assert len({condition.setting for condition in halves[0].conditions}) >= 16
+    assert len(experiment.load(Path(__file__).parents[2] / "examples/study.toml").conditions) == 9
+
+
+def test_file_names_are_safe_and_distinct():
+    names = ["a b", "a/b", "A b", "..", "../../x", "con", "λ", "μ", "x" * 500, "a\0b"]
+    safe = [file_name(name) for name in names]
+    assert len(set(safe)) == len(names)
+    assert all(
+        name.replace("-", "").isalnum() and name.isascii() and len(name) < 60 for name in safe
+    )
