@@ -102,7 +102,7 @@ def make_seat(
     curb: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> LearningSeat:
-    """What `gymnasium.make` calls. `curb` holds the arguments of `CURB`; `options`, the market's."""
+    """What `gymnasium.make` calls. `curb` holds CURB's arguments; `options`, the market's."""
     env = make_env(market, **{"max_cycles": SEAT_PERIODS, **options})
     for key in curb or {}:
         checks.choice("CURB argument", key, inspect.signature(CURB).parameters)

@@ -101,7 +101,7 @@ def make_judge(criterion: Any, window: Window, payoffs: Payoffs) -> Judge:
         market = payoffs.market("criterion='nash'")
         for firm, count in enumerate(n_actions):
             best = np.moveaxis(market.profits[..., firm], firm, 0).reshape(count, -1).max(axis=1)
-            for action in np.flatnonzero(best <= market.nash.profits[firm]):
+            for action in np.flatnonzero(best <= market.nash.profits[firm]).tolist():
                 window.defects[firm, flip(window, firm, action)] = True
     else:
         raise ValueError(

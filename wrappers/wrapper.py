@@ -245,7 +245,7 @@ class CURB(BaseParallelWrapper):
         if firms is not None and (isinstance(firms, str) or not isinstance(firms, Sequence)):
             raise ValueError(f"firms={firms!r} is not valid: list agents by name or number.")
         for firm in firms or ():
-            if firm in self._number:
+            if firm in list(self._number):
                 adopts[self._number[firm]] = True
             elif isinstance(firm, str):
                 checks.choice("firm", firm, map(str, self._number))

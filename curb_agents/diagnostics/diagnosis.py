@@ -74,7 +74,7 @@ class Diagnosis:
 
     Attributes:
         policies: `[firm, state]`.
-        cycle: The joint actions that play repeats, from the one that led into the first of `states`.
+        cycle: The joint actions that play repeats, from the one that leads into `states[0]`.
         profits: Each firm's mean on the cycle, as are `actions` (prices or quantities).
         surplus_change: Consumer surplus on the cycle, relative to Nash: −0.4 is 40% lower.
     """

@@ -52,7 +52,7 @@ class Dynamics:
         if not isinstance(start, Sequence | np.ndarray) or getattr(start, "ndim", 1) == 0:
             return checks.integer("start", start, at_most=memory.n_states - 1)
         nested = len(start) > 0 and isinstance(start[0], list | tuple | np.ndarray)
-        history = list(start) if nested else [start]
+        history: list[Any] = list(start) if nested else [start]
         state = 0
         for actions in [history[0]] * memory.depth + history[1:]:
             state = int(self.after(state, self.env.joint_number(actions)))

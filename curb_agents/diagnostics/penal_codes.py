@@ -100,7 +100,7 @@ class SimpleProfile:
         return self.starts[1 + deviators[0]] if len(deviators) == 1 else int(self.successor[phase])
 
     def strategy(self, env: MarketEnv, firm: int) -> Strategy:
-        """A firm's part, to call once a period for one episode. A seat's rivals may be a profile."""
+        """A firm's part, to call once a period for one episode. A seat takes a profile too."""
         return _Follower(env.unwrapped, firm, self)
 
     def tables(self) -> np.ndarray:

@@ -58,7 +58,7 @@ def injections(core: Core, firm: int) -> int:
 def synthesise(
     game: Game, core: Core, firm: int, rng: np.random.Generator
 ) -> tuple[int, int, float, int, bool]:
-    """A synthetic transition: state, action (or `SKIP`), reward, next state, and whether it ends."""
+    """A transition: state, action (or `SKIP`), reward, next state, and whether it ends."""
     proposal = propose(core.injector, core.window, firm, rng.random(), core.rewards[firm])
     lesson = core.injector.lessons[firm]
     if proposal.from_here:

@@ -40,7 +40,7 @@ def platform(
     n_regimes = 1 + n_firms * n_actions if dynamic else 1
     n_shocks = math.lcm(*range(1, n_firms + 1)) if dynamic and split else 1
     prices = joint_values(grids, copies=n_regimes * n_shocks)
-    actions = np.stack(np.indices(prices.shape[:-1]), axis=-1)
+    actions = np.moveaxis(np.indices(prices.shape[:-1]), 0, -1)
     alone = np.eye(n_firms, dtype=bool)
 
     cheapest = prices == prices.min(axis=-1, keepdims=True)

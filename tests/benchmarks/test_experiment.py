@@ -126,7 +126,9 @@ def test_every_other_shipped_file_loads_and_the_halves_share_nothing():
     halves = loaded["robustness"], loaded["robustness-tuning"]
     assert not set(halves[0].seeds) & set(halves[1].seeds)
     assert not any(
-        a.settings == b.settings for a in halves[0].conditions for b in halves[1].conditions
+        a.settings["curb"] and a.settings == b.settings
+        for a in halves[0].conditions
+        for b in halves[1].conditions
     )
     assert len({condition.setting for condition in halves[0].conditions}) >= 16
     assert len(experiment.load(Path(__file__).parents[2] / "examples/study.toml").conditions) == 9

@@ -158,7 +158,7 @@ def test_what_a_foreign_environment_lacks_is_named(foreign, dilemma):
     game = foreign(dilemma)
     with pytest.raises(ValueError, match="aggressive='low'"):
         CURB(game, injection=None)
-    with pytest.raises(ValueError, match="injection='nash' needs the stage payoffs.*payoffs="):
+    with pytest.raises(ValueError, match=r"injection='nash' needs the stage payoffs.*payoffs="):
         CURB(game, aggressive="low")
     with pytest.raises(ValueError, match="'literal' needs the observation"):
         CURB(game, injection="literal", aggressive="low", payoffs=dilemma)

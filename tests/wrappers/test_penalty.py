@@ -1,4 +1,4 @@
-"""The rolling counts against a recount that follows the method's wording, from scratch each step."""
+"""The rolling counts against a recount that follows the method's wording, anew each step."""
 
 import itertools
 import math
