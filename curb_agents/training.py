@@ -12,7 +12,7 @@ from pettingzoo import ParallelEnv
 
 from curb_agents import engines
 from curb_agents.engines import Progress
-from curb_agents.protocol import LearnerSpec, is_learner
+from curb_agents.protocol import LearnerSpec
 from curb_agents.result import Result
 from curb_agents.run import Run
 from curb_envs import checks
@@ -87,16 +87,13 @@ def train_many(
         seeds = range(checks.integer("seeds", seeds, at_least=1, at_most=100_000))
     seeds = [checks.integer("seed", seed) for seed in seeds]
     jobs = cores() if jobs is None else checks.integer("jobs", jobs, at_least=1)
-    specs = learners.values() if isinstance(learners, dict) else learners
-    ready = any(map(is_learner, specs if isinstance(specs, Iterable) else [specs]))
     conditions = envs if isinstance(envs, Sequence) else [envs]
     tasks = [(env, seed) for env in conditions for seed in seeds]
     if not tasks:
         raise ValueError(f"envs={envs!r} and seeds={seeds!r} leave nothing to train: add one.")
 
     def begin(env: ParallelEnv, seed: int) -> Run:
-        own = copy.deepcopy(learners) if ready else learners
-        return Run(copy.deepcopy(env), own, steps, seed, **options)
+        return Run(copy.deepcopy(env), copy.deepcopy(learners), steps, seed, **options)
 
     first = begin(*tasks[0])
     chosen = engines.select(first, engine)

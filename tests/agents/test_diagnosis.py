@@ -233,7 +233,20 @@ def test_the_detection_bound_holds_on_constant_paths():
 
 def test_the_detection_bound_fails_on_some_cyclic_paths():
     short = [
-        profile.tv(firm) < profile.detection_bound(discount, firm) - 1e-9
-        for profile, discount, firm in random_codes(300, 3)
+        profile.tv(firm, profile.binding_period(discount, firm))
+        < profile.detection_bound(discount, firm)
+        for profile, discount, firm in random_codes(100, 2)
     ]
-    assert 0 < sum(short) < 30
+    assert sum(short) == 9
+
+
+def test_two_counterexamples_in_the_prisoners_dilemma(dilemma):
+    market, war = Market.from_table(dilemma, aggressive="low"), Play([(0, 0)])
+    alternating = SimpleProfile(market, Play([(1, 1), (0, 0)]), war)
+    assert alternating.tv(period=alternating.binding_period(0.9)) == 0
+    assert alternating.detection_bound(0.9) == pytest.approx(0.9 * 2 / 1.9 / 4)
+
+    taking_turns = SimpleProfile(market, Play([(1, 0), (0, 1), (0, 0), (0, 0)]), war)
+    bound = taking_turns.detection_bound(0.7)
+    assert bound == pytest.approx(0.3 * (3 - 0.7**3) / (1 - 0.7**4) / 4)
+    assert taking_turns.tv() == 0.25 < bound
