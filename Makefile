@@ -4,10 +4,13 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet
 TORCH := torch==2.13.0
 
-.PHONY: run test lint
+.PHONY: run reproduce test lint
 
 run: $(VENV)/.core
 	$(BIN)/curb run
+
+reproduce: $(VENV)/.dev
+	$(BIN)/curb reproduce
 
 test: $(VENV)/.dev
 	$(BIN)/pytest --numprocesses=2

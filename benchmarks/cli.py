@@ -1,5 +1,6 @@
 """The `curb` command."""
 
+import io
 import json
 import sys
 import time
@@ -161,6 +162,9 @@ def speed(
 
 def main() -> None:
     """Run the command. Bad input ends with a message, not a traceback."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # A terminal without λ is no error.
     try:
         app()
     except (ValueError, ModuleNotFoundError) as error:

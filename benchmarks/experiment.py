@@ -73,7 +73,7 @@ def load(path: Path, seeds: int | None = None, steps: int | None = None) -> Expe
 
 def parse(data: Table, seeds: int | None = None, steps: int | None = None) -> Experiment:
     """Check an experiment given as the tables of its file."""
-    require_version("The file", data.get("format", FORMAT_VERSION))
+    require_version("The file", checks.integer("format", data.get("format", FORMAT_VERSION)))
     for key in data:
         checks.choice("key", key, [*_OWN_KEYS, *settings.DEFAULTS, "grid"])
     if not data.keys() - {"name"}:

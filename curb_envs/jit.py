@@ -41,7 +41,7 @@ def direct(function: Function) -> Function:
             entry = cast(Any, function).compile(tuple(map(numba.typeof, arguments)))
         return entry(*arguments)
 
-    return function if numba.config.DISABLE_JIT else cast(Function, call)
+    return cast(Function, call)
 
 
 def records(shape: int | tuple[int, ...], **fields: type) -> np.ndarray:

@@ -277,7 +277,8 @@ def _discrete_spaces(env: ParallelEnv) -> dict[Any, Discrete]:
     if not isinstance(env, ParallelEnv):
         raise ValueError(
             f"CURB wraps a PettingZoo ParallelEnv, not {type(env).__name__}: use parallel_env(), "
-            "or convert with pettingzoo.utils.aec_to_parallel."
+            "pettingzoo.utils.aec_to_parallel, or for Gymnasium a seat such as "
+            "'curb_agents:curb/BertrandCURB-v0'."
         )
     if find_curb(env) is not None:
         raise ValueError(f"{env} is under CURB already: wrap the environment inside it instead.")

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -43,7 +43,7 @@ class Dynamics:
     def after(self, states: Any, joint: Any) -> Any:
         """The states that follow joint actions."""
         # The game's own rule, uncompiled so that it takes arrays.
-        rule = getattr(remember, "py_func", remember)
+        rule = cast(Any, remember).py_func
         return np.zeros_like(joint) + rule(self.env.game.memory, states, joint)
 
     def state_of(self, start: Any) -> int:

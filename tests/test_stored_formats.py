@@ -1,0 +1,31 @@
+"""Files in `stored/` were written by a release, and are never written again."""
+
+import math
+import shutil
+from pathlib import Path
+
+import pytest
+
+from curb_agents import DQNLearner, QLearner
+from curb_benchmarks import experiment, results
+from curb_benchmarks.store import Store
+from curb_benchmarks.sweep import Sweep
+
+V1 = Path(__file__).parent / "stored" / "v1"
+
+
+def test_learners_of_version_1():
+    table, network = QLearner.load(V1 / "qlearner.npz"), DQNLearner.load(V1 / "dqn.npz")
+    assert table.q.sum() == pytest.approx(858.1974622078262)
+    assert table.epsilon == pytest.approx(math.exp(-4e-6 * 500))
+    assert network.values(5) == pytest.approx([-0.159806, -0.230329, 0.427757, 0.42646], abs=1e-5)
+    assert (network.network.age, network.replay.stored[0]) == (100, 100)
+
+
+def test_a_sweep_of_version_1_resumes_from_its_result_and_its_checkpoint(tmp_path):
+    shutil.copytree(V1 / "study", tmp_path / "study")
+    store = Store.at(tmp_path, experiment.load(V1 / "study.toml"))
+    sweep = Sweep(store)
+    assert (sweep.steps_left, sweep.run()) == (350, [])
+    found = results.read(store)["CURB"].column("collusion_index")
+    assert found == pytest.approx([-9.69087119737008e-16, -9.69087119737008e-16], abs=1e-9)
