@@ -27,5 +27,5 @@ def test_a_sweep_of_version_1_resumes_from_its_result_and_its_checkpoint(tmp_pat
     store = Store.at(tmp_path, experiment.load(V1 / "study.toml"))
     sweep = Sweep(store)
     assert (sweep.steps_left, sweep.run()) == (350, [])
-    found = results.read(store)["CURB"].column("collusion_index")
-    assert found == pytest.approx([-9.69087119737008e-16, -9.69087119737008e-16], abs=1e-9)
+    found = results.read(store)["CURB"].column("overall_profit")
+    assert found == pytest.approx([0.2089992128, 0.2119564716], abs=1e-9)

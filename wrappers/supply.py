@@ -49,6 +49,7 @@ class Supply:
         self._env, self._spaces, self._injection, self._payoffs = env, spaces, injection, payoffs
         self._audit = (
             not trusted
+            and payoffs.known
             and injection != "observed"
             and env is not env.unwrapped
             and isinstance(env.unwrapped, MarketEnv)

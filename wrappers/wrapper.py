@@ -102,7 +102,9 @@ class CURB(BaseParallelWrapper):
                 self._spaces, checks.one_each("aggressive", sides, len(self._spaces)), strict=True
             )
         }
-        self._payoffs = Payoffs(market if payoffs is None else payoffs, self._spaces)
+        # A wrapper inside may have changed the actions, and then the market's table is no guide.
+        fits = market and list(self._spaces.values()) == list(env.unwrapped.action_spaces.values())
+        self._payoffs = Payoffs(market if payoffs is None and fits else payoffs, self._spaces)
         self._length = checks.integer("window", window, at_least=2, at_most=MAX_WINDOW)
         self._injection, self._criterion, self._divergence = injection, criterion, divergence
         self._adopts = self._adopters(firms)
@@ -141,6 +143,19 @@ class CURB(BaseParallelWrapper):
             raise ValueError(f"callback={callback!r} is not valid: pass a function.")
         self.callbacks.append(callback)
         return callback
+
+    @property
+    def penalty(self) -> np.ndarray:
+        """Each agent's λ, in reward units. Like the other settings, it is fixed at wrapping."""
+        return self._weights.copy()
+
+    @property
+    def window(self) -> int:
+        return self._length
+
+    @property
+    def injection(self) -> str | Recipe | None:
+        return self._injection
 
     @property
     def injected(self) -> list[Transition]:

@@ -2,7 +2,7 @@ import numpy as np
 import pettingzoo
 import pytest
 import supersuit
-from gymnasium.spaces import Box
+from gymnasium.spaces import Box, Discrete
 from pettingzoo.test import parallel_api_test
 
 from curb_envs import bertrand_v0, cournot_v0
@@ -123,6 +123,25 @@ def test_rewards_changed_inside_the_wrapper_are_noticed():
     env = CURB(supersuit.reward_lambda_v0(bertrand_v0.parallel_env(), lambda reward: 9 * reward))
     with pytest.warns(UserWarning, match="pass payoffs="):
         injected_after(env, [(3, 4)] * 100)
+
+
+def test_actions_changed_inside_the_wrapper_leave_the_payoffs_unknown():
+    def coarse():
+        return supersuit.action_lambda_v1(
+            bertrand_v0.parallel_env(), lambda action, _: 2 * action, lambda _: Discrete(8)
+        )
+
+    with pytest.raises(ValueError, match="needs the stage payoffs"):
+        CURB(coarse())
+    env = CURB(coarse(), injection="adaptive")
+    assert injected_after(env, [(3, 4)] * 100)[3].reward == env.market.rewards[6, 8, 0]
+
+
+def test_a_setting_cannot_be_assigned_to_no_effect():
+    env = CURB(bertrand_v0.parallel_env(), 0.2)
+    assert (env.penalty.tolist(), env.window, env.injection) == ([0.2, 0.2], 500, "nash")
+    with pytest.raises(AttributeError):
+        env.penalty = 0.1
 
 
 def test_pettingzoos_own_environment(no_warnings):
