@@ -134,7 +134,7 @@ def test_actions_changed_inside_the_wrapper_leave_the_payoffs_unknown():
     with pytest.raises(ValueError, match="needs the stage payoffs"):
         CURB(coarse())
     env = CURB(coarse(), injection="adaptive")
-    assert injected_after(env, [(3, 4)] * 100)[3].reward == env.market.rewards[6, 8, 0]
+    assert injected_after(env, [(3, 4)] * 100)[3].reward == env.unwrapped.market.rewards[6, 8, 0]
 
 
 def test_a_setting_cannot_be_assigned_to_no_effect():
