@@ -109,7 +109,7 @@ def test_the_papers_experiments_have_its_sizes():
     for name in experiment.PAPER:
         loaded = experiment.load_built_in(name)
         (steps,) = {condition.settings["steps"] for condition in loaded.conditions}
-        sizes[name] = len(loaded.conditions), len(loaded.seeds), steps // 10**6
+        sizes[name] = len(loaded.conditions), len(loaded.seeds), round(steps / 10**6, 5)
     assert sizes == {
         "bertrand": (10, 20, 3),
         "bertrand3": (3, 20, 20),
