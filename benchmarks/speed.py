@@ -21,6 +21,7 @@ from curb_agents.run import Run
 from curb_benchmarks.output.tables import Table
 from curb_benchmarks.strategies import diagnose_file
 from curb_envs import bertrand_v0
+from curb_envs.registry import make_seat
 from curb_wrappers import CURB
 
 STEPS = 3_000_000
@@ -99,18 +100,36 @@ def deep(repeats: int) -> Table:
     ours, sb3 = curb_agents.DQNLearner, curb_agents.sb3
     from stable_baselines3 import DQN
 
-    env, baseline = CURB(bertrand_v0.parallel_env(observation="scaled")), "SB3 pair"
-    theirs = sb3(
-        DQN, policy_kwargs={"net_arch": [32, 32]}, learning_rate=1e-3, gamma=0.95, train_freq=1,
-        buffer_size=10_000, learning_starts=32, target_update_interval=100, device="cpu",
-    )  # fmt: skip
-    for learner, engine in ((theirs, "python"), (ours, "python"), (ours, "compiled")):
+    from curb_agents.deep.networks import one_thread
+
+    env, baseline = CURB(bertrand_v0.parallel_env(observation="scaled")), "SB3 pair, each alone"
+    options: dict[str, Any] = {
+        "policy_kwargs": {"net_arch": [32, 32]},
+        "learning_rate": 1e-3,
+        "gamma": 0.95,
+        "train_freq": 1,
+        "buffer_size": 10_000,
+        "learning_starts": 32,
+        "target_update_interval": 100,
+        "device": "cpu",
+    }
+
+    def each_alone() -> int:
+        # Their best case: two plain `learn` calls, with no bridge and no wrapper to pay for.
+        with one_thread():
+            for _ in range(2):
+                seat = make_seat("bertrand", rivals=0, observation="scaled")
+                DQN("MlpPolicy", seat, **options).learn(1_000)
+        return 1_000
+
+    for learner, engine in ((sb3(DQN, **options), "python"), (ours, "python"), (ours, "compiled")):
         train(env, learner, 200, engine=engine)
     works = {
-        baseline: _work(env, theirs, 2_000, 1),
-        "DQNLearner pair, Python path": _work(env, ours, 10_000, 1, engine="python"),
-        "DQNLearner pair": _work(env, ours, 20_000, 1),
-        "DQNLearner, 20 seeds batched": _work(env, ours, 5_000, 20),
+        baseline: each_alone,
+        "SB3 pair, bridged": _work(env, sb3(DQN, **options), 1_000, 1),
+        "DQNLearner pair, Python path": _work(env, ours, 5_000, 1, engine="python"),
+        "DQNLearner pair": _work(env, ours, 10_000, 1),
+        "DQNLearner, 20 seeds batched": _work(env, ours, 3_000, 20),
     }
     return _compare("DQN under CURB, one core", works, [baseline], repeats)
 
