@@ -1,7 +1,7 @@
 """What a learner is, and what it is told about its place in a game."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol, Self, runtime_checkable
 
@@ -175,3 +175,10 @@ def finite_reward(transition: Transition) -> float:
     if not math.isfinite(reward):
         raise ValueError(f"{transition.agent!r} got reward={reward}: use finite rewards.")
     return reward
+
+
+def close_all(learners: Iterable[Any]) -> None:
+    """Call `close` on each learner that has one."""
+    for learner in learners:
+        if hasattr(learner, "close"):
+            learner.close()

@@ -7,10 +7,11 @@ from typing import Any
 from pettingzoo import ParallelEnv
 
 from curb_agents import storage
-from curb_agents.protocol import LearnerSpec, make_learners
+from curb_agents.protocol import LearnerSpec, close_all, make_learners
 from curb_agents.result import Result, read_tape
 from curb_agents.tape import coarsen, make_tape
 from curb_envs import MarketEnv, checks
+from curb_envs.env import market_of
 from curb_wrappers import CURB, find_curb
 
 MAX_STEPS = 10**12
@@ -33,7 +34,7 @@ class Run:
         if not isinstance(env, ParallelEnv):
             raise ValueError(f"env={env!r} is not a PettingZoo ParallelEnv: use parallel_env().")
         self.env, self.curb = env, find_curb(env)
-        self.market = env.unwrapped.market if isinstance(env.unwrapped, MarketEnv) else None
+        self.market = market_of(env)
         self.steps = checks.integer("steps", steps, at_least=1, at_most=MAX_STEPS)
         self.seed = checks.integer("seed", seed)
         self.tape = make_tape(
@@ -76,9 +77,7 @@ class Run:
         return min(free, periods or free)
 
     def close(self) -> None:
-        for learner in self.learners.values():
-            if hasattr(learner, "close"):
-                learner.close()
+        close_all(self.learners.values())
 
     def result(self, engine: str) -> Result:
         curves, final = read_tape(self.tape, self.market, measures_tv=self.curb is not None)

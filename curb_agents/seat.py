@@ -10,7 +10,7 @@ import gymnasium
 from pettingzoo import ParallelEnv
 
 from curb_agents.engines.python import teach
-from curb_agents.protocol import Learner, Role, is_learner, make_learner
+from curb_agents.protocol import Learner, Role, close_all, is_learner, make_learner
 from curb_agents.qlearner import QLearner
 from curb_agents.run import warn_of_penalty_only
 from curb_envs import Seat, Strategy, checks
@@ -48,11 +48,11 @@ class LearningSeat(Seat):
     ) -> tuple[Any, dict[str, Any]]:
         if seed is not None:
             self._seed = checks.integer("seed", seed)
-            self._close_learners()
+            close_all(self.learners.values())
             self.learners = {}
         elif self.env.agents:
             # An episode cut short: a rival's own loop is still waiting for the next step of it.
-            self._close_learners()
+            close_all(self.learners.values())
         observation, info = super().reset(seed=seed, options=options)
         return observation, {**info, "injected": ()}
 
@@ -62,13 +62,8 @@ class LearningSeat(Seat):
         return observation, reward, terminated, truncated, {**info, "injected": injected}
 
     def close(self) -> None:
-        self._close_learners()
+        close_all(self.learners.values())
         super().close()
-
-    def _close_learners(self) -> None:
-        for learner in self.learners.values():
-            if hasattr(learner, "close"):
-                learner.close()
 
     def _policy(self, agent: str) -> Policy:
         rival = self.rivals[agent]

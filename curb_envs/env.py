@@ -204,3 +204,8 @@ class MarketEnv(ParallelEnv):
             agent: {"profit": row[firm], self.market.action_name: row[n_firms + firm], **shared}
             for firm, agent in enumerate(self.possible_agents)
         }
+
+
+def market_of(env: ParallelEnv) -> Market | None:
+    """The market under any wrappers, or None for an environment of another kind."""
+    return env.unwrapped.market if isinstance(env.unwrapped, MarketEnv) else None

@@ -8,7 +8,8 @@ from gymnasium.spaces import Discrete
 from pettingzoo import ParallelEnv
 from pettingzoo.utils import BaseParallelWrapper
 
-from curb_envs import MarketEnv, checks
+from curb_envs import checks
+from curb_envs.env import market_of
 from curb_envs.jit import direct, records
 from curb_envs.market import SIDES
 from curb_wrappers.core import Core, Settings, penalise, watch
@@ -89,7 +90,7 @@ class CURB(BaseParallelWrapper):
         self._spaces = _discrete_spaces(env)
         super().__init__(env)
         self._number = {agent: firm for firm, agent in enumerate(self._spaces)}
-        market = env.unwrapped.market if isinstance(env.unwrapped, MarketEnv) else None
+        market = market_of(env)
         if aggressive is None and market is None:
             raise ValueError(
                 f"CURB cannot tell which actions of {env} are aggressive: pass aggressive='low' "
