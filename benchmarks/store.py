@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from curb_agents import storage
+from curb_agents.run import CHECKPOINT_VERSION
 from curb_agents.storage import FORMAT_VERSION, DamagedFileError
 from curb_benchmarks import settings
 from curb_benchmarks.experiment import Condition, Experiment, Figure
@@ -21,6 +22,7 @@ from curb_benchmarks.text import file_name
 
 MANIFEST, CONFIG = "experiment.json", "run_config.json"
 RESULT, CHECKPOINT = "result.npz", "checkpoint.npz"
+VERSIONS = {RESULT: FORMAT_VERSION, CHECKPOINT: CHECKPOINT_VERSION}
 
 
 class Store:
@@ -83,7 +85,7 @@ class Store:
         _write_json(folder / CONFIG, {**config, **condition.settings})
         name = CHECKPOINT if outcome.figures is None else RESULT
         header = {"steps": outcome.steps, "figures": outcome.figures}
-        storage.save(folder / name, "run", header, outcome.arrays)
+        storage.save(folder / name, "run", header, outcome.arrays, VERSIONS[name])
         if name == RESULT:
             (folder / CHECKPOINT).unlink(missing_ok=True)
 
@@ -105,9 +107,9 @@ class Store:
 
 def load_run(folder: Path) -> tuple[dict[str, Any], Outcome] | None:
     """The configuration and the result or checkpoint in a run's folder."""
-    for name in (RESULT, CHECKPOINT):
+    for name, version in VERSIONS.items():
         if (folder / name).exists():
-            header, arrays = storage.load(folder / name, "run")
+            header, arrays = storage.load(folder / name, "run", version)
             return read_json(folder / CONFIG), Outcome(header["steps"], header["figures"], arrays)
     return None
 

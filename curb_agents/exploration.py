@@ -8,6 +8,8 @@ from curb_envs import checks
 from curb_envs.jit import jit, records
 
 DECAY = 4e-6
+EXPLOIT = -1
+"""In place of a random action: take the greedy one."""
 
 
 def make_schedule(decay: float) -> np.ndarray:
@@ -18,12 +20,19 @@ def make_schedule(decay: float) -> np.ndarray:
 
 
 @jit
-def choose(schedule: np.ndarray, greedy: int, n_actions: int, draw: float) -> int:
-    """The next action. A draw below ε is uniform on [0, ε), so it also picks the action."""
+def explore(schedule: np.ndarray, n_actions: int, draw: float) -> int:
+    """A random action, or `EXPLOIT`. A draw below ε is uniform on [0, ε), so it picks one too."""
     now = schedule[0]
     epsilon = now.epsilon
     # ε stops far below any draw, and short of the subnormal numbers, which are slow.
     now.epsilon = max(epsilon * now.factor, 1e-100)
     if draw < epsilon:
         return min(int(draw / epsilon * n_actions), n_actions - 1)
-    return greedy
+    return EXPLOIT
+
+
+@jit
+def choose(schedule: np.ndarray, greedy: int, n_actions: int, draw: float) -> int:
+    """The next action."""
+    action = explore(schedule, n_actions, draw)
+    return greedy if action == EXPLOIT else action

@@ -12,6 +12,7 @@ from curb_agents.protocol import Role, finite_reward, index_in
 from curb_agents.stored import StoredLearner
 from curb_envs import checks
 from curb_envs.jit import direct, index, jit
+from curb_envs.lanes import argmax, largest
 from curb_wrappers import Transition
 
 
@@ -35,26 +36,45 @@ class QTable(NamedTuple):
 
 
 @jit
-def _search_row(table: QTable, state: int) -> bool:
-    # No branches: which value leads is just what a processor cannot predict.
-    row, top, second = table.values[state], -np.inf, -np.inf
-    first = last = 0
-    for action in range(len(row)):
-        value = row[action]
-        first = max(first, action * (value > top))
-        last = max(last, action * (value >= top))
-        second = max(second, min(top, value))
-        top = max(top, value)
-    best = last if table.ties_go_high else first
-    changed = best != table.greedy[state]
-    table.greedy[state], table.runner_up[state] = best, second
-    table.changes[0] += changed
-    return changed
+def act(table: QTable, state: int, draw: float) -> int:
+    return choose(table.schedule, int(table.greedy[index(state)]), table.values.shape[1], draw)
 
 
 @jit
-def act(table: QTable, state: int, draw: float) -> int:
-    return choose(table.schedule, int(table.greedy[index(state)]), table.values.shape[1], draw)
+def revised(table: QTable, value: float, reward: float, future: float) -> float:
+    """The rule of Q-learning."""
+    return value + table.learning_rate * (reward + table.discount * future - value)
+
+
+@jit
+def best_value(table: QTable, state: int) -> float:
+    return table.values[index(state), table.greedy[index(state)]]
+
+
+@jit
+def in_doubt(table: QTable, state: int) -> bool:
+    """Whether another action may have caught up with the greedy one."""
+    return not best_value(table, state) > table.runner_up[index(state)]
+
+
+@jit
+def revise(table: QTable, state: int, action: int, reward: float, future: float) -> bool:
+    """Move one value. Returns whether that leaves the state in doubt, for `search_row` to end."""
+    s, a = index(state), index(action)
+    table.values[s, a] = value = revised(table, table.values[s, a], reward, future)
+    table.runner_up[s] = max(table.runner_up[s], -np.inf if a == table.greedy[s] else value)
+    return in_doubt(table, state)
+
+
+@jit
+def search_row(table: QTable, state: int) -> bool:
+    """Find a state's greedy action anew. Returns whether it changed."""
+    s = index(state)
+    best = argmax(table.values[s], table.ties_go_high)
+    changed = best != table.greedy[s]
+    table.greedy[s], table.runner_up[s] = best, largest(table.values[s], best)
+    table.changes[0] += changed
+    return changed
 
 
 @jit
@@ -62,14 +82,8 @@ def update(
     table: QTable, state: int, action: int, reward: float, following: int, terminated: bool
 ) -> bool:
     """One step of Q-learning. Returns whether the greedy policy changed."""
-    values, s, a, s_next = table.values, index(state), index(action), index(following)
-    future = 0.0 if terminated else values[s_next, table.greedy[s_next]]
-    values[s, a] += table.learning_rate * (reward + table.discount * future - values[s, a])
-    if a != table.greedy[s]:
-        table.runner_up[s] = max(table.runner_up[s], values[s, a])
-    if values[s, table.greedy[s]] > table.runner_up[s]:
-        return False
-    return _search_row(table, s)
+    future = 0.0 if terminated else best_value(table, following)
+    return revise(table, state, action, reward, future) and search_row(table, state)
 
 
 _act, _update = direct(act), direct(update)

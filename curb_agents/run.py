@@ -13,8 +13,11 @@ from curb_agents.tape import coarsen, make_tape
 from curb_envs import MarketEnv, checks
 from curb_envs.env import market_of
 from curb_wrappers import CURB, find_curb
+from curb_wrappers.window import COUNTS, recount
 
 MAX_STEPS = 10**12
+CHECKPOINT_VERSION = 2
+"""Version 1 also held the window's counts, which are ignored: they are made anew on restoring."""
 
 
 class Run:
@@ -108,6 +111,8 @@ class Run:
     def restore(self, arrays: storage.Arrays) -> None:
         """Go on from the checkpoint of a run with the same arguments."""
         storage.restore(self._changing(), arrays)
+        if self.curb:
+            recount(self.curb.core.window)
         for name, rng in self._streams().items():
             storage.set_rng_state(rng, arrays[name])
         for agent, learner in self.learners.items():
@@ -125,6 +130,8 @@ class Run:
         arrays = storage.prefixed("tape", storage.arrays_in(self.tape))
         if self.curb:
             arrays |= storage.prefixed("curb", storage.arrays_in(self.curb.core))
+            for name in COUNTS:
+                del arrays[f"curb.window.{name}"]
         return {**arrays, "position": self.env.unwrapped.game.position}
 
     def _streams(self) -> dict[str, Any]:

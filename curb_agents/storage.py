@@ -36,25 +36,33 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
             draft.unlink()
 
 
-def require_version(path: Path | str, version: Any) -> None:
+def require_version(path: Path | str, version: Any, newest: int = FORMAT_VERSION) -> None:
     """Refuse what a later release wrote."""
-    if version != FORMAT_VERSION:
+    if version not in range(1, newest + 1):
         raise ValueError(
-            f"{path} has format version {version!r}, and this release reads {FORMAT_VERSION}: "
+            f"{path} has format version {version!r}, and this release reads up to {newest}: "
             "upgrade curb-marl."
         )
 
 
-def save(path: Path | str, kind: str, header: Mapping[str, Any], arrays: Arrays) -> None:
+def save(
+    path: Path | str,
+    kind: str,
+    header: Mapping[str, Any],
+    arrays: Arrays,
+    version: int = FORMAT_VERSION,
+) -> None:
     """Write an `.npz` archive, under exactly the name given."""
-    text = json.dumps({"kind": kind, "format_version": FORMAT_VERSION, **header})
+    text = json.dumps({"kind": kind, "format_version": version, **header})
     content: dict[str, Any] = {"header": np.frombuffer(text.encode(), np.uint8), **arrays}
     with replacing(Path(path)) as file:
         np.savez(file, **content)
 
 
-def load(path: Path | str, kind: str) -> tuple[dict[str, Any], Arrays]:
-    """Read what `save` wrote."""
+def load(
+    path: Path | str, kind: str, newest: int = FORMAT_VERSION
+) -> tuple[dict[str, Any], Arrays]:
+    """Read what `save` wrote, in any version up to `newest`."""
     with Path(path).open("rb") as file:
         try:
             with np.load(file, allow_pickle=False) as archive:
@@ -65,7 +73,7 @@ def load(path: Path | str, kind: str) -> tuple[dict[str, Any], Arrays]:
             raise DamagedFileError(
                 f"{path} is damaged or is not a saved {kind}: save it again."
             ) from error
-    require_version(path, header.get("format_version"))
+    require_version(path, header.get("format_version"), newest)
     if found != kind:
         raise ValueError(f"{path} holds a {found}, not a {kind}: load it as that.")
     return header, arrays

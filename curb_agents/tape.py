@@ -54,17 +54,34 @@ def coarsen(tape: Tape) -> None:
 
 
 @jit
-def tick(tape: Tape, policy_changed: bool) -> bool:
-    """End a step whose figures have been added to the current bin. True means stop."""
+def steps_to_mark(tape: Tape) -> int:
+    """The steps until the bin is full, or until the run could first be found to have converged."""
     clock = tape.clock[0]
-    clock.steps += 1
+    steps = tape.edges[clock.bin + 1] - clock.steps
+    return steps if clock.converged_at else min(steps, tape.patience - clock.stable)
+
+
+@jit
+def elapse(tape: Tape, steps: int, stable: int) -> bool:
+    """End steps, at most `steps_to_mark`, of which the last `stable` changed no policy.
+
+    True means stop.
+    """
+    clock = tape.clock[0]
+    clock.steps += steps
     if clock.steps == tape.edges[clock.bin + 1]:
         clock.bin += 1
-    clock.stable = 0 if policy_changed else clock.stable + 1
+    clock.stable = stable if stable < steps else clock.stable + steps
     if clock.stable == tape.patience and clock.converged_at == 0:
         clock.converged_at = clock.steps
         return tape.until_converged
     return False
+
+
+@jit
+def tick(tape: Tape, policy_changed: bool) -> bool:
+    """End a step whose figures have been added to the current bin. True means stop."""
+    return elapse(tape, 1, int(not policy_changed))
 
 
 @jit

@@ -159,3 +159,11 @@ def play(game: Game, joint: int, draw: float) -> int:
     position.outcome = outcome
     position.periods += 1
     return outcome
+
+
+@jit
+def stands_still(game: Game) -> bool:
+    """Whether the last joint action, if played again, is sure to have the same outcome."""
+    position = game.position[0]
+    again = find_outcome(game, index(position.outcome) % index(game.n_joint), 0.0)
+    return game.n_shocks == 1 and again == index(position.outcome)

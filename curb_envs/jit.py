@@ -8,6 +8,11 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+from numba.np.arrayobj import populate_array
+from numpy.typing import DTypeLike
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -44,15 +49,34 @@ def direct(function: Function) -> Function:
     return cast(Function, call)
 
 
-def records(shape: int | tuple[int, ...], **fields: type) -> np.ndarray:
+def records(shape: int | tuple[int, ...], **fields: DTypeLike) -> np.ndarray:
     """Zeroed records with named fields, which compiled code can change in place."""
     return np.zeros(shape, np.dtype(list(fields.items()), align=True))
+
+
+@intrinsic(prefer_literal=True)
+def scratch(_: Any, items: Any, each: Any, extra: Any) -> Any:
+    """Room for `each * len(items) + extra` floats, for a tuple and two literal numbers.
+
+    It is on the stack of the compiled caller, so it must not be returned. No other array can
+    overlap it, which lets the compiler keep it in registers.
+    """
+    kind, size = types.float64[::1], each.literal_value * len(items) + extra.literal_value
+
+    def emit(context: Any, builder: Any, *_: Any) -> Any:
+        array, whole = context.make_array(kind)(context, builder), cgutils.intp_t
+        data = cgutils.alloca_once(builder, context.get_data_type(kind.dtype), size)
+        populate_array(array, data, [whole(size)], [whole(8)], whole(8), meminfo=None)
+        return array._getvalue()
+
+    return kind(items, each, extra), emit
 
 
 def _compile(function: Function, **options: bool) -> Function:
     # numba's disk cache watches only the file that defines a function, so it would keep running
     # an old copy of a piece inlined from elsewhere. Name the cache after those files too.
-    digest = hashlib.sha256(Path(inspect.getfile(function)).read_bytes())
+    digest = hashlib.sha256(Path(__file__).read_bytes())
+    digest.update(Path(inspect.getfile(function)).read_bytes())
     for value in function.__globals__.values():
         if numba.extending.is_jitted(value) and value.__module__ != function.__module__:
             digest.update(value.__qualname__.encode())

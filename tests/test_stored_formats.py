@@ -6,12 +6,12 @@ from pathlib import Path
 
 import pytest
 
-from curb_agents import DQNLearner, QLearner
+from curb_agents import DQNLearner, QLearner, storage
 from curb_benchmarks import experiment, results
 from curb_benchmarks.store import Store
 from curb_benchmarks.sweep import Sweep
 
-V1 = Path(__file__).parent / "stored" / "v1"
+V1, V2 = (Path(__file__).parent / "stored" / version for version in ("v1", "v2"))
 
 
 def test_learners_of_version_1():
@@ -22,8 +22,15 @@ def test_learners_of_version_1():
     assert (network.network.age, network.replay.stored[0]) == (100, 100)
 
 
-def test_a_sweep_of_version_1_resumes_from_its_result_and_its_checkpoint(tmp_path):
+@pytest.mark.parametrize("checkpoint_version", [1, 2])
+def test_a_sweep_of_version_1_resumes_from_its_result_and_its_checkpoint(
+    tmp_path, checkpoint_version
+):
     shutil.copytree(V1 / "study", tmp_path / "study")
+    (checkpoint,) = tmp_path.rglob("checkpoint.npz")
+    if checkpoint_version == 2:
+        shutil.copy(V2 / "checkpoint.npz", checkpoint)
+    assert storage.load(checkpoint, "run", 2)[0]["format_version"] == checkpoint_version
     store = Store.at(tmp_path, experiment.load(V1 / "study.toml"))
     sweep = Sweep(store)
     assert (sweep.steps_left, sweep.run()) == (350, [])

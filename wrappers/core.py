@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from curb_envs.jit import jit
-from curb_wrappers.criteria import MEDIAN, Judge, judge_step
+from curb_envs.jit import index, jit
+from curb_wrappers.criteria import BY_ACTION, MEDIAN, PERCENTILE, Judge, judge_step
 from curb_wrappers.divergences import RECORDED, diverge
 from curb_wrappers.recipes import NO_RECIPE, Injector, learn_rewards
-from curb_wrappers.window import Window, comparable, push, rival
+from curb_wrappers.window import Window, comparable, push, rival, settled_steps, slide
 
 
 class Settings(NamedTuple):
@@ -47,6 +47,20 @@ class Core(NamedTuple):
 
 
 @jit
+def _wind(core: Core, steps: int) -> None:
+    clock = core.clock[0]
+    clock.steps += steps
+    clock.period += steps
+    clock.since_injection += steps
+
+
+@jit
+def reads_rewards(core: Core) -> bool:
+    """Whether a built-in criterion or recipe looks at `core.rewards`."""
+    return core.judge.kind == PERCENTILE or core.injector.learns
+
+
+@jit
 def watch(core: Core, n_firms: int) -> None:
     """Take the step in `core.actions` and `core.rewards` into the window."""
     clock = core.clock[0]
@@ -55,9 +69,7 @@ def watch(core: Core, n_firms: int) -> None:
     push(core.window, n_firms, core.judge.kind == MEDIAN)
     if core.injector.learns:
         learn_rewards(core.injector, core.actions, core.rewards)
-    clock.steps += 1
-    clock.period += 1
-    clock.since_injection += 1
+    _wind(core, 1)
 
 
 @jit
@@ -66,18 +78,20 @@ def _largest_divergence(core: Core, n_firms: int, j: int) -> float:
     largest = 0.0
     for offset in range(1, n_firms):
         i = rival(j, offset, n_firms)
-        pair = window.pairs[i, j]
-        if pair.stale:
-            counts = comparable(window, i, j, settings.direction_filter)
-            pair.divergence = diverge(window, i, j, settings.divergence) if counts else 0.0
-            pair.stale = False
-        largest = max(largest, pair.divergence)
+        if comparable(window, i, j, settings.direction_filter):
+            largest = max(largest, diverge(window, i, j, settings.divergence))
     return largest
 
 
 @jit
-def penalise(core: Core, n_firms: int) -> bool:
-    """Set each firm's `tv` and `penalty`, and say whether this step is followed by injection."""
+def _active(core: Core) -> bool:
+    start, stop = core.settings.start, core.settings.stop
+    return index(core.clock[0].steps - start - 1) < index(stop - start)
+
+
+@jit
+def charge(core: Core, n_firms: int) -> None:
+    """Set each firm's `tv` and `penalty` for the step just watched."""
     clock, settings, cursor = core.clock[0], core.settings, core.window.cursor[0]
     if settings.divergence == RECORDED:
         row = min((clock.steps - 1) // settings.hold, len(core.recorded) - 1)
@@ -87,11 +101,50 @@ def penalise(core: Core, n_firms: int) -> bool:
         cursor.stale = False
         for j in range(n_firms):
             core.firms[j].tv = _largest_divergence(core, n_firms, j)
-    active = settings.start < clock.steps <= settings.stop
+    active = _active(core)
     for j in range(n_firms):
         firm = core.firms[j]
         firm.penalty = firm.weight * firm.tv if active else 0.0
-    if clock.since_injection < settings.inject_every:
+
+
+@jit
+def injection_due(core: Core) -> bool:
+    """Whether injection follows the step just watched. Ask once."""
+    clock = core.clock[0]
+    if clock.since_injection < core.settings.inject_every:
         return False
     clock.since_injection = 0
-    return active and core.injector.kind != NO_RECIPE
+    return _active(core) and core.injector.kind != NO_RECIPE
+
+
+@jit
+def penalise(core: Core, n_firms: int) -> bool:
+    """Set each firm's `tv` and `penalty`, and say whether this step is followed by injection."""
+    charge(core, n_firms)
+    return injection_due(core)
+
+
+@jit
+def steps_to_event(core: Core) -> int:
+    """The steps up to the next injection, or until CURB is switched on or off."""
+    clock, settings = core.clock[0], core.settings
+    steps = settings.inject_every - clock.since_injection
+    for switch in (settings.start, settings.stop):
+        if switch > clock.steps:
+            steps = min(steps, switch - clock.steps)
+    return steps
+
+
+@jit
+def repeatable_steps(core: Core, n_firms: int, limit: int) -> int:
+    """How often, up to `limit`, the last step could recur and change nothing but the clocks."""
+    if core.judge.kind > BY_ACTION or core.injector.learns or core.settings.divergence == RECORDED:
+        return 0
+    return settled_steps(core.window, n_firms, limit)
+
+
+@jit
+def watch_repeats(core: Core, steps: int) -> None:
+    """Watch the last step recur, at most as often as `repeatable_steps` allows."""
+    slide(core.window, steps)
+    _wind(core, steps)

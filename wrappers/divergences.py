@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from curb_envs import checks
 from curb_envs.jit import jit
+from curb_envs.lanes import distance
 from curb_wrappers.window import Window
 
 TV, JS, JS_NORMALIZED, RECORDED, OWN_DIVERGENCE = range(5)
@@ -47,13 +48,8 @@ class Recorded:
 @jit
 def total_variation(window: Window, i: int, j: int) -> float:
     """Half the L1 distance, over a common denominator so that the sum is exact."""
-    pair = window.pairs[i, j]
-    n_cooperate, n_defect = pair.n_cooperate, pair.n_defect
-    distance = 0
-    for rank in range(window.split.shape[3]):
-        cooperate, defect = window.split[i, j, 0, rank], window.split[i, j, 1, rank]
-        distance += abs(defect * n_cooperate - cooperate * n_defect)
-    return distance / (2 * n_defect * n_cooperate)
+    count, split = window.pairs[i, j].count, window.split[i, j]
+    return distance(split[1], count[0], split[0], count[1]) / (2 * count[0] * count[1])
 
 
 @jit
@@ -62,8 +58,8 @@ def jensen_shannon(window: Window, i: int, j: int) -> float:
     pair = window.pairs[i, j]
     total = 0.0
     for rank in range(window.split.shape[3]):
-        p = window.split[i, j, 0, rank] / pair.n_cooperate
-        q = window.split[i, j, 1, rank] / pair.n_defect
+        p = window.split[i, j, 0, rank] / pair.count[0]
+        q = window.split[i, j, 1, rank] / pair.count[1]
         if p > 0:
             total += p * math.log(2 * p / (p + q))
         if q > 0:

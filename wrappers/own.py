@@ -3,6 +3,8 @@
 Users see actions in the order of the grid; the window keeps them as ranks.
 """
 
+import itertools
+
 import numpy as np
 
 from curb_envs import checks
@@ -41,13 +43,16 @@ def ask_action_criterion(core: Core, criterion: ActionCriterion) -> None:
 
 
 def ask_divergence(core: Core, divergence: Divergence) -> None:
-    window = core.window
-    for i, j in np.argwhere(window.pairs["stale"]).tolist():
-        value = 0.0
+    window, tv = core.window, core.firms["tv"]
+    if not window.cursor["stale"][0]:
+        return
+    found = np.zeros(len(tv))
+    for i, j in itertools.permutations(range(len(tv)), 2):
         if comparable(window, i, j, core.settings.direction_filter):
             cooperate, defect = (_flipped(window, j, row) / row.sum() for row in window.split[i, j])
             value = checks.number("your divergence", divergence(defect, cooperate), at_least=-1e-9)
-        window.pairs["divergence"][i, j], window.pairs["stale"][i, j] = value, False
+            found[j] = max(found[j], value)
+    tv[:], window.cursor["stale"] = found, False
 
 
 def ask_recipe(

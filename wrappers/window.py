@@ -12,9 +12,12 @@ import numpy as np
 
 from curb_envs import checks
 from curb_envs.jit import index, jit, records
+from curb_envs.lanes import LANES
 
 ABSENT = -1
 """The rank or key of a firm that did not act, and the key of a step that no answer may follow."""
+COUNTS = ("histogram", "answers", "split", "firms", "pairs")
+"""The parts of a window that follow from the rest, and that `recount` rebuilds."""
 
 
 class Window(NamedTuple):
@@ -23,15 +26,14 @@ class Window(NamedTuple):
     Attributes:
         ranks: A ring of joint actions, `[slot, firm]`.
         keys: The key of each entry in that ring.
-        cursor: One record: the slot of the `oldest` entry, and whether any pair is `stale`.
+        cursor: One record: the slot of the `oldest` entry, and whether divergences are `stale`.
         histogram: How often each firm played each rank.
-        defects: Whether each of a firm's keys counts as a defection.
+        defects: The side of each of a firm's keys: 1 for a defection, and 0 for cooperation.
         answers: `[i, j, key, rank]`: how often j played `rank` just after i's `key`.
-        split: `[i, j, defected, rank]`: the same, summed over the keys of each side.
+        split: `[i, j, side, rank]`: the same, summed over the keys of each side.
         firms: Per firm, its grid; its upper median `cut`, with the entries `below` it and
             `present` in all; and the `rank` and `key` that are about to be pushed.
-        pairs: `[i, j]`: the number of answers after defection and cooperation, their summed ranks,
-            the `divergence` between them, and whether that is `stale`.
+        pairs: `[i, j]`: for each side, the `count` of answers and the `total` of their ranks.
     """
 
     ranks: np.ndarray
@@ -59,27 +61,33 @@ def make_window(length: int, n_actions: Sequence[int], aggressive: Sequence[str]
     )  # fmt: skip
     firms["n_actions"] = n_actions
     firms["high"] = [side == "high" for side in aggressive]
-    pairs = records(
-        (n, n), n_defect=whole, n_cooperate=whole, sum_defect=whole, sum_cooperate=whole,
-        divergence=np.float64, stale=np.bool_,
-    )  # fmt: skip
     return Window(
         ranks=np.full((length, n), ABSENT, np.int16),
         keys=np.full((length, n), ABSENT, np.int16),
         cursor=records(1, oldest=np.uint32, stale=np.bool_),
         histogram=np.zeros((n, size), whole),
-        defects=np.zeros((n, size), np.bool_),
+        defects=np.zeros((n, size), np.uint8),
         answers=np.zeros((n, n, size, size), np.int32),
-        # Padded to whole vector registers, so that a distance needs no scalar tail.
-        split=np.zeros((n, n, 2, size + -size % 8), whole),
+        # Padded to whole vector registers, so that a distance needs no masking.
+        split=np.zeros((n, n, 2, size + -size % LANES), np.int32),
         firms=firms,
-        pairs=pairs,
+        pairs=records((n, n), count=(whole, 2), total=(whole, 2)),
     )
 
 
 def end_episode(window: Window) -> None:
     """Keep the next action from counting as an answer to the last."""
     window.keys[int(window.cursor["oldest"][0]) - 1] = ABSENT
+
+
+def recount(window: Window) -> None:
+    """Rebuild the counts after the ring and the sides of its keys were written from outside."""
+    oldest = int(window.cursor["oldest"][0])
+    ranks, keys = np.roll(window.ranks, -oldest, 0), np.roll(window.keys, -oldest, 0)
+    window.ranks[:] = window.keys[:] = ABSENT
+    window.histogram[:] = window.answers[:] = window.split[:] = window.pairs[:] = 0
+    window.firms[["cut", "below", "present"]] = 0
+    _replay(window, ranks, keys)
 
 
 @jit
@@ -90,21 +98,13 @@ def flip(window: Window, firm: int, value: int) -> int:
 
 
 @jit
-def _tally(window: Window, i: int, j: int, defected: bool, rank: int, count: int) -> None:
-    pair = window.pairs[i, j]
-    window.split[i, j, int(defected), index(rank)] += count
-    pair.n_defect += count * defected
-    pair.n_cooperate += count * (not defected)
-    pair.sum_defect += count * rank * defected
-    pair.sum_cooperate += count * rank * (not defected)
-    pair.stale = window.cursor[0].stale = True
-
-
-@jit
 def _count_answer(window: Window, i: int, j: int, key: int, rank: int, count: int) -> None:
-    if key > ABSENT and rank > ABSENT:
-        window.answers[i, j, key, rank] += count
-        _tally(window, i, j, window.defects[i, key], rank, count)
+    if key | rank > ABSENT:
+        pair, side = window.pairs[i, j], window.defects[i, index(key)]
+        window.answers[i, j, index(key), index(rank)] += count
+        window.split[i, j, side, index(rank)] += count
+        pair.count[side] += count
+        pair.total[side] += count * rank
 
 
 @jit
@@ -121,14 +121,28 @@ def reclassify(window: Window, i: int, key: int, defects: bool) -> None:
     """Put one of firm i's keys on the given side, with every answer to it."""
     if window.defects[i, key] == defects:
         return
-    window.defects[i, key] = defects
+    window.defects[i, key], window.cursor[0].stale = defects, True
+    to, away = index(defects), index(not defects)
     for j in range(len(window.firms)):
         if j != i:
-            for rank in range(window.firms[j].n_actions):
-                count = window.answers[i, j, key, rank]
-                if count:
-                    _tally(window, i, j, not defects, rank, -count)
-                    _tally(window, i, j, defects, rank, count)
+            answers, pair = window.answers[i, j, key], window.pairs[i, j]
+            count = total = 0
+            for rank in range(len(answers)):
+                window.split[i, j, to, rank] += answers[rank]
+                window.split[i, j, away, rank] -= answers[rank]
+                count += answers[rank]
+                total += answers[rank] * rank
+            pair.count[to] += count
+            pair.count[away] -= count
+            pair.total[to] += total
+            pair.total[away] -= total
+
+
+@jit
+def _median_moved(window: Window, i: int) -> bool:
+    # As an unsigned number, a place below the cut is also beyond it.
+    firm = window.firms[i]
+    return index((firm.present >> 1) - firm.below) >= index(window.histogram[i, index(firm.cut)])
 
 
 @jit
@@ -156,32 +170,78 @@ def rival(i: int, offset: int, n_firms: int) -> int:
 
 
 @jit
+def _newest(window: Window) -> int:
+    oldest = window.cursor[0].oldest
+    return index((oldest if oldest else len(window.ranks)) - 1)
+
+
+@jit
+def settled_steps(window: Window, n_firms: int, limit: int) -> int:
+    """How often, up to `limit`, the newest step could come again and change no count.
+
+    That holds while the step that leaves, and the one that answered it, are the same as the newest.
+    The look ahead stops at the end of the ring.
+    """
+    ranks, keys = window.ranks, window.keys
+    oldest, newest = window.cursor[0].oldest, _newest(window)
+    limit = min(limit, len(ranks) - 1 - oldest)
+    for ahead in range(limit + 1):
+        slot = index(oldest + ahead)
+        for i in range(n_firms):
+            if ranks[slot, i] != ranks[newest, i] or keys[slot, i] != keys[newest, i]:
+                return max(ahead - 1, 0)
+    return limit
+
+
+@jit
+def slide(window: Window, steps: int) -> None:
+    """Take the newest step in again, at most as often as `settled_steps` allows."""
+    window.cursor[0].oldest += steps
+
+
+@jit
+def _same_again(window: Window, n_firms: int) -> bool:
+    # A sum, and not a chain of tests that would each be a branch that is hard to predict.
+    newest, differences = _newest(window), 0
+    for i in range(n_firms):
+        differences += (window.firms[i].rank ^ window.ranks[newest, i]) & 0xFFFF
+        differences += (window.firms[i].key ^ window.keys[newest, i]) & 0xFFFF
+    return differences == 0
+
+
+@jit
 def push(window: Window, n_firms: int, split_at_median: bool) -> None:
     """Replace the oldest step by the `rank` and `key` set in `window.firms`."""
-    ranks, keys, cursor = window.ranks, window.keys, window.cursor[0]
-    oldest = index(cursor.oldest)
-    second = index(cursor.oldest + 1 if cursor.oldest + 1 < len(ranks) else 0)
-    newest = index(cursor.oldest - 1 if cursor.oldest else len(ranks) - 1)
-    cursor.oldest = second
-    # Once play has settled, what enters is nearly always what leaves, and no count changes.
-    settled = True
-    for i in range(n_firms):
-        rank, key = window.firms[i].rank, window.firms[i].key
-        settled &= (rank == ranks[oldest, i]) & (rank == ranks[second, i])
-        settled &= (key == keys[oldest, i]) & (key == keys[newest, i])
-    if settled:
+    if _same_again(window, n_firms) and settled_steps(window, n_firms, 1):
+        slide(window, 1)
         return
+    ranks, keys, cursor = window.ranks, window.keys, window.cursor[0]
+    oldest, newest = index(cursor.oldest), _newest(window)
+    second = index(cursor.oldest + 1 if cursor.oldest + 1 < len(ranks) else 0)
+    cursor.oldest, cursor.stale = second, True
     for i in range(n_firms):
         for offset in range(1, n_firms):
             j = rival(i, offset, n_firms)
             _count_answer(window, i, j, keys[oldest, i], ranks[second, j], -1)
             _count_answer(window, i, j, keys[newest, i], window.firms[j].rank, 1)
+    moved = False
     for i in range(n_firms):
         old, new = ranks[oldest, i], window.firms[i].rank
         ranks[oldest, i], keys[oldest, i] = new, window.firms[i].key
         _count_action(window, i, old, -1)
         _count_action(window, i, new, 1)
-        _follow_median(window, i, split_at_median)
+        moved |= _median_moved(window, i)
+    if moved:
+        for i in range(n_firms):
+            _follow_median(window, i, split_at_median)
+
+
+@jit
+def _replay(window: Window, ranks: np.ndarray, keys: np.ndarray) -> None:
+    for step in range(len(ranks)):
+        for i in range(len(window.firms)):
+            window.firms[i].rank, window.firms[i].key = ranks[step, i], keys[step, i]
+        push(window, len(window.firms), False)
 
 
 @jit
@@ -202,5 +262,5 @@ def comparable(window: Window, i: int, j: int, direction_filter: bool) -> bool:
     pair = window.pairs[i, j]
     if direction_filter:
         # The two means, cross-multiplied. An empty side makes both products 0.
-        return pair.sum_defect * pair.n_cooperate < pair.sum_cooperate * pair.n_defect
-    return pair.n_defect > 0 and pair.n_cooperate > 0
+        return pair.total[1] * pair.count[0] < pair.total[0] * pair.count[1]
+    return pair.count[0] > 0 and pair.count[1] > 0

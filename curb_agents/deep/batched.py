@@ -10,14 +10,20 @@ from numpy.random import Generator
 from curb_agents.deep.dqn import best_action
 from curb_agents.deep.networks import Networks, one_thread
 from curb_agents.deep.replay import Replay, sample, store
-from curb_agents.engines.period import injections, settle, shaped_reward, synthesise
+from curb_agents.engines.period import (
+    add_figures,
+    injections,
+    play_period,
+    shaped_reward,
+    synthesise,
+)
 from curb_agents.exploration import choose
 from curb_agents.run import Run
 from curb_agents.tape import Tape, tick
 from curb_envs.game import Game, scale_state
 from curb_envs.jit import direct, jit, jit_allocating
 from curb_wrappers import CURB
-from curb_wrappers.core import Core
+from curb_wrappers.core import Core, injection_due
 from curb_wrappers.recipes import SKIP
 
 
@@ -124,12 +130,13 @@ def _step(tables: list[Table], players: list[Player], desk: Desk, values: np.nda
             greedy = best_action(values[first + firm], player.ties_go_high)
             draw = player.rng.random()
             table.actions[firm] = choose(player.schedule, greedy, values.shape[1], draw)
-        outcome, inject = settle(
-            table.game, table.core, table.tape, n_firms, table.actions, table.market_rng
-        )
+        game, core, tape = table.game, table.core, table.tape
+        outcome = play_period(game, core, n_firms, table.actions, table.market_rng)
+        add_figures(game, core, n_firms, outcome, tape.sums[tape.clock[0].bin])
+        inject = injection_due(core)
         for firm in range(n_firms):
             _learn(table, players[first + firm], firm, desk, first + firm, outcome, inject)
-        tick(table.tape, True)
+        tick(tape, True)
         first += n_firms
 
 

@@ -5,40 +5,40 @@
 
 import numpy as np
 
-from curb_agents.tape import Tape
 from curb_envs.game import Game, find_outcome, play, state_after
 from curb_envs.jit import jit
-from curb_wrappers.core import Core, penalise, watch
+from curb_wrappers.core import Core, charge, reads_rewards, watch
 from curb_wrappers.recipes import LITERAL, SKIP, propose
 
 
 @jit
-def settle(
-    game: Game,
-    core: Core | None,
-    tape: Tape,
-    n_firms: int,
-    actions: np.ndarray,
-    rng: np.random.Generator,
-) -> tuple[int, bool]:
-    """Play and record a joint action. Returns its outcome, and whether injection follows."""
+def play_period(
+    game: Game, core: Core | None, n_firms: int, actions: np.ndarray, rng: np.random.Generator
+) -> int:
+    """Play a joint action and set the penalties. Returns its outcome."""
     joint = 0
     for firm in range(n_firms):
         joint += actions[firm] * game.strides[firm]
     outcome = play(game, joint, rng.random() if game.n_shocks > 1 else 0.0)
-    row = tape.sums[tape.clock[0].bin]
+    if core is not None:
+        for firm in range(n_firms):
+            core.actions[firm] = actions[firm]
+            if reads_rewards(core):
+                core.rewards[firm] = game.rewards[outcome, firm]
+        watch(core, n_firms)
+        charge(core, n_firms)
+    return outcome
+
+
+@jit
+def add_figures(game: Game, core: Core | None, n_firms: int, outcome: int, row: np.ndarray) -> None:
+    """Add a period to a row of the tape."""
     for column in range(2 * n_firms + 1):
         row[column] += game.ledger[outcome, column]
-    if core is None:
-        return outcome, False
-    for firm in range(n_firms):
-        core.actions[firm], core.rewards[firm] = actions[firm], game.rewards[outcome, firm]
-    watch(core, n_firms)
-    inject = penalise(core, n_firms)
-    for firm in range(n_firms):
-        row[2 * n_firms + 1 + firm] += core.firms[firm].tv
-        row[3 * n_firms + 1 + firm] += core.firms[firm].penalty
-    return outcome, inject
+    if core is not None:
+        for firm in range(n_firms):
+            row[2 * n_firms + 1 + firm] += core.firms[firm].tv
+            row[3 * n_firms + 1 + firm] += core.firms[firm].penalty
 
 
 @jit

@@ -1,33 +1,71 @@
 """The compiled path for Q-learners. It changes their tables and the wrapper's counts in place."""
 
+import inspect
 from collections.abc import Sequence
 
-import numpy as np
 from numpy.random import Generator
 
-from curb_agents.engines.period import injections, settle, shaped_reward, synthesise
-from curb_agents.qlearner import QTable, act, update
+from curb_agents.engines.period import injections, synthesise
+from curb_agents.engines.stretch import LONGEST, Stretch, Tables, make_stretch, play_stretch
+from curb_agents.exploration import explore
+from curb_agents.qlearner import QTable, update
 from curb_agents.run import Run
-from curb_agents.tape import Tape, tick
+from curb_agents.tape import Tape, elapse, steps_to_mark
 from curb_envs.game import Game
-from curb_envs.jit import jit
-from curb_wrappers.core import Core
+from curb_envs.jit import jit, scratch
+from curb_envs.lanes import LANES
+from curb_wrappers.core import Core, injection_due, steps_to_event
+from curb_wrappers.criteria import MEDIAN
+from curb_wrappers.divergences import TV
 from curb_wrappers.recipes import SKIP
 
 
 def advance(runs: Sequence[Run], steps: int) -> None:
     (run,) = runs
     market, learners = run.env.unwrapped, run.learners.values()
+    game, core = market.game, run.curb.core if run.curb else None
     _play(
-        market.game,
-        run.curb.core if run.curb else None,
+        game,
+        core,
         run.tape,
         tuple(learner.table for learner in learners),
         (*(learner.rng for learner in learners), market.rng, (run.curb or market).rng),
-        np.empty(len(learners), np.int64),
+        make_stretch(len(learners)),
         steps,
+        _is_usual_in_python(game, core) or None,
     )
     run.catch_up()
+
+
+@jit
+def _is_usual(game: Game, core: Core | None) -> bool:
+    """Whether the options are those of most runs, which get a kernel without tests for others."""
+    usual = game.n_shocks == 1 and len(game.signal) == game.n_joint and game.memory.depth == 1
+    if core is None:
+        return usual
+    return (
+        usual
+        and core.settings.divergence == TV
+        and core.settings.direction_filter
+        and core.judge.kind == MEDIAN
+        and not core.injector.learns
+        and core.window.split.shape[3] == LANES
+    )
+
+
+# numba would take longer over the types of these arguments than Python takes over the test.
+_is_usual_in_python = inspect.unwrap(_is_usual)
+
+
+@jit
+def _assert_shapes(game: Game, core: Core | None, stretch: Stretch, n_firms: int) -> None:
+    assert game.rewards.shape[1] == stretch.actions.shape[1] == n_firms
+    assert game.ledger.shape[1] == 2 * n_firms + 1 and stretch.doubts.shape[1] == LONGEST
+    if core is not None:
+        window = core.window
+        assert window.ranks.shape[1] == window.keys.shape[1] == len(window.firms) == n_firms
+        assert window.answers.shape[1] == window.split.shape[1] == window.pairs.shape[1] == n_firms
+        assert window.split.shape[2] == 2 and len(core.injector.monopoly) == n_firms
 
 
 @jit
@@ -45,26 +83,39 @@ def _play(
     game: Game,
     core: Core | None,
     tape: Tape,
-    tables: tuple[QTable, ...],
+    tables: Tables,
     rngs: tuple[Generator, ...],
-    actions: np.ndarray,
+    stretch: Stretch,
     steps: int,
+    usual: bool | None,
 ) -> None:
-    # The length of a tuple is part of its type, so the loops over firms have a known length.
-    n_firms = len(tables)
-    market_rng, curb_rng = rngs[-2], rngs[-1]
-    for _ in range(steps):
-        state = game.position[0].state
-        for firm in range(n_firms):
-            actions[firm] = act(tables[firm], state, rngs[firm].random())
-        outcome, inject = settle(game, core, tape, n_firms, actions, market_rng)
-        following, changed = game.position[0].state, False
-        for firm in range(n_firms):
-            reward = shaped_reward(game, core, outcome, firm)
-            changed |= update(tables[firm], state, actions[firm], reward, following, False)
+    n_firms, market_rng, curb_rng = len(tables), rngs[-2], rngs[-1]
+    # What is asserted here, the compiler may take as constant in all that follows.
+    _assert_shapes(game, core, stretch, n_firms)
+    if usual is not None:
+        assert _is_usual(game, core)
+    row = scratch(tables, 4, 1)
+    while steps:
+        length = min(steps, LONGEST, steps_to_mark(tape))
+        if core is not None:
+            length = min(length, steps_to_event(core))
+        for step in range(length):
+            for firm in range(n_firms):
+                table, draw = tables[firm], rngs[firm].random()
+                stretch.actions[step, firm] = explore(table.schedule, table.values.shape[1], draw)
+
+        sums = tape.sums[tape.clock[0].bin]
+        for column in range(len(row)):
+            row[column] = sums[column]
+        stable = play_stretch(game, core, tables, stretch, length, row, market_rng)
+        for column in range(len(row)):
+            sums[column] = row[column]
+
         if core is not None:  # noqa: SIM102 (numba drops a branch only on a test of its own)
-            if inject:
+            if injection_due(core):
                 for firm in range(n_firms):
-                    changed |= _inject(game, core, tables[firm], firm, curb_rng)
-        if tick(tape, changed):
+                    if _inject(game, core, tables[firm], firm, curb_rng):
+                        stable = 0
+        if elapse(tape, length, stable):
             return
+        steps -= length

@@ -1,4 +1,7 @@
+import copy
 import itertools
+import random
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -6,9 +9,10 @@ import pytest
 import supersuit
 from pettingzoo.utils import BaseParallelWrapper
 
-from curb_agents import Frozen, QLearner, engines, train, train_many
+from curb_agents import Frozen, QLearner, Role, engines, train, train_many
 from curb_agents.run import Run
 from curb_envs import Market, MarketEnv, bertrand_v0, cournot_v0, noisy_cournot_v0, platform_v0
+from curb_envs.market import Outcomes
 from curb_wrappers import CURB, Recorded
 
 QUICK = partial(QLearner, exploration_decay=2e-3)
@@ -20,6 +24,7 @@ def assert_same(a, b):
         np.testing.assert_array_equal(ours, theirs)
     for agent, learner in a.learners.items():
         np.testing.assert_array_equal(learner.q, b.learners[agent].q)
+        assert learner.policy_changes == b.learners[agent].policy_changes
         assert learner.rng.bit_generator.state == b.learners[agent].rng.bit_generator.state
     assert (a.steps, a.converged_at, a.state) == (b.steps, b.converged_at, b.state)
 
@@ -79,6 +84,68 @@ def test_engines_agree_on_every_market(make, injection):
 )
 def test_engines_agree_on_schedules_and_controls(options):
     assert_engines_agree(CURB(bertrand_v0.parallel_env(), **options))
+
+
+def seasonal():
+    """A market whose good and bad periods alternate, unseen by the firms."""
+    profits = UNEVEN.outcomes.profits * np.reshape([1, 2], (2, 1, 1, 1, 1))
+    following = np.broadcast_to(np.reshape([1, 0], (2, 1, 1, 1)), profits.shape[:-1])
+    return MarketEnv(replace(UNEVEN, outcomes=Outcomes(profits, profits[..., 0], following)))
+
+
+SETTLING = {
+    "bertrand": partial(bertrand_v0.parallel_env, n_actions=5),
+    "cournot": partial(cournot_v0.parallel_env, n_actions=4),
+    "many actions": partial(cournot_v0.parallel_env, n_actions=18, memory=0),
+    "three firms": partial(bertrand_v0.parallel_env, n_firms=3, n_actions=4),
+    "episodes": partial(bertrand_v0.parallel_env, n_actions=4, memory=2, max_cycles=333),
+    "shocks": noisy_cournot_v0.parallel_env,
+    "regimes": seasonal,
+}
+
+
+@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("market", SETTLING)
+def test_engines_agree_over_long_stretches_of_settled_play(market, seed):
+    # Few points, so that the compiled engine puts searches off and skips repeated steps.
+    pick = random.Random(f"{market} {seed}").choice
+    env, start = SETTLING[market](), pick([0, 0, 1777])
+    if seed:
+        env = CURB(
+            env,
+            pick([0.05, 0.5]),
+            pick([2, 9, 60, 700]),
+            pick(RECIPES),
+            inject_every=pick([7, 100, 999]),
+            criterion=pick(["median"] * 4 + ["path", "nash", "percentile"]),
+            divergence=pick(["tv"] * 4 + ["js", Recorded([[0.1], [0.4]], hold=2345)]),
+            start=start,
+            stop=pick([None, start + 1111]),
+        )
+    learner = partial(QLearner, exploration_decay=pick([2e-3, 1e-2]), initial=pick([None, 0.0]))
+    options = {"points": 3, "patience": pick([40, 600]), "until_converged": seed % 4 == 3}
+    a, b = (train(env, learner, 3500, seed, each, **options) for each in ("python", "compiled"))
+    assert_same(a, b)
+
+
+def test_the_penalty_starts_and_stops_on_its_step_in_settled_play():
+    def seldom_exploring(role):
+        # Its few experiments keep TV above 0, and between them play repeats.
+        learner = QLearner(role, learning_rate=0, exploration_decay=0)
+        learner.table.schedule["epsilon"] = 0.01
+        return learner
+
+    market = bertrand_v0.parallel_env()
+    env = CURB(market, window=1000, injection=None, direction_filter=False, start=1203, stop=1517)
+    a, b = (train(env, seldom_exploring, 2000, 0, e, points=1) for e in ("python", "compiled"))
+    assert_same(a, b)
+    assert b.curves.penalty.max() > 0
+
+
+def test_learners_that_share_a_table_take_the_python_path():
+    env = bertrand_v0.parallel_env()
+    learner = QLearner(Role.of(env, "firm_0", seed=0))
+    assert train(env, [learner, copy.copy(learner)], 100).engine == "python"
 
 
 def test_convergence_is_the_first_stretch_without_a_change_of_policy():
@@ -171,6 +238,24 @@ def test_a_checkpoint_resumes_exactly(injection):
     second.restore(first.snapshot())
     engines.advance([second])
     assert_same(whole.result("compiled"), second.result("compiled"))
+
+
+@pytest.mark.parametrize("steps", [0, 1, 39, 40, 333, 2500])
+@pytest.mark.parametrize("criterion", ["median", "nash", "path"])
+def test_a_restored_window_has_the_counts_that_were_left_out(criterion, steps):
+    def begin():
+        market = cournot_v0.parallel_env(n_actions=6, max_cycles=29)
+        return Run(CURB(market, window=40, criterion=criterion), QUICK, 3000, 5)
+
+    first, second = begin(), begin()
+    engines.advance([first], steps)
+    engines.advance([second], 77)
+    second.restore(first.snapshot())
+    ours, theirs = first.curb.core.window, second.curb.core.window
+    for name in ("ranks", "keys", "histogram", "defects", "answers", "split", "pairs"):
+        np.testing.assert_array_equal(getattr(ours, name), getattr(theirs, name))
+    for field in ("cut", "below", "present"):
+        np.testing.assert_array_equal(ours.firms[field], theirs.firms[field])
 
 
 @pytest.mark.parametrize("injection", ["nash", "adaptive"])
