@@ -162,8 +162,7 @@ def play(game: Game, joint: int, draw: float) -> int:
 
 
 @jit
-def stands_still(game: Game) -> bool:
-    """Whether the last joint action, if played again, is sure to have the same outcome."""
-    position = game.position[0]
-    again = find_outcome(game, index(position.outcome) % index(game.n_joint), 0.0)
-    return game.n_shocks == 1 and again == index(position.outcome)
+def regime_stayed(game: Game) -> bool:
+    """Whether the last period left the regime as it found it."""
+    position, per_regime = game.position[0], game.n_shocks * game.n_joint
+    return 0 <= position.outcome - position.regime * per_regime < per_regime

@@ -1,9 +1,11 @@
 """The one way in which this project compiles a function."""
 
+import functools
 import hashlib
 import inspect
 from collections.abc import Callable
 from pathlib import Path
+from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import numba
@@ -25,12 +27,12 @@ def jit(function: Function) -> Function:
 
     Reference counting is off: it would cost more than the arithmetic of a step.
     """
-    return _compile(function, _nrt=False, forceinline=True)
+    return cast(Function, _Compiled(function, _nrt=False, forceinline=True))
 
 
 def jit_allocating(function: Function) -> Function:
     """Compile a function that makes arrays or reads a typed list."""
-    return _compile(function)
+    return cast(Function, _Compiled(function))
 
 
 def direct(function: Function) -> Function:
@@ -43,10 +45,15 @@ def direct(function: Function) -> Function:
     def call(*arguments: Any) -> Any:
         nonlocal entry
         if entry is None:
-            entry = cast(Any, function).compile(tuple(map(numba.typeof, arguments)))
+            entry = cast(Any, function).from_python.compile(tuple(map(numba.typeof, arguments)))
         return entry(*arguments)
 
     return cast(Function, call)
+
+
+def in_python(function: Function) -> Function:
+    """A compiled function as it was written, to be run by the interpreter."""
+    return cast(Function, inspect.unwrap(function))
 
 
 def records(shape: int | tuple[int, ...], **fields: DTypeLike) -> np.ndarray:
@@ -72,13 +79,37 @@ def scratch(_: Any, items: Any, each: Any, extra: Any) -> Any:
     return kind(items, each, extra), emit
 
 
-def _compile(function: Function, **options: bool) -> Function:
+class _Compiled:
+    """A function in two forms, each compiled when first needed and cached on disk.
+
+    The one that compiled code calls has no entry from Python. Unpacking these nested tuples from
+    Python objects takes longer to compile than most of the functions themselves.
+    """
+
+    def __init__(self, function: Any, **options: bool) -> None:
+        functools.update_wrapper(self, function)
+        self.digest = _digest(function)
+        self.from_python = self._form(function, "entry", **options)
+        inner = self._form(function, "inner", no_cpython_wrapper=True, **options)
+        self._numba_type_ = numba.typeof(inner)
+        self._inner = inner  # The type above holds it only weakly.
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        return self.from_python(*arguments, **keywords)
+
+    def _form(self, function: Any, name: str, **options: bool) -> Any:
+        twin = FunctionType(function.__code__, function.__globals__, None, function.__defaults__)
+        twin.__qualname__ = f"{function.__qualname__}_{name}_{self.digest}"
+        options |= {"cache": True, "nogil": True, "no_cfunc_wrapper": True}
+        return numba.njit(error_model="numpy", **options)(twin)
+
+
+def _digest(function: Any) -> str:
     # numba's disk cache watches only the file that defines a function, so it would keep running
     # an old copy of a piece inlined from elsewhere. Name the cache after those files too.
     digest = hashlib.sha256(Path(__file__).read_bytes())
     digest.update(Path(inspect.getfile(function)).read_bytes())
     for value in function.__globals__.values():
-        if numba.extending.is_jitted(value) and value.__module__ != function.__module__:
-            digest.update(value.__qualname__.encode())
-    function.__qualname__ += "_" + digest.hexdigest()[:8]
-    return numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function)
+        if isinstance(value, _Compiled) and value.__module__ != function.__module__:
+            digest.update(value.digest.encode())
+    return digest.hexdigest()[:8]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from curb_envs.jit import index, jit
-from curb_wrappers.criteria import BY_ACTION, MEDIAN, PERCENTILE, Judge, judge_step
+from curb_wrappers.criteria import MEDIAN, PERCENTILE, Judge, judge_step
 from curb_wrappers.divergences import RECORDED, diverge
 from curb_wrappers.recipes import NO_RECIPE, Injector, learn_rewards
 from curb_wrappers.window import Window, comparable, push, rival, settled_steps, slide
@@ -47,7 +47,10 @@ class Core(NamedTuple):
 
 
 @jit
-def _wind(core: Core, steps: int) -> None:
+def _take_note(core: Core, steps: int) -> None:
+    if core.injector.learns:
+        for _ in range(steps):
+            learn_rewards(core.injector, core.actions, core.rewards)
     clock = core.clock[0]
     clock.steps += steps
     clock.period += steps
@@ -67,9 +70,7 @@ def watch(core: Core, n_firms: int) -> None:
     for firm in range(n_firms):
         judge_step(core.judge, core.window, firm, core.actions, core.rewards, clock.period)
     push(core.window, n_firms, core.judge.kind == MEDIAN)
-    if core.injector.learns:
-        learn_rewards(core.injector, core.actions, core.rewards)
-    _wind(core, 1)
+    _take_note(core, 1)
 
 
 @jit
@@ -90,11 +91,16 @@ def _active(core: Core) -> bool:
 
 
 @jit
+def _recorded_row(core: Core) -> int:
+    return min((core.clock[0].steps - 1) // core.settings.hold, len(core.recorded) - 1)
+
+
+@jit
 def charge(core: Core, n_firms: int) -> None:
     """Set each firm's `tv` and `penalty` for the step just watched."""
-    clock, settings, cursor = core.clock[0], core.settings, core.window.cursor[0]
-    if settings.divergence == RECORDED:
-        row = min((clock.steps - 1) // settings.hold, len(core.recorded) - 1)
+    cursor = core.window.cursor[0]
+    if core.settings.divergence == RECORDED:
+        row = _recorded_row(core)
         for j in range(n_firms):
             core.firms[j].tv = core.recorded[row, j]
     elif cursor.stale:
@@ -137,14 +143,17 @@ def steps_to_event(core: Core) -> int:
 
 @jit
 def repeatable_steps(core: Core, n_firms: int, limit: int) -> int:
-    """How often, up to `limit`, the last step could recur and change nothing but the clocks."""
-    if core.judge.kind > BY_ACTION or core.injector.learns or core.settings.divergence == RECORDED:
-        return 0
+    """How often, up to `limit`, the last step could come again with the same counts and TV.
+
+    The criterion must be one that `judges_repeats_alike`.
+    """
+    if core.settings.divergence == RECORDED and _recorded_row(core) < len(core.recorded) - 1:
+        limit = min(limit, -core.clock[0].steps % core.settings.hold)
     return settled_steps(core.window, n_firms, limit)
 
 
 @jit
 def watch_repeats(core: Core, steps: int) -> None:
-    """Watch the last step recur, at most as often as `repeatable_steps` allows."""
+    """Watch the last step come again, at most as often as `repeatable_steps` allows."""
     slide(core.window, steps)
-    _wind(core, steps)
+    _take_note(core, steps)

@@ -198,3 +198,9 @@ def judge_step(
         entry.key = action != judge.path[period % len(judge.path), firm]
     elif judge.kind == PERCENTILE:
         entry.key = _in_top_share(judge, firm, _advantage(firm, actions, rewards))
+
+
+@jit
+def judges_repeats_alike(judge: Judge) -> bool:
+    """Whether a step that comes again gets the same keys, and leaves the judge as it was."""
+    return judge.kind <= BY_ACTION or (judge.kind == PATH and len(judge.path) == 1)

@@ -200,19 +200,23 @@ def slide(window: Window, steps: int) -> None:
 
 
 @jit
-def _same_again(window: Window, n_firms: int) -> bool:
-    # A sum, and not a chain of tests that would each be a branch that is hard to predict.
-    newest, differences = _newest(window), 0
+def _settled(window: Window, n_firms: int) -> bool:
+    """Whether play has come to rest, so that the step about to be pushed changes no count."""
+    # First a test that is easy to predict, as those below are not while firms explore.
+    if 2 * window.histogram[0, index(window.firms[0].cut)] <= window.firms[0].present:
+        return False
+    newest = _newest(window)
     for i in range(n_firms):
-        differences += (window.firms[i].rank ^ window.ranks[newest, i]) & 0xFFFF
-        differences += (window.firms[i].key ^ window.keys[newest, i]) & 0xFFFF
-    return differences == 0
+        firm = window.firms[i]
+        if firm.rank != window.ranks[newest, i] or firm.key != window.keys[newest, i]:
+            return False
+    return settled_steps(window, n_firms, 1) > 0
 
 
 @jit
 def push(window: Window, n_firms: int, split_at_median: bool) -> None:
     """Replace the oldest step by the `rank` and `key` set in `window.firms`."""
-    if _same_again(window, n_firms) and settled_steps(window, n_firms, 1):
+    if _settled(window, n_firms):
         slide(window, 1)
         return
     ranks, keys, cursor = window.ranks, window.keys, window.cursor[0]

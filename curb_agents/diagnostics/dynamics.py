@@ -3,12 +3,13 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from curb_envs import MarketEnv, checks
 from curb_envs.game import remember
+from curb_envs.jit import in_python
 
 NEGLIGIBLE = 1e-18
 """A discount weight below which the future is lost in a double's rounding."""
@@ -43,7 +44,7 @@ class Dynamics:
     def after(self, states: Any, joint: Any) -> Any:
         """The states that follow joint actions."""
         # The game's own rule, uncompiled so that it takes arrays.
-        rule = cast(Any, remember).py_func
+        rule = in_python(remember)
         return np.zeros_like(joint) + rule(self.env.game.memory, states, joint)
 
     def state_of(self, start: Any) -> int:

@@ -13,9 +13,10 @@ from numpy.random import Generator
 from curb_agents.engines.period import add_figures, play_period, shaped_reward
 from curb_agents.exploration import EXPLOIT
 from curb_agents.qlearner import QTable, best_value, in_doubt, revise, revised, search_row
-from curb_envs.game import Game, stands_still
+from curb_envs.game import Game, regime_stayed
 from curb_envs.jit import index, jit, scratch
 from curb_wrappers.core import Core, repeatable_steps, watch_repeats
+from curb_wrappers.criteria import judges_repeats_alike
 
 LONGEST = 256
 Tables = tuple[QTable, ...]
@@ -44,6 +45,14 @@ def make_stretch(n_firms: int) -> Stretch:
         np.empty((n_firms, LONGEST), np.uint32),
         np.zeros(n_firms, np.uint32),
     )
+
+
+@jit
+def _any_in_doubt(tables: Tables, state: int) -> bool:
+    doubt = False
+    for firm in range(len(tables)):
+        doubt |= in_doubt(tables[firm], state)
+    return doubt
 
 
 @jit
@@ -76,7 +85,7 @@ def _repeat(
         if played[firm] != tables[firm].greedy[state]:
             return 0
         values[firm] = best_value(tables[firm], state)
-    limit = len(planned) if stands_still(game) else 0
+    limit = len(planned) if regime_stayed(game) else 0
     if core is not None:
         limit = repeatable_steps(core, n_firms, limit)
     steps = 0
@@ -113,6 +122,9 @@ def play_stretch(
 ) -> int:
     """Play, learn and add to `row`. Returns how many of the last steps changed no policy."""
     n_firms, position = len(tables), game.position[0]
+    may_repeat = game.n_shocks == 1
+    if core is not None:
+        may_repeat &= judges_repeats_alike(core.judge)
     step = unstable = 0
     while step < length:
         state, actions = position.state, stretch.actions[index(step)]
@@ -123,10 +135,8 @@ def play_stretch(
         outcome = play_period(game, core, n_firms, actions, rng)
         add_figures(game, core, n_firms, outcome, row)
 
-        following, doubtful = position.state, False
-        for firm in range(n_firms):
-            doubtful |= in_doubt(tables[firm], following)
-        if doubtful:
+        following = position.state
+        if _any_in_doubt(tables, following):
             unstable = max(unstable, _end_doubts(tables, stretch))
         for firm in range(n_firms):
             table, reward = tables[firm], shaped_reward(game, core, outcome, firm)
@@ -134,10 +144,12 @@ def play_stretch(
             # Written always, and kept by counting it: a branch here would often be mispredicted.
             stretch.doubts[firm, stretch.n_doubts[firm]] = step
             stretch.n_doubts[firm] += doubt
-
         step += 1
-        if following == state or step == length:
-            unstable = max(unstable, _end_doubts(tables, stretch))
-            if following == state:
+
+        if following == state:
+            if _any_in_doubt(tables, state):
+                unstable = max(unstable, _end_doubts(tables, stretch))
+            elif may_repeat:
                 step += _repeat(game, core, tables, actions, stretch.actions[step:length], row)
+    unstable = max(unstable, _end_doubts(tables, stretch))
     return length - unstable

@@ -1,6 +1,5 @@
 """The compiled path for Q-learners. It changes their tables and the wrapper's counts in place."""
 
-import inspect
 from collections.abc import Sequence
 
 from numpy.random import Generator
@@ -12,7 +11,7 @@ from curb_agents.qlearner import QTable, update
 from curb_agents.run import Run
 from curb_agents.tape import Tape, elapse, steps_to_mark
 from curb_envs.game import Game
-from curb_envs.jit import jit, scratch
+from curb_envs.jit import in_python, jit, scratch
 from curb_envs.lanes import LANES
 from curb_wrappers.core import Core, injection_due, steps_to_event
 from curb_wrappers.criteria import MEDIAN
@@ -32,7 +31,7 @@ def advance(runs: Sequence[Run], steps: int) -> None:
         (*(learner.rng for learner in learners), market.rng, (run.curb or market).rng),
         make_stretch(len(learners)),
         steps,
-        _is_usual_in_python(game, core) or None,
+        in_python(_is_usual)(game, core) or None,
     )
     run.catch_up()
 
@@ -51,10 +50,6 @@ def _is_usual(game: Game, core: Core | None) -> bool:
         and not core.injector.learns
         and core.window.split.shape[3] == LANES
     )
-
-
-# numba would take longer over the types of these arguments than Python takes over the test.
-_is_usual_in_python = inspect.unwrap(_is_usual)
 
 
 @jit
