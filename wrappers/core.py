@@ -86,6 +86,7 @@ def _largest_divergence(core: Core, n_firms: int, j: int) -> float:
 
 @jit
 def _active(core: Core) -> bool:
+    # start < steps <= stop in one test: as an unsigned number, a step too early is also too late.
     start, stop = core.settings.start, core.settings.stop
     return index(core.clock[0].steps - start - 1) < index(stop - start)
 

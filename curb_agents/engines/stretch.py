@@ -77,7 +77,10 @@ def _repeat(
     planned: np.ndarray,
     row: np.ndarray,
 ) -> int:
-    """Repeat a step that kept the state, for as long as nothing else changes. Returns how often."""
+    """Repeat a step that kept the state, for as long as nothing else changes. Returns how often.
+
+    The market must have no shocks, and the state must not be in doubt.
+    """
     n_firms, position = len(tables), game.position[0]
     state, outcome = index(position.state), index(position.outcome)
     values, proposed = scratch(tables, 1, 0), scratch(tables, 1, 0)
