@@ -25,6 +25,12 @@ from curb_envs.registry import make_seat
 from curb_wrappers import CURB
 
 STEPS = 3_000_000
+# A process starts with its parent's peak memory on its record, so a small one stands between.
+PEAK_OF = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 Work = Callable[[], int]
 """Does something, and returns the number of steps that it took."""
 
@@ -184,9 +190,9 @@ def _run_curb(arguments: list[str], cache: Path) -> float:
     """Run the command, and return its peak memory in MB."""
     command = [sys.executable, "-m", "curb_benchmarks", *arguments]
     environment = {**os.environ, "NUMBA_CACHE_DIR": str(cache)}
-    quiet = subprocess.DEVNULL
-    with subprocess.Popen(command, env=environment, stdout=quiet, stderr=quiet) as process:
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
+    done = subprocess.run(
+        [sys.executable, "-c", PEAK_OF, *command], env=environment, capture_output=True, check=False
+    )
+    if done.returncode:
         raise RuntimeError(f"{shlex.join(command)} failed: run it alone to see why.")
-    return usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    return int(done.stdout) / (2**20 if sys.platform == "darwin" else 2**10)

@@ -172,3 +172,8 @@ def test_the_speed_benchmark_runs_a_peer(monkeypatch):
     assert (table.rows[-1][0], table.rows[-1][-1], table.rows[0][2]) == ("peer", "1.00", "1.00")
     with pytest.raises(ValueError, match="prints the number of its steps last"):
         speed._run_peer(shlex.join([sys.executable, "-c", "pass"]))
+
+
+def test_a_commands_peak_memory_leaves_out_the_benchmarks_own(tmp_path):
+    ballast = b"x" * (600 * 2**20)
+    assert 20 < speed._run_curb(["--help"], tmp_path) < len(ballast) / 2**20
