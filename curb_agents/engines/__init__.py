@@ -86,8 +86,7 @@ def _obstacle(run: Run) -> str | None:
 def _compiled_for(run: Run) -> Engine | str:
     learners = list(run.learners.values())
     if all(_stock(learner, QLearner) for learner in learners):
-        tables = {id(learner.table.values) for learner in learners}
-        return TABULAR if len(tables) == len(learners) else "QLearners that share one table"
+        return TABULAR
     # If torch was never imported, these cannot be DQN learners, and it need not be now.
     dqn = sys.modules.get("curb_agents.deep.dqn")
     if dqn and all(_stock(learner, dqn.DQNLearner) for learner in learners):

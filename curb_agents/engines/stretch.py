@@ -122,10 +122,14 @@ def play_stretch(
     length: int,
     row: np.ndarray,
     rng: Generator,
+    shared: bool | None,
 ) -> int:
-    """Play, learn and add to `row`. Returns how many of the last steps changed no policy."""
+    """Play, learn and add to `row`. Returns how many of the last steps changed no policy.
+
+    Firms with a `shared` table see each other's updates at once, which rules out both short cuts.
+    """
     n_firms, position = len(tables), game.position[0]
-    may_repeat = game.n_shocks == 1
+    may_repeat = game.n_shocks == 1 and shared is None
     if core is not None:
         may_repeat &= judges_repeats_alike(core.judge)
     step = unstable = 0
@@ -147,6 +151,8 @@ def play_stretch(
             # Written always, and kept by counting it: a branch here would often be mispredicted.
             stretch.doubts[firm, stretch.n_doubts[firm]] = step
             stretch.n_doubts[firm] += doubt
+            if shared is not None:
+                unstable = max(unstable, _end_doubts(tables, stretch))
         step += 1
 
         if following == state:

@@ -23,15 +23,18 @@ def advance(runs: Sequence[Run], steps: int) -> None:
     (run,) = runs
     market, learners = run.env.unwrapped, run.learners.values()
     game, core = market.game, run.curb.core if run.curb else None
+    tables = tuple(learner.table for learner in learners)
+    # numba compiles a kernel for each type of argument, and leaves out the branches for None.
     _play(
         game,
         core,
         run.tape,
-        tuple(learner.table for learner in learners),
+        tables,
         (*(learner.rng for learner in learners), market.rng, (run.curb or market).rng),
         make_stretch(len(learners)),
         steps,
         in_python(_is_usual)(game, core) or None,
+        len({id(table.values) for table in tables}) < len(tables) or None,
     )
     run.catch_up()
 
@@ -83,6 +86,7 @@ def _play(
     stretch: Stretch,
     steps: int,
     usual: bool | None,
+    shared: bool | None,
 ) -> None:
     n_firms, market_rng, curb_rng = len(tables), rngs[-2], rngs[-1]
     # What is asserted here, the compiler may take as constant in all that follows.
@@ -102,7 +106,7 @@ def _play(
         sums = tape.sums[tape.clock[0].bin]
         for column in range(len(row)):
             row[column] = sums[column]
-        stable = play_stretch(game, core, tables, stretch, length, row, market_rng)
+        stable = play_stretch(game, core, tables, stretch, length, row, market_rng, shared)
         for column in range(len(row)):
             sums[column] = row[column]
 

@@ -142,10 +142,13 @@ def test_the_penalty_starts_and_stops_on_its_step_in_settled_play():
     assert b.curves.penalty.max() > 0
 
 
-def test_learners_that_share_a_table_take_the_python_path():
-    env = bertrand_v0.parallel_env()
-    learner = QLearner(Role.of(env, "firm_0", seed=0))
-    assert train(env, [learner, copy.copy(learner)], 100).engine == "python"
+def test_engines_agree_on_learners_that_share_a_table():
+    def run(engine):
+        env = CURB(bertrand_v0.parallel_env(n_actions=4), window=30, injection=None)
+        learner = QUICK(Role.of(env, "firm_0", seed=0))
+        return train(env, [learner, copy.copy(learner)], 4000, engine=engine, points=3)
+
+    assert_same(run("python"), run("compiled"))
 
 
 def test_convergence_is_the_first_stretch_without_a_change_of_policy():
