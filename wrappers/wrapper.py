@@ -1,5 +1,6 @@
 """The CURB wrapper."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -17,6 +18,7 @@ from curb_wrappers.criteria import ActionCriterion, StepCriterion, make_judge
 from curb_wrappers.divergences import DIVERGENCES, OWN_DIVERGENCE, RECORDED, Divergence, Recorded
 from curb_wrappers.own import ask_action_criterion, ask_divergence, ask_step_criterion
 from curb_wrappers.payoffs import PayoffModel, Payoffs
+from curb_wrappers.receipts import Offer, Receipts
 from curb_wrappers.recipes import Recipe, make_injector
 from curb_wrappers.supply import Supply
 from curb_wrappers.transition import Transition
@@ -136,7 +138,16 @@ class CURB(BaseParallelWrapper):
         for callback in callbacks:
             self.on_injection(callback)
         self.rng = np.random.default_rng()
-        self._started = False
+        self._started = self._seeded = False
+        self._receipts = Receipts(
+            "Pass env.injected to your learner after each step, or use env.on_injection, "
+            "curb_agents.train or one of curb_agents.adapters."
+        )
+        self._offers = Receipts(
+            "Pass callback=curb_agents.InjectionCallback() to Stable-Baselines3, or give "
+            "info['injected'] to your learner."
+        )
+        self._cut_short: list[int] = []
 
     def on_injection(self, callback: Callback) -> Callback:
         """Call `callback` with each synthetic transition. Works as a decorator."""
@@ -161,6 +172,7 @@ class CURB(BaseParallelWrapper):
     @property
     def injected(self) -> list[Transition]:
         """The synthetic transitions that follow the latest step."""
+        self._receipts.read = True
         return self._supply.transitions
 
     def injected_for(self, agent: Any, observation: Any) -> list[Transition]:
@@ -168,7 +180,13 @@ class CURB(BaseParallelWrapper):
 
         Use this where a wrapper outside CURB changes observations.
         """
+        self._receipts.read = True
         return self._supply.as_seen(agent, observation)
+
+    def offer(self, agent: Any, observation: Any) -> tuple[Transition, ...]:
+        """`injected_for`, to be passed on: there is a warning if the receiver never reads it."""
+        transitions = self.injected_for(agent, observation)
+        return Offer.of(transitions, self._offers) if transitions else ()
 
     def injects(self, agent: Any) -> bool:
         """Whether `agent` will be sent synthetic transitions."""
@@ -198,15 +216,23 @@ class CURB(BaseParallelWrapper):
     ) -> tuple[dict[Any, Any], dict[Any, dict[str, Any]]]:
         """With a seed, forget everything. Without, keep the window: learners reset often."""
         observations, infos = self.env.reset(seed=seed, options=options)
+        if seed is None and not self._seeded:
+            self.rng = np.random.default_rng()  # Copies of one wrapper must not share chance.
         if seed is not None:
-            self.core = self._empty_core()
+            self._warn_if_always_cut_short()
+            self.core, self._seeded = self._empty_core(), True
             # A stream of its own, apart from the environment's and the learners'.
             self.rng = np.random.default_rng(np.random.SeedSequence(int(seed), spawn_key=[0]))
         end_episode(self.core.window)
         self.core.clock["period"] = 0
         self._supply.clear(forget=seed is not None)
         self._started = True
-        fresh = {a: {**infos.get(a, {}), "tv": 0.0, "penalty": 0.0} for a in self.env.agents}
+        # The latest figures, as some vector environments lay these infos over the last step's.
+        latest = dict(zip(self._spaces, self.core.firms[["tv", "penalty"]].tolist(), strict=True))
+        fresh = {
+            a: {**infos.get(a, {}), "tv": latest[a][0], "penalty": latest[a][1]}
+            for a in self.env.agents
+        }
         return observations, {**infos, **fresh}
 
     def step(self, actions: dict[Any, Any]) -> tuple[dict[Any, Any], ...]:
@@ -233,10 +259,26 @@ class CURB(BaseParallelWrapper):
             for agent in live:
                 if self.injects(agent) and not terminations[agent]:
                     self._supply.make(core, agent, observations[agent], self.rng)
-            for transition in self.injected:
+            self._receipts.read |= bool(self.callbacks)
+            self._receipts.check()
+            self._receipts.lost += bool(self._supply.transitions)
+            for transition in self._supply.transitions:
                 for callback in self.callbacks:
                     callback(transition)
         return observations, shaped, terminations, truncations, infos
+
+    def _warn_if_always_cut_short(self) -> None:
+        settings, steps = self._settings, int(self.core.clock["steps"][0])
+        every = settings.inject_every if self._injection is not None else 1
+        needed = (settings.start // every + 1) * every
+        self._cut_short = [*self._cut_short, steps] if steps < needed else []
+        if len(self._cut_short) >= 10 and sum(self._cut_short) >= 3 * needed:
+            self._cut_short = []
+            warnings.warn(
+                f"reset(seed=...) makes CURB forget everything, and it needs {needed:,} steps to "
+                "come fully into force, so it never does: seed the first reset only.",
+                stacklevel=3,
+            )
 
     def _empty_core(self) -> Core:
         n_firms = len(self._spaces)
