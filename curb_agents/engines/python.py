@@ -39,7 +39,7 @@ def teach(
     step: Sequence[Mapping[Any, Any]],
     curb: CURB | None,
 ) -> None:
-    """Give each learner its real transition, and then any synthetic ones."""
+    """Give every learner its real transition, and then each its synthetic ones."""
     following, rewards, terminations, truncations, _ = step
     for agent, learner in learners.items():
         if agent in actions:
@@ -54,7 +54,9 @@ def teach(
                     truncations[agent],
                 )
             )
-            if curb and curb.injected and hasattr(learner, "inject"):
+    if curb and curb.injected:
+        for agent, learner in learners.items():
+            if agent in actions and hasattr(learner, "inject"):
                 for transition in curb.injected_for(agent, following[agent]):
                     learner.inject(transition)
 

@@ -142,9 +142,10 @@ def test_the_penalty_starts_and_stops_on_its_step_in_settled_play():
     assert b.curves.penalty.max() > 0
 
 
-def test_engines_agree_on_learners_that_share_a_table():
+@pytest.mark.parametrize("injection", [None, "nash", "adaptive"])
+def test_engines_agree_on_learners_that_share_a_table(injection):
     def run(engine):
-        env = CURB(bertrand_v0.parallel_env(n_actions=4), window=30, injection=None)
+        env = CURB(bertrand_v0.parallel_env(n_actions=4), 0.5, 30, injection, inject_every=7)
         learner = QUICK(Role.of(env, "firm_0", seed=0))
         return train(env, [learner, copy.copy(learner)], 4000, engine=engine, points=3)
 
