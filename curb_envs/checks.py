@@ -13,6 +13,10 @@ MAX_CELLS = 30_000_000
 """The most numbers that any one table may hold: 240 MB of doubles."""
 
 
+class NotApplicable(ValueError):
+    """Parts that are each valid, but make no sense together."""
+
+
 def _scalar(value: Any) -> Any:
     return value.item() if isinstance(value, np.ndarray) and value.ndim == 0 else value
 

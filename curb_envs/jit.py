@@ -1,4 +1,7 @@
-"""The one way in which this project compiles a function."""
+"""The one way in which this project compiles a function.
+
+Under `NUMBA_DISABLE_JIT=1` nothing is compiled, and the interpreter gives the same results.
+"""
 
 import functools
 import hashlib
@@ -16,9 +19,13 @@ from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
 from numpy.typing import DTypeLike
 
+from curb_envs.kernel_cache import KernelCache
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-index: Any = np.uintp
+INTERPRETED = bool(numba.config.DISABLE_JIT)
+
+index: Any = (lambda value: int(value) % 2**64) if INTERPRETED else np.uintp
 """Marks an index as not negative, so that compiled code does not test whether it wraps around."""
 
 
@@ -27,12 +34,17 @@ def jit(function: Function) -> Function:
 
     Reference counting is off: it would cost more than the arithmetic of a step.
     """
-    return cast(Function, _Compiled(function, _nrt=False, forceinline=True))
+    return _compile(function, _nrt=False, forceinline=True)
 
 
 def jit_allocating(function: Function) -> Function:
     """Compile a function that makes arrays or reads a typed list."""
-    return cast(Function, _Compiled(function))
+    return _compile(function)
+
+
+def or_interpreted(stand_in: Callable[..., Any]) -> Callable[[Any], Any]:
+    """Decorate an intrinsic, which has no body that the interpreter could run, with one."""
+    return lambda compiled: stand_in if INTERPRETED else compiled
 
 
 def direct(function: Function) -> Function:
@@ -40,6 +52,8 @@ def direct(function: Function) -> Function:
 
     numba spends ten times longer on the types of a nested tuple than on the call itself.
     """
+    if INTERPRETED:
+        return function
     entry: Callable[..., Any] | None = None
 
     def call(*arguments: Any) -> Any:
@@ -58,9 +72,12 @@ def in_python(function: Function) -> Function:
 
 def records(shape: int | tuple[int, ...], **fields: DTypeLike) -> np.ndarray:
     """Zeroed records with named fields, which compiled code can change in place."""
-    return np.zeros(shape, np.dtype(list(fields.items()), align=True))
+    kind = np.dtype(list(fields.items()), align=True)
+    # The interpreter reads fields as attributes only from np.record.
+    return np.zeros(shape, np.dtype((np.record, kind)) if INTERPRETED else kind)
 
 
+@or_interpreted(lambda items, each, extra: np.empty(each * len(items) + extra))
 @intrinsic(prefer_literal=True)
 def scratch(_: Any, items: Any, each: Any, extra: Any) -> Any:
     """Room for `each * len(items) + extra` floats, for a tuple and two literal numbers.
@@ -77,6 +94,10 @@ def scratch(_: Any, items: Any, each: Any, extra: Any) -> Any:
         return array._getvalue()
 
     return kind(items, each, extra), emit
+
+
+def _compile(function: Function, **options: bool) -> Function:
+    return function if INTERPRETED else cast(Function, _Compiled(function, **options))
 
 
 class _Compiled:
@@ -99,17 +120,18 @@ class _Compiled:
 
     def _form(self, function: Any, name: str, **options: bool) -> Any:
         twin = FunctionType(function.__code__, function.__globals__, None, function.__defaults__)
-        twin.__qualname__ = f"{function.__qualname__}_{name}_{self.digest}"
-        options |= {"cache": True, "nogil": True, "no_cfunc_wrapper": True}
-        return numba.njit(error_model="numpy", **options)(twin)
+        twin.__qualname__ = f"{function.__qualname__}_{name}"
+        options |= {"nogil": True, "no_cfunc_wrapper": True}
+        dispatcher = numba.njit(error_model="numpy", **options)(twin)
+        dispatcher._cache = KernelCache(twin, self.digest)
+        return dispatcher
 
 
 def _digest(function: Any) -> str:
-    # numba's disk cache watches only the file that defines a function, so it would keep running
-    # an old copy of a piece inlined from elsewhere. Name the cache after those files too.
+    # Compiled code holds copies of the pieces that it inlines, so their files count as well.
     digest = hashlib.sha256(Path(__file__).read_bytes())
     digest.update(Path(inspect.getfile(function)).read_bytes())
     for value in function.__globals__.values():
         if isinstance(value, _Compiled) and value.__module__ != function.__module__:
             digest.update(value.digest.encode())
-    return digest.hexdigest()[:8]
+    return digest.hexdigest()

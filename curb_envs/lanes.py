@@ -14,7 +14,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from curb_envs.jit import jit
+from curb_envs.jit import jit, or_interpreted
 
 LANES = 16
 _SMALL, _WHOLE, _REAL = ir.IntType(32), ir.IntType(64), ir.DoubleType()
@@ -69,6 +69,20 @@ class _Vectors:
 _VALUES, _COUNTS = types.float64[::1], types.int32[::1]
 
 
+def _plain_largest(row: np.ndarray, skip: int) -> float:
+    return max((v for k, v in enumerate(row[:LANES]) if k != skip), default=-math.inf)
+
+
+def _plain_reach(row: np.ndarray, level: float) -> tuple[int, int]:
+    places = np.flatnonzero(~(row[:LANES] < level)).tolist()
+    return (places[0], places[-1]) if places else (64, -1)
+
+
+def _plain_distance(a: np.ndarray, x: float, b: np.ndarray, y: float) -> float:
+    return np.abs(a[:LANES] * float(x) - b[:LANES] * float(y)).sum()
+
+
+@or_interpreted(_plain_largest)
 @intrinsic
 def _largest(_: Any, row: Any, skip: Any) -> Any:
     def emit(context: Any, builder: ir.IRBuilder, _: Any, arguments: Any) -> ir.Value:
@@ -82,6 +96,7 @@ def _largest(_: Any, row: Any, skip: Any) -> Any:
     return types.float64(_VALUES, types.int64), emit
 
 
+@or_interpreted(_plain_reach)
 @intrinsic
 def _reach(_: Any, row: Any, level: Any) -> Any:
     """The first and the last place that is not below `level`: 64 and −1 if there is none."""
@@ -98,6 +113,7 @@ def _reach(_: Any, row: Any, level: Any) -> Any:
     return types.UniTuple(types.int64, 2)(_VALUES, types.float64), emit
 
 
+@or_interpreted(_plain_distance)
 @intrinsic
 def _distance(_: Any, a: Any, x: Any, b: Any, y: Any) -> Any:
     def emit(context: Any, builder: ir.IRBuilder, _: Any, arguments: Any) -> ir.Value:
