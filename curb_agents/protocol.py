@@ -1,6 +1,7 @@
 """What a learner is, and what it is told about its place in a game."""
 
 import math
+import random
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol, Self, runtime_checkable
@@ -11,7 +12,7 @@ from pettingzoo import ParallelEnv
 
 from curb_envs import MarketEnv, checks
 from curb_envs.game import Memory
-from curb_envs.rivals import frozen_policy
+from curb_envs.trained import ModelPolicy, frozen_policy
 from curb_wrappers import Transition, find_curb
 
 
@@ -23,6 +24,8 @@ class Learner(Protocol):
     - `greedy(observation)` acts without exploring, for diagnosis and as a frozen rival.
     - `policy_changes` counts changes of the greedy policy, for convergence.
     - `observation_space` and `action_space` are checked against the environment's.
+    - `reseed(seed)` gives a copy chance of its own, from a `SeedSequence`.
+    - `interrupt()` is called, in place of `close()`, when a seat is reset in mid-episode.
     - `close()` is called when training ends, for whatever reason.
     """
 
@@ -99,29 +102,56 @@ class Frozen:
     policy_changes = 0
 
     def __init__(self, player: Any) -> None:
-        policy = frozen_policy(player)
+        policy = frozen_policy(player, in_sequence=True)
         if policy is None:
             raise ValueError(f"Frozen({player!r}) is not valid: pass a learner or a function.")
         self.greedy = policy
         self.observation_space = getattr(player, "observation_space", None)
         self.action_space = getattr(player, "action_space", None)
 
-    def act(self, observation: Any) -> int:
-        return int(self.greedy(observation))
+    def act(self, observation: Any) -> Any:
+        action = self.greedy(observation)
+        return action if np.ndim(action) and np.asarray(action).dtype.kind == "f" else int(action)
 
     def learn(self, transition: Transition) -> None:
+        if transition.terminated or transition.truncated:
+            self.close()
+
+    def inject(self, transition: Transition) -> None:
         """Nothing is learned, from real transitions or synthetic ones."""
 
-    inject = learn
+    def close(self) -> None:
+        """A recurrent model starts its next episode afresh."""
+        if isinstance(self.greedy, ModelPolicy):
+            self.greedy.reset()
 
 
 def is_learner(candidate: Any) -> bool:
     return isinstance(candidate, Learner) and not isinstance(candidate, type)
 
 
+def is_sb3(candidate: Any) -> bool:
+    """Whether this is an algorithm of Stable-Baselines3 or a model of one, without importing it."""
+    kind = candidate if isinstance(candidate, type) else type(candidate)
+    return any(base.__module__.startswith("stable_baselines3") for base in kind.__mro__)
+
+
+def reseed(learner: Any, seed: np.random.SeedSequence) -> None:
+    """Give a copy of a learner chance of its own: by `reseed`, or in its generators."""
+    if hasattr(learner, "reseed"):
+        learner.reseed(seed)
+        return
+    source = np.random.default_rng(seed)
+    for name, held in list(getattr(learner, "__dict__", {}).items()):
+        if isinstance(held, np.random.Generator):
+            setattr(learner, name, np.random.default_rng(source.integers(2**63)))
+        elif isinstance(held, random.Random | np.random.RandomState):
+            held.seed(int(source.integers(2**32)))
+
+
 def make_learner(spec: LearnerSpec, role: Role) -> Learner:
     """Build a learner if need be, and check that it fits its role."""
-    if str(getattr(spec, "__module__", "")).startswith(("stable_baselines3", "sb3_contrib")):
+    if is_sb3(spec) and not is_learner(spec):
         raise ValueError(f"{spec!r} is from Stable-Baselines3: pass curb_agents.sb3(...) of it.")
     learner: Any = spec(role) if callable(spec) and not is_learner(spec) else spec
     if not is_learner(learner):

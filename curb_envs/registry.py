@@ -10,7 +10,7 @@ import pettingzoo
 from curb_envs import checks, markets
 from curb_envs.env import MarketEnv
 from curb_envs.market import Market
-from curb_envs.seat import Seat
+from curb_envs.seat import Seat, episode_length
 
 MARKETS: dict[str, Callable[..., Market]] = {
     "bertrand": markets.bertrand,
@@ -18,9 +18,6 @@ MARKETS: dict[str, Callable[..., Market]] = {
     "noisy_cournot": markets.noisy_cournot,
     "platform": markets.platform,
 }
-
-SEAT_PERIODS = 1000
-"""A seat's default episode length: single-agent tools wait for episodes to end."""
 
 
 def env_id(market: str, suffix: str = "") -> str:
@@ -41,7 +38,7 @@ def make_env(market: str, /, **options: Any) -> MarketEnv:
 
 def make_seat(market: str, rivals: Any = "best_response", firm: int = 0, **options: Any) -> Seat:
     """What `gymnasium.make` calls."""
-    return Seat(make_env(market, **{"max_cycles": SEAT_PERIODS, **options}), rivals, firm)
+    return Seat(make_env(market, **{"max_cycles": episode_length(), **options}), rivals, firm)
 
 
 def register() -> None:

@@ -1,16 +1,13 @@
 """Rivals for the Gymnasium seat: classic strategies, and anything with a policy."""
 
 import inspect
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from curb_envs import checks
 from curb_envs.env import MarketEnv
-
-Policy = Callable[[Any], Any]
+from curb_envs.trained import Policy, frozen_policy
 
 
 class Strategy:
@@ -97,17 +94,6 @@ STRATEGIES: dict[str, type[Strategy]] = {
 }
 
 
-def frozen_policy(player: Any) -> Policy | None:
-    """What a trained learner, a Stable-Baselines3 model or a function plays, without exploring."""
-    if inspect.isclass(player):
-        return None
-    if hasattr(player, "greedy"):
-        return player.greedy
-    if hasattr(player, "predict"):
-        return partial(_predict, player)
-    return player if callable(player) else None
-
-
 def observation_kind(env: MarketEnv, player: Any) -> str | None:
     """The kind of observation that a player asks for by its `observation_space`, if it has one."""
     space = getattr(player, "observation_space", None)
@@ -143,7 +129,9 @@ def make_rival(rival: Any, env: MarketEnv, firm: int) -> Policy:
             f"{type(rival).__name__} acts in {rival.action_space}, but {agent} acts in {space}: "
             "use the actions that it was trained with."
         )
-    return frozen_policy(rival) or _Fixed(checks.action_index(agent, rival, space))
+    return frozen_policy(rival, in_sequence=True) or _Fixed(
+        checks.action_index(agent, rival, space)
+    )
 
 
 class _Fixed:
@@ -152,7 +140,3 @@ class _Fixed:
 
     def __call__(self, observation: Any) -> int:
         return self.action
-
-
-def _predict(model: Any, observation: Any) -> Any:
-    return model.predict(observation, deterministic=True)[0]

@@ -1,5 +1,6 @@
 """One firm's seat in a market, as a Gymnasium environment."""
 
+import inspect
 from typing import Any
 
 import gymnasium
@@ -7,7 +8,11 @@ from pettingzoo import ParallelEnv
 
 from curb_envs import checks, render
 from curb_envs.env import MarketEnv
-from curb_envs.rivals import Policy, make_rival, observation_kind
+from curb_envs.rivals import make_rival, observation_kind
+from curb_envs.trained import Policy
+
+SEAT_PERIODS = 1000
+"""A seat's default episode length: single-agent tools wait for episodes to end."""
 
 
 class Seat(gymnasium.Env):
@@ -80,3 +85,19 @@ class Seat(gymnasium.Env):
 
     def _play(self, actions: dict[str, Any]) -> tuple[dict[str, Any], ...]:
         return self.env.step(actions)
+
+
+def episode_length() -> int | None:
+    """The `max_episode_steps` of the `gymnasium.make` that is under way, or else the default.
+
+    Gymnasium does not pass it on, and a limit in the registration would cut `max_cycles` short
+    instead. So it is read from the call.
+    """
+    frame = inspect.currentframe()
+    while frame and frame.f_code is not gymnasium.make.__code__:
+        frame = frame.f_back
+    given = frame.f_locals if frame else {}
+    limit = given.get("max_episode_steps")
+    if limit is None:
+        limit = getattr(given.get("env_spec"), "max_episode_steps", None) or SEAT_PERIODS
+    return None if limit == -1 else checks.integer("max_episode_steps", limit, at_least=1)
