@@ -83,7 +83,7 @@ class LearningSeat(Seat):
         self.latest = Transition(
             self.agent, seen, action, reward, observation, terminated, truncated
         )
-        injected = tuple(self.curb.injected_for(self.agent, observation)) if self.curb else ()
+        injected = self.curb.offer(self.agent, observation) if self.curb else ()
         return observation, reward, terminated, truncated, {**info, "injected": injected}
 
     def close(self) -> None:

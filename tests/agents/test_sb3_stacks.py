@@ -15,6 +15,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import (
     DummyVecEnv,
+    SubprocVecEnv,
     VecEnvWrapper,
     VecFrameStack,
     VecNormalize,
@@ -281,6 +282,7 @@ def test_arguments_that_would_do_nothing_are_not_taken_in_silence():
         gymnasium.make(SEAT, rivals="nash", keep_learning=True)
 
 
+@pytest.mark.filterwarnings("ignore:Nothing reads")
 @pytest.mark.parametrize("name", [PLAIN, SEAT])
 @pytest.mark.parametrize(
     ("options", "length"),
@@ -299,3 +301,14 @@ def test_an_episode_lasts_as_long_as_asked(name, options, length):
         assert each.unwrapped.market_env.max_cycles == length
     env.reset(seed=0)
     assert next((t for t in range(1, 1300) if env.step(0)[3]), None) == length
+
+
+@pytest.mark.parametrize("vector", [DummyVecEnv, partial(SubprocVecEnv, start_method="fork")])
+def test_only_a_model_without_the_callback_is_warned(vector):
+    unread, read = (vector([lambda: rescaled(seat())]) for _ in range(2))
+    with pytest.warns(UserWarning, match="InjectionCallback") as told:
+        DQN("MlpPolicy", unread, **SMALL).learn(100)
+    assert len(told) == 1
+    assert filled(read, 100).observations[:150].min() > 10
+    unread.close()
+    read.close()
