@@ -1,10 +1,10 @@
 """Versioned archives of arrays and JSON. Nothing is pickled, so nothing runs on loading."""
 
+import io
 import json
 import os
 import uuid
 import zipfile
-import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -63,20 +63,36 @@ def load(
     path: Path | str, kind: str, newest: int = FORMAT_VERSION
 ) -> tuple[dict[str, Any], Arrays]:
     """Read what `save` wrote, in any version up to `newest`."""
-    with Path(path).open("rb") as file:
-        try:
-            with np.load(file, allow_pickle=False) as archive:
-                arrays = dict(archive)
-            header = json.loads(arrays.pop("header").tobytes())
-            found = header["kind"]
-        except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError) as error:
-            raise DamagedFileError(
-                f"{path} is damaged or is not a saved {kind}: save it again."
-            ) from error
+    data = Path(path).read_bytes()
+    try:
+        arrays = _unpack(data)
+        header = json.loads(arrays.pop("header").tobytes())
+        found = header["kind"]
+    except MemoryError:
+        raise
+    except Exception as error:  # The bytes are in memory, so whatever fails is their fault.
+        raise DamagedFileError(
+            f"{path} is damaged or is not a saved {kind}: save it again."
+        ) from error
     require_version(path, header.get("format_version"), newest)
     if found != kind:
         raise ValueError(f"{path} holds a {found}, not a {kind}: load it as that.")
     return header, arrays
+
+
+def _unpack(data: bytes) -> Arrays:
+    # `np.load` stops where an array's header says it ends, and then skips the checksum.
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        members = archive.infolist()
+        # A damaged directory can hide members. The archive's last record counts them.
+        if int.from_bytes(data[-12:-10], "little") != min(len(members), 0xFFFF):
+            raise zipfile.BadZipFile("Members are missing.")
+        return {
+            member.filename.removesuffix(".npy"): np.lib.format.read_array(
+                io.BytesIO(archive.read(member)), allow_pickle=False
+            )
+            for member in members
+        }
 
 
 def restore(targets: Arrays, stored: Arrays) -> None:
