@@ -45,6 +45,8 @@ def judge(folder: Path, notify: Callable[[str], object] = print) -> list[Table]:
                 for claim in listed
                 if {claim["of"], claim.get("minus", claim["of"])} <= groups.keys()
             ]
+            if left_out := len(listed) - len(rows):
+                notify(f"{left_out} claims about {name} lack finished runs, and are left out.")
             header = ["Claim", "Paper", "Range", "Ours [95%]", "Verdict"]
             judged.append(Table(stores[name].experiment.title, header, rows))
     if not judged:

@@ -5,8 +5,8 @@ import json
 import sys
 import time
 import tomllib
+import warnings
 from collections.abc import Sequence
-from concurrent.futures import BrokenExecutor
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -15,6 +15,7 @@ import typer
 from curb_benchmarks import claims as judging
 from curb_benchmarks import experiment, inspection, results, settings, terminal
 from curb_benchmarks import speed as timing
+from curb_benchmarks.executors import WorkersLost
 from curb_benchmarks.experiment import Experiment
 from curb_benchmarks.output import report as reporting
 from curb_benchmarks.output import tables
@@ -146,17 +147,29 @@ def speed(
         str | None, typer.Option(help="A command to time too. It must print its steps last.")
     ] = None,
     strategies: Annotated[Path | None, typer.Option(help="A strategy file to diagnose.")] = None,
-    repeats: Annotated[int, typer.Option(min=1, help="Timings to take the median of.")] = 3,
+    repeats: Annotated[
+        int | None, typer.Option(min=1, help="Timings to take the median of; 3 by default.")
+    ] = None,
 ) -> None:
     """Time the engines. Leave the machine idle meanwhile."""
     measures = {
-        "tabular": lambda: timing.tabular(repeats, peer),
-        "phases": lambda: timing.phases(repeats),
+        "tabular": lambda: timing.tabular(repeats or 3, peer),
+        "phases": lambda: timing.phases(repeats or 3),
         "scaling": timing.scaling,
         "diagnosis": lambda: timing.diagnosis(strategies),
-        "deep": lambda: timing.deep(repeats),
+        "deep": lambda: timing.deep(repeats or 3),
     }
-    for part in [checks.choice("part", part, measures) for part in parts or measures]:
+    chosen = [checks.choice("part", part, [*measures, "all"]) for part in parts or ["all"]]
+    chosen = list(measures) if "all" in chosen else chosen
+    readers = {
+        "peer": ["tabular"],
+        "strategies": ["diagnosis"],
+        "repeats": ["tabular", "phases", "deep"],
+    }
+    for flag in _given(peer=peer, strategies=strategies, repeats=repeats):
+        if not set(readers[flag]) & set(chosen):
+            terminal.warn(f"--{flag} has no effect here: it goes with {', '.join(readers[flag])}.")
+    for part in chosen:
         terminal.show(measures[part]())
 
 
@@ -166,14 +179,19 @@ def main() -> None:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # A terminal without λ is no error.
     try:
-        app()
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: terminal.warn(f"Warning: {message}")
+            app()
     except (ValueError, ModuleNotFoundError) as error:
         terminal.warn(f"Error: {error}")
         sys.exit(2)
     except FileNotFoundError as error:
         terminal.warn(f"Error: {error.filename} does not exist: check the path.")
         sys.exit(2)
-    except (OSError, BrokenExecutor) as error:
+    except WorkersLost as error:
+        terminal.warn(f"Error: {error} Finished runs are kept: run the same command to go on.")
+        sys.exit(1)
+    except OSError as error:
         terminal.warn(
             f"Error: {error}. Finished runs are kept: make room, check the folder's permissions "
             "or choose another --out, and run the same command to go on."
@@ -186,16 +204,19 @@ def _given(**options: Any) -> dict[str, Any]:
 
 
 def _market(name: str | None, firms: int | None, sets: list[str] | None) -> dict[str, Any]:
-    market = {"name": name or "bertrand", **_given(n_firms=firms)}
+    market = _given(name=name, n_firms=firms)
     for assignment in sets or ():
         key, equals, text = (part.strip() for part in assignment.partition("="))
         if not equals:
             raise ValueError(f"--set {assignment!r} is not valid: write KEY=VALUE, as mu=0.1.")
         try:
-            market[key] = tomllib.loads(f"value = {text}")["value"]
+            value = tomllib.loads(f"value = {text}")["value"]
         except tomllib.TOMLDecodeError:
-            market[key] = text
-    return market
+            value = text
+        if market.get(key, value) != value:
+            terminal.warn(f"--set {assignment} replaces {key}={market[key]}: give only one.")
+        market[key] = value
+    return {"name": "bertrand", **market}
 
 
 def _comparison(
@@ -234,7 +255,10 @@ def _sweep(
         failed |= bool(failures)
         if groups := results.read(store, terminal.warn):
             terminal.show(tables.overview(store.experiment.title, list(groups.values())))
-            for path in [*reporting.write_files(store, groups), store.folder / "summary.csv"]:
+            for path in [
+                *reporting.write_files(store, groups, terminal.warn),
+                store.folder / "summary.csv",
+            ]:
                 terminal.say(f"Saved {path}")
         terminal.say(f"Trained {count - len(failures):,} runs in {time.monotonic() - began:.0f} s.")
     if failed:

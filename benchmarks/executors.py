@@ -3,12 +3,26 @@
 import multiprocessing
 import os
 import signal
+import sys
 import threading
-from collections.abc import Iterator
-from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
+from collections.abc import Callable, Iterator
+from concurrent.futures import (
+    BrokenExecutor,
+    CancelledError,
+    Executor,
+    ProcessPoolExecutor,
+    ThreadPoolExecutor,
+)
 from contextlib import contextmanager
 
-Pool = tuple[Executor, int]
+Pool = tuple[Executor, Callable[[], int]]
+"""An executor, and a function that counts its workers now."""
+WINDOWS_WORKERS = 61
+"""The most processes that a pool can wait for on Windows."""
+
+
+class WorkersLost(RuntimeError):
+    """The workers, or the way to them, went away in mid-sweep."""
 
 
 @contextmanager
@@ -16,7 +30,7 @@ def threads(jobs: int) -> Iterator[Pool]:
     """For tables, whose kernel releases the GIL."""
     pool = ThreadPoolExecutor(jobs)
     try:
-        yield pool, jobs
+        yield pool, lambda: jobs
     finally:
         pool.shutdown(cancel_futures=True)
 
@@ -24,11 +38,16 @@ def threads(jobs: int) -> Iterator[Pool]:
 @contextmanager
 def processes(jobs: int) -> Iterator[Pool]:
     """For networks, whose many small operations hold the GIL."""
+    jobs = min(jobs, WINDOWS_WORKERS) if sys.platform == "win32" else jobs
     others = set(multiprocessing.active_children())
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(jobs, context, initializer=_follow_parent) as pool:
         try:
-            yield pool, jobs
+            yield pool, lambda: jobs
+        except BrokenExecutor as error:
+            raise WorkersLost(
+                "A worker process was killed, most often for lack of memory: use fewer --jobs."
+            ) from error
         except BaseException:
             for worker in set(multiprocessing.active_children()) - others:
                 worker.terminate()
@@ -36,7 +55,7 @@ def processes(jobs: int) -> Iterator[Pool]:
 
 
 @contextmanager
-def cluster(address: str) -> Iterator[Pool]:
+def cluster(address: str, notify: Callable[[str], object] = print) -> Iterator[Pool]:
     """A Dask cluster. Dask itself hands the job of a worker that dies to another."""
     try:
         from distributed import Client
@@ -52,8 +71,26 @@ def cluster(address: str) -> Iterator[Pool]:
             f"No Dask scheduler answers at {address!r}: start one with `dask scheduler`, and give "
             "the address that it prints."
         ) from error
+
+    def count() -> int:
+        if client.status != "running":
+            raise CancelledError
+        try:
+            return sum(client.nthreads().values())
+        except OSError as error:
+            raise CancelledError from error
+
     with client:
-        yield client.get_executor(pure=False), max(sum(client.nthreads().values()), 2)
+        try:
+            if not count():
+                notify(f"{address} has no workers yet. The sweep starts when one joins.")
+            yield client.get_executor(pure=False), count
+        except Exception as error:
+            if not isinstance(error, CancelledError) and client.status == "running":
+                raise
+            raise WorkersLost(
+                f"The Dask scheduler at {address} is gone: start it again."
+            ) from error
 
 
 def _follow_parent() -> None:

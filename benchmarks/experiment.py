@@ -1,16 +1,16 @@
 """Experiment files: conditions to train, and figures to draw from them."""
 
-import itertools
 import math
 import tomllib
-from collections.abc import Iterator, Mapping
+import warnings
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from curb_agents.storage import FORMAT_VERSION, require_version
-from curb_benchmarks import settings
+from curb_benchmarks import grids, idle, settings
 from curb_benchmarks.settings import Settings
 from curb_benchmarks.text import read_text
 from curb_envs import checks
@@ -84,17 +84,17 @@ def parse(data: Table, seeds: int | None = None, steps: int | None = None) -> Ex
     base = {key: value for key, value in data.items() if key not in _OWN_KEYS}
 
     rows = [
-        (setting, condition, _axes(base, setting, condition))
+        (setting, condition, grids.axes(base, setting, condition))
         for setting in _tables(data, "setting") or [{}]
         for condition in _tables(data, "condition") or [{}]
     ]
-    size = sum(math.prod(map(len, axes.values())) for *_, axes in rows)
+    size = sum(math.prod(len(axis.values) for axis in axes) for *_, axes in rows)
     _within("conditions", size, MAX_CONDITIONS)
     _within("runs", size * count, MAX_RUNS)
     conditions = [
-        _condition(base, setting, condition, dict(zip(axes, values, strict=True)), steps)
+        _condition(base, setting, condition, point, steps)
         for setting, condition, axes in rows
-        for values in itertools.product(*axes.values())
+        for point in grids.points(axes)
     ]
     _within("steps", count * sum(c.settings["steps"] for c in conditions), MAX_TOTAL_STEPS)
     names = _distinct("condition", [condition.name for condition in conditions])
@@ -103,6 +103,11 @@ def parse(data: Table, seeds: int | None = None, steps: int | None = None) -> Ex
     for condition in conditions:
         with _at(f"condition {condition.name!r}"):
             settings.check(condition.settings)
+    notes = idle.notes([condition.settings for condition in conditions])
+    if steps is not None and any(a.key == "steps" and a.varies for *_, row in rows for a in row):
+        notes.append("--steps replaces the grid over steps, whatever the names say: leave it out.")
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
     title = _text("title", data.get("title", name))
     if not figures:
         kind = "heatmap" if "setting" in data else "curves" if len(names) <= 8 else "finals"
@@ -146,32 +151,8 @@ def _tables(data: Table, key: str) -> list[Table]:
     return tables
 
 
-def _axes(*layers: Table) -> dict[str, list[Any]]:
-    """The grid of a condition, by dotted key. One without CURB is not repeated for its axes."""
-    axes: dict[str, list[Any]] = {}
-    for layer in layers:
-        if layer.get("curb") is False:
-            axes = {key: values for key, values in axes.items() if not key.startswith("curb.")}
-        axes |= _flatten("grid", layer.get("grid", {}))
-    return axes
-
-
-def _flatten(key: str, grid: Any) -> dict[str, list[Any]]:
-    if isinstance(grid, dict):
-        return {
-            axis: values
-            for inner, value in grid.items()
-            for axis, values in _flatten(f"{key}.{inner}", value).items()
-        }
-    if key == "grid" or not isinstance(grid, list) or not grid:
-        raise ValueError(
-            f'{key}={grid!r} is not valid: a grid lists values, as "curb.penalty" = [0.1, 0.5].'
-        )
-    return {key.removeprefix("grid."): grid}
-
-
 def _condition(
-    base: Table, setting: Table, condition: Table, point: Mapping[str, Any], steps: int | None
+    base: Table, setting: Table, condition: Table, point: list[grids.Choice], steps: int | None
 ) -> Condition:
     names = [
         _text("name", layer["name"]) if "name" in layer else "" for layer in (setting, condition)
@@ -180,13 +161,13 @@ def _condition(
         {key: value for key, value in layer.items() if key not in ("name", "grid")}
         for layer in (base, setting, condition)
     ]
-    for axis, value in point.items():
-        shown, slot = f"{value:g}" if type(value) is float else str(value), f"{{{axis}}}"
-        if not any(slot in name for name in names):
-            names[1] = f"{names[1]} {axis.rpartition('.')[2]}={slot}".strip()
+    for choice in point:
+        value, slot = choice.value, f"{{{choice.key}}}"
+        shown = f"{value:g}" if type(value) is float else str(value)
+        if choice.varies and not any(slot in name for name in names):
+            names[1] = f"{names[1]} {choice.key.rpartition('.')[2]}={slot}".strip()
         names = [name.replace(slot, shown) for name in names]
-        table, _, key = axis.partition(".")
-        layers.append({table: {key: value} if key else value})
+    layers += grids.layers(point)
     with _at(f"condition {': '.join(filter(None, names))!r}" if any(names) else "settings"):
         resolved = settings.resolve(settings.merge(*layers))
         if steps is not None:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from curb_agents import Diagnosis, Verdict
+from curb_benchmarks.freezing import TOO_LATE, frozen_too_late
 from curb_benchmarks.output import strategies, style, tables
 from curb_benchmarks.output.tables import Table
 from curb_benchmarks.results import diagnose_run, scoring_env
@@ -26,20 +27,25 @@ def diagnose_stored(path: Path, notify: Callable[[str], object] = print) -> Repo
             raise ValueError(f"{folder} holds no result: run its sweep again.")
         config, outcome = found
         report = diagnose_run(scoring_env(config), config, outcome)
+        if frozen_too_late(config, outcome.figures or {}):
+            notify(f"{folder} is one of the runs {TOO_LATE}")
         return {config["condition"]: {config["seed"]: report}}
     store, *others = Store.find(folder)
     if others:
         raise ValueError(f"{folder} holds several experiments: give one, such as {store.folder}.")
     reports: dict[str, dict[int, Diagnosis]] = {}
     for condition in store.experiment.conditions:
-        env = scoring_env(condition.settings)
+        env, bent = scoring_env(condition.settings), 0
         try:
             for seed in store.experiment.seeds:
                 if (saved := store.load(condition, seed)) and saved.figures:
                     report = diagnose_run(env, condition.settings, saved)
                     reports.setdefault(condition.name, {})[seed] = report
+                    bent += frozen_too_late(condition.settings, saved.figures)
         except ValueError as error:
             notify(f"{condition.name!r} is not diagnosed in full: {error}")
+        if bent:
+            notify(f"{condition.name!r} has {bent:,} runs {TOO_LATE}")
     if not reports:
         raise ValueError(f"{folder} holds no run that can be diagnosed: finish its sweep.")
     return reports

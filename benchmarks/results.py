@@ -11,11 +11,13 @@ from scipy import stats
 from curb_agents import Curves, Diagnosis, diagnose, storage
 from curb_agents.diagnostics.diagnosis import diagnosable
 from curb_agents.storage import DamagedFileError
+from curb_benchmarks.freezing import TOO_LATE, frozen_too_late
 from curb_benchmarks.jobs import Outcome
 from curb_benchmarks.settings import Settings, market_env
 from curb_benchmarks.store import Store
 from curb_envs import Market, MarketEnv
 
+SCORED = ("collusion_index", "actions", "profits", "consumer_surplus")
 QUICK_RETURN = 10
 """Play that is back on its cycle within this many periods of a deviation has `recovered`."""
 
@@ -65,7 +67,7 @@ class Group:
 
 def read(store: Store, notify: Callable[[str], object] = print) -> dict[str, Group]:
     """Every condition that has a finished run. `notify` is told of runs that are not there."""
-    groups, missing = {}, 0
+    groups, missing, bent = {}, 0, 0
     for condition in store.experiment.conditions:
         env, records = scoring_env(condition.settings), []
         names = {"condition": condition.name}
@@ -79,6 +81,7 @@ def read(store: Store, notify: Callable[[str], object] = print) -> dict[str, Gro
             if outcome is None or outcome.figures is None:
                 missing += 1
             else:
+                bent += frozen_too_late(condition.settings, outcome.figures)
                 records.append(_record({**names, "seed": seed}, env, condition.settings, outcome))
         if records:
             groups[condition.name] = Group(
@@ -86,6 +89,8 @@ def read(store: Store, notify: Callable[[str], object] = print) -> dict[str, Gro
             )
     if missing:
         notify(f"{store.folder} has {missing:,} unfinished or damaged runs, which are left out.")
+    if bent:
+        notify(f"{store.folder} has {bent:,} runs {TOO_LATE}")
     return groups
 
 
@@ -113,6 +118,9 @@ def _record(row: dict[str, Any], env: MarketEnv, settings: Settings, outcome: Ou
         report = diagnose_run(env, settings, outcome)
         if settings["score_in"]:
             final |= vars(report)
+    if settings["score_in"] and report is None:
+        # Only an earlier release stored such a run. Its training figures are another market's.
+        final |= {name: np.nan * np.asarray(final[name]) for name in SCORED}
     row |= {
         "collusion_index": final["collusion_index"],
         **{f"action_{firm}": value for firm, value in enumerate(final["actions"].tolist())},

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 import curb_agents
-from curb_agents import Role, engines
+from curb_agents import Role
 from curb_agents.diagnostics.diagnosis import diagnosable
 from curb_agents.run import Run
 from curb_envs import MarketEnv, checks
@@ -29,9 +29,7 @@ DEFAULTS: Settings = {
     "score_in": False,
 }
 TABLES = ("market", "learner", "curb", "score_in")
-DONOR_SEEDS = 1_000_000
-"""A yoked run takes its TV from the seed this much higher."""
-YOKED_POINTS = 150_000
+MAX_POLICY_STATES = 1_000_000
 
 
 def merge(*layers: Mapping[str, Any]) -> Settings:
@@ -69,7 +67,7 @@ def resolve(settings: Settings) -> Settings:
 
 def check(settings: Settings) -> None:
     """Build everything once, so that a bad value is found before any training."""
-    start({**settings, "control": "none"}, seed=0)
+    start(settings, seed=0).close()
     if settings["score_in"]:
         trained, scored = market_env(settings["market"]), market_env(settings["score_in"])
         roles = [Role.of(env, "firm_0") for env in (trained, scored)]
@@ -79,14 +77,25 @@ def check(settings: Settings) -> None:
                 f"score_in is {scored.market.name} with the spaces {spaces[1]}: use a market "
                 f"without chance that has the spaces of training, {spaces[0]}."
             )
+        if not policies_fit(trained):
+            raise ValueError(
+                f"score_in needs the policies of {trained.game.memory.n_states:,} states, which "
+                "are too many to store: use less memory, fewer firms or fewer actions."
+            )
+
+
+def policies_fit(env: MarketEnv) -> bool:
+    """Whether a run's policies are few enough to be stored and diagnosed."""
+    states = env.game.memory.n_states
+    return states <= MAX_POLICY_STATES and states * max(env.market.shape) <= checks.MAX_CELLS
 
 
 def market_env(market: Mapping[str, Any]) -> MarketEnv:
     return make_env(market["name"], **_options(market))
 
 
-def start(settings: Settings, seed: int, **options: Any) -> Run:
-    """A run at its first step. For a control, this first trains the run that lends its TV."""
+def start(settings: Settings, seed: int, tv: Recorded | None = None, **options: Any) -> Run:
+    """A run at its first step. A control is given the `tv` that replaces its own."""
     env: Any = market_env(settings["market"])
     if settings["curb"]:
         curb = dict(settings["curb"])
@@ -97,8 +106,8 @@ def start(settings: Settings, seed: int, **options: Any) -> Run:
             curb["criterion"] = make(
                 **_filled("curb.criterion", _options(criterion), _defaults(make))
             )
-        if settings["control"] != "none":
-            curb["divergence"] = _borrowed_tv(settings, seed)
+        if tv is not None:
+            curb["divergence"] = tv
         env = CURB(env, **curb)
     learner = getattr(curb_agents, LEARNERS[settings["learner"]["name"]])
     return Run(
@@ -109,20 +118,6 @@ def start(settings: Settings, seed: int, **options: Any) -> Run:
         until_converged=settings["until_converged"],
         **options,
     )
-
-
-def _borrowed_tv(settings: Settings, seed: int) -> Recorded:
-    real, steps = {**settings, "control": "none", "until_converged": False}, settings["steps"]
-    hold = -(-steps // YOKED_POINTS)
-    if settings["control"] == "constant":
-        donor = start(real, seed)
-    else:
-        donor = start(real, seed + DONOR_SEEDS, points=max(steps // hold, 1))
-    (engine,) = engines.advance([donor])
-    curves = donor.result(engine).curves
-    if settings["control"] == "constant":
-        return Recorded(curves.overall(curves.tv))
-    return Recorded(curves.tv, hold)
 
 
 def _options(table: Mapping[str, Any]) -> dict[str, Any]:
@@ -141,3 +136,9 @@ def _filled(table: str, given: Mapping[str, Any], defaults: dict[str, Any]) -> d
     for key in given:
         checks.choice(f"key in [{table}]", key, defaults)
     return {**defaults, **given}
+
+
+def injects(settings: Settings) -> bool:
+    """Whether CURB sends synthetic transitions."""
+    curb = settings["curb"]
+    return bool(curb and curb["injection"] not in (False, "none") and curb["inject_count"])

@@ -1,6 +1,7 @@
 """The speed benchmark. Every target is a ratio between figures from the same run."""
 
 import itertools
+import math
 import os
 import shlex
 import statistics
@@ -27,9 +28,14 @@ from curb_wrappers import CURB
 STEPS = 3_000_000
 # A process starts with its parent's peak memory on its record, so a small one stands between.
 PEAK_OF = """
-import resource, subprocess, sys
+import subprocess, sys
 subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
-print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+try:
+    from resource import RUSAGE_CHILDREN, getrusage
+except ImportError:  # Windows
+    print("nan")
+else:
+    print(getrusage(RUSAGE_CHILDREN).ru_maxrss)
 """
 Work = Callable[[], int]
 """Does something, and returns the number of steps that it took."""
@@ -97,7 +103,8 @@ def scaling() -> Table:
             options = [f"--seeds={seeds}", f"--steps={steps}", f"--out={folder}/{place}"]
             seconds, megabytes = _timed(partial(_run_curb, ["run", *options], cache))
             compiled = len(set(cache.rglob("*.nbc")) - before)
-            rows.append([name, f"{seconds:.1f}", f"{megabytes:.0f}", str(compiled)])
+            peak = "not measured" if math.isnan(megabytes) else f"{megabytes:.0f}"
+            rows.append([name, f"{seconds:.1f}", peak, str(compiled)])
     return Table("curb run", ["", "Seconds", "Peak MB", "Functions compiled"], rows)
 
 
@@ -176,7 +183,9 @@ def _compare(title: str, works: Mapping[str, Work], references: list[str], repea
 
 
 def _run_peer(command: str) -> int:
-    done = subprocess.run(shlex.split(command), capture_output=True, text=True, check=False)
+    # Windows splits a command line itself, and its backslashes are no escapes.
+    words = command if sys.platform == "win32" else shlex.split(command)
+    done = subprocess.run(words, capture_output=True, text=True, check=False)
     last = ["", *done.stdout.split()][-1]
     if done.returncode or not last.isdecimal():
         raise ValueError(
@@ -187,7 +196,7 @@ def _run_peer(command: str) -> int:
 
 
 def _run_curb(arguments: list[str], cache: Path) -> float:
-    """Run the command, and return its peak memory in MB."""
+    """Run the command, and return its peak memory in MB, or NaN where the system does not tell."""
     command = [sys.executable, "-m", "curb_benchmarks", *arguments]
     environment = {**os.environ, "NUMBA_CACHE_DIR": str(cache)}
     done = subprocess.run(
@@ -195,4 +204,4 @@ def _run_curb(arguments: list[str], cache: Path) -> float:
     )
     if done.returncode:
         raise RuntimeError(f"{shlex.join(command)} failed: run it alone to see why.")
-    return int(done.stdout) / (2**20 if sys.platform == "darwin" else 2**10)
+    return float(done.stdout) / (2**20 if sys.platform == "darwin" else 2**10)

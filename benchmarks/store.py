@@ -8,7 +8,6 @@ runs/CONDITION/seed-N/checkpoint.npz    only while it is unfinished
 
 import json
 from dataclasses import asdict
-from importlib import metadata
 from pathlib import Path
 from typing import Any, Self
 
@@ -30,7 +29,6 @@ class Store:
 
     def __init__(self, folder: Path, experiment: Experiment) -> None:
         self.folder, self.experiment = folder, experiment
-        self._packages = _package_versions()
 
     @classmethod
     def at(cls, out: Path, experiment: Experiment) -> Self:
@@ -81,7 +79,7 @@ class Store:
     def save(self, condition: Condition, seed: int, outcome: Outcome) -> None:
         folder = self.run_folder(condition, seed)
         folder.mkdir(parents=True, exist_ok=True)
-        config = {"condition": condition.name, "seed": seed, "packages": self._packages}
+        config = {"condition": condition.name, "seed": seed, "packages": outcome.packages}
         _write_json(folder / CONFIG, {**config, **condition.settings})
         name = CHECKPOINT if outcome.figures is None else RESULT
         header = {"steps": outcome.steps, "figures": outcome.figures}
@@ -110,7 +108,10 @@ def load_run(folder: Path) -> tuple[dict[str, Any], Outcome] | None:
     for name, version in VERSIONS.items():
         if (folder / name).exists():
             header, arrays = storage.load(folder / name, "run", version)
-            return read_json(folder / CONFIG), Outcome(header["steps"], header["figures"], arrays)
+            config = read_json(folder / CONFIG)
+            if not {"condition", "seed", "packages", "steps", "market", "learner"} <= config.keys():
+                raise DamagedFileError(f"{folder / CONFIG} is damaged: restore it.")
+            return config, Outcome(header["steps"], header["figures"], arrays, config["packages"])
     return None
 
 
@@ -127,16 +128,6 @@ def read_json(path: Path) -> dict[str, Any]:
 def _write_json(path: Path, content: dict[str, Any]) -> None:
     with storage.replacing(path) as file:
         file.write(json.dumps({"format_version": FORMAT_VERSION, **content}, indent=2).encode())
-
-
-def _package_versions() -> dict[str, str]:
-    versions = {}
-    for package in ("curb-marl", "numpy", "numba", "torch"):
-        try:
-            versions[package] = metadata.version(package)
-        except metadata.PackageNotFoundError:
-            continue
-    return versions
 
 
 def _difference(stored: Experiment, wanted: Experiment) -> str | None:

@@ -11,6 +11,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_FIGURE = re.compile(r"-\d+\.\d+( ± \d+\.\d+)?")
 _DEVICES = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)
 
 
@@ -48,6 +49,8 @@ def file_name(name: str) -> str:
 
 def cell(text: str) -> str:
     """Text for a CSV cell, quoted with an apostrophe if a spreadsheet would run it."""
+    if _FIGURE.fullmatch(text):
+        return text
     return f"'{text}" if re.match(r"\s*[=+\-@]|[\t\r]", text) else text
 
 

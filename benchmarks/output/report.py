@@ -17,11 +17,13 @@ from curb_benchmarks.store import Store
 from curb_benchmarks.text import file_name
 
 
-def write_files(store: Store, groups: Mapping[str, Group]) -> list[Path]:
+def write_files(
+    store: Store, groups: Mapping[str, Group], notify: Callable[[str], object] = print
+) -> list[Path]:
     """Write the CSV files and the figures, and return the paths of the PNGs."""
     tables.write_results(store.folder, list(groups.values()))
     paths = []
-    for figure, shown in _drawable(store.experiment, groups):
+    for figure, shown in _drawable(store.experiment, groups, notify):
         name = file_name(figure.name)
         paths.append(style.save(figures.draw(figure.kind, figure.title, shown), store.folder, name))
         if figure.kind == "table":
@@ -41,17 +43,23 @@ def write_page(folder: Path, notify: Callable[[str], object] = print) -> Path:
 
 
 def _drawable(
-    experiment: Experiment, groups: Mapping[str, Group]
+    experiment: Experiment, groups: Mapping[str, Group], notify: Callable[[str], object]
 ) -> Iterator[tuple[Figure, Sequence[Group]]]:
     for figure in experiment.figures:
         if shown := [groups[name] for name in figure.conditions if name in groups]:
+            undiagnosed = [group.name for group in shown if group.records[0].response is None]
+            if figure.kind == "deviation" and undiagnosed:
+                notify(
+                    f"The figure {figure.name!r} shows no deviation for {undiagnosed}, which have "
+                    "no cycle to deviate from: choose other conditions, or another kind."
+                )
             yield figure, shown
 
 
 def _section(store: Store, notify: Callable[[str], object]) -> dict[str, Any]:
     experiment, groups = store.experiment, results.read(store, notify)
     every, images, extra = list(groups.values()), [], []
-    for figure, shown in _drawable(experiment, groups):
+    for figure, shown in _drawable(experiment, groups, notify):
         if figure.kind == "table":
             extra.append(tables.spreads(figure.title, shown))
         else:

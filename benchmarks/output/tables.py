@@ -12,7 +12,7 @@ import numpy as np
 from curb_agents import Verdict
 from curb_agents.storage import replacing
 from curb_benchmarks.results import Group, estimate
-from curb_benchmarks.text import cell
+from curb_benchmarks.text import cell, printable
 
 CURVE_COLUMNS = ("condition", "seed", "step", "collusion_index", "action", "tv", "penalty")
 
@@ -84,7 +84,8 @@ def verdicts(groups: Sequence[Group]) -> Table:
 
 def markdown(table: Table) -> str:
     lines = [table.header, ["---"] * len(table.header), *table.rows]
-    return "\n".join("| " + " | ".join(c.replace("|", r"\|") for c in row) + " |" for row in lines)
+    escaped = [[printable(text).replace("|", r"\|") for text in row] for row in lines]
+    return "\n".join(f"| {' | '.join(row)} |" for row in escaped)
 
 
 def _actions(group: Group) -> list[np.ndarray]:

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from curb_benchmarks import claims, cli, experiment, speed
+from curb_benchmarks import claims, cli, experiment, speed, text
 from curb_benchmarks.results import Estimate, estimate
 
 
@@ -177,3 +177,22 @@ def test_the_speed_benchmark_runs_a_peer(monkeypatch):
 def test_a_commands_peak_memory_leaves_out_the_benchmarks_own(tmp_path):
     ballast = b"x" * (600 * 2**20)
     assert 20 < speed._run_curb(["--help"], tmp_path) < len(ballast) / 2**20
+
+
+def test_a_negative_figure_gets_no_apostrophe_but_a_formula_does():
+    assert [text.cell(each) for each in ("-0.0652 ± 0.2431", "-0.5", "-1+A1")] == [
+        "-0.0652 ± 0.2431",
+        "-0.5",
+        "'-1+A1",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("run --seeds 1 --steps 10 --firms 3 --set n_firms=2", "replaces n_firms=3"),
+        ("run --seeds 1 --steps 10 --scheduler ''", "runs on this machine"),
+    ],
+)
+def test_a_flag_without_effect_is_named(curb, line, message):
+    assert message in curb(line)

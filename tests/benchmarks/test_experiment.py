@@ -141,3 +141,66 @@ def test_file_names_are_safe_and_distinct():
     assert all(
         name.replace("-", "").isalnum() and name.isascii() and len(name) < 60 for name in safe
     )
+
+
+def penalties(study):
+    return {c.name: c.settings["curb"] and c.settings["curb"]["penalty"] for c in study.conditions}
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        (
+            "grid.curb.penalty = [0.1, 0.5]\n[[condition]]\nname = 'a'\n"
+            "[[condition]]\nname = 'b'\ncurb.penalty = 0.0",
+            {"a penalty=0.1": 0.1, "a penalty=0.5": 0.5, "b": 0.0},
+        ),
+        (
+            "[[setting]]\nname = 'λ={curb.penalty}'\ngrid.curb.penalty = [0.1]\n"
+            "[[condition]]\nname = 'a'\n[[condition]]\nname = 'b'\ncurb.penalty = 0.3",
+            {"λ=0.1: a": 0.1, "λ=0.3: b": 0.3},
+        ),
+        (
+            "grid.curb = [{ penalty = 0.1, window = 9 }]\n"
+            "[[condition]]\nname = 'a{curb}'\ncurb.penalty = 0.3",
+            {"a{'window': 9}": 0.3},
+        ),
+        (
+            "grid = { curb = [false, true], 'curb.penalty' = [0.2] }\n"
+            "[[condition]]\nname = '{curb} {curb.penalty}'",
+            {"False 0.2": False, "True 0.2": 0.2},
+        ),
+    ],
+    ids=["top", "setting", "whole table", "switched off"],
+)
+def test_the_later_wins_over_a_grid_too(tmp_path, content, expected):
+    assert penalties(load(tmp_path, content)) == expected
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("curb.penalty = 0.3\ngrid.curb.penalty = [0.1]", "0.3 has no effect beside a grid"),
+        ("curb = { injection = false, inject_every = 7 }", "inject_every = 7 has no effect"),
+        ("steps = 100\ncurb.start = 100", "never acts"),
+        ("score_in.max_cycles = 5", "max_cycles = 5 has no effect"),
+    ],
+)
+def test_a_key_without_effect_is_named(tmp_path, content, message):
+    with pytest.warns(UserWarning, match=message):
+        load(tmp_path, content)
+
+
+def test_a_key_that_some_condition_uses_is_not_idle(tmp_path, no_warnings):
+    with no_warnings():
+        study = load(tmp_path, "curb.inject_every = 7\ngrid.curb.injection = ['nash', false]")
+    assert len(study.conditions) == 2
+
+
+def test_score_in_is_refused_where_policies_cannot_be_kept(tmp_path):
+    with pytest.raises(ValueError, match="too many to store"):
+        load(
+            tmp_path,
+            "market = { memory = 7, n_actions = 3, grid = 'tight' }\nscore_in.memory = 7\n"
+            "score_in.n_actions = 3\nscore_in.grid = 'tight'",
+        )

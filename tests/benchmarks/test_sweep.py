@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from curb_agents import QLearner, storage, train
-from curb_benchmarks import experiment, jobs, results, settings, sweep
+from curb_benchmarks import controls, experiment, jobs, results, settings, sweep
 from curb_benchmarks.store import Store
 from curb_benchmarks.sweep import Sweep
 from curb_envs import bertrand_v0
@@ -102,7 +102,7 @@ def test_a_truncated_file_is_run_again_with_a_message(tmp_path, name):
 
 
 def test_one_failure_loses_no_other_run_of_its_batch(tmp_path, monkeypatch):
-    def start(chosen, seed, real=settings.start):
+    def start(chosen, seed, tv=None, real=settings.start):
         if seed == 1 and chosen["curb"]:
             raise MemoryError
         return real(chosen, seed)
@@ -154,7 +154,7 @@ def test_controls_borrow_the_tv_that_they_say():
 
     real = curves("none", 0)
     assert curves("constant", 0) == pytest.approx(np.tile(real.mean(axis=0), (200, 1)))
-    assert curves("yoked", 0) == pytest.approx(curves("none", settings.DONOR_SEEDS))
+    assert curves("yoked", 0) == pytest.approx(curves("none", controls.DONOR_SEEDS))
     assert curves("yoked", 0) != pytest.approx(real)
 
 
