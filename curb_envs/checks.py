@@ -2,6 +2,8 @@
 
 import difflib
 import math
+import sys
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any
@@ -11,6 +13,7 @@ from gymnasium.spaces import Discrete
 
 MAX_CELLS = 30_000_000
 """The most numbers that any one table may hold: 240 MB of doubles."""
+_PASS_OPTIONS_ON = ("curb_", "gymnasium.", "pettingzoo.", "supersuit.", "stable_baselines3.")
 
 
 class NotApplicable(ValueError):
@@ -88,20 +91,27 @@ def numbers(name: str, value: Any, count: int, **bounds: float) -> np.ndarray:
     return np.array([number(name, each, **bounds) for each in one_each(name, value, count)])
 
 
-def finite_array(name: str, value: Any) -> np.ndarray:
-    """Return a private copy of `value` as an array of finite floats."""
+def finite_array(name: str, value: Any, *, gaps: bool = False) -> np.ndarray:
+    """Return a private copy of `value` as an array of finite floats, or with `gaps` of NaN."""
     if isinstance(value, np.ndarray):
         table_fits(name, value.size, "Pass a smaller table.")
     try:
+        if np.iscomplexobj(value) or np.ma.is_masked(value):
+            raise TypeError
         array = np.array(value, dtype=float, order="C")
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise ValueError(
             f"{name}={value!r:.80} is not valid: use a rectangular array of numbers."
         ) from None
-    if not np.isfinite(array).all():
-        where = np.argwhere(~np.isfinite(array))[0].tolist()
-        raise ValueError(f"{name}{where} is {array[tuple(where)]}: use finite numbers only.")
+    if (wrong := np.isinf(array) if gaps else ~np.isfinite(array)).any():
+        where = np.argwhere(wrong)[0].tolist()
+        raise ValueError(f"{name}{where or ''} is {array[tuple(where)]}: use finite numbers only.")
     return array
+
+
+def unused(name: str, value: Any, why: str) -> None:
+    """Warn of an argument that the others leave without effect."""
+    warnings.warn(f"{name}={value!r} has no effect: {why}", stacklevel=3)
 
 
 def table_fits(what: str, cells: int, remedy: str) -> None:
@@ -134,6 +144,29 @@ def action_index(agent: Any, action: Any, space: Discrete) -> int:
     if type(action) is not int or not first <= action <= last:
         action = integer(f"{agent}'s action", action, at_least=first, at_most=last)
     return action - first
+
+
+def reset_options(options: Any, known: Sequence[str]) -> Mapping[str, Any]:
+    """Return a reset's options, with a warning for each that nothing can have read."""
+    # The second is what PettingZoo's conformance tests send.
+    if options is None or (isinstance(options, Mapping) and list(options) == ["options"]):
+        return {}
+    if not isinstance(options, Mapping):
+        raise ValueError(f"options={options!r:.80} is not valid: use a dict with any of {known}.")
+    for key in options:
+        if key not in known and not _inside_own_reset():
+            unused(f"options[{key!r}]", options[key], f"a reset reads only {', '.join(known)}.")
+    return options
+
+
+def _inside_own_reset() -> bool:
+    """Whether the call came through a user's wrapper or subclass, with options of its own."""
+    frame: Any = sys._getframe()
+    while frame := frame.f_back:
+        package = frame.f_globals.get("__name__", "")
+        if frame.f_code.co_name == "reset" and not package.startswith(_PASS_OPTIONS_ON):
+            return True
+    return False
 
 
 def in_play(agents: Sequence[Any], started: bool) -> None:

@@ -73,7 +73,7 @@ class MarketEnv(ParallelEnv):
         self._state_is_memory = self.game.memory.depth > 0 and market.outcomes.signal is None
         width = self.game.memory.width if self._state_is_memory else market.n_firms
         self.state_space = Box(0.0, 1.0, (width,), np.float32)
-        self.rng = np.random.default_rng()
+        self.rng = self._unseeded = np.random.default_rng()
         self._started = False
         self._has_surplus = not np.isnan(market.outcomes.surplus).any()
         self._recent: deque[int] = deque(maxlen=render.PERIODS)
@@ -105,12 +105,22 @@ class MarketEnv(ParallelEnv):
     def reset(
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[dict[str, Any], dict[str, dict[str, float]]]:
-        """Start from a random history, or from the joint action `options["start"]` repeated."""
-        start = (options or {}).get("start")
+        """Start from a random history, or from the joint action `options["start"]` repeated.
+
+        Infos are zeros. Without a seed they repeat those of the period just played, if there is
+        one, because vector environments write a reset's infos over that period's.
+        """
+        start = checks.reset_options(options, ["start"]).get("start")
         joint = None if start is None else self.joint_number(start)
         if seed is not None:
             self.rng = np.random.default_rng(checks.integer("seed", seed))
+        elif self.rng is self._unseeded:
+            # Copies of an environment that was never seeded must not share their shocks.
+            self.rng = self._unseeded = np.random.default_rng()
         game, state = self.game, 0
+        infos = self._infos(int(game.position["outcome"][0]))
+        if seed is not None or not game.position["periods"][0]:
+            infos = {agent: dict.fromkeys(info, 0.0) for agent, info in infos.items()}
         for _ in range(max(game.memory.depth, 1)):
             outcome = int(self.rng.integers(game.n_joint)) if joint is None else joint
             state = remember(game.memory, state, int(game.signal[outcome]))
@@ -118,7 +128,6 @@ class MarketEnv(ParallelEnv):
         self.agents = self.possible_agents.copy()
         self._started = True
         self._recent.clear()
-        infos = {agent: dict.fromkeys(info, 0.0) for agent, info in self._infos(outcome).items()}
         return self._observations(), infos
 
     def step(self, actions: dict[str, Any]) -> tuple[dict[str, Any], ...]:

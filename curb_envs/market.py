@@ -2,49 +2,32 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, NamedTuple, Self
+from functools import cached_property, partial
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from curb_envs import checks
+from curb_envs.outcomes import (
+    Benchmark,
+    Outcomes,
+    checked_benchmark,
+    checked_grids,
+    checked_outcomes,
+)
 
 SIDES = ("low", "high")
 """The end of the grid that is aggressive: low for prices, high for quantities."""
-
-
-class Benchmark(NamedTuple):
-    """A reference outcome: each firm's price or quantity and profit, and consumer surplus."""
-
-    actions: np.ndarray
-    profits: np.ndarray
-    surplus: float = math.nan
-
-
-class Outcomes(NamedTuple):
-    """What can happen in a period, in arrays indexed `[regime, shock, a_0, ..., a_n-1]`.
-
-    A *regime* is whatever the market itself carries from one period to the next, such as the
-    seller that a platform showed; play starts in regime 0. A *shock* is drawn uniformly each
-    period. Most markets have one of each.
-
-    Attributes:
-        profits: Each firm's profit, in a last axis of its own.
-        surplus: Consumer surplus.
-        next_regime: The regime of the next period, if there are several.
-        signal: What firms see of the period, counted from 0, if not the joint action.
-    """
-
-    profits: np.ndarray
-    surplus: np.ndarray
-    next_regime: np.ndarray | None = None
-    signal: np.ndarray | None = None
+MAX_AMOUNT = 1e100
+_OTHER_INFOS = ("profit", "consumer_surplus", "tv", "penalty")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Market:
     """A stage game, with the benchmarks that the collusion index is measured against.
+
+    It checks what it is given, and keeps read-only copies.
 
     Example:
         >>> dilemma = Market.from_table([[[1, 1], [4, 0]], [[0, 4], [3, 3]]], aggressive="low")
@@ -64,7 +47,25 @@ class Market:
 
     def __post_init__(self) -> None:
         checks.choice("aggressive side", self.aggressive, SIDES)
+        if not isinstance(self.name, str):
+            raise ValueError(f"name={self.name!r} is not valid: use text.")
+        if not isinstance(self.action_name, str) or self.action_name in _OTHER_INFOS:
+            raise ValueError(
+                f"action_name={self.action_name!r} is not valid: use a word such as 'price', and "
+                f"none of {', '.join(_OTHER_INFOS)}, which infos hold already."
+            )
+        keep = partial(object.__setattr__, self)
+        keep("grids", checked_grids(self.grids))
+        keep("outcomes", checked_outcomes(self.outcomes, self.shape))
+        for name in ("nash", "monopoly"):
+            keep(name, checked_benchmark(name, getattr(self, name), self.n_firms))
         require_gap(self.nash, self.monopoly)
+        largest = float(max(self.outcomes.profits.max(), -self.outcomes.profits.min()))
+        if largest > MAX_AMOUNT * min(float(self.reward_scale.min()), 1.0):
+            raise ValueError(
+                f"A profit of {largest:g}, against monopoly profits of {self.monopoly.profits}, "
+                f"could overflow: use units that keep profits and rewards below {MAX_AMOUNT:g}."
+            )
         for array in (*self.grids, *self.outcomes, *self.nash, *self.monopoly):
             if isinstance(array, np.ndarray):
                 array.flags.writeable = False
@@ -152,6 +153,10 @@ class Market:
 
     def nearest(self, benchmark: Benchmark) -> tuple[int, ...]:
         """The joint action on the grid that is nearest to a benchmark."""
+        if np.isnan(benchmark.actions).any():
+            raise ValueError(
+                f"A benchmark of {self.name} has actions={benchmark.actions}: give them."
+            )
         return tuple(
             int(np.abs(grid - action).argmin())
             for grid, action in zip(self.grids, benchmark.actions, strict=True)

@@ -11,6 +11,7 @@ from curb_envs.market import Benchmark, require_gap
 
 MAX_FIRMS = 20
 MAX_ACTIONS = 2_000
+USUAL_ACTIONS = 15
 
 
 def firm_count(n_firms: int) -> int:
@@ -42,6 +43,8 @@ def make_grids(
                 f"The grid of firm {firm} is {np.array2string(row, threshold=6)}: pass grid= with "
                 "two or more values that are not negative and strictly increase."
             )
+    if n_actions != USUAL_ACTIONS and any(len(row) != n_actions for row in rows):
+        checks.unused("n_actions", n_actions, "grid= lists the actions, so leave it out.")
     return tuple(rows)
 
 

@@ -8,7 +8,7 @@ from scipy.special import logsumexp, wrightomega
 
 from curb_envs import checks
 from curb_envs.market import Benchmark, Market, Outcomes
-from curb_envs.markets.grids import firm_count, joint_values, make_grids
+from curb_envs.markets.grids import USUAL_ACTIONS, firm_count, joint_values, make_grids
 
 
 class LogitDemand(NamedTuple):
@@ -59,7 +59,7 @@ class LogitDemand(NamedTuple):
 
 def bertrand(
     n_firms: int = 2,
-    n_actions: int = 15,
+    n_actions: int = USUAL_ACTIONS,
     cost: ArrayLike = 1.0,
     quality: ArrayLike = 2.0,
     mu: float = 0.25,

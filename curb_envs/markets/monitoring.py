@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from curb_envs import checks
 from curb_envs.market import Market, Outcomes
-from curb_envs.markets.grids import firm_count, joint_values, make_grids
+from curb_envs.markets.grids import USUAL_ACTIONS, firm_count, joint_values, make_grids
 from curb_envs.markets.quantities import LinearDemand
 
 QUANTITIES = tuple(np.linspace(70, 105, 15).tolist())
@@ -31,7 +31,7 @@ def noisy_cournot(
         raise ValueError(f"intercepts={intercepts!r} is not valid: list positive numbers.")
     expected = LinearDemand(np.full(n_firms, levels.mean()), 1.0)
     nash, monopoly = expected.nash(), expected.monopoly()
-    grids = make_grids(grid, len(QUANTITIES), nash, monopoly)
+    grids = make_grids(grid, USUAL_ACTIONS, nash, monopoly)
     quantities = joint_values(grids, copies=len(levels))
     settled = [LinearDemand(np.full(n_firms, level), 1.0).settle(quantities) for level in levels]
     profits, surplus = (np.stack(part)[None] for part in zip(*settled, strict=True))

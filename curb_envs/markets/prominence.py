@@ -7,16 +7,18 @@ from numpy.typing import ArrayLike
 
 from curb_envs import checks
 from curb_envs.market import Market, Outcomes
-from curb_envs.markets.grids import joint_values, make_grids
+from curb_envs.markets.grids import USUAL_ACTIONS, joint_values, make_grids
 from curb_envs.markets.logit import LogitDemand
+
+CUSHION = 0.3
 
 
 def platform(
     rule: str = "pdp",
     ties: str = "split",
-    cushion: float = 0.3,
+    cushion: float = CUSHION,
     n_firms: int = 2,
-    n_actions: int = 15,
+    n_actions: int = USUAL_ACTIONS,
     cost: ArrayLike = 1.0,
     quality: ArrayLike = 2.0,
     mu: float = 0.25,
@@ -32,6 +34,8 @@ def platform(
     dynamic = checks.choice("rule", rule, ("pdp", "dpdp")) == "dpdp"
     split = checks.choice("ties", ties, ("split", "first")) == "split"
     cushion = checks.number("cushion", cushion, at_least=0)
+    if not dynamic and cushion != CUSHION:
+        checks.unused("cushion", cushion, "only rule='dpdp' has one.")
     demand = LogitDemand.checked(n_firms, cost, quality, mu)
     nash, monopoly = demand.nash(), demand.monopoly()
     grids = make_grids(grid, n_actions, nash, monopoly)

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from curb_envs import checks
 from curb_envs.market import Benchmark, Market, Outcomes
-from curb_envs.markets.grids import firm_count, joint_values, make_grids
+from curb_envs.markets.grids import USUAL_ACTIONS, firm_count, joint_values, make_grids
 
 
 class LinearDemand(NamedTuple):
@@ -43,7 +43,7 @@ class LinearDemand(NamedTuple):
 
 def cournot(
     n_firms: int = 2,
-    n_actions: int = 15,
+    n_actions: int = USUAL_ACTIONS,
     intercept: ArrayLike = 200.0,
     slope: float = 1.0,
     cost: ArrayLike = 0.0,

@@ -121,6 +121,7 @@ def test_a_copy_in_mid_episode_goes_on_alike(clone):
     ]
     for actions in play[:40]:
         env.step(actions)
+        assert len(env.injected) <= 10
     twin = clone(env)
     for actions in play[40:]:
         assert (env.step(actions), env.injected) == (twin.step(actions), twin.injected)
@@ -159,3 +160,40 @@ def test_a_seat_among_three_firms():
     assert np.unravel_index(seat.step(5)[0], (15,) * 3) == (2, 5, 13)
     with pytest.raises(ValueError, match="Did you mean 'tit_for_tat'"):
         gymnasium.make("curb_envs:curb/Bertrand-v0", rivals="titfortat")
+
+
+def test_copies_share_shocks_only_where_the_user_chose_them():
+    def first_states(env):
+        return {int(copy.deepcopy(env).reset()[0]["firm_0"]) for _ in range(12)}
+
+    fresh, seeded, given = (bertrand_v0.parallel_env() for _ in range(3))
+    fresh.reset()
+    seeded.reset(seed=0)
+    given.rng = np.random.default_rng(0)
+    assert len(first_states(fresh)) > 1
+    assert len(first_states(seeded)) == len(first_states(given)) == 1
+
+
+def test_an_episodes_last_infos_survive_a_vector_environment():
+    supersuit = pytest.importorskip("supersuit")
+    env = bertrand_v0.parallel_env(max_cycles=1)
+    env.reset(seed=0)
+    right = env.step(GOOD)[4]["firm_1"]
+    vector = supersuit.pettingzoo_env_to_vec_env_v1(env)
+    assert vector.reset(seed=0)[1][1] == dict.fromkeys(right, 0.0)
+    assert vector.step(np.array([3, 4]))[4][1].items() > right.items()
+
+
+def test_an_argument_without_effect_is_named(no_warnings):
+    class Own(pettingzoo.utils.BaseParallelWrapper):
+        def reset(self, seed=None, options=None):
+            return super().reset(seed, options)
+
+    with pytest.warns(UserWarning, match="n_actions=9 has no effect"):
+        bertrand_v0.parallel_env(n_actions=9, grid=[1.5, 2])
+    with pytest.warns(UserWarning, match="cushion=0.1 has no effect"):
+        pettingzoo.make("parallel", "curb/Platform-v0", cushion=0.1)
+    with pytest.warns(UserWarning, match="'strat'.*reads only start"):
+        gymnasium.make("curb/Bertrand-v0").reset(options={"strat": (1, 1)})
+    with no_warnings():
+        Own(bertrand_v0.parallel_env(n_actions=2, grid=[1.5, 2])).reset(options={"mine": 1})

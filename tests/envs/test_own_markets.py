@@ -1,0 +1,90 @@
+"""A user's own `Market`: refused with a reason, or played exactly as its tables say."""
+
+import numpy as np
+import pytest
+
+from curb_agents import QLearner, train
+from curb_envs import Benchmark, Market, MarketEnv, Outcomes
+
+
+def parts(rng):
+    """The arguments of a valid market, in the many forms that a user might give them."""
+    shape, lead = tuple(rng.integers(1, 4, 2).tolist()), tuple(rng.integers(1, 4, 2).tolist())
+    forms = [np.ndarray.tolist, np.asfortranarray, lambda a: a.astype(">f4"), np.int8, np.copy]
+
+    def table(high, size):
+        return forms[rng.integers(len(forms))](rng.integers(high, size=size))
+
+    size = (*lead, *shape)
+    return {
+        "grids": [table(9, count) for count in shape],
+        "profits": table(9, (*size, 2)),
+        "surplus": table(9, size[rng.integers(3) :]),
+        "next_regime": table(lead[0], size[rng.integers(3) :]),
+        "signal": table(4, size[rng.integers(3) :]),
+        "nash": (table(3, 2), table(3, 2)),
+        "monopoly": Benchmark(table(3, 2), [5, 6], 1),
+    }
+
+
+def build(grids, nash, monopoly, **tables):
+    return Market("own", "price", "low", grids, Outcomes(**tables), nash, monopoly)
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_any_valid_form_plays_as_written_on_both_engines(seed):
+    given = parts(np.random.default_rng(seed))
+    env = MarketEnv(build(**given))
+    profits = np.array(given["profits"])
+    signal, following = (
+        np.broadcast_to(given[name], profits.shape[:-1]) for name in ("signal", "next_regime")
+    )
+    env.reset(seed=seed)
+    regime, rng = 0, np.random.default_rng(seed)
+    for _ in range(30):
+        joint = rng.integers(env.market.shape)
+        seen, *_, infos = env.step(dict(zip(env.agents, joint, strict=True)))
+        shock = np.unravel_index(env.game.position["outcome"][0], signal.shape)[1]
+        where = (regime, shock, *joint)
+        assert (seen["firm_0"], infos["firm_1"]["profit"]) == (signal[where], profits[where][1])
+        regime = int(following[where])
+    a, b = (train(env, QLearner, 60, seed, engine) for engine in ("python", "compiled"))
+    assert np.array_equal(a.curves.profits, b.curves.profits)
+
+
+@pytest.mark.parametrize("name", ["grids", "profits", "surplus", "next_regime", "signal", "nash"])
+def test_any_harmed_part_is_refused_by_name(name):
+    rng = np.random.default_rng(len(name))
+    values = [np.inf, 1j, "x", *[np.nan, None] * (name != "surplus")]
+    values += [-1, 0.5, 2**40] * (name in ("next_regime", "signal")) + [3] * (name == "next_regime")
+    for value in [*values, "shape"] * 4:
+        given = parts(rng)
+        inside = name in ("grids", "nash")
+        array = np.array(given[name][1] if inside else given[name]).astype(object)
+        if value == "shape":
+            array = np.zeros((*array.shape, 7))
+        else:
+            array.flat[rng.integers(array.size)] = value
+        given[name] = [given[name][0], array.tolist()] if inside else array.tolist()
+        with pytest.raises(ValueError, match=name):
+            build(**given)
+
+
+def test_the_users_arrays_stay_theirs():
+    given = parts(np.random.default_rng(0))
+    given["profits"] = np.array(given["profits"], float)
+    market, before = build(**given), given["profits"].copy()
+    given["profits"] += 1
+    assert np.array_equal(market.outcomes.profits, before)
+    assert not market.outcomes.profits.flags.writeable
+
+
+def test_parts_that_would_go_unused_are_named():
+    given = {**parts(np.random.default_rng(0)), "signal": None, "next_regime": None}
+    given |= {"grids": [[0, 1]] * 2, "profits": np.ones((2, 1, 2, 2, 2)), "surplus": 0}
+    with pytest.warns(UserWarning, match="never leaves the first"):
+        build(**given)
+    with pytest.warns(UserWarning, match="NaN in places"):
+        build(**given | {"next_regime": 1, "surplus": [1, np.nan]})
+    with pytest.raises(ValueError, match="overflow"):
+        build(**given | {"next_regime": 1, "profits": given["profits"] * 1e300})
