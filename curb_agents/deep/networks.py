@@ -14,8 +14,11 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 BETAS, EPSILON = (0.9, 0.999), 1e-8
+BY_BLAS, EDGE = 400, 4
+"""The multiplications from which torch hands a product to BLAS, and the floats to a register."""
 Layers = list[tuple[Tensor, Tensor]]
 
 
@@ -108,9 +111,9 @@ class Networks:
 
         delta, pieces = values.zero_().scatter_(1, action, error), []
         for (weight, _), given in zip(self.layers[::-1], inputs[::-1], strict=True):
-            pieces += [delta.sum(dim=2), torch.bmm(delta, given.mT).flatten(1)]
+            pieces += [delta.sum(dim=2), _product(delta, given.mT).flatten(1)]
             if given is not seen:
-                delta = torch.bmm(weight.mT, delta).mul_(given.sign_())
+                delta = _product(weight.mT, delta).mul_(given.sign_())
         torch.cat(pieces[::-1], dim=1, out=self.gradient[:, : design.n_weights])
 
     def _adam(self, step: int) -> None:
@@ -134,11 +137,35 @@ class Networks:
         return layers
 
 
+def _product(left: Tensor, right: Tensor, bias: Tensor | None = None) -> Tensor:
+    """Each network's `left @ right + bias`, rounded alike however many there are."""
+    if len(left) == 1:
+        # torch gives a stack of one to another routine, which adds in another order.
+        left, right = left.expand(2, -1, -1), right.expand(2, -1, -1)
+        return _product(left, right, bias)[:1]
+    rows, columns = left.shape[1], right.shape[2]
+    if columns > 1 and rows * left.shape[2] * columns >= BY_BLAS:
+        # BLAS rounds by where a matrix lies in memory, so each must start on a register's edge.
+        if rows * columns % EDGE:
+            more = (0, 0, 0, -rows % EDGE)
+            bias = None if bias is None else pad(bias, more)
+            return _product(pad(left, more), right, bias)[:, :rows]
+        left, right = _aligned(left), _aligned(right)
+    return torch.bmm(left, right) if bias is None else torch.baddbmm(bias, left, right)
+
+
+def _aligned(stack: Tensor) -> Tensor:
+    step, *within = stack.stride()
+    if step % EDGE == 0:
+        return stack
+    return stack.new_empty_strided(stack.shape, (step + -step % EDGE, *within)).copy_(stack)
+
+
 def _forward(layers: Layers, inputs: Tensor) -> list[Tensor]:
     """The input of every layer, and then the output."""
     stages = [inputs]
     for weight, bias in layers:
-        output = torch.baddbmm(bias, weight, stages[-1])
+        output = _product(weight, stages[-1], bias)
         stages.append(output.relu_() if len(stages) < len(layers) else output)
     return stages
 

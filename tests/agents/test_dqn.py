@@ -124,3 +124,10 @@ def test_bad_input():
             train(env, partial(DQNLearner, **options), 1)
     with pytest.raises(ValueError, match="fixed number of steps"):
         train(env, DQNLearner, 1, until_converged=True)
+
+
+@pytest.mark.parametrize(("hidden", "size"), [((32, 32), 1), ((33, 17), 5), ((7,), 33)])
+def test_the_engines_agree_for_products_of_any_shape(hidden, size):
+    learner = partial(DQNLearner, hidden=hidden, batch_size=size)
+    env = bertrand_v0.parallel_env()
+    assert_same(train(env, learner, 60, 1, "python"), train_many(env, learner, 60, seeds=3)[1])
