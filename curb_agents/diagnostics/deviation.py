@@ -62,13 +62,13 @@ def deviate(
         actions[firm] = market.best_response(firm, actions) if action is None else action
         forced.append(actions)
         state = int(dynamics.after(state, dynamics.strides @ actions))
-    total = periods + max(dynamics.horizon, horizon)
+    total = periods + max(dynamics.horizon(firm), horizon)
     played = np.vstack([forced, dynamics.policies.T[dynamics.path(state, total - periods)]])
     undisturbed = dynamics.policies.T[dynamics.path(cycle[at], total)]
     unanswered = undisturbed.copy()
     unanswered[:, firm] = played[:, firm]
 
-    weights = dynamics.discount ** np.arange(total)
+    weights = dynamics.discounts[firm] ** np.arange(total)
     actual, usual, alone = (
         weights * dynamics.profits[path @ dynamics.strides, firm]
         for path in (played, undisturbed, unanswered)

@@ -1,5 +1,6 @@
 """From policies to a verdict, by exact computation."""
 
+from collections.abc import Sequence
 from enum import StrEnum
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -9,7 +10,7 @@ from pettingzoo import ParallelEnv
 
 from curb_agents.diagnostics.deviation import Deviation, deviate
 from curb_agents.diagnostics.dynamics import Dynamics
-from curb_agents.diagnostics.policies import tabulate
+from curb_agents.diagnostics.policies import discount_of, one_per_firm, tabulate
 from curb_agents.result import Result
 from curb_envs import MarketEnv, checks
 
@@ -33,7 +34,11 @@ def diagnosable(env: MarketEnv) -> bool:
 
 
 def diagnose(
-    env: ParallelEnv, policies: Any, start: Any = None, discount: float = 0.95, margin: float = 0.05
+    env: ParallelEnv,
+    policies: Any,
+    start: Any = None,
+    discount: float | Sequence[float] | None = None,
+    margin: float = 0.05,
 ) -> "Diagnosis":
     """Find out where policies lead, and what holds them there.
 
@@ -43,7 +48,7 @@ def diagnose(
             a Stable-Baselines3 model or a function of the observation.
         start: A joint action, a history of them, or a state's number. By default, where a
             `Result` ended, or else the monopoly point.
-        discount: δ.
+        discount: δ, for all firms or one each. By default each learner's own, or else 0.95.
         margin: How far above the grid's own Nash level a collusion index is still competitive.
 
     Example:
@@ -62,6 +67,8 @@ def diagnose(
         )
     if isinstance(policies, Result):
         policies, start = policies.learners, policies.state if start is None else start
+    if discount is None:
+        discount = [discount_of(player) for player in one_per_firm(base, policies)]
     dynamics = Dynamics(base, tabulate(base, policies), discount)
     start = base.market.nearest(base.market.monopoly) if start is None else start
     return Diagnosis(
@@ -74,6 +81,7 @@ class Diagnosis:
 
     Attributes:
         policies: `[firm, state]`.
+        discounts: The δ at which each firm is judged.
         cycle: The joint actions that play repeats, from the one that leads into `states[0]`.
         profits: Each firm's mean on the cycle, as are `actions` (prices or quantities).
         surplus_change: Consumer surplus on the cycle, relative to Nash: −0.4 is 40% lower.
@@ -82,6 +90,7 @@ class Diagnosis:
     def __init__(self, dynamics: Dynamics, start: int, margin: float) -> None:
         self._dynamics, self._margin = dynamics, margin
         self.env, self.market, self.policies = dynamics.env, dynamics.market, dynamics.policies
+        self.discounts = dynamics.discounts
         self.states = dynamics.orbit(start)[1]
         played = np.roll(self.policies.T[self.states], 1, axis=0)
         self.cycle = [tuple(joint) for joint in played.tolist()]

@@ -13,10 +13,11 @@ from curb_envs.jit import in_python
 
 NEGLIGIBLE = 1e-18
 """A discount weight below which the future is lost in a double's rounding."""
+MAX_DISCOUNT = 0.9999
 
 
 def discount_factor(value: float) -> float:
-    return checks.number("discount", value, at_least=0, at_most=0.9999)
+    return checks.number("discount", value, at_least=0, at_most=MAX_DISCOUNT)
 
 
 def discounted(rewards: np.ndarray, successor: np.ndarray, discount: float) -> np.ndarray:
@@ -31,9 +32,11 @@ def discounted(rewards: np.ndarray, successor: np.ndarray, discount: float) -> n
 class Dynamics:
     """A market played by fixed `policies[firm, state]`. Values are discounted profits."""
 
-    def __init__(self, env: MarketEnv, policies: np.ndarray, discount: float) -> None:
+    def __init__(self, env: MarketEnv, policies: np.ndarray, discount: Any) -> None:
         self.env, self.market, self.policies = env, env.market, policies
-        self.discount = discount_factor(discount)
+        self.discounts = list(
+            map(discount_factor, checks.one_each("discount", discount, len(policies)))
+        )
         self.strides = env.game.strides
         self.profits = env.game.ledger[:, : env.market.n_firms]
         self.states = np.arange(policies.shape[1])
@@ -74,15 +77,16 @@ class Dynamics:
         rest = np.array(cycle)[np.arange(length) % len(cycle)]
         return np.concatenate([np.array(once, np.int64), rest])[:length]
 
-    @cached_property
-    def horizon(self) -> int:
-        """The periods after which the future is negligible."""
-        return math.ceil(math.log(NEGLIGIBLE, self.discount)) if self.discount else 1
+    def horizon(self, firm: int) -> int:
+        """The periods after which a firm's future is negligible."""
+        discount = self.discounts[firm]
+        return math.ceil(math.log(NEGLIGIBLE, discount)) if discount else 1
 
     @cached_property
     def values(self) -> np.ndarray:
         """`[state, firm]`, when every firm follows its policy."""
-        return discounted(self.profits[self.joint], self.successor, self.discount)
+        own = zip(self.profits[self.joint].T, self.discounts, strict=True)
+        return np.column_stack([discounted(row, self.successor, each) for row, each in own])
 
     def options(self, firm: int) -> tuple[np.ndarray, np.ndarray]:
         """The profit and next state, `[state, action]`, of all that one firm could do."""
@@ -94,15 +98,17 @@ class Dynamics:
         """In each state, the most that a deviation of one period adds to the firm's value."""
         profits, following = self.options(firm)
         values = self.values[:, firm]
-        return (profits + self.discount * values[following]).max(axis=1) - values
+        return (profits + self.discounts[firm] * values[following]).max(axis=1) - values
 
     def best_response(self, firm: int) -> tuple[np.ndarray, np.ndarray]:
         """The firm's optimal policy against its rivals', and its values, by policy iteration."""
         profits, following = self.options(firm)
         policy, states = self.policies[firm].copy(), self.states
         while True:
-            values = discounted(profits[states, policy], following[states, policy], self.discount)
-            worth = profits + self.discount * values[following]
+            values = discounted(
+                profits[states, policy], following[states, policy], self.discounts[firm]
+            )
+            worth = profits + self.discounts[firm] * values[following]
             better = worth.max(axis=1) > worth[states, policy] + self.tolerance
             if not better.any():
                 return policy, values

@@ -1,13 +1,18 @@
 """Any policy as a checked table with one action per state."""
 
+import warnings
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from curb_agents.diagnostics.dynamics import MAX_DISCOUNT
 from curb_agents.qlearner import QLearner
 from curb_envs import MarketEnv, checks
-from curb_envs.rivals import frozen_policy, observation_kind
+from curb_envs.rivals import Strategy, frozen_policy, observation_kind
+
+DISCOUNT = 0.95
 
 
 def state_shape(env: MarketEnv) -> tuple[int, ...]:
@@ -17,31 +22,70 @@ def state_shape(env: MarketEnv) -> tuple[int, ...]:
     return period * memory.depth
 
 
+def one_per_firm(env: MarketEnv, policies: Any) -> list[Any]:
+    """The firms' policies in order, from a list or a dict by agent."""
+    agents = env.possible_agents
+    if isinstance(policies, Mapping):
+        for agent in policies:
+            checks.choice("agent", agent, agents)
+        policies = [policies[agent] for agent in agents if agent in policies]
+    count = len(policies) if hasattr(policies, "__len__") else 1
+    if count != len(agents) or isinstance(policies, str):
+        raise ValueError(f"Got {count} policies for {agents}: give one for each firm.")
+    return list(policies)
+
+
+def discount_of(player: Any) -> float:
+    """The discount that a learner or a model was trained with, or the usual one."""
+    player = getattr(getattr(player, "greedy", None), "__self__", player)  # Inside `Frozen`.
+    settings = getattr(player, "settings", None)
+    found = (
+        settings.get("discount") if isinstance(settings, Mapping) else None,
+        getattr(player, "discount", None),
+        getattr(getattr(player, "model", player), "gamma", None),
+    )
+    discount = next((float(each) for each in found if isinstance(each, Real)), DISCOUNT)
+    if discount > MAX_DISCOUNT:
+        warnings.warn(
+            f"{type(player).__name__} discounts by {discount}, above the limit of {MAX_DISCOUNT}, "
+            f"so it is judged at {DISCOUNT}: pass discount= to choose.",
+            stacklevel=2,
+        )
+        return DISCOUNT
+    return discount
+
+
 def tabulate(env: MarketEnv, policies: Any) -> np.ndarray:
     """`[firm, state]`, from a table, learner, model or function for each firm."""
-    agents = env.possible_agents
     checks.table_fits(
         f"The analysis of {env.game.memory.n_states:,} states",
         env.game.memory.n_states * max(env.market.shape),
         "Use less memory, fewer firms or fewer actions.",
     )
-    if isinstance(policies, Mapping):
-        policies = [policies[agent] for agent in agents if agent in policies]
-    count = len(policies) if hasattr(policies, "__len__") else 1
-    if count != len(agents) or isinstance(policies, str):
-        raise ValueError(f"Got {count} policies for {agents}: give one for each firm.")
+    policies = one_per_firm(env, policies)
     return np.stack([_table(env, firm, policy) for firm, policy in enumerate(policies)])
 
 
 def _table(env: MarketEnv, firm: int, policy: Any) -> np.ndarray:
     memory, shape, n_actions = env.game.memory, state_shape(env), env.market.shape[firm]
-    kind = observation_kind(env, policy)
+    kind, agent = observation_kind(env, policy), env.possible_agents[firm]
+    if (own := getattr(policy, "action_space", None)) not in (None, env.action_space(agent)):
+        raise ValueError(
+            f"The policy of firm {firm} acts in {own}, but the firm in {env.action_space(agent)}: "
+            "diagnose it in the market that it was trained in."
+        )
     if type(policy) is QLearner:
         policy = policy.policy
     elif play := frozen_policy(policy):
-        agent = env.possible_agents[firm]
+        watches = isinstance(policy, Strategy)
         show = {"index": np.int64, "scaled": memory.scale, None: lambda s: env.observe(agent, s)}
         policy = [play(show[kind](state)) for state in range(memory.n_states)]
+        again = range(0, memory.n_states, 1 + memory.n_states // 32)[::-1]
+        if watches or any(str(play(show[kind](s))) != str(policy[s]) for s in again):
+            raise ValueError(
+                f"The policy of firm {firm} depends on chance or on more than its observation: "
+                "pass a table, or a function that gives each observation one action."
+            )
 
     numeric = isinstance(policy, np.ndarray) and policy.dtype.kind in "iuf"
     table = policy if numeric else np.array(policy, dtype=object)

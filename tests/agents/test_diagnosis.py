@@ -1,5 +1,6 @@
 import itertools
 import json
+from functools import partial
 
 import gymnasium
 import numpy as np
@@ -7,8 +8,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from curb_agents import DQNLearner, Play, QLearner, SimpleProfile, Verdict, diagnose, train
+from curb_agents import DQNLearner, Frozen, Play, QLearner, SimpleProfile, Verdict, diagnose, train
 from curb_envs import Market, bertrand_v0, cournot_v0, noisy_cournot_v0
+from curb_envs.rivals import Monopoly
 
 
 def test_the_published_strategies(published):
@@ -250,3 +252,27 @@ def test_two_counterexamples_in_the_prisoners_dilemma(dilemma):
     bound = taking_turns.detection_bound(0.7)
     assert bound == pytest.approx(0.3 * (3 - 0.7**3) / (1 - 0.7**4) / 4)
     assert taking_turns.tv() == 0.25 < bound
+
+
+def test_each_firm_is_judged_at_its_own_discount():
+    env = bertrand_v0.parallel_env()
+    result = train(env, [partial(QLearner, discount=each) for each in (0.2, 0.7)], 20_000)
+    own = diagnose(env, result)
+    assert own.discounts == [0.2, 0.7]
+    for firm, discount in enumerate(own.discounts):
+        told = diagnose(env, result, discount=discount)
+        assert own.deviate(firm).gain == told.deviate(firm).gain
+        assert own.value_left[firm] == told.value_left[firm]
+    assert diagnose(env, [Frozen(result.learners["firm_0"]), own.policies[1]]).discounts == [
+        0.2,
+        0.95,
+    ]
+
+
+def test_a_policy_that_no_table_can_stand_for_is_refused():
+    env, rng = bertrand_v0.parallel_env(), np.random.default_rng(0)
+    for policy in (lambda state: rng.integers(15), Monopoly(env, 0)):
+        with pytest.raises(ValueError, match="more than its observation"):
+            diagnose(env, [policy] * 2)
+    with pytest.raises(ValueError, match="Unknown agent 'firm_2'"):
+        diagnose(env, {f"firm_{firm}": lambda state: 0 for firm in range(3)})
