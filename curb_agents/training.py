@@ -1,23 +1,26 @@
 """`train`, for one seed or many."""
 
-import copy
 import os
 import threading
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from pettingzoo import ParallelEnv
 
 from curb_agents import engines
+from curb_agents.copies import run_on_copies
 from curb_agents.engines import Progress
 from curb_agents.protocol import LearnerSpec
-from curb_agents.result import Result
+from curb_agents.result import Curves, Result
 from curb_agents.run import Run
 from curb_envs import checks
 
 Learners = LearnerSpec | Sequence[LearnerSpec]
+PATIENCE, POINTS = 100_000, 200
 
 
 def train(
@@ -28,8 +31,8 @@ def train(
     engine: str = "auto",
     *,
     until_converged: bool = False,
-    patience: int = 100_000,
-    points: int = 200,
+    patience: int = PATIENCE,
+    points: int = POINTS,
     progress: Progress | None = None,
 ) -> Result:
     """Let independent learners play `env`, starting a new episode whenever one ends.
@@ -63,7 +66,8 @@ def train(
         patience=patience,
         points=points,
     )
-    return _finish([run], engine, progress)[0]
+    _warn_of_unused(run)
+    return _finish([run], engine, progress, points)[0]
 
 
 def train_many(
@@ -79,8 +83,12 @@ def train_many(
 ) -> list[Result]:
     """`train` on a copy of each environment for each seed, with the same results, but faster.
 
-    Tables train on `jobs` cores, all by default. Networks train as one batch. The results come
-    environment by environment, and seed by seed within each. `options` are those of `train`.
+    Tables train on up to `jobs` cores, all by default. Networks train as one batch, and runs on the
+    Python path one after another. The results come environment by environment, and seed by seed
+    within each. `options` are those of `train`.
+
+    Ready learners are copied too: each copy starts from what the learner knows, and draws from the
+    run's seed. Callbacks are not copied, so they hear of every run.
     """
     checks.choice("engine", engine, engines.CHOICES)
     if not isinstance(seeds, Iterable):
@@ -88,24 +96,34 @@ def train_many(
     seeds = [checks.integer("seed", seed) for seed in seeds]
     jobs = cores() if jobs is None else checks.integer("jobs", jobs, at_least=1)
     conditions = envs if isinstance(envs, Sequence) else [envs]
-    tasks = [(env, seed) for env in conditions for seed in seeds]
-    if not tasks:
+    if not conditions or not seeds:
         raise ValueError(f"envs={envs!r} and seeds={seeds!r} leave nothing to train: add one.")
+    tasks = [(env, seed) for env in conditions for seed in seeds]
 
-    def begin(env: ParallelEnv, seed: int) -> Run:
-        return Run(copy.deepcopy(env), copy.deepcopy(learners), steps, seed, **options)
+    def begin(task: int) -> Run:
+        env, seed = tasks[task]
+        return run_on_copies(env, learners, steps, seed, **options)
 
-    first = begin(*tasks[0])
-    chosen = engines.select(first, engine)
+    # Each environment's first run shows its path, and any fault, before anything is trained.
+    begun = {task: begin(task) for task in range(0, len(tasks), len(seeds))}
+    _warn_of_unused(begun[0])
+    batched: list[int] = []
+    threaded: list[int] = []
+    in_turn: list[int] = []
+    for first, run in begun.items():
+        chosen = engines.select(run, engine)
+        group = batched if chosen.batches else in_turn if chosen.name == "python" else threaded
+        group.extend(range(first, first + len(seeds)))
 
-    def run_of(task: int) -> Run:
-        return begin(*tasks[task]) if task else first
+    def finish(group: list[int], progress: Progress | None) -> list[Result]:
+        runs = [begun.pop(task) if task in begun else begin(task) for task in group]
+        return _finish(runs, engine, progress, options.get("points", POINTS))
 
-    if chosen.batches:
-        return _finish([run_of(task) for task in range(len(tasks))], engine, progress)
-    if chosen.name == "python":
-        return [_finish([run_of(task)], engine, progress)[0] for task in range(len(tasks))]
-    return _in_threads(run_of, len(tasks), engine, jobs, progress)
+    results = finish(batched, progress)
+    results += _in_threads(lambda task, report: finish([task], report)[0], threaded, jobs, progress)
+    results += [finish([task], progress)[0] for task in in_turn]
+    by_task = dict(zip(batched + threaded + in_turn, results, strict=True))
+    return [by_task[task] for task in range(len(tasks))]
 
 
 def cores() -> int:
@@ -113,16 +131,39 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _finish(runs: list[Run], engine: str, progress: Progress | None) -> list[Result]:
+def _warn_of_unused(run: Run) -> None:
+    if run.tape.patience != PATIENCE and not run.can_converge:
+        checks.unused("patience", run.tape.patience, "these learners count no `policy_changes`.")
+
+
+def _finish(runs: list[Run], engine: str, progress: Progress | None, points: int) -> list[Result]:
     with ExitStack() as stack:
         for run in runs:
             stack.callback(run.close)
         names = engines.advance(runs, engine=engine, progress=progress)
-    return [run.result(name) for run, name in zip(runs, names, strict=True)]
+    results = [run.result(name) for run, name in zip(runs, names, strict=True)]
+    if points < POINTS and any(run.tape.until_converged for run in runs):
+        # A run of unknown length keeps finer bins than were asked for, to find its last tenth.
+        return [replace(each, curves=_merged(each.curves, int(points))) for each in results]
+    return results
+
+
+def _merged(curves: Curves, points: int) -> Curves:
+    """The same curves in at most `points` stretches."""
+    groups = np.array_split(np.arange(len(curves.steps)), min(points, len(curves.steps)))
+    widths = np.diff(curves.steps, prepend=0)
+    means = (
+        np.array([np.average(curve[group], axis=0, weights=widths[group]) for group in groups])
+        for curve in curves[1:]
+    )
+    return Curves(curves.steps[[group[-1] for group in groups]], *means)
 
 
 def _in_threads(
-    run_of: Callable[[int], Run], count: int, engine: str, jobs: int, progress: Progress | None
+    finish: Callable[[int, Progress], Result],
+    tasks: list[int],
+    jobs: int,
+    progress: Progress | None,
 ) -> list[Result]:
     abandoned, lock = threading.Event(), threading.Lock()
 
@@ -135,6 +176,6 @@ def _in_threads(
 
     with ThreadPoolExecutor(jobs) as pool:
         try:
-            return list(pool.map(lambda k: _finish([run_of(k)], engine, report)[0], range(count)))
+            return list(pool.map(lambda task: finish(task, report), tasks))
         finally:
             abandoned.set()
