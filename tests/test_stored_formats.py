@@ -7,9 +7,10 @@ from pathlib import Path
 import pytest
 
 from curb_agents import DQNLearner, QLearner, storage
-from curb_benchmarks import experiment, results
-from curb_benchmarks.store import Store
-from curb_benchmarks.sweep import Sweep
+from curb_benchmarks.analysis import results
+from curb_benchmarks.planning import experiment
+from curb_benchmarks.sweeps.store import Store
+from curb_benchmarks.sweeps.sweep import Sweep
 
 V1, V2 = (Path(__file__).parent / "stored" / version for version in ("v1", "v2"))
 

@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from curb_benchmarks.analysis.results import Group, estimate
 from curb_benchmarks.output import style, tables
 from curb_benchmarks.output.strategies import responses
-from curb_benchmarks.results import Group, estimate
 
 
 def curves(title: str, groups: Sequence[Group]) -> Figure:

@@ -9,11 +9,11 @@ from typing import Any
 import jinja2
 
 from curb_agents.storage import replacing
-from curb_benchmarks import results
-from curb_benchmarks.experiment import Experiment, Figure
+from curb_benchmarks.analysis import results
+from curb_benchmarks.analysis.results import Group
 from curb_benchmarks.output import figures, style, tables
-from curb_benchmarks.results import Group
-from curb_benchmarks.store import Store
+from curb_benchmarks.planning.experiment import Experiment, Figure
+from curb_benchmarks.sweeps.store import Store
 from curb_benchmarks.text import file_name
 
 

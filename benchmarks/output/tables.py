@@ -11,7 +11,7 @@ import numpy as np
 
 from curb_agents import Verdict
 from curb_agents.storage import replacing
-from curb_benchmarks.results import Group, estimate
+from curb_benchmarks.analysis.results import Group, estimate
 from curb_benchmarks.text import cell, printable
 
 CURVE_COLUMNS = ("condition", "seed", "step", "collusion_index", "action", "tv", "penalty")

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from curb_benchmarks.settings import Settings, injects, resolve
+from curb_benchmarks.planning.settings import Settings, injects, resolve
 
 # A table, its key, when the key is idle, and why.
 RULES: list[tuple[str, str, Callable[[Settings], bool], str]] = [

@@ -11,10 +11,10 @@ from scipy import stats
 from curb_agents import Curves, Diagnosis, diagnose, storage
 from curb_agents.diagnostics.diagnosis import diagnosable
 from curb_agents.storage import DamagedFileError
-from curb_benchmarks.freezing import TOO_LATE, frozen_too_late
-from curb_benchmarks.jobs import Outcome
-from curb_benchmarks.settings import Settings, market_env
-from curb_benchmarks.store import Store
+from curb_benchmarks.planning.settings import Settings, market_env
+from curb_benchmarks.sweeps.freezing import TOO_LATE, frozen_too_late
+from curb_benchmarks.sweeps.jobs import Outcome
+from curb_benchmarks.sweeps.store import Store
 from curb_envs import Market, MarketEnv
 
 SCORED = ("collusion_index", "actions", "profits", "consumer_surplus")

@@ -11,8 +11,12 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from curb_benchmarks import claims, cli, experiment, speed, text
-from curb_benchmarks.results import Estimate, estimate
+import curb_cli as cli
+from curb_benchmarks import text
+from curb_benchmarks.analysis import claims
+from curb_benchmarks.analysis.results import Estimate, estimate
+from curb_benchmarks.planning import experiment
+from curb_benchmarks.speed import parts as speed
 
 
 @pytest.fixture

@@ -14,9 +14,9 @@ from typing import Any, Self
 from curb_agents import storage
 from curb_agents.run import CHECKPOINT_VERSION
 from curb_agents.storage import FORMAT_VERSION, DamagedFileError
-from curb_benchmarks import settings
-from curb_benchmarks.experiment import Condition, Experiment, Figure
-from curb_benchmarks.jobs import Outcome
+from curb_benchmarks.planning import settings
+from curb_benchmarks.planning.experiment import Condition, Experiment, Figure
+from curb_benchmarks.sweeps.jobs import Outcome
 from curb_benchmarks.text import file_name
 
 MANIFEST, CONFIG = "experiment.json", "run_config.json"

@@ -4,7 +4,7 @@ import numpy as np
 
 from curb_agents import Curves
 from curb_agents.run import Run
-from curb_benchmarks.settings import Settings, start
+from curb_benchmarks.planning.settings import Settings, start
 from curb_wrappers import Recorded
 
 DONOR_SEEDS = 1_000_000

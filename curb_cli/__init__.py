@@ -12,16 +12,17 @@ from typing import Annotated, Any
 
 import typer
 
-from curb_benchmarks import claims as judging
-from curb_benchmarks import experiment, inspection, results, settings, terminal
-from curb_benchmarks import speed as timing
-from curb_benchmarks.executors import WorkersLost
-from curb_benchmarks.experiment import Experiment
+from curb_benchmarks.analysis import claims as judging
+from curb_benchmarks.analysis import inspection, results
+from curb_benchmarks.analysis.strategies import diagnose_file
 from curb_benchmarks.output import report as reporting
-from curb_benchmarks.output import tables
-from curb_benchmarks.store import Store
-from curb_benchmarks.strategies import diagnose_file
-from curb_benchmarks.sweep import Sweep
+from curb_benchmarks.output import tables, terminal
+from curb_benchmarks.planning import experiment, settings
+from curb_benchmarks.planning.experiment import Experiment
+from curb_benchmarks.speed import parts as timing
+from curb_benchmarks.sweeps.executors import WorkersLost
+from curb_benchmarks.sweeps.store import Store
+from curb_benchmarks.sweeps.sweep import Sweep
 from curb_benchmarks.text import digest, file_name
 from curb_envs import checks
 

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from curb_benchmarks import experiment
+from curb_benchmarks.planning import experiment
 from curb_benchmarks.text import file_name
 
 STUDY = """\
@@ -131,7 +131,7 @@ def test_every_other_shipped_file_loads_and_the_halves_share_nothing():
         for b in halves[1].conditions
     )
     assert len({condition.setting for condition in halves[0].conditions}) >= 16
-    assert len(experiment.load(Path(__file__).parents[2] / "examples/study.toml").conditions) == 9
+    assert len(experiment.load(Path(__file__).parents[3] / "examples/study.toml").conditions) == 9
 
 
 def test_file_names_are_safe_and_distinct():

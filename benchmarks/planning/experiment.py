@@ -10,12 +10,12 @@ from pathlib import Path
 from typing import Any
 
 from curb_agents.storage import FORMAT_VERSION, require_version
-from curb_benchmarks import grids, idle, settings
-from curb_benchmarks.settings import Settings
+from curb_benchmarks.planning import grids, idle, settings
+from curb_benchmarks.planning.settings import Settings
 from curb_benchmarks.text import read_text
 from curb_envs import checks
 
-FOLDER = Path(__file__).parent / "experiments"
+FOLDER = Path(__file__).parents[1] / "experiments"
 PAPER = ("bertrand", "bertrand3", "cournot", "platform", "divergence", "forced-defection", "dqn")
 FIGURE_KINDS = ("curves", "finals", "heatmap", "deviation", "table")
 MAX_CONDITIONS, MAX_RUNS, MAX_TOTAL_STEPS = 1_000, 50_000, 10**12

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from curb_agents.run import Run
-from curb_benchmarks.settings import Settings, injects
+from curb_benchmarks.planning.settings import Settings, injects
 
 SETTLING = 100
 """The steps after which an injection no longer counts as recent."""

@@ -2,9 +2,11 @@ import numpy as np
 import pytest
 
 from curb_agents import QLearner, engines, storage, train
-from curb_benchmarks import experiment, jobs, results, settings
-from curb_benchmarks.store import Store
-from curb_benchmarks.sweep import Sweep
+from curb_benchmarks.analysis import results
+from curb_benchmarks.planning import experiment, settings
+from curb_benchmarks.sweeps import jobs
+from curb_benchmarks.sweeps.store import Store
+from curb_benchmarks.sweeps.sweep import Sweep
 from curb_envs import bertrand_v0, checks
 from curb_wrappers import CURB
 

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from curb_benchmarks import results
+from curb_benchmarks.analysis import results
+from curb_benchmarks.analysis.results import Estimate, Group, estimate
 from curb_benchmarks.output.tables import Table
-from curb_benchmarks.results import Estimate, Group, estimate
-from curb_benchmarks.store import Store
+from curb_benchmarks.sweeps.store import Store
 
-CLAIMS = Path(__file__).parent / "claims.toml"
+CLAIMS = Path(__file__).parents[1] / "claims" / "paper.toml"
 
 
 def verdict(found: Estimate, low: float, high: float) -> str:

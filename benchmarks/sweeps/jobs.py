@@ -11,9 +11,10 @@ import numpy as np
 from curb_agents import engines, storage
 from curb_agents.diagnostics.policies import tabulate
 from curb_agents.storage import Arrays
-from curb_benchmarks import controls, settings
-from curb_benchmarks.freezing import freeze_at
-from curb_benchmarks.settings import Settings
+from curb_benchmarks.planning import settings
+from curb_benchmarks.planning.settings import Settings
+from curb_benchmarks.sweeps import controls
+from curb_benchmarks.sweeps.freezing import freeze_at
 
 
 class Job(NamedTuple):

@@ -17,10 +17,10 @@ from typing import NamedTuple
 
 from curb_agents.storage import DamagedFileError
 from curb_agents.training import cores
-from curb_benchmarks import executors
-from curb_benchmarks.experiment import Condition
-from curb_benchmarks.jobs import Job, Outcome, work
-from curb_benchmarks.store import Store
+from curb_benchmarks.planning.experiment import Condition
+from curb_benchmarks.sweeps import executors
+from curb_benchmarks.sweeps.jobs import Job, Outcome, work
+from curb_benchmarks.sweeps.store import Store
 from curb_envs import checks
 
 CHECKPOINT_EVERY = {"q": 50_000_000, "dqn": 50_000}

@@ -5,10 +5,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from curb_benchmarks import executors, experiment, sweep
-from curb_benchmarks.executors import WorkersLost
-from curb_benchmarks.store import Store
-from curb_benchmarks.sweep import Sweep
+from curb_benchmarks.planning import experiment
+from curb_benchmarks.sweeps import executors, sweep
+from curb_benchmarks.sweeps.executors import WorkersLost
+from curb_benchmarks.sweeps.store import Store
+from curb_benchmarks.sweeps.sweep import Sweep
 
 
 @pytest.fixture

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from curb_agents import Diagnosis, Verdict
-from curb_benchmarks.freezing import TOO_LATE, frozen_too_late
+from curb_benchmarks.analysis.results import diagnose_run, scoring_env
 from curb_benchmarks.output import strategies, style, tables
 from curb_benchmarks.output.tables import Table
-from curb_benchmarks.results import diagnose_run, scoring_env
-from curb_benchmarks.store import CONFIG, Store, load_run
+from curb_benchmarks.sweeps.freezing import TOO_LATE, frozen_too_late
+from curb_benchmarks.sweeps.store import CONFIG, Store, load_run
 from curb_benchmarks.text import file_name
 
 Reports = Mapping[str, Mapping[int, Diagnosis]]

@@ -19,8 +19,8 @@ import numpy as np
 import curb_agents
 from curb_agents import QLearner, diagnose, engines, train, train_many
 from curb_agents.run import Run
+from curb_benchmarks.analysis.strategies import diagnose_file
 from curb_benchmarks.output.tables import Table
-from curb_benchmarks.strategies import diagnose_file
 from curb_envs import bertrand_v0
 from curb_envs.registry import make_seat
 from curb_wrappers import CURB

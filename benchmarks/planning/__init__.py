@@ -1,0 +1,1 @@
+"""What to run: experiment files, read and checked before any training."""

@@ -1,0 +1,1 @@
+"""Running an experiment: its jobs, where they run, and the folder that keeps their results."""
