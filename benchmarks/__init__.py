@@ -1,1 +1,1 @@
-"""Experiments as data, sweeps over them, their results and figures, and the `curb` command."""
+"""Experiments as data, sweeps over them, and their results and figures."""

@@ -1,4 +1,4 @@
-"""The paper's claims, each judged by one rule against stored results."""
+"""Published claims, each judged by one rule against stored results."""
 
 import math
 import tomllib
@@ -10,10 +10,9 @@ import numpy as np
 
 from curb_benchmarks.analysis import results
 from curb_benchmarks.analysis.results import Estimate, Group, estimate
+from curb_benchmarks.catalog import CLAIMS
 from curb_benchmarks.output.tables import Table
 from curb_benchmarks.sweeps.store import Store
-
-CLAIMS = Path(__file__).parents[1] / "claims" / "paper.toml"
 
 
 def verdict(found: Estimate, low: float, high: float) -> str:
@@ -33,9 +32,18 @@ def difference(first: Group, second: Group, column: str = "collusion_index") -> 
     return estimate(first.column(column)[here] - second.column(column)[there])
 
 
+def listed_claims() -> dict[str, list[dict[str, Any]]]:
+    """The claims of every file in `claims/`, by experiment, the paper's first."""
+    claims: dict[str, list[dict[str, Any]]] = {}
+    for path in sorted(CLAIMS.glob("*.toml"), key=lambda path: (path.stem != "paper", path)):
+        for name, listed in tomllib.loads(path.read_text("utf-8")).items():
+            claims.setdefault(name, []).extend(listed)
+    return claims
+
+
 def judge(folder: Path, notify: Callable[[str], object] = print) -> list[Table]:
     """A table for each experiment in `folder` about which there are claims."""
-    claims, judged = tomllib.loads(CLAIMS.read_text("utf-8")), []
+    claims, judged = listed_claims(), []
     stores = {store.experiment.name: store for store in Store.find(folder)}
     for name, listed in claims.items():
         if name in stores:

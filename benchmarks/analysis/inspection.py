@@ -1,18 +1,12 @@
-"""`curb diagnose`: from stored runs or a strategy file to a table, a CSV file and figures."""
+"""The full diagnosis of stored runs."""
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-
-from curb_agents import Diagnosis, Verdict
+from curb_agents import Diagnosis
 from curb_benchmarks.analysis.results import diagnose_run, scoring_env
-from curb_benchmarks.output import strategies, style, tables
-from curb_benchmarks.output.tables import Table
 from curb_benchmarks.sweeps.freezing import TOO_LATE, frozen_too_late
-from curb_benchmarks.sweeps.store import CONFIG, Store, load_run
-from curb_benchmarks.text import file_name
+from curb_benchmarks.sweeps.store import CONFIG, RESULT, Store, load_run
 
 Reports = Mapping[str, Mapping[int, Diagnosis]]
 """Diagnoses by condition or file, and then by seed or line."""
@@ -51,70 +45,6 @@ def diagnose_stored(path: Path, notify: Callable[[str], object] = print) -> Repo
     return reports
 
 
-def summarise(name: str, reports: Mapping[int, Diagnosis]) -> Table:
-    """Figures are averaged within a run, over deviators and the cycle, and then over runs."""
-    every = list(reports.values())
-    lengths = np.bincount([min(len(report.cycle), 3) for report in every], minlength=4)
-    paths = np.mean([_deviator_and_rivals(report) for report in every], axis=0)
-    lost = np.mean([np.mean([d.lost for d in report.deviations]) for report in every])
-    action = every[0].market.action_name
-    figures = {
-        "Strategy profiles": len(every),
-        "Collusion index, mean": f"{np.mean([report.collusion_index for report in every]):z.4f}",
-        "Cycles of length 1, 2, and 3 or more": ", ".join(map(str, lengths[1:])),
-        "Equilibria on the path": sum(report.is_equilibrium for report in every),
-        "Equilibria in all states": sum(report.is_subgame_perfect for report in every),
-        "Share of deviations that lose money": f"{lost:.4f}",
-        **{
-            f"{who} mean {action}, periods 1 to 6": ", ".join(f"{value:.3f}" for value in path[1:7])
-            for who, path in zip(("Deviator's", "Rivals'"), paths.T, strict=True)
-        },
-        **{f"Verdict: {v}": sum(report.verdict is v for report in every) for v in Verdict},
-    }
-    return Table(name, ["Figure", "Value"], [[key, str(value)] for key, value in figures.items()])
-
-
-def write(folder: Path, reports: Reports, shown: int | None = None) -> list[Path]:
-    """Write diagnosis.csv and the figures. Policies are drawn for the seed or line `shown`."""
-    for name, each in reports.items():
-        if shown is not None and shown not in each:
-            raise ValueError(f"{name!r} has no seed or line {shown}: try --show {min(each)}.")
-    folder.mkdir(parents=True, exist_ok=True)
-    rows = [_row(name, *item) for name, each in reports.items() for item in each.items()]
-    tables.write_rows(folder / "diagnosis.csv", rows)
-    panels, paths = [], []
-    for name, each in reports.items():
-        number = min(each) if shown is None else shown
-        forced = [[d.values for d in report.deviations if d.firm == 0] for report in each.values()]
-        panels.append((name, each[number].market, np.array([np.mean(f, axis=0) for f in forced])))
-        figure = strategies.policies(f"{name}, no. {number}: {each[number].verdict}", each[number])
-        paths.append(style.save(figure, folder, f"policies-{file_name(name)}"))
-    figure = strategies.responses("Firm 0 is forced to defect in period 1", panels)
-    return [style.save(figure, folder, "response"), *paths]
-
-
-def _deviator_and_rivals(report: Diagnosis) -> np.ndarray:
-    return np.mean(
-        [
-            np.column_stack([d.values[:, d.firm], np.delete(d.values, d.firm, 1).mean(axis=1)])
-            for d in report.deviations
-        ],
-        axis=0,
-    )
-
-
-def _row(name: str, number: int, report: Diagnosis) -> dict[str, Any]:
-    return {
-        "name": name,
-        "number": number,
-        "verdict": str(report.verdict),
-        "collusion_index": report.collusion_index,
-        "surplus_change": report.surplus_change,
-        "cycle_length": len(report.cycle),
-        "deterred_share": report.deterred_share,
-        "punishment_depth": float(np.mean([d.depth for d in report.deviations])),
-        "is_equilibrium": report.is_equilibrium,
-        "is_subgame_perfect": report.is_subgame_perfect,
-        **{f"value_left_{firm}": value for firm, value in enumerate(report.value_left.tolist())},
-        **{f"tv_{firm}": value for firm, value in enumerate(report.tv.tolist())},
-    }
+def is_stored(path: Path) -> bool:
+    """Whether a path names what a sweep stored, and not a strategy file."""
+    return path.is_dir() or path.name in (RESULT, CONFIG)

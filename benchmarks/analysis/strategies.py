@@ -8,11 +8,17 @@ from typing import Any
 import numpy as np
 
 from curb_agents import Diagnosis, diagnose
+from curb_benchmarks.planning.settings import market_env
 from curb_benchmarks.text import read_text
 from curb_envs import MarketEnv
 
 MAX_FILE_BYTES = 200_000_000
 PROFIT_TOLERANCE = 1e-3
+
+
+def market_for(table: dict[str, Any]) -> MarketEnv:
+    """The market of a strategy file. Bertrand has Calvano et al.'s grid, unless it is given one."""
+    return market_env({"grid": "calvano", **table} if table["name"] == "bertrand" else table)
 
 
 def diagnose_file(

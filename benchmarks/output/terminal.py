@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
+from typing import TYPE_CHECKING
 
 from rich import box
 from rich import progress as bars
@@ -11,8 +12,10 @@ from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
 
-from curb_benchmarks.output.tables import Table
 from curb_benchmarks.text import printable
+
+if TYPE_CHECKING:
+    from curb_benchmarks.output.tables import Table
 
 LOG_EVERY = 10.0
 """Seconds between lines of progress where there is no terminal to redraw."""
@@ -26,7 +29,7 @@ def warn(message: str) -> None:
     Console(stderr=True, soft_wrap=True).print(Text(printable(message), style="yellow"))
 
 
-def show(table: Table) -> None:
+def show(table: "Table") -> None:
     shown = RichTable(title=Text(printable(table.title)), box=box.SIMPLE_HEAD)
     for place, name in enumerate(table.header):
         shown.add_column(Text(name), justify="right" if place else "left", overflow="fold")

@@ -10,13 +10,12 @@ from pathlib import Path
 from typing import Any
 
 from curb_agents.storage import FORMAT_VERSION, require_version
+from curb_benchmarks.catalog import EXPERIMENTS, built_in
 from curb_benchmarks.planning import grids, idle, settings
 from curb_benchmarks.planning.settings import Settings
 from curb_benchmarks.text import read_text
 from curb_envs import checks
 
-FOLDER = Path(__file__).parents[1] / "experiments"
-PAPER = ("bertrand", "bertrand3", "cournot", "platform", "divergence", "forced-defection", "dqn")
 FIGURE_KINDS = ("curves", "finals", "heatmap", "deviation", "table")
 MAX_CONDITIONS, MAX_RUNS, MAX_TOTAL_STEPS = 1_000, 50_000, 10**12
 MAX_FILE_BYTES = 1_000_000
@@ -55,13 +54,8 @@ class Experiment:
     figures: list[Figure] = field(default_factory=list)
 
 
-def built_in() -> list[str]:
-    """The experiments that ship with the package, the paper's first."""
-    return [*PAPER, *sorted({path.stem for path in FOLDER.glob("*.toml")} - set(PAPER))]
-
-
 def load_built_in(name: str, seeds: int | None = None, steps: int | None = None) -> Experiment:
-    return load(FOLDER / f"{checks.choice('experiment', name, built_in())}.toml", seeds, steps)
+    return load(EXPERIMENTS / f"{checks.choice('experiment', name, built_in())}.toml", seeds, steps)
 
 
 def load(path: Path, seeds: int | None = None, steps: int | None = None) -> Experiment:

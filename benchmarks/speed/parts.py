@@ -1,207 +1,34 @@
-"""The speed benchmark. Every target is a ratio between figures from the same run."""
+"""The parts of `curb speed` by name. A part's parameters are the flags that it reads."""
 
-import itertools
-import math
-import os
-import shlex
-import statistics
-import subprocess
-import sys
-import tempfile
-import time
-from collections.abc import Callable, Mapping
-from functools import partial
-from pathlib import Path
+import inspect
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-import numpy as np
-
-import curb_agents
-from curb_agents import QLearner, diagnose, engines, train, train_many
-from curb_agents.run import Run
-from curb_benchmarks.analysis.strategies import diagnose_file
 from curb_benchmarks.output.tables import Table
-from curb_envs import bertrand_v0
-from curb_envs.registry import make_seat
-from curb_wrappers import CURB
+from curb_benchmarks.speed import command, engines
+from curb_envs import checks
 
-STEPS = 3_000_000
-# A process starts with its parent's peak memory on its record, so a small one stands between.
-PEAK_OF = """
-import subprocess, sys
-subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
-try:
-    from resource import RUSAGE_CHILDREN, getrusage
-except ImportError:  # Windows
-    print("nan")
-else:
-    print(getrusage(RUSAGE_CHILDREN).ru_maxrss)
-"""
-Work = Callable[[], int]
-"""Does something, and returns the number of steps that it took."""
+PARTS: dict[str, Callable[..., Table]] = {
+    "tabular": engines.tabular,
+    "phases": engines.phases,
+    "scaling": command.scaling,
+    "diagnosis": engines.diagnosis,
+    "deep": engines.deep,
+}
+REPEATS = 3
 
 
-def tabular(repeats: int, peer: str | None = None) -> Table:
-    """Whole runs on one core. `peer` is a command that prints its steps last."""
-    plain = bertrand_v0.parallel_env()
-    baseline = "Python path, CURB"
-    works: dict[str, Work] = {
-        baseline: _work(CURB(plain), QLearner, 50_000, 1, engine="python"),
-        "compiled, plain": _work(plain, QLearner, STEPS, 20),
-        "compiled, CURB": _work(CURB(plain), QLearner, STEPS, 20),
-        "compiled, CURB, adaptive": _work(CURB(plain, injection="adaptive"), QLearner, STEPS, 20),
-        "compiled, CURB, window 50,000": _work(CURB(plain, window=50_000), QLearner, STEPS, 20),
-        "compiled, CURB, two cores": _work(CURB(plain), QLearner, STEPS, 20, jobs=2),
-    }
-    for env, engine in itertools.product((plain, CURB(plain)), ("python", "compiled")):
-        train(env, QLearner, 200, engine=engine)
-    if peer:
-        works["peer"] = partial(_run_peer, peer)
-    references = [baseline, "compiled, CURB", *(["peer"] if peer else [])]
-    return _compare("Tabular Q-learning, two firms", works, references, repeats)
-
-
-def phases(repeats: int) -> Table:
-    """Where the time of a step goes: by the stage of a run, as each part of CURB is added."""
-    plain = bertrand_v0.parallel_env()
-    envs = {
-        "market and learners": plain,
-        "with the window and penalty": CURB(plain, injection=None),
-        "with injection too": CURB(plain),
-    }
-    rows = []
-    for name, env in envs.items():
-        train(env, QLearner, 200)
-        seconds = np.zeros((repeats, 10, 3))
-        for repeat, seed in np.ndindex(seconds.shape[:2]):
-            run = Run(env, QLearner, STEPS, seed)
-            for third in range(3):
-                seconds[repeat, seed, third] = _timed(partial(engines.advance, [run], STEPS // 3))[
-                    0
-                ]
-        each = np.median(seconds.mean(axis=1), axis=0) / (STEPS // 3) * 1e9
-        rows.append([name, *(f"{value:.0f}" for value in (*each, each.mean()))])
-    header = ["", "First million", "Second", "Third", "Whole run"]
-    return Table("Nanoseconds per step", header, rows)
-
-
-def scaling() -> Table:
-    """The whole `curb run` command, at its usual size and at ten times the seeds or steps."""
-    rows = []
-    with tempfile.TemporaryDirectory() as folder:
-        cache = Path(folder, "cache")
-        for place, (name, seeds, steps) in enumerate(
-            [
-                ("first ever, compiling", 20, STEPS),
-                ("start-up alone", 2, 1_000),
-                ("usual size", 20, STEPS),
-                ("10 times the seeds", 200, STEPS),
-                ("10 times the steps", 20, 10 * STEPS),
-            ]
-        ):
-            before = set(cache.rglob("*.nbc"))
-            options = [f"--seeds={seeds}", f"--steps={steps}", f"--out={folder}/{place}"]
-            seconds, megabytes = _timed(partial(_run_curb, ["run", *options], cache))
-            compiled = len(set(cache.rglob("*.nbc")) - before)
-            peak = "not measured" if math.isnan(megabytes) else f"{megabytes:.0f}"
-            rows.append([name, f"{seconds:.1f}", peak, str(compiled)])
-    return Table("curb run", ["", "Seconds", "Peak MB", "Functions compiled"], rows)
-
-
-def deep(repeats: int) -> Table:
-    """Our DQN against Stable-Baselines3's, with the same network and one update per step."""
-    ours, sb3 = curb_agents.DQNLearner, curb_agents.sb3
-    from stable_baselines3 import DQN
-
-    from curb_agents.deep.networks import one_thread
-
-    env, baseline = CURB(bertrand_v0.parallel_env(observation="scaled")), "SB3 pair, each alone"
-    options: dict[str, Any] = {
-        "policy_kwargs": {"net_arch": [32, 32]},
-        "learning_rate": 1e-3,
-        "gamma": 0.95,
-        "train_freq": 1,
-        "buffer_size": 10_000,
-        "learning_starts": 32,
-        "target_update_interval": 100,
-        "device": "cpu",
-    }
-
-    def each_alone() -> int:
-        # Their best case: two plain `learn` calls, with no bridge and no wrapper to pay for.
-        with one_thread():
-            for _ in range(2):
-                seat = make_seat("bertrand", rivals=0, observation="scaled")
-                DQN("MlpPolicy", seat, **options).learn(1_000)
-        return 1_000
-
-    for learner, engine in ((sb3(DQN, **options), "python"), (ours, "python"), (ours, "compiled")):
-        train(env, learner, 200, engine=engine)
-    works = {
-        baseline: each_alone,
-        "SB3 pair, bridged": _work(env, sb3(DQN, **options), 1_000, 1),
-        "DQNLearner pair, Python path": _work(env, ours, 5_000, 1, engine="python"),
-        "DQNLearner pair": _work(env, ours, 10_000, 1),
-        "DQNLearner, 20 seeds batched": _work(env, ours, 3_000, 20),
-    }
-    return _compare("DQN under CURB, one core", works, [baseline], repeats)
-
-
-def diagnosis(strategies: Path | None = None) -> Table:
-    """Full diagnoses, every figure read: of three trained firms, and of a strategy file."""
-    env = bertrand_v0.parallel_env(n_firms=3)
-    result = train(env, QLearner, 2 * STEPS)
-    rows = [["3 firms, 3,375 states", f"{_timed(lambda: str(diagnose(env, result)))[0]:.3f}"]]
-    if strategies:
-        market = bertrand_v0.parallel_env(grid="calvano")
-        seconds, texts = _timed(lambda: list(map(str, diagnose_file(strategies, market).values())))
-        rows.append([f"{len(texts)} pairs from a file", f"{seconds:.3f}"])
-    return Table("Diagnosis", ["", "Seconds"], rows)
-
-
-def _work(env: Any, learner: Any, steps: int, seeds: int, jobs: int = 1, **options: Any) -> Work:
-    return lambda: sum(
-        r.steps for r in train_many(env, learner, steps, seeds, jobs=jobs, **options)
-    )
-
-
-def _timed(action: Callable[[], Any]) -> tuple[float, Any]:
-    began = time.perf_counter()
-    value = action()
-    return time.perf_counter() - began, value
-
-
-def _compare(title: str, works: Mapping[str, Work], references: list[str], repeats: int) -> Table:
-    # In rotation, so that a slow spell of the machine falls on all alike.
-    rounds = [{name: _timed(work) for name, work in works.items()} for _ in range(repeats)]
-    rates = {name: statistics.median(r[name][1] / r[name][0] for r in rounds) for name in works}
-    rows = [
-        [name, f"{rate:,.0f}", *(f"{rate / rates[other]:,.2f}" for other in references)]
-        for name, rate in rates.items()
-    ]
-    return Table(title, ["", "Steps a second", *(f"× {name}" for name in references)], rows)
-
-
-def _run_peer(command: str) -> int:
-    # Windows splits a command line itself, and its backslashes are no escapes.
-    words = command if sys.platform == "win32" else shlex.split(command)
-    done = subprocess.run(words, capture_output=True, text=True, check=False)
-    last = ["", *done.stdout.split()][-1]
-    if done.returncode or not last.isdecimal():
-        raise ValueError(
-            f"--peer {command!r} ended with status {done.returncode} and the output {last!r}: give "
-            "a command that trains on one core, and prints the number of its steps last."
-        )
-    return int(last)
-
-
-def _run_curb(arguments: list[str], cache: Path) -> float:
-    """Run the command, and return its peak memory in MB, or NaN where the system does not tell."""
-    command = [sys.executable, "-m", "curb_benchmarks", *arguments]
-    environment = {**os.environ, "NUMBA_CACHE_DIR": str(cache)}
-    done = subprocess.run(
-        [sys.executable, "-c", PEAK_OF, *command], env=environment, capture_output=True, check=False
-    )
-    if done.returncode:
-        raise RuntimeError(f"{shlex.join(command)} failed: run it alone to see why.")
-    return float(done.stdout) / (2**20 if sys.platform == "darwin" else 2**10)
+def measure(
+    names: Sequence[str], flags: dict[str, Any], notify: Callable[[str], object] = print
+) -> Iterator[Table]:
+    """A table for each named part, or for all."""
+    chosen = [checks.choice("part", name, [*PARTS, "all"]) for name in names or ["all"]]
+    chosen = list(PARTS) if "all" in chosen else chosen
+    reads = {name: inspect.signature(part).parameters for name, part in PARTS.items()}
+    for flag in flags:
+        readers = [name for name in PARTS if flag in reads[name]]
+        if not set(readers) & set(chosen):
+            notify(f"--{flag} has no effect here: it goes with {', '.join(readers)}.")
+    for name in chosen:
+        given = {"repeats": REPEATS, **flags}
+        yield PARTS[name](**{flag: given[flag] for flag in given if flag in reads[name]})

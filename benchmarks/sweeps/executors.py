@@ -21,7 +21,7 @@ WINDOWS_WORKERS = 61
 """The most processes that a pool can wait for on Windows."""
 
 
-class WorkersLost(RuntimeError):
+class WorkersLost(BrokenExecutor):
     """The workers, or the way to them, went away in mid-sweep."""
 
 

@@ -1,7 +1,7 @@
 import errno
 import json
-import math
 import shlex
+import subprocess
 import sys
 from html.parser import HTMLParser
 from pathlib import Path
@@ -9,29 +9,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
 
-import curb_cli as cli
-from curb_benchmarks import text
-from curb_benchmarks.analysis import claims
-from curb_benchmarks.analysis.results import Estimate, estimate
+from curb_benchmarks import catalog
 from curb_benchmarks.planning import experiment
-from curb_benchmarks.speed import parts as speed
-
-
-@pytest.fixture
-def curb(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-
-    def call(line, status=0):
-        monkeypatch.setattr(sys, "argv", ["curb", *shlex.split(line)])
-        with pytest.raises(SystemExit) as ended:
-            cli.main()
-        printed = "".join(capsys.readouterr())
-        assert ended.value.code == status, printed
-        return printed
-
-    return call
 
 
 def test_run_with_flags(curb, tmp_path):
@@ -49,7 +29,7 @@ def test_run_with_flags(curb, tmp_path):
 
 def test_the_seven_experiments_their_claims_and_their_diagnosis(curb, tmp_path):
     curb("reproduce --seeds 2 --steps 200 --out all")
-    for name in experiment.PAPER:
+    for name in catalog.PAPER:
         summary = pd.read_csv(tmp_path / "all" / name / "summary.csv")
         curves = pd.read_csv(tmp_path / "all" / name / "curves.csv")
         assert len(summary) == 2 * len(experiment.load_built_in(name).conditions)
@@ -61,7 +41,7 @@ def test_the_seven_experiments_their_claims_and_their_diagnosis(curb, tmp_path):
     assert platform.collusion_index.equals(platform.cycle_collusion_index)
     assert len(pd.read_csv(tmp_path / "all/platform/table-1.table.csv")) == 7
 
-    listed = Path(claims.CLAIMS).read_text("utf-8")
+    listed = (catalog.CLAIMS / "paper.toml").read_text("utf-8")
     rows = [
         line
         for line in curb("claims all").splitlines()
@@ -161,36 +141,6 @@ def test_a_read_only_folder(curb, monkeypatch):
     assert "Read-only file system" in printed and "another --out" in printed
 
 
-def test_intervals_and_the_rule_for_claims():
-    values = [0.1, 0.5, 0.2, 0.9]
-    assert estimate(values)[1:] == pytest.approx(stats.ttest_1samp(values, 0).confidence_interval())
-    found = Estimate(0.2, 0.1, 0.3)
-    verdicts = [claims.verdict(found, *span) for span in ((0, 0.4), (0.2, math.inf), (-1, 0))]
-    assert verdicts == ["holds", "partly", "does not hold"]
-
-
-def test_the_speed_benchmark_runs_a_peer(monkeypatch):
-    monkeypatch.setattr(speed, "STEPS", 3000)
-    table = speed.tabular(1, shlex.join([sys.executable, "-c", "print('steps:', 1000)"]))
-    assert table.header[-1] == "× peer"
-    assert (table.rows[-1][0], table.rows[-1][-1], table.rows[0][2]) == ("peer", "1.00", "1.00")
-    with pytest.raises(ValueError, match="prints the number of its steps last"):
-        speed._run_peer(shlex.join([sys.executable, "-c", "pass"]))
-
-
-def test_a_commands_peak_memory_leaves_out_the_benchmarks_own(tmp_path):
-    ballast = b"x" * (600 * 2**20)
-    assert 20 < speed._run_curb(["--help"], tmp_path) < len(ballast) / 2**20
-
-
-def test_a_negative_figure_gets_no_apostrophe_but_a_formula_does():
-    assert [text.cell(each) for each in ("-0.0652 ± 0.2431", "-0.5", "-1+A1")] == [
-        "-0.0652 ± 0.2431",
-        "-0.5",
-        "'-1+A1",
-    ]
-
-
 @pytest.mark.parametrize(
     ("line", "message"),
     [
@@ -199,4 +149,13 @@ def test_a_negative_figure_gets_no_apostrophe_but_a_formula_does():
     ],
 )
 def test_a_flag_without_effect_is_named(curb, line, message):
-    assert message in curb(line)
+    assert message in curb(line, warns=True)
+
+
+@pytest.mark.parametrize("package", ["curb_cli", "curb_benchmarks"])
+def test_help_imports_nothing_heavy(package):
+    command = [sys.executable, "-X", "importtime", "-m", package, "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "reproduce" in done.stdout and "typer" in imported
+    assert not {"numpy", "numba", "matplotlib", "scipy"} & imported

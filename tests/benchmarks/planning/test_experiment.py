@@ -3,6 +3,7 @@ from pathlib import Path
 
 import pytest
 
+from curb_benchmarks import catalog
 from curb_benchmarks.planning import experiment
 from curb_benchmarks.text import file_name
 
@@ -106,7 +107,7 @@ def test_a_shorter_run_keeps_its_schedule_in_proportion(tmp_path):
 
 def test_the_papers_experiments_have_its_sizes():
     sizes = {}
-    for name in experiment.PAPER:
+    for name in catalog.PAPER:
         loaded = experiment.load_built_in(name)
         (steps,) = {condition.settings["steps"] for condition in loaded.conditions}
         sizes[name] = len(loaded.conditions), len(loaded.seeds), round(steps / 10**6, 5)
@@ -122,7 +123,7 @@ def test_the_papers_experiments_have_its_sizes():
 
 
 def test_every_other_shipped_file_loads_and_the_halves_share_nothing():
-    loaded = {name: experiment.load_built_in(name) for name in experiment.built_in()[7:]}
+    loaded = {name: experiment.load_built_in(name) for name in catalog.built_in()[7:]}
     halves = loaded["robustness"], loaded["robustness-tuning"]
     assert not set(halves[0].seeds) & set(halves[1].seeds)
     assert not any(

@@ -1,0 +1,42 @@
+"""`curb diagnose`"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from curb_cli import options
+from curb_cli.options import given
+
+
+def diagnose(
+    path: Annotated[Path, typer.Argument(help="A run's or experiment's folder, or JSON Lines.")],
+    market: options.MarketName = None,
+    firms: options.Firms = None,
+    sets: options.Sets = None,
+    discount: Annotated[float | None, typer.Option(help="δ; 0.95 by default.")] = None,
+    show: Annotated[int | None, typer.Option(help="The seed or line to draw.")] = None,
+    out: Annotated[Path | None, typer.Option(help="Where figures go.")] = None,
+) -> None:
+    """Find out whether punishment holds prices up.
+
+    A strategy file is read as Bertrand on Calvano et al.'s grid, unless the options say otherwise.
+    """
+    from curb_benchmarks.analysis import inspection, strategies
+    from curb_benchmarks.output import diagnoses, terminal
+    from curb_benchmarks.planning.flags import market_table
+    from curb_benchmarks.text import file_name
+
+    if inspection.is_stored(path):
+        if extra := given(market=market, firms=firms, set=sets, discount=discount):
+            raise ValueError(f"A stored run knows its settings: leave out --{next(iter(extra))}.")
+        reports = inspection.diagnose_stored(path, terminal.warn)
+        out = out or (path if path.is_dir() else path.parent) / "diagnosis"
+    else:
+        env, chosen = (
+            strategies.market_for(market_table(market, firms, sets)),
+            given(discount=discount),
+        )
+        reports = {path.stem: strategies.diagnose_file(path, env, notify=terminal.warn, **chosen)}
+        out = out or options.RESULTS / f"diagnosis-{file_name(path.stem)}"
+    diagnoses.present(out, reports, show)

@@ -1,0 +1,40 @@
+"""The options that subcommands share."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer.core import TyperCommand
+
+RESULTS = Path("results")
+
+# How much to train, and where: `run` and `reproduce`.
+Seeds = Annotated[int | None, typer.Option(help="Seeds per condition.")]
+Steps = Annotated[int | None, typer.Option(help="Steps per run.")]
+Out = Annotated[Path, typer.Option(help="Results go to OUT/NAME.")]
+Jobs = Annotated[int | None, typer.Option(min=1, help="Local cores to use; all by default.")]
+Scheduler = Annotated[str | None, typer.Option(help="The address of a Dask scheduler.")]
+
+# Which market: `run` and `diagnose`.
+MarketName = Annotated[str | None, typer.Option(help="A market's name; bertrand by default.")]
+Firms = Annotated[int | None, typer.Option(help="The number of firms; 2 by default.")]
+Sets = Annotated[
+    list[str] | None, typer.Option("--set", help="A market parameter, as mu=0.1. Repeatable.")
+]
+
+Folder = Annotated[Path, typer.Argument(help="A folder of results.")]
+
+
+class ListsNames(TyperCommand):
+    """A command whose help ends with the registries' names, which are imported only for that."""
+
+    def format_help(self, *arguments: Any) -> None:
+        from curb_envs.registry import MARKETS
+
+        self.epilog = f"Markets: {', '.join(MARKETS)}."
+        super().format_help(*arguments)
+
+
+def given(**options: Any) -> dict[str, Any]:
+    """The options that the user gave."""
+    return {name: value for name, value in options.items() if value is not None}

@@ -1,0 +1,26 @@
+"""`curb reproduce`"""
+
+from typing import Annotated
+
+import typer
+
+from curb_benchmarks import catalog
+from curb_cli import options
+
+NAMES = f"Names: {', '.join(catalog.built_in())}."
+
+
+def reproduce(
+    names: Annotated[list[str] | None, typer.Argument(help="By default the paper's seven.")] = None,
+    seeds: options.Seeds = None,
+    steps: options.Steps = None,
+    out: options.Out = options.RESULTS,
+    jobs: options.Jobs = None,
+    scheduler: options.Scheduler = None,
+) -> None:
+    """Run built-in experiments at full size. Run it again to resume."""
+    from curb_benchmarks.launch import launch
+    from curb_benchmarks.planning.experiment import load_built_in
+
+    chosen = [load_built_in(name, seeds, steps) for name in dict.fromkeys(names or catalog.PAPER)]
+    raise typer.Exit(launch(chosen, out, jobs, scheduler))

@@ -1,0 +1,29 @@
+"""`curb speed`"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from curb_cli.options import given
+
+
+def speed(
+    parts: Annotated[
+        list[str] | None, typer.Argument(help="tabular, phases, scaling, diagnosis, deep; or all.")
+    ] = None,
+    peer: Annotated[
+        str | None, typer.Option(help="A command to time too. It must print its steps last.")
+    ] = None,
+    strategies: Annotated[Path | None, typer.Option(help="A strategy file to diagnose.")] = None,
+    repeats: Annotated[
+        int | None, typer.Option(min=1, help="Timings to take the median of; 3 by default.")
+    ] = None,
+) -> None:
+    """Time the engines. Leave the machine idle meanwhile."""
+    from curb_benchmarks.output import terminal
+    from curb_benchmarks.speed.parts import measure
+
+    flags = given(peer=peer, strategies=strategies, repeats=repeats)
+    for table in measure(parts or [], flags, terminal.warn):
+        terminal.show(table)

@@ -1,0 +1,24 @@
+import math
+
+import pytest
+from scipy import stats
+
+from curb_benchmarks import text
+from curb_benchmarks.analysis import claims
+from curb_benchmarks.analysis.results import Estimate, estimate
+
+
+def test_intervals_and_the_rule_for_claims():
+    values = [0.1, 0.5, 0.2, 0.9]
+    assert estimate(values)[1:] == pytest.approx(stats.ttest_1samp(values, 0).confidence_interval())
+    found = Estimate(0.2, 0.1, 0.3)
+    verdicts = [claims.verdict(found, *span) for span in ((0, 0.4), (0.2, math.inf), (-1, 0))]
+    assert verdicts == ["holds", "partly", "does not hold"]
+
+
+def test_a_negative_figure_gets_no_apostrophe_but_a_formula_does():
+    assert [text.cell(each) for each in ("-0.0652 ± 0.2431", "-0.5", "-1+A1")] == [
+        "-0.0652 ± 0.2431",
+        "-0.5",
+        "'-1+A1",
+    ]
