@@ -6,18 +6,18 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from curb_agents import seat
 from curb_agents.diagnostics import Deviation, Diagnosis, Play, SimpleProfile, Verdict, diagnose
-from curb_agents.protocol import Frozen, Learner, Role
-from curb_agents.qlearner import QLearner
-from curb_agents.result import Curves, Result
-from curb_agents.seat import LearningSeat
-from curb_agents.training import train, train_many
+from curb_agents.learners.protocol import Frozen, Learner, Role
+from curb_agents.learners.q import QLearner
+from curb_agents.seats import learning
+from curb_agents.seats.learning import LearningSeat
+from curb_agents.training.result import Curves, Result
+from curb_agents.training.train import train, train_many
 
 if TYPE_CHECKING:
-    from curb_agents.deep.bridge import sb3 as sb3
-    from curb_agents.deep.dqn import DQNLearner as DQNLearner
-    from curb_agents.deep.injection import InjectionCallback as InjectionCallback
+    from curb_agents.adapters.sb3.bridge import sb3 as sb3
+    from curb_agents.adapters.sb3.injection import InjectionCallback as InjectionCallback
+    from curb_agents.learners.dqn.learner import DQNLearner as DQNLearner
 
 __all__ = [
     "Curves",
@@ -37,13 +37,17 @@ __all__ = [
     "train_many",
 ]
 
-_DEEP = {"DQNLearner": "dqn", "InjectionCallback": "injection", "sb3": "bridge"}
+_DEEP = {
+    "DQNLearner": "learners.dqn.learner",
+    "InjectionCallback": "adapters.sb3.injection",
+    "sb3": "adapters.sb3.bridge",
+}
 
 
 def __getattr__(name: str) -> Any:
     if name in _DEEP:
-        return getattr(importlib.import_module(f"curb_agents.deep.{_DEEP[name]}"), name)
+        return getattr(importlib.import_module(f"curb_agents.{_DEEP[name]}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
-seat.register()
+learning.register()

@@ -1,11 +1,11 @@
 """Repeated markets as PettingZoo and Gymnasium environments. Importing this registers them."""
 
 from curb_envs import bertrand_v0, cournot_v0, noisy_cournot_v0, platform_v0, registry
-from curb_envs.aec import TurnByTurn
-from curb_envs.env import MarketEnv
-from curb_envs.market import Benchmark, Market, Outcomes
-from curb_envs.rivals import Strategy
-from curb_envs.seat import Seat
+from curb_envs.markets.market import Benchmark, Market, Outcomes
+from curb_envs.play.aec import TurnByTurn
+from curb_envs.play.env import MarketEnv
+from curb_envs.seats.rivals import Strategy
+from curb_envs.seats.seat import Seat
 
 __all__ = [
     "Benchmark",

@@ -11,8 +11,8 @@ Arguments are those of `curb_envs.markets.bertrand` and `curb_envs.MarketEnv`:
 
 from typing import Any
 
-from curb_envs.aec import TurnByTurn
-from curb_envs.env import MarketEnv
+from curb_envs.play.aec import TurnByTurn
+from curb_envs.play.env import MarketEnv
 from curb_envs.registry import make_env
 
 

@@ -7,10 +7,11 @@ from typing import Any
 import gymnasium
 import pettingzoo
 
-from curb_envs import checks, markets
-from curb_envs.env import MarketEnv
-from curb_envs.market import Market
-from curb_envs.seat import Seat, episode_length
+from curb_envs import markets
+from curb_envs.markets.market import Market
+from curb_envs.play.env import MarketEnv
+from curb_envs.seats.seat import Seat, episode_length
+from curb_envs.support import checks
 
 MARKETS: dict[str, Callable[..., Market]] = {
     "bertrand": markets.bertrand,

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from curb_agents import DQNLearner, QLearner, storage
+from curb_agents import DQNLearner, QLearner, archives
 from curb_benchmarks.analysis import results
 from curb_benchmarks.planning import experiment
 from curb_benchmarks.sweeps.store import Store
@@ -31,7 +31,7 @@ def test_a_sweep_of_version_1_resumes_from_its_result_and_its_checkpoint(
     (checkpoint,) = tmp_path.rglob("checkpoint.npz")
     if checkpoint_version == 2:
         shutil.copy(V2 / "checkpoint.npz", checkpoint)
-    assert storage.load(checkpoint, "run", 2)[0]["format_version"] == checkpoint_version
+    assert archives.load(checkpoint, "run", 2)[0]["format_version"] == checkpoint_version
     store = Store.at(tmp_path, experiment.load(V1 / "study.toml"))
     sweep = Sweep(store)
     assert (sweep.steps_left, sweep.run()) == (350, [])

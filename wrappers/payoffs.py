@@ -10,8 +10,9 @@ import numpy as np
 from gymnasium.spaces import Discrete
 from numpy.typing import ArrayLike
 
-from curb_envs import Market, checks
-from curb_envs.market import payoff_table
+from curb_envs import Market
+from curb_envs.markets.market import payoff_table
+from curb_envs.support import checks
 
 PayoffModel = Market | ArrayLike | Callable[[dict[Any, int]], Mapping[Any, float]]
 """A market, rewards as `[a_0, ..., a_n-1, agent]`, or a function from actions to rewards."""

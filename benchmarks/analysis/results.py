@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 
-from curb_agents import Curves, Diagnosis, diagnose, storage
+from curb_agents import Curves, Diagnosis, archives, diagnose
+from curb_agents.archives import DamagedFileError
 from curb_agents.diagnostics.diagnosis import diagnosable
-from curb_agents.storage import DamagedFileError
 from curb_benchmarks.planning.settings import Settings, market_env
 from curb_benchmarks.sweeps.freezing import TOO_LATE, frozen_too_late
 from curb_benchmarks.sweeps.jobs import Outcome
@@ -111,7 +111,7 @@ def diagnose_run(env: MarketEnv, settings: Settings, outcome: Outcome) -> Diagno
 
 def _record(row: dict[str, Any], env: MarketEnv, settings: Settings, outcome: Outcome) -> Record:
     figures, arrays = outcome.figures or {}, outcome.arrays
-    curves = Curves(**storage.under("curves", arrays))
+    curves = Curves(**archives.under("curves", arrays))
     final = {**figures, **arrays}
     report, response = None, None
     if diagnosable(env) and "policies" in arrays:

@@ -8,7 +8,7 @@ from typing import Any
 
 import jinja2
 
-from curb_agents.storage import replacing
+from curb_agents.archives import replacing
 from curb_benchmarks.analysis import results
 from curb_benchmarks.analysis.results import Group
 from curb_benchmarks.output import figures, style, tables

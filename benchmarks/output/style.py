@@ -15,7 +15,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from curb_agents.storage import replacing
+from curb_agents.archives import replacing
 from curb_benchmarks.text import printable
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from curb_agents import Verdict
-from curb_agents.storage import replacing
+from curb_agents.archives import replacing
 from curb_benchmarks.analysis.results import Group, estimate
 from curb_benchmarks.text import cell, printable
 

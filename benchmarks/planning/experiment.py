@@ -9,12 +9,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from curb_agents.storage import FORMAT_VERSION, require_version
+from curb_agents.archives import FORMAT_VERSION, require_version
 from curb_benchmarks.catalog import EXPERIMENTS, built_in
 from curb_benchmarks.planning import grids, idle, settings
 from curb_benchmarks.planning.settings import Settings
 from curb_benchmarks.text import read_text
-from curb_envs import checks
+from curb_envs.support import checks
 
 FIGURE_KINDS = ("curves", "finals", "heatmap", "deviation", "table")
 MAX_CONDITIONS, MAX_RUNS, MAX_TOTAL_STEPS = 1_000, 50_000, 10**12

@@ -9,9 +9,10 @@ from typing import Any
 import curb_agents
 from curb_agents import Role
 from curb_agents.diagnostics.diagnosis import diagnosable
-from curb_agents.run import Run
-from curb_envs import MarketEnv, checks
+from curb_agents.training.state import Run
+from curb_envs import MarketEnv
 from curb_envs.registry import MARKETS, make_env
+from curb_envs.support import checks
 from curb_wrappers import CURB, OffPath, Recorded, RewardPercentile
 
 Settings = dict[str, Any]

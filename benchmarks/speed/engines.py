@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 import curb_agents
-from curb_agents import QLearner, diagnose, engines, train, train_many
-from curb_agents.run import Run
+from curb_agents import QLearner, diagnose, train, train_many
+from curb_agents.training import engines
+from curb_agents.training.state import Run
 from curb_benchmarks.analysis.strategies import diagnose_file
 from curb_benchmarks.output.tables import Table
 from curb_benchmarks.speed.timing import STEPS, Work, compare, timed
@@ -68,7 +69,7 @@ def deep(repeats: int) -> Table:
     ours, sb3 = curb_agents.DQNLearner, curb_agents.sb3
     from stable_baselines3 import DQN
 
-    from curb_agents.deep.networks import one_thread
+    from curb_agents.learners.dqn.networks import one_thread
 
     env, baseline = CURB(bertrand_v0.parallel_env(observation="scaled")), "SB3 pair, each alone"
     options: dict[str, Any] = {

@@ -6,7 +6,7 @@ from typing import Any
 
 from curb_benchmarks.output.tables import Table
 from curb_benchmarks.speed import command, engines
-from curb_envs import checks
+from curb_envs.support import checks
 
 PARTS: dict[str, Callable[..., Table]] = {
     "tabular": engines.tabular,

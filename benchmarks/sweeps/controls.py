@@ -3,7 +3,7 @@
 import numpy as np
 
 from curb_agents import Curves
-from curb_agents.run import Run
+from curb_agents.training.state import Run
 from curb_benchmarks.planning.settings import Settings, start
 from curb_wrappers import Recorded
 

@@ -7,7 +7,7 @@ training would have ended at once, which flatters CURB.
 from collections.abc import Mapping
 from typing import Any
 
-from curb_agents.run import Run
+from curb_agents.training.state import Run
 from curb_benchmarks.planning.settings import Settings, injects
 
 SETTLING = 100

@@ -11,9 +11,9 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Self
 
-from curb_agents import storage
-from curb_agents.run import CHECKPOINT_VERSION
-from curb_agents.storage import FORMAT_VERSION, DamagedFileError
+from curb_agents import archives
+from curb_agents.archives import FORMAT_VERSION, DamagedFileError
+from curb_agents.training.state import CHECKPOINT_VERSION
 from curb_benchmarks.planning import settings
 from curb_benchmarks.planning.experiment import Condition, Experiment, Figure
 from curb_benchmarks.sweeps.jobs import Outcome
@@ -83,7 +83,7 @@ class Store:
         _write_json(folder / CONFIG, {**config, **condition.settings})
         name = CHECKPOINT if outcome.figures is None else RESULT
         header = {"steps": outcome.steps, "figures": outcome.figures}
-        storage.save(folder / name, "run", header, outcome.arrays, VERSIONS[name])
+        archives.save(folder / name, "run", header, outcome.arrays, VERSIONS[name])
         if name == RESULT:
             (folder / CHECKPOINT).unlink(missing_ok=True)
 
@@ -107,7 +107,7 @@ def load_run(folder: Path) -> tuple[dict[str, Any], Outcome] | None:
     """The configuration and the result or checkpoint in a run's folder."""
     for name, version in VERSIONS.items():
         if (folder / name).exists():
-            header, arrays = storage.load(folder / name, "run", version)
+            header, arrays = archives.load(folder / name, "run", version)
             config = read_json(folder / CONFIG)
             if not {"condition", "seed", "packages", "steps", "market", "learner"} <= config.keys():
                 raise DamagedFileError(f"{folder / CONFIG} is damaged: restore it.")
@@ -121,12 +121,12 @@ def read_json(path: Path) -> dict[str, Any]:
         version = content["format_version"]
     except (FileNotFoundError, KeyError, TypeError, ValueError) as error:
         raise DamagedFileError(f"{path} is missing or damaged: restore it.") from error
-    storage.require_version(path, version)
+    archives.require_version(path, version)
     return content
 
 
 def _write_json(path: Path, content: dict[str, Any]) -> None:
-    with storage.replacing(path) as file:
+    with archives.replacing(path) as file:
         file.write(json.dumps({"format_version": FORMAT_VERSION, **content}, indent=2).encode())
 
 

@@ -15,13 +15,13 @@ from concurrent.futures import (
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from curb_agents.storage import DamagedFileError
-from curb_agents.training import cores
+from curb_agents.archives import DamagedFileError
+from curb_agents.training.train import cores
 from curb_benchmarks.planning.experiment import Condition
 from curb_benchmarks.sweeps import executors
 from curb_benchmarks.sweeps.jobs import Job, Outcome, work
 from curb_benchmarks.sweeps.store import Store
-from curb_envs import checks
+from curb_envs.support import checks
 
 CHECKPOINT_EVERY = {"q": 50_000_000, "dqn": 50_000}
 """Steps between checkpoints: at most about half a minute of work."""

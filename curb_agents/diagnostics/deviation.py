@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from curb_agents.diagnostics.dynamics import Dynamics
-from curb_envs import checks
+from curb_envs.support import checks
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,8 +11,9 @@ from pettingzoo import ParallelEnv
 from curb_agents.diagnostics.deviation import Deviation, deviate
 from curb_agents.diagnostics.dynamics import Dynamics
 from curb_agents.diagnostics.policies import discount_of, one_per_firm, tabulate
-from curb_agents.result import Result
-from curb_envs import MarketEnv, checks
+from curb_agents.training.result import Result
+from curb_envs import MarketEnv
+from curb_envs.support import checks
 
 
 class Verdict(StrEnum):

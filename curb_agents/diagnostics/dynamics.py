@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from curb_envs import MarketEnv, checks
-from curb_envs.game import remember
-from curb_envs.jit import in_python
+from curb_envs import MarketEnv
+from curb_envs.play.game import remember
+from curb_envs.support import checks
+from curb_envs.support.jit import in_python
 
 NEGLIGIBLE = 1e-18
 """A discount weight below which the future is lost in a double's rounding."""

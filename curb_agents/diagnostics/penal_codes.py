@@ -11,7 +11,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from curb_agents.diagnostics.dynamics import discount_factor, discounted
-from curb_envs import Market, MarketEnv, Strategy, checks
+from curb_envs import Market, MarketEnv, Strategy
+from curb_envs.support import checks
 
 Joint = Sequence[int]
 

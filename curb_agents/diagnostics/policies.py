@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from curb_agents.diagnostics.dynamics import MAX_DISCOUNT
-from curb_agents.qlearner import QLearner
-from curb_envs import MarketEnv, checks
-from curb_envs.rivals import Strategy, frozen_policy, observation_kind
+from curb_agents.learners.q import QLearner
+from curb_envs import MarketEnv
+from curb_envs.seats.rivals import Strategy, frozen_policy, observation_kind
+from curb_envs.support import checks
 
 DISCOUNT = 0.95
 

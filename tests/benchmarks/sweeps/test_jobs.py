@@ -1,13 +1,15 @@
 import numpy as np
 import pytest
 
-from curb_agents import QLearner, engines, storage, train
+from curb_agents import QLearner, archives, train
+from curb_agents.training import engines
 from curb_benchmarks.analysis import results
 from curb_benchmarks.planning import experiment, settings
 from curb_benchmarks.sweeps import jobs
 from curb_benchmarks.sweeps.store import Store
 from curb_benchmarks.sweeps.sweep import Sweep
-from curb_envs import bertrand_v0, checks
+from curb_envs import bertrand_v0
+from curb_envs.support import checks
 from curb_wrappers import CURB
 
 
@@ -105,14 +107,14 @@ def test_a_run_records_the_versions_of_its_worker(tmp_path):
 
 def test_a_flipped_bit_never_loads_as_other_content(tmp_path):
     path, arrays = tmp_path / "a.npz", {"a": np.arange(3000.0).reshape(200, 15), "b": np.arange(3)}
-    storage.save(path, "run", {}, arrays)
+    archives.save(path, "run", {}, arrays)
     good, refused = path.read_bytes(), 0
     for place in [*range(450), *range(len(good) - 400, len(good))]:
         data = bytearray(good)
         data[place] ^= 1 << place % 8
         path.write_bytes(data)
         try:
-            np.testing.assert_equal(storage.load(path, "run")[1], arrays)
-        except storage.DamagedFileError:
+            np.testing.assert_equal(archives.load(path, "run")[1], arrays)
+        except archives.DamagedFileError:
             refused += 1
     assert refused > 500

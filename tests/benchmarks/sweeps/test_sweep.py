@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from curb_agents import QLearner, storage, train
+from curb_agents import QLearner, archives, train
 from curb_benchmarks.analysis import results
 from curb_benchmarks.planning import experiment, settings
 from curb_benchmarks.sweeps import controls, jobs, sweep
@@ -124,7 +124,7 @@ def test_a_full_disk_keeps_what_was_finished(tmp_path, monkeypatch):
         real(file, **arrays)
 
     store = Store.at(tmp_path, study())
-    monkeypatch.setattr(storage.np, "savez", savez)
+    monkeypatch.setattr(archives.np, "savez", savez)
     with pytest.raises(OSError, match="No space"):
         Sweep(store).run()
     assert Sweep(store).steps_left == 4 * 3000

@@ -1,0 +1,1 @@
+"""Other libraries' learners, one module to a library. Each needs its extra."""

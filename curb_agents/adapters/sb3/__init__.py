@@ -1,0 +1,5 @@
+"""Stable-Baselines3."""
+
+from curb_agents.extras import require
+
+require("stable_baselines3")

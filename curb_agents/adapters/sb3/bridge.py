@@ -1,0 +1,275 @@
+"""Stock Stable-Baselines3 models as learners."""
+
+import copy
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, Self
+
+import gymnasium
+import numpy as np
+
+from curb_agents.adapters.sb3.injection import BufferWriter, has_replay
+from curb_agents.adapters.sb3.models import copy_of, environment_for
+from curb_agents.adapters.sb3.turns import PrivateRandomness, Turns
+from curb_agents.learners.dqn.networks import one_thread
+from curb_agents.learners.protocol import Role, is_sb3, require_fit
+from curb_envs.seats.trained import ModelPolicy
+from curb_wrappers import Transition
+
+_RESET = object()
+OPEN_ENDED = 1_000_000
+"""The length of a model's schedules where no length is planned, as for a seat's rival."""
+
+
+def sb3(algorithm: Any, policy: Any = "MlpPolicy", **options: Any) -> Callable[[Role], Any]:
+    """What `train` needs to run a Stable-Baselines3 model, which is then at `learner.model`.
+
+    Args:
+        algorithm: A class such as `DQN` or `PPO`, or a model that you have built.
+        policy: Passed to the class, as are `options`. `learn_options` go to `model.learn`. Once a
+            callback there returns False, the model plays on without learning or exploring.
+    """
+    if not (isinstance(algorithm, type) or is_sb3(algorithm)):
+        raise ValueError(f"sb3({algorithm!r}) is not valid: pass a class such as DQN, or a model.")
+    if "total_timesteps" in (options.get("learn_options") or {}):
+        raise ValueError("learn_options has total_timesteps: give train the steps instead.")
+    if not isinstance(algorithm, type):
+        unused = [name for name in options if name != "learn_options"]
+        if policy != "MlpPolicy" and algorithm.policy_class not in (
+            policy,
+            algorithm.policy_aliases.get(policy),
+        ):
+            unused.append("policy")
+        if unused:
+            raise ValueError(
+                f"This {type(algorithm).__name__} is built already, so {', '.join(unused)} would "
+                "have no effect: pass them when you build it, or give sb3 the class."
+            )
+    elif options.get("seed") is not None:
+        options["seed"] = _FixedSeed(options["seed"])
+    return partial(SB3Learner, algorithm=algorithm, policy=policy, **options)
+
+
+def learner_like(model: Any, role: Role) -> "SB3Learner":
+    """A learner that trains a copy of `model`."""
+    require_fit(model, role)
+    return SB3Learner(role, copy_of(model, _Seat(role, Turns(PrivateRandomness()))))
+
+
+class _FixedSeed:
+    """The user's own seed for a model, which says when it makes different models explore alike."""
+
+    def __init__(self, value: int) -> None:
+        self.value = value
+        self._streams: set[int] = set()
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self
+
+    def use(self, role: Role) -> None:
+        self._streams.add(_seed_of(role.seed))
+        if len(self._streams) == 2:
+            warnings.warn(
+                f"sb3(..., seed={self.value}) makes every firm, copy and run explore alike: leave "
+                "it out, and seed train or reset instead.",
+                stacklevel=2,
+            )
+
+
+class _Seat(gymnasium.Env):
+    """The environment as the model sees it: each call waits for `train` to play the step."""
+
+    def __init__(self, role: Role, turns: Turns) -> None:
+        # Copies, because the model seeds its spaces and samples from them.
+        self.observation_space = copy.deepcopy(role.observation_space)
+        self.action_space = copy.deepcopy(role.action_space)
+        self.turns = turns
+        self.displaced = False
+
+    def reset(self, **_: Any) -> tuple[Any, dict[str, Any]]:
+        return self.turns.ask(_RESET), {}
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        step: Transition = self.turns.ask(action)
+        return step.next_observation, step.reward, step.terminated, step.truncated, {}
+
+
+class SB3Learner:
+    """Runs a model's own `learn`, one step for each `act`. Build it with `sb3`."""
+
+    def __init__(
+        self,
+        role: Role,
+        algorithm: Any,
+        policy: Any = "MlpPolicy",
+        learn_options: dict[str, Any] | None = None,
+        **options: Any,
+    ) -> None:
+        self.observation_space, self.action_space = role.observation_space, role.action_space
+        if getattr(role.action_space, "start", 0) or getattr(role.observation_space, "start", 0):
+            raise role.misfit("Stable-Baselines3", "spaces that start at 0", "shift them.")
+        self._role, self._randomness = role, PrivateRandomness()
+        self._turns = Turns(self._randomness)
+        self._seat = _Seat(role, self._turns)
+        self._fixed: _FixedSeed | None = options.pop("seed", None)
+        seed = self._fixed.value if self._fixed else _seed_of(role.seed)
+        with self._randomness.in_use():
+            if isinstance(algorithm, type):
+                try:
+                    self.model = algorithm(policy, self._seat, seed=seed, **options)
+                except AssertionError as error:
+                    raise role.misfit(algorithm.__name__, "other settings", str(error)) from error
+            else:
+                self.model = algorithm
+                self._adopt(role)
+                self.model.set_random_seed(seed)
+        self._env = self.model.env
+        self.name, self.identity = type(self.model).__name__, id(self.model)
+        self.greedy = ModelPolicy(self.model, in_sequence=True)
+        if has_replay(self.model):
+            self._writer = BufferWriter(self.model) if role.injected else None
+            self.inject = self._inject
+        self._learn_options = learn_options or {}
+        self._stopped = self._holds_back = False
+        self._held: list[Transition] = []
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "SB3Learner":
+        own = learner_like(self.model, self._role)
+        own._learn_options = self._learn_options
+        return own
+
+    def act(self, observation: Any) -> Any:
+        if self._seat.displaced:
+            raise ValueError(
+                f"One {self.name} model is learning in two places at once: give sb3 the class, or "
+                "pass rivals=model with keep_learning=True, so that each has its own."
+            )
+        if self._held:
+            self._release()
+        turns = self._turns
+        if not (turns.running or self._stopped):
+            self._start()
+        if turns.question is _RESET:
+            self._answer(observation)
+        if not turns.running:
+            return self.greedy(observation)
+        return turns.question if np.ndim(turns.question) else int(turns.question)
+
+    def learn(self, transition: Transition) -> None:
+        ends = transition.terminated or transition.truncated
+        if ends:
+            self.greedy.reset()
+        if self._turns.running:
+            if self._holds_back and not ends:
+                self._held = [transition]
+            else:
+                self._answer(transition)
+
+    def interrupt(self) -> None:
+        """End the episode where it stands.
+
+        The model must hear of an end with the step before it. So once episodes are known to be cut
+        from outside, each step is held back until the next begins.
+        """
+        self.greedy.reset()
+        if self._held:
+            self._held[0] = self._held[0]._replace(truncated=True)
+            self._release()
+        elif self._turns.running and self._turns.question is not _RESET:
+            self._turns.stop()
+            self._holds_back = True
+
+    def reseed(self, seed: np.random.SeedSequence) -> None:
+        self._role = replace(self._role, seed=seed)
+        if not self._fixed:
+            with self._randomness.in_use():
+                self.model.set_random_seed(_seed_of(seed))
+
+    def close(self) -> None:
+        try:
+            if self._held:
+                self._release()
+        finally:
+            cut_short = self._turns.running
+            self._turns.stop()
+            self._stopped = False
+            self.greedy.reset()
+        if cut_short:
+            with self._randomness.in_use():
+                for callback in self._callbacks():
+                    callback.on_training_end()
+
+    def _adopt(self, role: Role) -> None:
+        require_fit(self.model, role)
+        if self.model.n_envs != 1:
+            raise ValueError(
+                f"This {type(self.model).__name__} was built for {self.model.n_envs} environments, "
+                "and a firm has one: save it, and load it with env= one seat."
+            )
+        self._displace()
+        self.model.set_env(environment_for(self.model, self._seat))
+
+    def _displace(self) -> None:
+        """End any other learner's loop on this model."""
+        seat = _seat_of(self.model)
+        if seat and seat is not self._seat and seat.turns.running:
+            seat.turns.stop()
+            seat.displaced = True
+
+    def _start(self) -> None:
+        self._displace()
+        if self._fixed:
+            self._fixed.use(self._role)
+        for callback in self._callbacks():
+            seat = _seat_of(getattr(callback, "model", None))
+            if seat and seat.turns.running:
+                warnings.warn(
+                    f"Two models share one {type(callback).__name__}, which sees only the later "
+                    "as its `model`: give each firm an sb3(...) with a callback of its own.",
+                    stacklevel=2,
+                )
+        with one_thread():
+            self._turns.start(self._learn)
+
+    def _answer(self, answer: Any) -> None:
+        with one_thread():
+            self._turns.answer(answer)
+
+    def _release(self) -> None:
+        (real, *synthetic), self._held = self._held, []
+        if self._turns.running:
+            self._answer(real)
+        for transition in synthetic:
+            self._inject(transition)
+
+    def _callbacks(self) -> list[Any]:
+        given = self._learn_options.get("callback")
+        return [each for each in (given if isinstance(given, list) else [given]) if is_sb3(each)]
+
+    def _inject(self, transition: Transition) -> None:
+        if self._held:
+            self._held.append(transition)
+        elif not self._stopped:
+            self._writer = self._writer or BufferWriter(self.model)
+            self._writer.add([transition])
+
+    def _learn(self) -> None:
+        model = self.model
+        # Start from what `train` shows now, not from where an earlier call left off.
+        model.set_env(self._env, force_reset=True)
+        steps = self._role.steps or OPEN_ENDED
+        model.learn(steps, **{"reset_num_timesteps": False, **self._learn_options})
+        self._stopped = model.num_timesteps < model._total_timesteps
+
+
+def _seed_of(seed: np.random.SeedSequence) -> int:
+    return int(seed.generate_state(1)[0])
+
+
+def _seat_of(model: Any) -> _Seat | None:
+    """The seat that a model last learned in, if it was one of ours."""
+    vector = getattr(getattr(model, "env", None), "unwrapped", None)
+    seat = vector.envs[0].unwrapped if vector and hasattr(vector, "envs") else None
+    return seat if isinstance(seat, _Seat) else None

@@ -1,0 +1,1 @@
+"""What a learner is, and the built-in ones, which `registry` lists."""

@@ -1,0 +1,5 @@
+"""Deep Q-learning, which needs torch."""
+
+from curb_agents.extras import require
+
+require("torch")

@@ -1,0 +1,172 @@
+"""Deep Q-learning with a replay buffer that takes injection."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium.spaces import Box, Discrete, flatdim, flatten
+
+from curb_agents import archives
+from curb_agents.learners.dqn.networks import Design, Networks, one_thread
+from curb_agents.learners.dqn.replay import make_replay, sample, store
+from curb_agents.learners.exploration import DECAY, choose, make_schedule
+from curb_agents.learners.protocol import Role, finite_reward, index_in
+from curb_agents.learners.saving import StoredLearner
+from curb_envs.support import checks
+from curb_envs.support.jit import jit
+from curb_wrappers import Transition
+
+
+@jit
+def best_action(values: np.ndarray, ties_go_high: bool) -> int:
+    best = 0
+    for action in range(1, len(values)):
+        if values[action] > values[best] or (ties_go_high and values[action] == values[best]):
+            best = action
+    return best
+
+
+class DQNLearner(StoredLearner):
+    """An independent DQN: a ReLU network, Adam on the squared error, one update per step.
+
+    A market's state index is read as the scaled actions that it stands for, so the environment
+    that trains a `QLearner` trains this too. Other discrete observations are one-hot.
+
+    Args:
+        role: The agent's place in the game; see `Role.of`.
+        learning_rate: Adam's step size.
+        discount: δ.
+        exploration_decay: β, in ε_t = exp(−βt).
+        hidden: The units of each hidden layer.
+        buffer_size: The transitions kept, real and synthetic together.
+        batch_size: The transitions drawn for each update.
+        target_every: The steps between copies to the target network.
+        device: Where torch keeps the network.
+    """
+
+    kind = "DQNLearner"
+
+    def __init__(
+        self,
+        role: Role,
+        learning_rate: float = 1e-3,
+        discount: float = 0.95,
+        exploration_decay: float = DECAY,
+        hidden: Sequence[int] = (32, 32),
+        buffer_size: int = 10_000,
+        batch_size: int = 32,
+        target_every: int = 100,
+        device: str | torch.device = "cpu",
+    ) -> None:
+        super().__init__(role)
+        states, actions = role.observation_space, role.action_space
+        if not (isinstance(states, Discrete | Box) and isinstance(actions, Discrete)):
+            raise role.misfit(
+                "DQNLearner",
+                "Discrete or Box observations and Discrete actions",
+                "flatten the observations, or put the actions on a grid.",
+            )
+        if not isinstance(hidden, list | tuple):
+            raise ValueError(f"hidden={hidden!r} is not valid: list the layers' sizes.")
+        width = role.memory.width if role.memory else flatdim(states)
+        units = [checks.integer("hidden", size, at_least=1) for size in hidden]
+        design = Design(
+            (width, *units, int(actions.n)),
+            checks.number("learning_rate", learning_rate, at_least=0),
+            checks.number("discount", discount, at_least=0, below=1),
+            checks.integer("batch_size", batch_size, at_least=1, at_most=65_536),
+            checks.integer("target_every", target_every, at_least=1),
+            _device(device),
+        )
+        checks.table_fits(f"A network of {design.sizes}", 4 * design.n_weights, "Use fewer units.")
+        self.replay = make_replay(checks.integer("buffer_size", buffer_size, at_least=1), width)
+        self.schedule = make_schedule(exploration_decay)
+        self.network = Networks.random(design, self.rng)
+        self.settings = {
+            "learning_rate": design.learning_rate,
+            "discount": design.discount,
+            "exploration_decay": float(exploration_decay),
+            "hidden": units,
+            "buffer_size": len(self.replay.rows),
+            "batch_size": design.batch_size,
+            "target_every": design.target_every,
+        }
+
+    @property
+    def epsilon(self) -> float:
+        """The chance that the next action is random."""
+        return float(self.schedule["epsilon"][0])
+
+    def encode(self, observation: Any) -> np.ndarray:
+        """An observation as the network's input."""
+        space = self.observation_space
+        if isinstance(space, Discrete):
+            state = index_in(space, "observation", observation)
+            if self.role.memory:
+                return self.role.memory.scale(state)
+        elif np.shape(observation) != space.shape:
+            raise ValueError(f"observation={observation!r} is not in {space}: match its shape.")
+        return np.array(flatten(space, observation), np.float32)
+
+    def values(self, observation: Any) -> np.ndarray:
+        """The network's value of each action."""
+        with one_thread():
+            return self.network.values(self.encode(observation)[None, :, None]).reshape(-1)
+
+    def greedy(self, observation: Any) -> int:
+        best = best_action(self.values(observation), self.role.aggressive == "high")
+        return best + int(self.action_space.start)
+
+    def act(self, observation: Any) -> int:
+        first, count = int(self.action_space.start), int(self.action_space.n)
+        greedy = self.greedy(observation) - first
+        return first + choose(self.schedule, greedy, count, self.rng.random())
+
+    def learn(self, transition: Transition) -> None:
+        self._store(transition)
+        size = self.network.design.batch_size
+        batch = np.empty((1, self.replay.rows.shape[1], size), np.float32)
+        sample(self.replay, self.rng.random(size), batch[0])
+        with one_thread():
+            self.network.learn(batch)
+
+    def inject(self, transition: Transition) -> None:
+        """A synthetic transition goes into the buffer, and is drawn like any other."""
+        self._store(transition)
+
+    def snapshot(self) -> archives.Arrays:
+        return {**self._changing(), "rng": archives.rng_state(self.rng)}
+
+    def restore(self, arrays: archives.Arrays) -> None:
+        changing = self._changing()
+        archives.restore(changing, arrays)
+        archives.set_rng_state(self.rng, arrays["rng"])
+        self.network.state.copy_(torch.from_numpy(changing["network"]))
+        self.network.age = checks.integer("age", changing["age"])
+        checks.integer("stored", self.replay.stored[0])
+
+    def _changing(self) -> archives.Arrays:
+        return {
+            "network": self.network.state.cpu().numpy(),
+            "age": np.array(self.network.age),
+            "schedule": self.schedule,
+            **archives.prefixed("replay", archives.arrays_in(self.replay)),
+        }
+
+    def _store(self, transition: Transition) -> None:
+        store(
+            self.replay,
+            self.encode(transition.observation),
+            index_in(self.action_space, "action", transition.action),
+            finite_reward(transition),
+            self.encode(transition.next_observation),
+            bool(transition.terminated),
+        )
+
+
+def _device(device: str | torch.device) -> torch.device:
+    try:
+        return torch.empty(0, device=device).device
+    except (AssertionError, RuntimeError, TypeError) as error:
+        raise ValueError(f"device={device!r} is not available here: use 'cpu'.") from error

@@ -1,0 +1,38 @@
+"""ε-greedy choice with ε_t = exp(−βt), from one uniform draw per step."""
+
+import math
+
+import numpy as np
+
+from curb_envs.support import checks
+from curb_envs.support.jit import jit, records
+
+DECAY = 4e-6
+EXPLOIT = -1
+"""In place of a random action: take the greedy one."""
+
+
+def make_schedule(decay: float) -> np.ndarray:
+    """One record: the current `epsilon`, and the `factor` that it shrinks by each step."""
+    schedule = records(1, epsilon=float, factor=float)
+    schedule[0] = 1.0, math.exp(-checks.number("exploration_decay", decay, at_least=0))
+    return schedule
+
+
+@jit
+def explore(schedule: np.ndarray, n_actions: int, draw: float) -> int:
+    """A random action, or `EXPLOIT`. A draw below ε is uniform on [0, ε), so it picks one too."""
+    now = schedule[0]
+    epsilon = now.epsilon
+    # ε stops far below any draw, and short of the subnormal numbers, which are slow.
+    now.epsilon = max(epsilon * now.factor, 1e-100)
+    if draw < epsilon:
+        return min(int(draw / epsilon * n_actions), n_actions - 1)
+    return EXPLOIT
+
+
+@jit
+def choose(schedule: np.ndarray, greedy: int, n_actions: int, draw: float) -> int:
+    """The next action."""
+    action = explore(schedule, n_actions, draw)
+    return greedy if action == EXPLOIT else action

@@ -1,0 +1,215 @@
+"""What a learner is, and what it is told about its place in a game."""
+
+import math
+import random
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol, Self, runtime_checkable
+
+import numpy as np
+from gymnasium.spaces import Discrete, Space
+from pettingzoo import ParallelEnv
+
+from curb_envs import MarketEnv
+from curb_envs.play.game import Memory
+from curb_envs.seats.trained import ModelPolicy, frozen_policy
+from curb_envs.support import checks
+from curb_wrappers import Transition, find_curb
+
+
+@runtime_checkable
+class Learner(Protocol):
+    """Anything that acts and learns. These members are used too where a learner has them:
+
+    - `inject(transition)` takes a synthetic transition. Without it, it gets the penalty only.
+    - `greedy(observation)` acts without exploring, for diagnosis and as a frozen rival.
+    - `policy_changes` counts changes of the greedy policy, for convergence.
+    - `observation_space` and `action_space` are checked against the environment's.
+    - `reseed(seed)` gives a copy chance of its own, from a `SeedSequence`.
+    - `interrupt()` is called, in place of `close()`, when a seat is reset in mid-episode.
+    - `close()` is called when training ends, for whatever reason.
+    """
+
+    def act(self, observation: Any) -> int: ...
+
+    def learn(self, transition: Transition) -> None: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Role:
+    """One agent's place in an environment: all that is needed to build a learner for it.
+
+    Attributes:
+        seed: The source of this learner's own random stream.
+        aggressive: The end of the action space to which ties go.
+        steps: How long training is planned to be, if that is known.
+        mean_rewards: Each action's mean reward against uniformly random rivals, in a market.
+        memory: How to read a market's state index as scaled actions.
+        injected: Whether CURB will send this agent synthetic transitions.
+    """
+
+    agent: Any
+    observation_space: Space
+    action_space: Space
+    seed: np.random.SeedSequence = field(default_factory=np.random.SeedSequence)
+    aggressive: str = "low"
+    steps: int | None = None
+    mean_rewards: np.ndarray | None = None
+    memory: Memory | None = None
+    injected: bool = False
+
+    @classmethod
+    def of(
+        cls, env: ParallelEnv, agent: Any, seed: int | None = None, steps: int | None = None
+    ) -> Self:
+        """The role of `agent` in `env`. Each agent gets a different stream from the same seed."""
+        if agent not in env.possible_agents:
+            raise ValueError(f"Unknown agent {agent!r}: use one of {env.possible_agents}.")
+        firm = env.possible_agents.index(agent)
+        observations, actions = env.observation_space(agent), env.action_space(agent)
+        base, curb = env.unwrapped, find_curb(env)
+        aggressive, mean_rewards, memory = "low", None, None
+        if isinstance(base, MarketEnv):
+            aggressive = base.market.aggressive
+            if actions == base.action_space(agent):
+                own = np.moveaxis(base.market.rewards[..., firm], firm, 0)
+                mean_rewards = own.reshape(len(own), -1).mean(axis=1)
+            if observations == base.observation_options()["index"]:
+                memory = base.game.memory
+        if curb is not None:
+            aggressive = curb.aggressive[agent]
+        entropy = None if seed is None else checks.integer("seed", seed)
+        stream = np.random.SeedSequence(entropy, spawn_key=[1, firm])
+        injected = curb is not None and curb.injects(agent)
+        return cls(
+            agent, observations, actions, stream, aggressive, steps, mean_rewards, memory, injected
+        )
+
+    def misfit(self, learner: str, needs: str, remedy: str) -> ValueError:
+        """The error for a learner that cannot take this role."""
+        return ValueError(
+            f"{learner} needs {needs}, but {self.agent!r} observes {self.observation_space} and "
+            f"acts in {self.action_space}: {remedy}"
+        )
+
+
+LearnerSpec = Learner | Callable[[Role], Learner]
+"""A learner, or what makes one from a `Role`: a class, or a `functools.partial` of one."""
+
+
+class Frozen:
+    """A player that does not learn: a trained learner's greedy policy, or any function."""
+
+    policy_changes = 0
+
+    def __init__(self, player: Any) -> None:
+        policy = frozen_policy(player, in_sequence=True)
+        if policy is None:
+            raise ValueError(f"Frozen({player!r}) is not valid: pass a learner or a function.")
+        self.greedy = policy
+        self.observation_space = getattr(player, "observation_space", None)
+        self.action_space = getattr(player, "action_space", None)
+
+    def act(self, observation: Any) -> Any:
+        action = self.greedy(observation)
+        return action if np.ndim(action) and np.asarray(action).dtype.kind == "f" else int(action)
+
+    def learn(self, transition: Transition) -> None:
+        if transition.terminated or transition.truncated:
+            self.close()
+
+    def inject(self, transition: Transition) -> None:
+        """Nothing is learned, from real transitions or synthetic ones."""
+
+    def close(self) -> None:
+        """A recurrent model starts its next episode afresh."""
+        if isinstance(self.greedy, ModelPolicy):
+            self.greedy.reset()
+
+
+def is_learner(candidate: Any) -> bool:
+    return isinstance(candidate, Learner) and not isinstance(candidate, type)
+
+
+def is_sb3(candidate: Any) -> bool:
+    """Whether this is an algorithm of Stable-Baselines3 or a model of one, without importing it."""
+    kind = candidate if isinstance(candidate, type) else type(candidate)
+    return any(base.__module__.startswith("stable_baselines3") for base in kind.__mro__)
+
+
+def reseed(learner: Any, seed: np.random.SeedSequence) -> None:
+    """Give a copy of a learner chance of its own: by `reseed`, or in its generators."""
+    if hasattr(learner, "reseed"):
+        learner.reseed(seed)
+        return
+    source = np.random.default_rng(seed)
+    for name, held in list(getattr(learner, "__dict__", {}).items()):
+        if isinstance(held, np.random.Generator):
+            setattr(learner, name, np.random.default_rng(source.integers(2**63)))
+        elif isinstance(held, random.Random | np.random.RandomState):
+            held.seed(int(source.integers(2**32)))
+
+
+def make_learner(spec: LearnerSpec, role: Role) -> Learner:
+    """Build a learner if need be, and check that it fits its role."""
+    if is_sb3(spec) and not is_learner(spec):
+        raise ValueError(f"{spec!r} is from Stable-Baselines3: pass curb_agents.sb3(...) of it.")
+    learner: Any = spec(role) if callable(spec) and not is_learner(spec) else spec
+    if not is_learner(learner):
+        raise ValueError(
+            f"{learner!r} is not a learner: give it act(observation) and learn(transition)."
+        )
+    require_fit(learner, role)
+    return learner
+
+
+def require_fit(learner: Any, role: Role) -> None:
+    """Refuse a learner that was built for other spaces."""
+    for name in ("observation_space", "action_space"):
+        own, given = getattr(learner, name, None), getattr(role, name)
+        if own is not None and own != given:
+            raise ValueError(
+                f"{type(learner).__name__} has the {name} {own}, but {role.agent!r} has {given}: "
+                "build the learner for this environment."
+            )
+
+
+def make_learners(
+    env: ParallelEnv, specs: LearnerSpec | Sequence[LearnerSpec], seed: int, steps: int
+) -> dict[Any, Learner]:
+    """One learner per agent, from one spec for all, a list, or a dict by agent."""
+    agents = env.possible_agents
+    if isinstance(specs, dict):
+        if specs.keys() != set(agents):
+            raise ValueError(f"learners has the keys {list(specs)}: give one for each of {agents}.")
+        specs = [specs[agent] for agent in agents]
+    learners = {
+        agent: make_learner(spec, Role.of(env, agent, seed, steps))
+        for agent, spec in zip(agents, checks.one_each("learners", specs, len(agents)), strict=True)
+    }
+    if len({getattr(each, "identity", id(each)) for each in learners.values()}) < len(agents):
+        raise ValueError("Two agents were given the same learner: pass a class, or one for each.")
+    return learners
+
+
+def index_in(space: Discrete, name: str, value: Any) -> int:
+    """A member of a discrete space, counted from 0. Compiled code trusts this check."""
+    index = int(value) - int(space.start)
+    if index != value - space.start or not 0 <= index < space.n:
+        raise ValueError(f"{name}={value!r} is not in {space}: use the learner's own spaces.")
+    return index
+
+
+def finite_reward(transition: Transition) -> float:
+    """A transition's reward. One NaN would spread to every value that a learner holds."""
+    reward = float(transition.reward)
+    if not math.isfinite(reward):
+        raise ValueError(f"{transition.agent!r} got reward={reward}: use finite rewards.")
+    return reward
+
+
+def close_all(learners: Iterable[Any]) -> None:
+    """Call `close` on each learner that has one."""
+    for learner in learners:
+        if hasattr(learner, "close"):
+            learner.close()

@@ -1,0 +1,67 @@
+"""Saving and loading, as the built-in learners share it."""
+
+from abc import ABC, abstractmethod
+from pathlib import Path
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from curb_agents import archives
+from curb_agents.archives import Arrays
+from curb_agents.learners.protocol import Role
+from curb_envs.play.game import Memory
+
+
+class StoredLearner(ABC):
+    """A learner whose whole state is arrays, so that a loaded one goes on exactly as it would."""
+
+    kind: ClassVar[str]
+    settings: dict[str, Any]
+
+    def __init__(self, role: Role) -> None:
+        self.role = role
+        self.observation_space: Any = role.observation_space
+        self.action_space: Any = role.action_space
+        self.rng = np.random.default_rng(role.seed)
+
+    @abstractmethod
+    def snapshot(self) -> Arrays:
+        """Everything that changes in training."""
+
+    @abstractmethod
+    def restore(self, arrays: Arrays) -> None:
+        """Go back to a snapshot."""
+
+    def save(self, path: Path | str) -> None:
+        """Write the learner to an `.npz` archive."""
+        role, arrays = self.role, self.snapshot()
+        header = {
+            "agent": str(role.agent),
+            "observation_space": archives.describe_space(role.observation_space),
+            "action_space": archives.describe_space(role.action_space),
+            "aggressive": role.aggressive,
+            "memory": role.memory and role.memory[:-1],
+            "settings": self.settings,
+        }
+        if role.memory:
+            arrays["scaled_signals"] = role.memory.scaled_signals
+        archives.save(path, self.kind, header, arrays)
+
+    @classmethod
+    def load(cls, path: Path | str, **options: Any) -> Self:
+        """Read a saved learner. `options`, such as `device`, go to its constructor."""
+        header, arrays = archives.load(path, cls.kind)
+        try:
+            memory = header["memory"]
+            role = Role(
+                header["agent"],
+                archives.make_space(header["observation_space"]),
+                archives.make_space(header["action_space"]),
+                aggressive=header["aggressive"],
+                memory=memory and Memory._make([*memory, arrays["scaled_signals"]]),
+            )
+            learner = cls(role, **{**header["settings"], **options})
+            learner.restore(arrays)
+        except KeyError as error:
+            raise archives.DamagedFileError(f"{path} lacks {error}: save it again.") from None
+        return learner

@@ -1,0 +1,1 @@
+"""Gymnasium seats under a remedy, against rivals that may learn."""

@@ -1,0 +1,99 @@
+"""The paths that advance a run, and the choice between them. All give the same results."""
+
+import sys
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+from curb_agents.learners.q import QLearner
+from curb_agents.training.engines import python, tabular
+from curb_agents.training.state import Run
+from curb_envs import MarketEnv
+from curb_wrappers import CURB
+
+CHOICES = ("auto", "compiled", "python")
+Progress = Callable[[int], object]
+
+
+class Engine(NamedTuple):
+    """A way to advance runs.
+
+    Attributes:
+        advance: Takes that many steps in each of the runs, or fewer where one converges.
+        chunk: The steps between looks at progress and Ctrl-C.
+        batches: Runs with the same value here can advance as one. None means one at a time.
+    """
+
+    name: str
+    advance: Callable[[Sequence[Run], int], None]
+    chunk: int
+    batches: Hashable = None
+
+
+PYTHON = Engine("python", python.advance, 1_000)
+TABULAR = Engine("compiled", tabular.advance, 2_000_000)
+
+
+def select(run: Run, engine: str = "auto") -> Engine:
+    """The fastest engine that leaves out nothing of the run."""
+    if engine == "python":
+        return PYTHON
+    found = _obstacle(run) or _compiled_for(run)
+    if isinstance(found, Engine):
+        return found
+    if engine == "compiled":
+        raise ValueError(f"engine='compiled' cannot run {found}: use engine='auto' or 'python'.")
+    return PYTHON
+
+
+def advance(
+    runs: Sequence[Run],
+    steps: int | None = None,
+    engine: str = "auto",
+    progress: Progress | None = None,
+) -> list[str]:
+    """Take `steps` more steps in each run, or finish it. Returns the engine that each took."""
+    chosen = [select(run, engine) for run in runs]
+    groups: dict[tuple[Engine, Hashable], list[Run]] = defaultdict(list)
+    for run, each in zip(runs, chosen, strict=True):
+        groups[each, (run.taken, run.steps) if each.batches else id(run)].append(run)
+    for (each, _), group in groups.items():
+        first = group[0]
+        goal = first.steps if steps is None else first.taken + steps
+        while not first.finished and (before := first.taken) < goal:
+            each.advance(group, min(each.chunk, goal - before, *(run.prepare() for run in group)))
+            if progress:
+                progress((first.taken - before) * len(group))
+    return [each.name for each in chosen]
+
+
+def _stock(thing: Any, kind: type) -> bool:
+    """Whether `thing` is exactly a `kind`, with no method replaced on the instance."""
+    return type(thing) is kind and not any(callable(getattr(kind, n, None)) for n in vars(thing))
+
+
+def _obstacle(run: Run) -> str | None:
+    env = run.env
+    if _stock(env, CURB):
+        if env.own_parts:
+            return f"your own {' and '.join(env.own_parts)}"
+        env = env.env
+    if not _stock(env, MarketEnv):
+        return f"{type(env).__name__}, which is not a built-in environment or wrapper as shipped"
+    return "an environment that renders" if env.render_mode else None
+
+
+def _compiled_for(run: Run) -> Engine | str:
+    learners = list(run.learners.values())
+    if all(_stock(learner, QLearner) for learner in learners):
+        return TABULAR
+    # If torch was never imported, these cannot be DQN learners, and it need not be now.
+    dqn = sys.modules.get("curb_agents.learners.dqn.learner")
+    if dqn and all(_stock(learner, dqn.DQNLearner) for learner in learners):
+        from curb_agents.learners.dqn import batched
+
+        if key := batched.batch_key(run):
+            return Engine("compiled", batched.advance, 1_000, key)
+        return "DQN learners that differ in shape, settings, age or device"
+    names = " and ".join(type(learner).__name__ for learner in learners)
+    return f"{names}, which are not all QLearner or all DQNLearner as shipped"

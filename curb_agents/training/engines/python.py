@@ -1,0 +1,86 @@
+"""The step-by-step path: any environment, any learners."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from curb_agents.training.state import Run
+from curb_agents.training.tape import record
+from curb_envs.support.jit import direct
+from curb_wrappers import CURB, Transition
+
+_record = direct(record)
+
+
+def advance(runs: Sequence[Run], steps: int) -> None:
+    (run,) = runs
+    env, learners = run.env, run.learners
+    changes = _policy_changes(run)
+    for _ in range(steps):
+        if not env.agents:
+            run.observations, _ = env.reset()
+        seen = run.observations
+        actions = {agent: learners[agent].act(seen[agent]) for agent in env.agents}
+        step = env.step(actions)
+        run.observations = step[0]
+        teach(learners, seen, actions, step, run.curb)
+        before, changes = changes, _policy_changes(run)
+        changed = changes != before or not run.can_converge
+        if _record(run.tape, _figures(run, actions, step[1], step[4]), changed):
+            return
+
+
+def teach(
+    learners: Mapping[Any, Any],
+    seen: Mapping[Any, Any],
+    actions: Mapping[Any, Any],
+    step: Sequence[Mapping[Any, Any]],
+    curb: CURB | None,
+) -> None:
+    """Give every learner its real transition, and then each its synthetic ones."""
+    following, rewards, terminations, truncations, _ = step
+    for agent, learner in learners.items():
+        if agent in actions:
+            learner.learn(
+                Transition(
+                    agent,
+                    seen[agent],
+                    actions[agent],
+                    rewards[agent],
+                    following[agent],
+                    terminations[agent],
+                    truncations[agent],
+                )
+            )
+    if curb and curb.injected:
+        for agent, learner in learners.items():
+            if agent in actions and hasattr(learner, "inject"):
+                for transition in curb.injected_for(agent, following[agent]):
+                    learner.inject(transition)
+
+
+def _policy_changes(run: Run) -> int:
+    return sum([each.policy_changes for each in run.learners.values()]) if run.can_converge else 0
+
+
+def _figures(
+    run: Run, actions: Mapping[Any, Any], rewards: Mapping[Any, Any], infos: Mapping[Any, Any]
+) -> np.ndarray:
+    """A step's row of the tape. An agent that has left adds nothing."""
+    n = len(run.learners)
+    row = [0.0] * (4 * n + 1)
+    row[2 * n] = math.nan
+    for firm, agent in enumerate(run.learners):
+        if agent in actions:
+            info = infos.get(agent, {})
+            if run.curb:
+                row[2 * n + 1 + firm], row[3 * n + 1 + firm] = info["tv"], info["penalty"]
+            if run.market:
+                row[firm], row[n + firm] = info["profit"], info[run.market.action_name]
+                row[2 * n] = info.get("consumer_surplus", math.nan)
+            else:
+                row[firm] = rewards[agent] + row[3 * n + 1 + firm]
+                row[n + firm] = actions[agent] if np.ndim(actions[agent]) == 0 else math.nan
+    return np.array(row, float)

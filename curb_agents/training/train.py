@@ -1,0 +1,181 @@
+"""`train`, for one seed or many."""
+
+import os
+import threading
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pettingzoo import ParallelEnv
+
+from curb_agents.learners.protocol import LearnerSpec
+from curb_agents.training import engines
+from curb_agents.training.copies import run_on_copies
+from curb_agents.training.engines import Progress
+from curb_agents.training.result import Curves, Result
+from curb_agents.training.state import Run
+from curb_envs.support import checks
+
+Learners = LearnerSpec | Sequence[LearnerSpec]
+PATIENCE, POINTS = 100_000, 200
+
+
+def train(
+    env: ParallelEnv,
+    learners: Learners,
+    steps: int,
+    seed: int = 0,
+    engine: str = "auto",
+    *,
+    until_converged: bool = False,
+    patience: int = PATIENCE,
+    points: int = POINTS,
+    progress: Progress | None = None,
+) -> Result:
+    """Let independent learners play `env`, starting a new episode whenever one ends.
+
+    Args:
+        env: Any parallel environment, under `CURB` or not. It is reset with `seed`.
+        learners: A class such as `QLearner` (or a `functools.partial` of one) for all agents, or
+            a list or dict with a class or a ready learner for each.
+        steps: The length of the run; with `until_converged`, its limit.
+        seed: Seeds the environment, the wrapper and each learner that is built here.
+        engine: `"auto"` takes the compiled path where every part is built in, and Python
+            otherwise. Both give the same result.
+        until_converged: Stop once no greedy policy has changed for `patience` steps.
+        points: About how many points the curves have.
+        progress: Called now and then with the number of steps taken since its last call.
+
+    Example:
+        >>> from curb_agents import QLearner
+        >>> from curb_envs import bertrand_v0
+        >>> result = train(bertrand_v0.parallel_env(), QLearner, steps=1000)
+        >>> result.engine, result.steps
+        ('compiled', 1000)
+    """
+    checks.choice("engine", engine, engines.CHOICES)
+    run = Run(
+        env,
+        learners,
+        steps,
+        seed,
+        until_converged=until_converged,
+        patience=patience,
+        points=points,
+    )
+    _warn_of_unused(run)
+    return _finish([run], engine, progress, points)[0]
+
+
+def train_many(
+    envs: ParallelEnv | Sequence[ParallelEnv],
+    learners: Learners,
+    steps: int,
+    seeds: int | Iterable[int] = 20,
+    engine: str = "auto",
+    *,
+    jobs: int | None = None,
+    progress: Progress | None = None,
+    **options: Any,
+) -> list[Result]:
+    """`train` on a copy of each environment for each seed, with the same results, but faster.
+
+    Tables train on up to `jobs` cores, all by default. Networks train as one batch, and runs on the
+    Python path one after another. The results come environment by environment, and seed by seed
+    within each. `options` are those of `train`.
+
+    Ready learners are copied too: each copy starts from what the learner knows, and draws from the
+    run's seed. Callbacks are not copied, so they hear of every run.
+    """
+    checks.choice("engine", engine, engines.CHOICES)
+    if not isinstance(seeds, Iterable):
+        seeds = range(checks.integer("seeds", seeds, at_least=1, at_most=100_000))
+    seeds = [checks.integer("seed", seed) for seed in seeds]
+    jobs = cores() if jobs is None else checks.integer("jobs", jobs, at_least=1)
+    conditions = envs if isinstance(envs, Sequence) else [envs]
+    if not conditions or not seeds:
+        raise ValueError(f"envs={envs!r} and seeds={seeds!r} leave nothing to train: add one.")
+    tasks = [(env, seed) for env in conditions for seed in seeds]
+
+    def begin(task: int) -> Run:
+        env, seed = tasks[task]
+        return run_on_copies(env, learners, steps, seed, **options)
+
+    # Each environment's first run shows its path, and any fault, before anything is trained.
+    begun = {task: begin(task) for task in range(0, len(tasks), len(seeds))}
+    _warn_of_unused(begun[0])
+    batched: list[int] = []
+    threaded: list[int] = []
+    in_turn: list[int] = []
+    for first, run in begun.items():
+        chosen = engines.select(run, engine)
+        group = batched if chosen.batches else in_turn if chosen.name == "python" else threaded
+        group.extend(range(first, first + len(seeds)))
+
+    def finish(group: list[int], progress: Progress | None) -> list[Result]:
+        runs = [begun.pop(task) if task in begun else begin(task) for task in group]
+        return _finish(runs, engine, progress, options.get("points", POINTS))
+
+    results = finish(batched, progress)
+    results += _in_threads(lambda task, report: finish([task], report)[0], threaded, jobs, progress)
+    results += [finish([task], progress)[0] for task in in_turn]
+    by_task = dict(zip(batched + threaded + in_turn, results, strict=True))
+    return [by_task[task] for task in range(len(tasks))]
+
+
+def cores() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _warn_of_unused(run: Run) -> None:
+    if run.tape.patience != PATIENCE and not run.can_converge:
+        checks.unused("patience", run.tape.patience, "these learners count no `policy_changes`.")
+
+
+def _finish(runs: list[Run], engine: str, progress: Progress | None, points: int) -> list[Result]:
+    with ExitStack() as stack:
+        for run in runs:
+            stack.callback(run.close)
+        names = engines.advance(runs, engine=engine, progress=progress)
+    results = [run.result(name) for run, name in zip(runs, names, strict=True)]
+    if points < POINTS and any(run.tape.until_converged for run in runs):
+        # A run of unknown length keeps finer bins than were asked for, to find its last tenth.
+        return [replace(each, curves=_merged(each.curves, int(points))) for each in results]
+    return results
+
+
+def _merged(curves: Curves, points: int) -> Curves:
+    """The same curves in at most `points` stretches."""
+    groups = np.array_split(np.arange(len(curves.steps)), min(points, len(curves.steps)))
+    widths = np.diff(curves.steps, prepend=0)
+    means = (
+        np.array([np.average(curve[group], axis=0, weights=widths[group]) for group in groups])
+        for curve in curves[1:]
+    )
+    return Curves(curves.steps[[group[-1] for group in groups]], *means)
+
+
+def _in_threads(
+    finish: Callable[[int, Progress], Result],
+    tasks: list[int],
+    jobs: int,
+    progress: Progress | None,
+) -> list[Result]:
+    abandoned, lock = threading.Event(), threading.Lock()
+
+    def report(steps: int) -> None:
+        if abandoned.is_set():
+            raise InterruptedError
+        if progress:
+            with lock:
+                progress(steps)
+
+    with ThreadPoolExecutor(jobs) as pool:
+        try:
+            return list(pool.map(lambda task: finish(task, report), tasks))
+        finally:
+            abandoned.set()

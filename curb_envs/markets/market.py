@@ -1,0 +1,209 @@
+"""A market as data: payoff table, benchmarks and grids."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from curb_envs.markets.outcomes import (
+    Benchmark,
+    Outcomes,
+    checked_benchmark,
+    checked_grids,
+    checked_outcomes,
+)
+from curb_envs.support import checks
+
+SIDES = ("low", "high")
+"""The end of the grid that is aggressive: low for prices, high for quantities."""
+MAX_AMOUNT = 1e100
+_OTHER_INFOS = ("profit", "consumer_surplus", "tv", "penalty")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Market:
+    """A stage game, with the benchmarks that the collusion index is measured against.
+
+    It checks what it is given, and keeps read-only copies.
+
+    Example:
+        >>> dilemma = Market.from_table([[[1, 1], [4, 0]], [[0, 4], [3, 3]]], aggressive="low")
+        >>> dilemma.nash.profits, dilemma.monopoly.profits
+        (array([1., 1.]), array([3., 3.]))
+        >>> float(dilemma.collusion_index([4, 0]))
+        0.5
+    """
+
+    name: str
+    action_name: str
+    aggressive: str
+    grids: tuple[np.ndarray, ...]
+    outcomes: Outcomes
+    nash: Benchmark
+    monopoly: Benchmark
+
+    def __post_init__(self) -> None:
+        checks.choice("aggressive side", self.aggressive, SIDES)
+        if not isinstance(self.name, str):
+            raise ValueError(f"name={self.name!r} is not valid: use text.")
+        if not isinstance(self.action_name, str) or self.action_name in _OTHER_INFOS:
+            raise ValueError(
+                f"action_name={self.action_name!r} is not valid: use a word such as 'price', and "
+                f"none of {', '.join(_OTHER_INFOS)}, which infos hold already."
+            )
+        keep = partial(object.__setattr__, self)
+        keep("grids", checked_grids(self.grids))
+        keep("outcomes", checked_outcomes(self.outcomes, self.shape))
+        for name in ("nash", "monopoly"):
+            keep(name, checked_benchmark(name, getattr(self, name), self.n_firms))
+        require_gap(self.nash, self.monopoly)
+        largest = float(max(self.outcomes.profits.max(), -self.outcomes.profits.min()))
+        if largest > MAX_AMOUNT * min(float(self.reward_scale.min()), 1.0):
+            raise ValueError(
+                f"A profit of {largest:g}, against monopoly profits of {self.monopoly.profits}, "
+                f"could overflow: use units that keep profits and rewards below {MAX_AMOUNT:g}."
+            )
+        for array in (*self.grids, *self.outcomes, *self.nash, *self.monopoly):
+            if isinstance(array, np.ndarray):
+                array.flags.writeable = False
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self
+
+    def __repr__(self) -> str:
+        return f"<Market {self.name}: {' x '.join(map(str, self.shape))} {self.action_name} grid>"
+
+    @classmethod
+    def from_table(
+        cls, profits: ArrayLike, *, aggressive: str, surplus: ArrayLike | None = None
+    ) -> "Market":
+        """Make a market from `profits[a_0, ..., a_n-1, firm]`.
+
+        The Nash benchmark is the pure equilibrium with the lowest joint profit, and the monopoly
+        benchmark is the joint-profit maximum (the most even one, where several tie).
+        """
+        table = payoff_table("profits", profits)
+        shape = table.shape[:-1]
+        consumers = np.full(shape, np.nan)
+        if surplus is not None:
+            consumers = checks.finite_array("surplus", surplus)
+            if consumers.shape != shape:
+                raise ValueError(f"surplus has shape {consumers.shape}: give it shape {shape}.")
+        equilibria = pure_equilibria(table)
+        if not equilibria:
+            raise ValueError(
+                "The payoff table has no pure Nash equilibrium to measure against: "
+                "build a Market with benchmarks of your own."
+            )
+        total = table.sum(axis=-1)
+        maxima = [tuple(joint) for joint in np.argwhere(total == total.max())]
+        nash, monopoly = (
+            Benchmark(np.array(joint, float), table[joint], float(consumers[joint]))
+            for joint in (
+                min(equilibria, key=lambda joint: total[joint]),
+                max(maxima, key=lambda joint: table[joint].min()),
+            )
+        )
+        grids = tuple(np.arange(size, dtype=float) for size in shape)
+        outcomes = Outcomes(table[None, None], consumers[None, None])
+        return cls("table", "action", aggressive, grids, outcomes, nash, monopoly)
+
+    @property
+    def n_firms(self) -> int:
+        return len(self.grids)
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        """Each firm's number of actions."""
+        return tuple(len(grid) for grid in self.grids)
+
+    @property
+    def deterministic(self) -> bool:
+        """Whether the joint action alone decides a period."""
+        return self.outcomes.surplus.shape[:2] == (1, 1)
+
+    @property
+    def profits(self) -> np.ndarray:
+        """Expected stage profits, `[a_0, ..., a_n-1, firm]`, in the first regime."""
+        return self.outcomes.profits[0].mean(axis=0)
+
+    @property
+    def reward_scale(self) -> np.ndarray:
+        """What each firm's profit is divided by to give its reward: its own monopoly profit.
+
+        A firm that the monopolist would close has none, and takes the mean over firms. Where that
+        is not positive either, as in a table of losses, rewards are the profits themselves.
+        """
+        own = self.monopoly.profits
+        shared = own.mean() if own.mean() > 0 else 1.0
+        return np.where(own > 1e-6 * shared, own, shared)
+
+    @property
+    def rewards(self) -> np.ndarray:
+        """Expected stage rewards, `[a_0, ..., a_n-1, firm]`."""
+        return self.profits / self.reward_scale
+
+    def collusion_index(self, profits: ArrayLike) -> Any:
+        """0 at Nash and 1 at monopoly, for profits with one firm per entry of the last axis."""
+        nash, monopoly = self.nash.profits.sum(), self.monopoly.profits.sum()
+        return (np.sum(profits, axis=-1) - nash) / (monopoly - nash)
+
+    def nearest(self, benchmark: Benchmark) -> tuple[int, ...]:
+        """The joint action on the grid that is nearest to a benchmark."""
+        if np.isnan(benchmark.actions).any():
+            raise ValueError(
+                f"A benchmark of {self.name} has actions={benchmark.actions}: give them."
+            )
+        return tuple(
+            int(np.abs(grid - action).argmin())
+            for grid, action in zip(self.grids, benchmark.actions, strict=True)
+        )
+
+    @cached_property
+    def grid_nash_range(self) -> tuple[float, float]:
+        """The lowest and highest collusion index among the grid's pure equilibria, or NaNs."""
+        profits = self.profits
+        levels = [float(self.collusion_index(profits[joint])) for joint in pure_equilibria(profits)]
+        return min(levels, default=math.nan), max(levels, default=math.nan)
+
+    def best_response(self, firm: int, joint: ArrayLike) -> int:
+        """The firm's static best response to the rivals' part of a joint action."""
+        index: list[Any] = list(np.asarray(joint))
+        index[firm] = slice(None)
+        profits = self.outcomes.profits[0][(slice(None), *index, firm)].mean(axis=0)
+        best = np.flatnonzero(profits == profits.max())
+        return int(best[0] if self.aggressive == "low" else best[-1])
+
+
+def payoff_table(name: str, value: ArrayLike) -> np.ndarray:
+    """Check a user's table with one axis per firm and a last axis of payoffs."""
+    table = checks.finite_array(name, value)
+    if table.ndim < 3 or table.shape[-1] != table.ndim - 1 or table.size == 0:
+        raise ValueError(
+            f"{name} has shape {table.shape}: give one axis of actions per firm and a last axis "
+            "with one payoff per firm, such as (15, 15, 2)."
+        )
+    return table
+
+
+def pure_equilibria(profits: np.ndarray) -> list[tuple[int, ...]]:
+    """The joint actions of a payoff table from which no firm gains by deviating."""
+    tolerance = 1e-12 * np.abs(profits).max()
+    stable = np.ones(profits.shape[:-1], dtype=bool)
+    for firm in range(profits.shape[-1]):
+        own = profits[..., firm]
+        stable &= own >= own.max(axis=firm, keepdims=True) - tolerance
+    return [tuple(joint) for joint in np.argwhere(stable).tolist()]
+
+
+def require_gap(nash: Benchmark, monopoly: Benchmark) -> None:
+    """Refuse benchmarks between which a collusion index has no meaning."""
+    low, high = nash.profits.sum(), monopoly.profits.sum()
+    if not high - low > 1e-9 * max(abs(low), abs(high)):
+        raise ValueError(
+            f"Joint profit is {low:.6g} at Nash and {high:.6g} at monopoly, so there is no gap to "
+            "collude over: choose parameters under which the firms compete for the same buyers."
+        )

@@ -1,0 +1,1 @@
+"""The repeated game: its rules as arrays, and the environments that play it."""

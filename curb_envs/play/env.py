@@ -1,0 +1,221 @@
+"""The one environment class, which repeats any market."""
+
+from collections import deque
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Box, Discrete, Space
+from pettingzoo import ParallelEnv
+
+from curb_envs.markets.market import Market
+from curb_envs.play import render
+from curb_envs.play.game import make_game, play, remember, scale_actions
+from curb_envs.support import checks
+from curb_envs.support.jit import direct
+
+_play = direct(play)
+
+
+class MarketEnv(ParallelEnv):
+    """A market, repeated.
+
+    Actions are indices into each firm's grid. The reward is profit over the firm's own monopoly
+    profit. Infos hold `profit` in currency, the `price` or `quantity` played, and
+    `consumer_surplus` where the market defines it.
+
+    Args:
+        market: The stage game.
+        memory: How many periods firms remember; 0 is allowed.
+        max_cycles: Periods until the episode is truncated, or None for no end.
+        observation: `"index"` numbers the state, for tables; `"scaled"` lists the remembered
+            actions between 0 and 1, for networks. One for all firms, or one per firm.
+        render_mode: `"ansi"` returns text, `"human"` prints it, `"rgb_array"` draws recent play.
+
+    Example:
+        >>> from curb_envs.markets import cournot
+        >>> env = MarketEnv(cournot())
+        >>> _ = env.reset(seed=0)
+        >>> observations, rewards, *_ = env.step({"firm_0": 0, "firm_1": 0})
+        >>> rewards
+        {'firm_0': 1.0, 'firm_1': 1.0}
+    """
+
+    def __init__(
+        self,
+        market: Market,
+        *,
+        memory: int = 1,
+        max_cycles: int | None = None,
+        observation: str | Sequence[str] = "index",
+        render_mode: str | None = None,
+    ) -> None:
+        if not isinstance(market, Market):
+            raise ValueError(f"market={market!r:.80} is not a Market: see Market.from_table.")
+        self.market = market
+        self.game = make_game(market, memory)
+        self.max_cycles = max_cycles
+        self.metadata = {"name": f"{market.name}_v0", "is_parallelizable": True, **render.METADATA}
+        if render_mode is not None:
+            checks.choice("render_mode", render_mode, self.metadata["render_modes"])
+        self.render_mode = render_mode
+        self.possible_agents = [f"firm_{firm}" for firm in range(market.n_firms)]
+        self.agents: list[str] = []
+        kinds = checks.one_each("observation", observation, market.n_firms)
+        self.observation_spaces = {
+            agent: self.observation_options()[
+                checks.choice("observation", kind, ("index", "scaled"))
+            ]
+            for agent, kind in zip(self.possible_agents, kinds, strict=True)
+        }
+        self.action_spaces: dict[str, Discrete] = {
+            agent: Discrete(n) for agent, n in zip(self.possible_agents, market.shape, strict=True)
+        }
+        self._state_is_memory = self.game.memory.depth > 0 and market.outcomes.signal is None
+        width = self.game.memory.width if self._state_is_memory else market.n_firms
+        self.state_space = Box(0.0, 1.0, (width,), np.float32)
+        self.rng = self._unseeded = np.random.default_rng()
+        self._started = False
+        self._has_surplus = not np.isnan(market.outcomes.surplus).any()
+        self._recent: deque[int] = deque(maxlen=render.PERIODS)
+
+    @property
+    def max_cycles(self) -> int | None:
+        return self._max_cycles
+
+    @max_cycles.setter
+    def max_cycles(self, value: int | None) -> None:
+        self._max_cycles = (
+            None if value is None else checks.integer("max_cycles", value, at_least=1)
+        )
+
+    def observation_options(self) -> dict[str, Space]:
+        """The observation space that goes with each value of `observation`."""
+        memory = self.game.memory
+        return {
+            "index": Discrete(memory.n_states),
+            "scaled": Box(0.0, 1.0, (memory.width,), np.float32),
+        }
+
+    def observation_space(self, agent: str) -> Space:
+        return self.observation_spaces[agent]
+
+    def action_space(self, agent: str) -> Discrete:
+        return self.action_spaces[agent]
+
+    def reset(
+        self, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[dict[str, Any], dict[str, dict[str, float]]]:
+        """Start from a random history, or from the joint action `options["start"]` repeated.
+
+        Infos are zeros. Without a seed they repeat those of the period just played, if there is
+        one, because vector environments write a reset's infos over that period's.
+        """
+        start = checks.reset_options(options, ["start"]).get("start")
+        joint = None if start is None else self.joint_number(start)
+        if seed is not None:
+            self.rng = np.random.default_rng(checks.integer("seed", seed))
+        elif self.rng is self._unseeded:
+            # Copies of an environment that was never seeded must not share their shocks.
+            self.rng = self._unseeded = np.random.default_rng()
+        game, state = self.game, 0
+        infos = self._infos(int(game.position["outcome"][0]))
+        if seed is not None or not game.position["periods"][0]:
+            infos = {agent: dict.fromkeys(info, 0.0) for agent, info in infos.items()}
+        for _ in range(max(game.memory.depth, 1)):
+            outcome = int(self.rng.integers(game.n_joint)) if joint is None else joint
+            state = remember(game.memory, state, int(game.signal[outcome]))
+        game.position[0] = (state, 0, outcome, 0)
+        self.agents = self.possible_agents.copy()
+        self._started = True
+        self._recent.clear()
+        return self._observations(), infos
+
+    def step(self, actions: dict[str, Any]) -> tuple[dict[str, Any], ...]:
+        checks.in_play(self.agents, self._started)
+        agents = self.agents
+        joint = 0
+        for action, count in zip(
+            checks.joint_action(actions, agents, self.action_spaces), self.market.shape, strict=True
+        ):
+            joint = joint * count + action
+        outcome = _play(self.game, joint, self.rng.random() if self.game.n_shocks > 1 else 0.0)
+        self._recent.append(outcome)
+        truncated = self.periods_left == 0
+        if truncated:
+            self.agents = []
+        if self.render_mode == "human":
+            self.render()
+        return (
+            self._observations(),
+            dict(zip(agents, self.game.rewards[outcome].tolist(), strict=True)),
+            dict.fromkeys(agents, False),
+            dict.fromkeys(agents, truncated),
+            self._infos(outcome),
+        )
+
+    @property
+    def periods_left(self) -> int | None:
+        """Periods until truncation, or None if there is no limit."""
+        if self._max_cycles is None:
+            return None
+        return max(self._max_cycles - int(self.game.position["periods"][0]), 0)
+
+    @property
+    def state_index(self) -> int:
+        """The number of the current state."""
+        return int(self.game.position["state"][0])
+
+    @property
+    def last_actions(self) -> tuple[int, ...]:
+        """The latest joint action; just after a reset, the one that play starts from."""
+        joint = int(self.game.position["outcome"][0]) % self.game.n_joint
+        return tuple(map(int, np.unravel_index(joint, self.market.shape)))
+
+    def joint_number(self, actions: Sequence[int]) -> int:
+        """Check a joint action, and return its row in the flattened payoff table."""
+        agents = self.possible_agents
+        named = dict(zip(agents, checks.one_each("start", actions, len(agents)), strict=True))
+        return int(self.game.strides @ checks.joint_action(named, agents, self.action_spaces))
+
+    def observe(self, agent: str, state: int) -> Any:
+        """A state as `agent` would see it."""
+        if isinstance(self.observation_spaces[agent], Discrete):
+            return np.int64(state)
+        return self.game.memory.scale(state)
+
+    def state(self) -> np.ndarray:
+        """The remembered actions, scaled; the last joint action where firms do not remember it."""
+        if self._state_is_memory:
+            return self.game.memory.scale(self.state_index)
+        return scale_actions(np.array(self.last_actions), self.market.shape)
+
+    def render(self) -> np.ndarray | str | None:
+        if self.render_mode is None:
+            return None
+        rows = self.game.ledger[list(self._recent)]
+        period = int(self.game.position["periods"][0])
+        if self.render_mode == "rgb_array":
+            return render.image(self.market, rows, period)
+        text = render.text(self.market, rows, period)
+        if self.render_mode == "ansi":
+            return text
+        print(text)
+        return None
+
+    def _observations(self) -> dict[str, Any]:
+        state = self.state_index
+        return {agent: self.observe(agent, state) for agent in self.possible_agents}
+
+    def _infos(self, outcome: int) -> dict[str, dict[str, float]]:
+        row, n_firms = self.game.ledger[outcome].tolist(), self.market.n_firms
+        shared = {"consumer_surplus": row[-1]} if self._has_surplus else {}
+        return {
+            agent: {"profit": row[firm], self.market.action_name: row[n_firms + firm], **shared}
+            for firm, agent in enumerate(self.possible_agents)
+        }
+
+
+def market_of(env: ParallelEnv) -> Market | None:
+    """The market under any wrappers, or None for an environment of another kind."""
+    return env.unwrapped.market if isinstance(env.unwrapped, MarketEnv) else None

@@ -1,0 +1,168 @@
+"""The repeated game as flat arrays, and the rules of a period that every engine shares."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from curb_envs.markets.market import Market
+from curb_envs.support import checks
+from curb_envs.support.jit import direct, index, jit, records
+
+MAX_MEMORY = 60
+
+
+class Memory(NamedTuple):
+    """What firms remember. A state spells the last `depth` signals as digits, oldest first.
+
+    Attributes:
+        scaled_signals: Each signal as a row of numbers between 0 and 1.
+    """
+
+    depth: int
+    n_signals: int
+    n_states: int
+    scaled_signals: np.ndarray
+
+    @property
+    def width(self) -> int:
+        """The length of a scaled state."""
+        return max(self.depth, 1) * self.scaled_signals.shape[1]
+
+    def scale(self, state: int) -> np.ndarray:
+        """A state as input for a network."""
+        scaled = np.empty(self.width, np.float32)
+        _scale_state(self, int(state), scaled)
+        return scaled
+
+
+class Game(NamedTuple):
+    """A market's outcomes, one to a row, and the position of play.
+
+    Attributes:
+        ledger: Each outcome's profits, prices or quantities, and consumer surplus, side by side.
+        strides: A joint action's number is its dot product with these.
+        position: One record: the state, regime, last outcome and periods since the reset.
+    """
+
+    rewards: np.ndarray
+    ledger: np.ndarray
+    signal: np.ndarray
+    next_regime: np.ndarray
+    strides: np.ndarray
+    n_joint: int
+    n_shocks: int
+    memory: Memory
+    position: np.ndarray
+
+
+def make_game(market: Market, depth: int) -> Game:
+    """Flatten a market for play by firms that remember `depth` periods."""
+    outcomes, shape = market.outcomes, market.shape
+    size = outcomes.surplus.shape
+    joint = np.arange(math.prod(shape)).reshape(shape)
+    signal = joint if outcomes.signal is None else outcomes.signal
+    n_signals = int(signal.max()) + 1
+    depth = checks.integer("memory", depth, at_most=MAX_MEMORY)
+    if n_signals**depth >= 2**62:
+        raise ValueError(
+            f"memory={depth} gives {n_signals}^{depth} states; the limit is 2^62. "
+            "Use a shorter memory."
+        )
+    actions = np.indices(shape).reshape(len(shape), -1)
+    if outcomes.signal is None:
+        scaled = scale_actions(actions.T, shape)
+    else:
+        # Counted from both ends: PettingZoo warns of an observation that is a single number.
+        level = scale_actions(np.arange(n_signals), n_signals)
+        scaled = np.column_stack([level, level[::-1]])
+
+    def flat(table: np.ndarray | int) -> np.ndarray:
+        return np.broadcast_to(table, size).flatten()
+
+    profits = outcomes.profits.reshape(-1, len(shape))
+    values = [flat(grid[a].reshape(shape)) for grid, a in zip(market.grids, actions, strict=True)]
+    return Game(
+        rewards=np.ascontiguousarray(profits / market.reward_scale),
+        ledger=np.column_stack([profits, *values, flat(outcomes.surplus)]).copy(order="C"),
+        signal=flat(signal).astype(np.uint32),
+        next_regime=flat(0 if outcomes.next_regime is None else outcomes.next_regime).astype(
+            np.uint32
+        ),
+        strides=strides_of(shape),
+        n_joint=joint.size,
+        n_shocks=size[1],
+        memory=Memory(depth, n_signals, n_signals**depth, scaled.copy(order="C")),
+        position=records(1, state=np.int64, regime=np.int64, outcome=np.int64, periods=np.int64),
+    )
+
+
+def strides_of(shape: tuple[int, ...]) -> np.ndarray:
+    """The place value of each firm's action in the number of a joint action."""
+    return np.array([math.prod(shape[firm + 1 :]) for firm in range(len(shape))], np.int64)
+
+
+def scale_actions(actions: np.ndarray, counts: tuple[int, ...] | int) -> np.ndarray:
+    """Give each action an equal part of [0, 1], and take its middle.
+
+    The ends are avoided because PettingZoo warns of an observation that is all zeros.
+    """
+    return ((actions + 0.5) / np.asarray(counts)).astype(np.float32)
+
+
+@jit
+def remember(memory: Memory, state: int, signal: int) -> int:
+    """The state that follows `state` when firms see `signal`."""
+    if memory.depth == 1:
+        return signal
+    if memory.depth == 0:
+        return 0
+    return state % (memory.n_states // memory.n_signals) * memory.n_signals + signal
+
+
+@jit
+def scale_state(memory: Memory, state: int, out: np.ndarray) -> None:
+    """Write a state's scaled signals into `out`, oldest first. Without memory they are all ½."""
+    width = memory.scaled_signals.shape[1]
+    for period in range(max(memory.depth, 1) - 1, -1, -1):
+        for k in range(width):
+            value = memory.scaled_signals[state % memory.n_signals, k]
+            out[period * width + k] = value if memory.depth else 0.5
+        state //= memory.n_signals
+
+
+_scale_state = direct(scale_state)
+
+
+@jit
+def find_outcome(game: Game, joint: int, draw: float) -> int:
+    """The outcome of a joint action now, given a uniform `draw` that picks the shock."""
+    if len(game.signal) == game.n_joint:
+        return index(joint)
+    shock = int(draw * game.n_shocks)
+    return index((game.position[0].regime * game.n_shocks + shock) * game.n_joint + joint)
+
+
+@jit
+def state_after(game: Game, outcome: int) -> int:
+    """The state to which an outcome would lead from here."""
+    return remember(game.memory, game.position[0].state, int(game.signal[outcome]))
+
+
+@jit
+def play(game: Game, joint: int, draw: float) -> int:
+    """Play one period, and return its outcome."""
+    outcome = find_outcome(game, joint, draw)
+    position = game.position[0]
+    position.state = state_after(game, outcome)
+    position.regime = game.next_regime[outcome]
+    position.outcome = outcome
+    position.periods += 1
+    return outcome
+
+
+@jit
+def regime_stayed(game: Game) -> bool:
+    """Whether the last period left the regime as it found it."""
+    position, per_regime = game.position[0], game.n_shocks * game.n_joint
+    return 0 <= position.outcome - position.regime * per_regime < per_regime

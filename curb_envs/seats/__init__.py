@@ -1,0 +1,1 @@
+"""One firm's seat in a market, for Gymnasium."""

@@ -1,0 +1,1 @@
+"""What every package leans on: checks of input, and the use of numba."""

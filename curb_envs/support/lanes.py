@@ -1,0 +1,160 @@
+"""Searches and sums over a short row, sixteen numbers at a time.
+
+numba leaves loops this short unvectorised, so these spell out LLVM's portable vectors. LLVM fits
+them to whatever registers the processor has, and the results are exact on any.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from curb_envs.support.jit import jit, or_interpreted
+
+LANES = 16
+_SMALL, _WHOLE, _REAL = ir.IntType(32), ir.IntType(64), ir.DoubleType()
+
+
+class _Vectors:
+    """The few vector instructions needed here, written into the function being compiled."""
+
+    def __init__(self, context: Any, builder: ir.IRBuilder) -> None:
+        self.context, self.builder = context, builder
+
+    def call(self, name: str, result: ir.Type, *arguments: ir.Value) -> ir.Value:
+        kind = ir.FunctionType(result, [each.type for each in arguments])
+        function = cgutils.get_or_insert_function(self.builder.module, kind, name)
+        return self.builder.call(function, arguments)
+
+    def spread(self, value: ir.Value) -> ir.Value:
+        one = self.builder.insert_element(ir.VectorType(value.type, 1)(None), value, _SMALL(0))
+        return self.pick(one, [0] * LANES)
+
+    def pick(self, vector: ir.Value, lanes: list[int]) -> ir.Value:
+        return self.builder.shuffle_vector(vector, vector, ir.VectorType(_SMALL, len(lanes))(lanes))
+
+    def where(self, comparison: str, place: ir.Value) -> ir.Value:
+        """Which lanes' numbers compare so with `place`."""
+        numbers = ir.VectorType(_SMALL, LANES)(list(range(LANES)))
+        place = self.builder.trunc(place, _SMALL)
+        return self.builder.icmp_signed(comparison, numbers, self.spread(place))
+
+    def load(self, kind: types.Array, row: ir.Value, fill: float) -> tuple[ir.Value, ir.Value]:
+        """The start of a row, with `fill` past its end, and which lanes are inside it."""
+        array = self.context.make_array(kind)(self.context, self.builder, row)
+        item = self.context.get_data_type(kind.dtype)
+        vector, inside = ir.VectorType(item, LANES), self.where("<", array.nitems)
+        values = self.call(
+            f"llvm.masked.load.v{LANES}{item.intrinsic_name}.p0",
+            vector,
+            self.builder.bitcast(array.data, vector.as_pointer()),
+            _SMALL(kind.dtype.bitwidth // 8),
+            inside,
+            vector([fill] * LANES),
+        )
+        return values, inside
+
+    def fold(self, vector: ir.Value, join: Callable[[ir.Value, ir.Value], ir.Value]) -> ir.Value:
+        """Join the halves of a vector until one number is left."""
+        while half := vector.type.count // 2:
+            vector = join(*(self.pick(vector, list(range(k, k + half))) for k in (0, half)))
+        return self.builder.extract_element(vector, _SMALL(0))
+
+
+_VALUES, _COUNTS = types.float64[::1], types.int32[::1]
+
+
+def _plain_largest(row: np.ndarray, skip: int) -> float:
+    return max((v for k, v in enumerate(row[:LANES]) if k != skip), default=-math.inf)
+
+
+def _plain_reach(row: np.ndarray, level: float) -> tuple[int, int]:
+    places = np.flatnonzero(~(row[:LANES] < level)).tolist()
+    return (places[0], places[-1]) if places else (64, -1)
+
+
+def _plain_distance(a: np.ndarray, x: float, b: np.ndarray, y: float) -> float:
+    return np.abs(a[:LANES] * float(x) - b[:LANES] * float(y)).sum()
+
+
+@or_interpreted(_plain_largest)
+@intrinsic
+def _largest(_: Any, row: Any, skip: Any) -> Any:
+    def emit(context: Any, builder: ir.IRBuilder, _: Any, arguments: Any) -> ir.Value:
+        vectors, (row, skip) = _Vectors(context, builder), arguments
+        values, _ = vectors.load(_VALUES, row, -math.inf)
+        values = builder.select(vectors.where("==", skip), vectors.spread(_REAL(-math.inf)), values)
+        return vectors.fold(
+            values, lambda a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b)
+        )
+
+    return types.float64(_VALUES, types.int64), emit
+
+
+@or_interpreted(_plain_reach)
+@intrinsic
+def _reach(_: Any, row: Any, level: Any) -> Any:
+    """The first and the last place that is not below `level`: 64 and −1 if there is none."""
+
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
+        vectors, (row, level) = _Vectors(context, builder), arguments
+        values, inside = vectors.load(_VALUES, row, -math.inf)
+        found = builder.and_(inside, builder.fcmp_unordered(">=", values, vectors.spread(level)))
+        bits = builder.zext(builder.bitcast(found, ir.IntType(LANES)), _WHOLE)
+        first = builder.cttz(bits, cgutils.false_bit)
+        last = builder.sub(_WHOLE(63), builder.ctlz(bits, cgutils.false_bit))
+        return context.make_tuple(builder, signature.return_type, [first, last])
+
+    return types.UniTuple(types.int64, 2)(_VALUES, types.float64), emit
+
+
+@or_interpreted(_plain_distance)
+@intrinsic
+def _distance(_: Any, a: Any, x: Any, b: Any, y: Any) -> Any:
+    def emit(context: Any, builder: ir.IRBuilder, _: Any, arguments: Any) -> ir.Value:
+        vectors, reals = _Vectors(context, builder), ir.VectorType(_REAL, LANES)
+        scaled = [
+            builder.fmul(
+                builder.sitofp(vectors.load(_COUNTS, row, 0)[0], reals), vectors.spread(factor)
+            )
+            for row, factor in (arguments[:2], arguments[2:])
+        ]
+        gaps = vectors.call(f"llvm.fabs.v{LANES}f64", reals, builder.fsub(*scaled))
+        return vectors.fold(gaps, builder.fadd)
+
+    return types.float64(_COUNTS, types.float64, _COUNTS, types.float64), emit
+
+
+@jit
+def largest(row: np.ndarray, skip: int) -> float:
+    """The largest value of a row, leaving out the place `skip`, which may be −1 for none."""
+    top = _largest(row, skip)
+    for start in range(LANES, len(row), LANES):
+        top = max(top, _largest(row[start:], skip - start))
+    return top
+
+
+@jit
+def argmax(row: np.ndarray, last_of_equals: bool) -> int:
+    """The place of a row's largest value. Even among NaNs, it is a place in the row."""
+    top = largest(row, -1)
+    first, last = _reach(row, top)
+    for start in range(LANES, len(row), LANES):
+        low, high = _reach(row[start:], top)
+        if high >= 0:
+            first, last = first if last >= 0 else start + low, start + high
+    return last if last_of_equals else first
+
+
+@jit
+def distance(a: np.ndarray, x: int, b: np.ndarray, y: int) -> float:
+    """The sum of |a·x − b·y| over two rows of int32 counts. It is exact below 2^53."""
+    total = _distance(a, x, b, y)
+    for start in range(LANES, len(a), LANES):
+        total += _distance(a[start:], x, b[start:], y)
+    return total

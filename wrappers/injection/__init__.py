@@ -1,0 +1,1 @@
+"""The second half of CURB: synthetic transitions in which defecting goes unpunished."""

@@ -1,0 +1,235 @@
+"""Injection recipes: which unpunished defection a firm is made to remember."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from curb_envs.play.game import strides_of
+from curb_envs.support import checks
+from curb_envs.support.jit import jit, records
+from curb_wrappers.payoffs import Payoffs
+from curb_wrappers.penalty.window import ABSENT, Window, flip, median_rank
+
+NO_RECIPE, NASH, MEDIAN, LITERAL, ADAPTIVE, OWN_RECIPE = range(6)
+RECIPES = {
+    "nash": NASH,
+    "median": MEDIAN,
+    "literal": LITERAL,
+    "adaptive": ADAPTIVE,
+    "observed": ADAPTIVE,
+}
+SKIP = -1
+MAX_ROUNDS = 30
+"""Best responses may cycle, so their iteration stops here."""
+HORIZON = 100
+"""Where rewards can be negative, having no future means this many periods of the worst."""
+
+
+class Situation(NamedTuple):
+    """What a recipe of your own is shown. Actions count from 0.
+
+    Attributes:
+        firm: The number of the firm that will receive the transition.
+        medians: Each firm's median action in the window, rounded to the less aggressive side.
+        last: The latest joint action.
+        rewards: Stage rewards as `[a_0, ..., a_n-1, firm]`, or None if they are not known.
+        rng: The wrapper's seeded generator.
+    """
+
+    firm: int
+    medians: tuple[int, ...]
+    last: tuple[int, ...]
+    rewards: np.ndarray | None
+    rng: np.random.Generator
+
+
+class Defection(NamedTuple):
+    """What a recipe of your own returns, or None to inject nothing.
+
+    Attributes:
+        actions: The synthetic joint action, counted from 0.
+        advance: Whether the next state follows from those actions, or stays as it is.
+        reward: The firm's reward, if not the stage reward of those actions.
+        terminated: Whether the firm is to expect nothing after that reward.
+    """
+
+    actions: Sequence[int]
+    advance: bool = False
+    reward: float | None = None
+    terminated: bool = False
+
+
+Recipe = Callable[[Situation], Defection | None]
+
+
+class Injector(NamedTuple):
+    """A built-in recipe as arrays.
+
+    Attributes:
+        rewards: Stage rewards by joint action and firm; NaN where `learns` and not yet seen.
+        visits: How often each joint action was seen, where `learns`.
+        actions: Room for a joint action.
+        lessons: Per firm, the adaptive recipe's lesson in progress: the `next` action to teach,
+            the `competitive` one, the `worst` loss in sight, the number of the `rivals`' part
+            of the joint action, and the `state` that a compiled engine is teaching in.
+    """
+
+    kind: int
+    learns: bool
+    rewards: np.ndarray
+    visits: np.ndarray
+    strides: np.ndarray
+    nash: np.ndarray
+    monopoly: np.ndarray
+    actions: np.ndarray
+    lessons: np.ndarray
+
+
+class Proposal(NamedTuple):
+    """A built-in recipe's transition. Its `action` is `SKIP` if there is none.
+
+    Attributes:
+        from_here: Whether it starts from the current state, or from that of the one before.
+    """
+
+    action: int
+    joint: int
+    reward: float
+    from_here: bool
+    terminated: bool
+
+
+def make_injector(injection: Any, payoffs: Payoffs) -> Injector:
+    """Set a recipe up, with no more knowledge of the game than it is allowed."""
+    n_firms = len(payoffs.shape)
+    rewards, learns = np.zeros((0, n_firms)), False
+    strides, nash, monopoly, actions = np.zeros((4, n_firms), np.int64)
+    if injection is None or callable(injection):
+        kind = NO_RECIPE if injection is None else OWN_RECIPE
+    else:
+        kind = RECIPES[checks.choice("injection", injection, RECIPES)]
+        learns = injection == "observed" or (kind == ADAPTIVE and not payoffs.known)
+        if learns:
+            payoffs.require_room()
+            rewards = np.full((math.prod(payoffs.shape), n_firms), np.nan)
+        else:
+            rewards = payoffs.rewards(f"injection={injection!r}").reshape(-1, n_firms).copy()
+        strides = strides_of(payoffs.shape)
+    if kind == NASH:
+        market = payoffs.market("injection='nash'")
+        nash[:], monopoly[:] = market.nearest(market.nash), market.nearest(market.monopoly)
+    visits = np.zeros(len(rewards) * learns, np.int64)
+    whole = np.int64
+    lessons = records(
+        n_firms, next=whole, competitive=whole, worst=float, rivals=whole, state=whole
+    )
+    return Injector(kind, learns, rewards, visits, strides, nash, monopoly, actions, lessons)
+
+
+@jit
+def _number(injector: Injector, actions: np.ndarray) -> int:
+    joint = 0
+    for firm in range(len(actions)):
+        if actions[firm] == ABSENT:
+            return SKIP
+        joint += actions[firm] * injector.strides[firm]
+    return joint
+
+
+@jit
+def learn_rewards(injector: Injector, actions: np.ndarray, rewards: np.ndarray) -> None:
+    """Fold a step in which every firm acted into the mean rewards of its joint action."""
+    joint = _number(injector, actions)
+    if joint != SKIP:
+        injector.visits[joint] += 1
+        visits = injector.visits[joint]
+        for firm in range(len(actions)):
+            mean = injector.rewards[joint, firm] if visits > 1 else 0.0
+            injector.rewards[joint, firm] = mean + (rewards[firm] - mean) / visits
+
+
+@jit
+def _best_response(injector: Injector, window: Window, firm: int) -> int:
+    """The best of the firm's known answers to `injector.actions`; the most aggressive of equals."""
+    stride, choice, best = injector.strides[firm], injector.actions[firm], -np.inf
+    others = _number(injector, injector.actions) - choice * stride
+    for rank in range(window.firms[firm].n_actions):
+        action = flip(window, firm, rank)
+        reward = injector.rewards[others + action * stride, firm]
+        if reward > best:
+            choice, best = action, reward
+    return choice
+
+
+@jit
+def _set_medians(injector: Injector, window: Window) -> int:
+    for firm in range(len(injector.actions)):
+        injector.actions[firm] = flip(window, firm, median_rank(window, firm))
+    return _number(injector, injector.actions)
+
+
+@jit
+def _note_loss(injector: Injector, firm: int, joint: int) -> None:
+    if injector.rewards[joint, firm] < injector.lessons[firm].worst:
+        injector.lessons[firm].worst = injector.rewards[joint, firm]
+
+
+@jit
+def _plan_lesson(injector: Injector, window: Window, firm: int) -> None:
+    """Find the firm's competitive action: where best responses lead from the medians."""
+    actions, lesson = injector.actions, injector.lessons[firm]
+    lesson.rivals = _set_medians(injector, window) - actions[firm] * injector.strides[firm]
+    for _ in range(MAX_ROUNDS):
+        before = _number(injector, actions)
+        for each in range(len(actions)):
+            actions[each] = _best_response(injector, window, each)
+        if _number(injector, actions) == before:
+            break
+    lesson.competitive = actions[firm]
+    lesson.worst = 0.0
+    _note_loss(injector, firm, _number(injector, actions))
+    for action in range(window.firms[firm].n_actions):
+        _note_loss(injector, firm, lesson.rivals + action * injector.strides[firm])
+
+
+@jit
+def _teach(injector: Injector, window: Window, firm: int, last_reward: float) -> Proposal:
+    """The adaptive recipe: go through every action in one state, against rivals at their medians.
+
+    The competitive action goes unpunished: the state stays. Every other goes unrewarded: it earns
+    its stage reward and nothing after.
+    """
+    lesson = injector.lessons[firm]
+    action = lesson.next
+    lesson.next = (action + 1) % window.firms[firm].n_actions
+    if action == 0:
+        _plan_lesson(injector, window, firm)
+    joint = lesson.rivals + action * injector.strides[firm]
+    reward = injector.rewards[joint, firm]
+    reward = last_reward if np.isnan(reward) else reward
+    terminated = action != lesson.competitive
+    if terminated:
+        reward += HORIZON * lesson.worst
+    return Proposal(action, joint, reward, action == 0, terminated)
+
+
+@jit
+def propose(
+    injector: Injector, window: Window, firm: int, draw: float, last_reward: float
+) -> Proposal:
+    """A firm's next synthetic transition. `last_reward` stands in for a reward not yet seen."""
+    if injector.kind == ADAPTIVE:
+        return _teach(injector, window, firm, last_reward)
+    if injector.kind == NASH:
+        action, usual = injector.nash[firm], injector.monopoly[firm]
+        joint = _number(injector, injector.monopoly)
+    else:
+        defections = median_rank(window, firm)
+        if defections == 0:
+            return Proposal(SKIP, 0, 0.0, True, False)
+        joint = _set_medians(injector, window)
+        action, usual = flip(window, firm, int(draw * defections)), injector.actions[firm]
+    joint += (action - usual) * injector.strides[firm]
+    return Proposal(action, joint, injector.rewards[joint, firm], True, False)

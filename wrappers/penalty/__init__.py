@@ -1,0 +1,1 @@
+"""The first half of CURB: measuring retaliation, and charging for it."""
