@@ -1,6 +1,14 @@
 """Repeated markets as PettingZoo and Gymnasium environments. Importing this registers them."""
 
-from curb_envs import bertrand_v0, cournot_v0, noisy_cournot_v0, platform_v0, registry
+from curb_envs import (
+    bertrand_v0,
+    cournot_v0,
+    homogeneous_v0,
+    noisy_cournot_v0,
+    platform_v0,
+    registry,
+    sequential_v0,
+)
 from curb_envs.markets.market import Benchmark, Market, Outcomes
 from curb_envs.play.aec import TurnByTurn
 from curb_envs.play.env import MarketEnv
@@ -17,8 +25,10 @@ __all__ = [
     "TurnByTurn",
     "bertrand_v0",
     "cournot_v0",
+    "homogeneous_v0",
     "noisy_cournot_v0",
     "platform_v0",
+    "sequential_v0",
 ]
 
 registry.register()

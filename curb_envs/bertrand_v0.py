@@ -5,7 +5,7 @@ last `memory` joint actions, and the reward is profit over the firm's own monopo
 
 Arguments are those of `curb_envs.markets.bertrand` and `curb_envs.MarketEnv`:
 
-    n_firms=2, n_actions=15, cost=1.0, quality=2.0, mu=0.25, grid="anchored",
+    n_firms=2, n_actions=15, cost=1.0, quality=2.0, mu=0.25, grid="anchored", shock=0.0,
     memory=1, max_cycles=None, observation="index", render_mode=None
 """
 

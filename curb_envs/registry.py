@@ -18,6 +18,8 @@ MARKETS: dict[str, Callable[..., Market]] = {
     "cournot": markets.cournot,
     "noisy_cournot": markets.noisy_cournot,
     "platform": markets.platform,
+    "homogeneous": markets.homogeneous,
+    "sequential": markets.sequential,
 }
 
 

@@ -19,7 +19,9 @@ DISCOUNT = 0.95
 def state_shape(env: MarketEnv) -> tuple[int, ...]:
     """A policy's shape with one axis per remembered signal or action, oldest first."""
     memory = env.game.memory
-    period = env.market.shape if env.market.outcomes.signal is None else (memory.n_signals,)
+    market = env.market
+    own = market.signal_shape or (memory.n_signals,)
+    period = market.shape if market.outcomes.signal is None else own
     return period * memory.depth
 
 

@@ -64,10 +64,28 @@ def bertrand(
     quality: ArrayLike = 2.0,
     mu: float = 0.25,
     grid: str | ArrayLike = "anchored",
+    shock: float = 0.0,
 ) -> Market:
-    """Firms set prices. `mu` (μ) is how far their products differ."""
+    """Firms set prices. `mu` (μ) is how far their products differ.
+
+    With a `shock` h, the outside good is −h, 0 or h with equal chance each period, unseen. The
+    grid then spans all three states' benchmarks, and the market's own are their means.
+    """
     demand = LogitDemand.checked(n_firms, cost, quality, mu)
-    nash, monopoly = demand.nash(), demand.monopoly()
-    grids = make_grids(grid, n_actions, nash, monopoly)
-    outcomes = Outcomes(*demand.settle(joint_values(grids)[None, None]))
-    return Market("bertrand", "price", "low", grids, outcomes, nash, monopoly)
+    shock = checks.number("shock", shock, at_least=0)
+    # A better outside good is a worse firm. It shifts surplus too, but by nothing on average.
+    outside = np.array([-shock, 0.0, shock] if shock else [0.0])
+    states = [demand._replace(quality=demand.quality - level) for level in outside]
+    nash, monopoly = [each.nash() for each in states], [each.monopoly() for each in states]
+    grids = make_grids(grid, n_actions, nash[-1], monopoly[0])
+    prices = joint_values(grids, copies=len(states))
+    settled = [each.settle(prices) for each in states]
+    outcomes = Outcomes(
+        np.stack([profits for profits, _ in settled])[None],
+        np.stack([surplus + level for (_, surplus), level in zip(settled, outside, strict=True)]),
+    )
+    return Market("bertrand", "price", "low", grids, outcomes, _mean(nash), _mean(monopoly))
+
+
+def _mean(benchmarks: list[Benchmark]) -> Benchmark:
+    return Benchmark(*(np.mean(part, axis=0) for part in zip(*benchmarks, strict=True)))

@@ -13,7 +13,9 @@ from curb_envs.markets.outcomes import (
     Outcomes,
     checked_benchmark,
     checked_grids,
+    checked_movers,
     checked_outcomes,
+    checked_signal_shape,
 )
 from curb_envs.support import checks
 
@@ -28,6 +30,11 @@ class Market:
     """A stage game, with the benchmarks that the collusion index is measured against.
 
     It checks what it is given, and keeps read-only copies.
+
+    Attributes:
+        movers: `[regime, firm]`: who may move, if not all at once. An idle firm's last action
+            stands. Each signal must tell who moves next.
+        signal_shape: The counts of a signal's parts, if its number spells several as digits.
 
     Example:
         >>> dilemma = Market.from_table([[[1, 1], [4, 0]], [[0, 4], [3, 3]]], aggressive="low")
@@ -44,6 +51,8 @@ class Market:
     outcomes: Outcomes
     nash: Benchmark
     monopoly: Benchmark
+    movers: np.ndarray | None = None
+    signal_shape: tuple[int, ...] | None = None
 
     def __post_init__(self) -> None:
         checks.choice("aggressive side", self.aggressive, SIDES)
@@ -57,6 +66,10 @@ class Market:
         keep = partial(object.__setattr__, self)
         keep("grids", checked_grids(self.grids))
         keep("outcomes", checked_outcomes(self.outcomes, self.shape))
+        if self.movers is not None:
+            keep("movers", checked_movers(self.movers, self.outcomes))
+        if self.signal_shape is not None:
+            keep("signal_shape", checked_signal_shape(self.signal_shape, self.outcomes))
         for name in ("nash", "monopoly"):
             keep(name, checked_benchmark(name, getattr(self, name), self.n_firms))
         require_gap(self.nash, self.monopoly)
@@ -66,7 +79,7 @@ class Market:
                 f"A profit of {largest:g}, against monopoly profits of {self.monopoly.profits}, "
                 f"could overflow: use units that keep profits and rewards below {MAX_AMOUNT:g}."
             )
-        for array in (*self.grids, *self.outcomes, *self.nash, *self.monopoly):
+        for array in (*self.grids, *self.outcomes, *self.nash, *self.monopoly, self.movers):
             if isinstance(array, np.ndarray):
                 array.flags.writeable = False
 

@@ -37,6 +37,19 @@ class Outcomes(NamedTuple):
     next_regime: np.ndarray | None = None
     signal: np.ndarray | None = None
 
+    @property
+    def signals(self) -> np.ndarray:
+        """Every outcome's signal, also where that is the joint action."""
+        size = self.surplus.shape
+        joint = np.arange(math.prod(size[2:])).reshape(size[2:])
+        return np.broadcast_to(joint if self.signal is None else self.signal, size)
+
+    @property
+    def next_regimes(self) -> np.ndarray:
+        """Every outcome's next regime, also where there is only one."""
+        following = 0 if self.next_regime is None else self.next_regime
+        return np.broadcast_to(following, self.surplus.shape)
+
 
 def checked_grids(given: Any) -> tuple[np.ndarray, ...]:
     """Private copies of each firm's prices or quantities."""
@@ -85,6 +98,31 @@ def checked_outcomes(given: Any, shape: tuple[int, ...]) -> Outcomes:
         _indices("outcomes.next_regime", outcomes.next_regime, size, len(profits)),
         _indices("outcomes.signal", outcomes.signal, size, checks.MAX_CELLS // 2),
     )
+
+
+def checked_movers(given: Any, outcomes: Outcomes) -> np.ndarray:
+    """A private copy of who may move in each regime, which the latest signal must reveal."""
+    shape = len(outcomes.profits), outcomes.profits.shape[-1]
+    movers = np.array(_indices("movers", given, shape, 2), bool)
+    if not movers.any(axis=1).all():
+        raise ValueError(f"movers={movers.tolist()} is not valid: let a firm move in each regime.")
+    signal, following = outcomes.signals, movers[outcomes.next_regimes]
+    told = np.zeros((signal.max() + 1, movers.shape[1]), bool)
+    told[signal] = following
+    if (told[signal] != following).any():
+        raise ValueError("outcomes.signal does not tell the next movers: number each turn apart.")
+    return movers
+
+
+def checked_signal_shape(given: Any, outcomes: Outcomes) -> tuple[int, ...]:
+    """The counts of the parts of a signal, which must make up all its values."""
+    sizes = tuple(checks.integer("signal_shape", size, at_least=1) for size in np.ravel(given))
+    if outcomes.signal is None or math.prod(sizes) != outcomes.signal.max() + 1:
+        raise ValueError(
+            f"signal_shape={given!r} is not valid: give outcomes.signal, and counts whose product "
+            "is its number of values."
+        )
+    return sizes
 
 
 def _as(kind: Any, name: str, given: Any) -> Any:

@@ -1,7 +1,7 @@
 """The one environment class, which repeats any market."""
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,11 @@ from pettingzoo import ParallelEnv
 
 from curb_envs.markets.market import Market
 from curb_envs.play import render
-from curb_envs.play.game import make_game, play, remember, scale_actions
+from curb_envs.play.game import hold_idle, make_game, play, remember, scale_actions
 from curb_envs.support import checks
 from curb_envs.support.jit import direct
 
-_play = direct(play)
+_play, _hold_idle = direct(play), direct(hold_idle)
 
 
 class MarketEnv(ParallelEnv):
@@ -22,7 +22,8 @@ class MarketEnv(ParallelEnv):
 
     Actions are indices into each firm's grid. The reward is profit over the firm's own monopoly
     profit. Infos hold `profit` in currency, the `price` or `quantity` played, and
-    `consumer_surplus` where the market defines it.
+    `consumer_surplus` where the market defines it. Where firms take turns, a step is still one
+    period: an idle firm's action is ignored, and may be None or left out.
 
     Args:
         market: The stage game.
@@ -118,14 +119,11 @@ class MarketEnv(ParallelEnv):
         elif self.rng is self._unseeded:
             # Copies of an environment that was never seeded must not share their shocks.
             self.rng = self._unseeded = np.random.default_rng()
-        game, state = self.game, 0
+        game = self.game
         infos = self._infos(int(game.position["outcome"][0]))
         if seed is not None or not game.position["periods"][0]:
             infos = {agent: dict.fromkeys(info, 0.0) for agent, info in infos.items()}
-        for _ in range(max(game.memory.depth, 1)):
-            outcome = int(self.rng.integers(game.n_joint)) if joint is None else joint
-            state = remember(game.memory, state, int(game.signal[outcome]))
-        game.position[0] = (state, 0, outcome, 0)
+        self._make_history(joint)
         self.agents = self.possible_agents.copy()
         self._started = True
         self._recent.clear()
@@ -134,11 +132,11 @@ class MarketEnv(ParallelEnv):
     def step(self, actions: dict[str, Any]) -> tuple[dict[str, Any], ...]:
         checks.in_play(self.agents, self._started)
         agents = self.agents
-        joint = 0
-        for action, count in zip(
-            checks.joint_action(actions, agents, self.action_spaces), self.market.shape, strict=True
-        ):
-            joint = joint * count + action
+        if self.market.movers is not None and isinstance(actions, Mapping):
+            standing = zip(agents, self.last_actions, self.to_move, strict=True)
+            idle = {a: last for a, last, moves in standing if not moves and actions.get(a) is None}
+            actions = {**actions, **idle}
+        joint = self._held(checks.joint_action(actions, agents, self.action_spaces))
         outcome = _play(self.game, joint, self.rng.random() if self.game.n_shocks > 1 else 0.0)
         self._recent.append(outcome)
         truncated = self.periods_left == 0
@@ -168,9 +166,28 @@ class MarketEnv(ParallelEnv):
 
     @property
     def last_actions(self) -> tuple[int, ...]:
-        """The latest joint action; just after a reset, the one that play starts from."""
+        """The joint action that stands; just after a reset, the one that play starts from."""
         joint = int(self.game.position["outcome"][0]) % self.game.n_joint
         return tuple(map(int, np.unravel_index(joint, self.market.shape)))
+
+    @property
+    def to_move(self) -> np.ndarray:
+        """Whether each firm may move in the next step."""
+        return self.game.movers[self.game.position["regime"][0]].copy()
+
+    @property
+    def moved(self) -> np.ndarray:
+        """Whether each firm could move in the latest step."""
+        game = self.game
+        return game.movers[game.position["outcome"][0] // (game.n_shocks * game.n_joint)].copy()
+
+    def on_move(self, firm: int) -> np.ndarray:
+        """For each signal, `state % n_signals`, whether `firm` moves in a state that ends in it."""
+        game = self.game
+        firm = checks.integer("firm", firm, at_most=self.market.n_firms - 1)
+        moves = np.ones(game.memory.n_signals, bool)
+        moves[game.signal] = game.movers[game.next_regime, firm]
+        return moves
 
     def joint_number(self, actions: Sequence[int]) -> int:
         """Check a joint action, and return its row in the flattened payoff table."""
@@ -202,6 +219,37 @@ class MarketEnv(ParallelEnv):
             return text
         print(text)
         return None
+
+    def _held(self, actions: Any) -> int:
+        """The number of the joint action that is played when these are submitted."""
+        if self.market.movers is not None:
+            _hold_idle(self.game, held := np.array(actions, np.int64), len(actions))
+            actions = held.tolist()
+        joint = 0
+        for action, count in zip(actions, self.market.shape, strict=True):
+            joint = joint * count + action
+        return joint
+
+    def _make_history(self, start: int | None) -> None:
+        game, periods = self.game, max(self.game.memory.depth, 1)
+
+        def draw() -> int:
+            return int(self.rng.integers(game.n_joint)) if start is None else start
+
+        if self.market.movers is None:
+            state = 0
+            for _ in range(periods):
+                outcome = draw()
+                state = remember(game.memory, state, int(game.signal[outcome]))
+            game.position[0] = (state, 0, outcome, 0)
+            return
+        # A history must keep to the turns, so it is played, until they have come round.
+        game.position[0] = (0, 0, draw(), 0)
+        for period in range(1, periods + len(game.movers)):
+            _play(game, self._held(np.unravel_index(draw(), self.market.shape)), 0.0)
+            if period >= periods and game.position["regime"][0] == 0:
+                break
+        game.position["periods"] = 0
 
     def _observations(self) -> dict[str, Any]:
         state = self.state_index

@@ -43,6 +43,7 @@ class Game(NamedTuple):
         ledger: Each outcome's profits, prices or quantities, and consumer surplus, side by side.
         strides: A joint action's number is its dot product with these.
         position: One record: the state, regime, last outcome and periods since the reset.
+        movers: `[regime, firm]`: who may move.
     """
 
     rewards: np.ndarray
@@ -54,16 +55,20 @@ class Game(NamedTuple):
     n_shocks: int
     memory: Memory
     position: np.ndarray
+    movers: np.ndarray
 
 
 def make_game(market: Market, depth: int) -> Game:
     """Flatten a market for play by firms that remember `depth` periods."""
     outcomes, shape = market.outcomes, market.shape
     size = outcomes.surplus.shape
-    joint = np.arange(math.prod(shape)).reshape(shape)
-    signal = joint if outcomes.signal is None else outcomes.signal
+    signal = outcomes.signals
     n_signals = int(signal.max()) + 1
     depth = checks.integer("memory", depth, at_most=MAX_MEMORY)
+    if depth == 0 and market.movers is not None:
+        raise checks.NotApplicable(
+            f"memory=0 would hide whose turn it is in {market.name}: use a memory of 1 or more."
+        )
     if n_signals**depth >= 2**62:
         raise ValueError(
             f"memory={depth} gives {n_signals}^{depth} states; the limit is 2^62. "
@@ -72,12 +77,14 @@ def make_game(market: Market, depth: int) -> Game:
     actions = np.indices(shape).reshape(len(shape), -1)
     if outcomes.signal is None:
         scaled = scale_actions(actions.T, shape)
+    elif len(parts := market.signal_shape or ()) > 1:
+        scaled = scale_actions(np.indices(parts).reshape(len(parts), -1).T, parts)
     else:
         # Counted from both ends: PettingZoo warns of an observation that is a single number.
         level = scale_actions(np.arange(n_signals), n_signals)
         scaled = np.column_stack([level, level[::-1]])
 
-    def flat(table: np.ndarray | int) -> np.ndarray:
+    def flat(table: np.ndarray) -> np.ndarray:
         return np.broadcast_to(table, size).flatten()
 
     profits = outcomes.profits.reshape(-1, len(shape))
@@ -86,14 +93,13 @@ def make_game(market: Market, depth: int) -> Game:
         rewards=np.ascontiguousarray(profits / market.reward_scale),
         ledger=np.column_stack([profits, *values, flat(outcomes.surplus)]).copy(order="C"),
         signal=flat(signal).astype(np.uint32),
-        next_regime=flat(0 if outcomes.next_regime is None else outcomes.next_regime).astype(
-            np.uint32
-        ),
+        next_regime=flat(outcomes.next_regimes).astype(np.uint32),
         strides=strides_of(shape),
-        n_joint=joint.size,
+        n_joint=math.prod(shape),
         n_shocks=size[1],
         memory=Memory(depth, n_signals, n_signals**depth, scaled.copy(order="C")),
         position=records(1, state=np.int64, regime=np.int64, outcome=np.int64, periods=np.int64),
+        movers=np.full((size[0], len(shape)), True if market.movers is None else market.movers),
     )
 
 
@@ -147,6 +153,17 @@ def find_outcome(game: Game, joint: int, draw: float) -> int:
 def state_after(game: Game, outcome: int) -> int:
     """The state to which an outcome would lead from here."""
     return remember(game.memory, game.position[0].state, int(game.signal[outcome]))
+
+
+@jit
+def hold_idle(game: Game, actions: np.ndarray, n_firms: int) -> None:
+    """Overwrite the actions of the firms that may not move now with those that stand."""
+    position = game.position[0]
+    rest = position.outcome % game.n_joint
+    for firm in range(n_firms):
+        if not game.movers[position.regime, firm]:
+            actions[firm] = rest // game.strides[firm]
+        rest %= game.strides[firm]
 
 
 @jit

@@ -18,6 +18,10 @@ CASES = [
     ("curb/Cournot-v0", {"max_cycles": 7}),
     ("curb/NoisyCournot-v0", {"observation": "scaled"}),
     ("curb/Platform-v0", {"rule": "dpdp"}),
+    ("curb/Bertrand-v0", {"shock": 0.1, "grid": "calvano"}),
+    ("curb/Homogeneous-v0", {"n_actions": 20}),
+    ("curb/Sequential-v0", {}),
+    ("curb/Sequential-v0", {"memory": 3, "observation": "scaled", "max_cycles": 5}),
 ]
 GOOD = {"firm_0": 3, "firm_1": 4}
 wrapped_or_not = pytest.mark.parametrize("wrap", [lambda env: env, CURB], ids=["bare", "CURB"])
