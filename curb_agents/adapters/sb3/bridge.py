@@ -13,7 +13,6 @@ import numpy as np
 from curb_agents.adapters.sb3.injection import BufferWriter, has_replay
 from curb_agents.adapters.sb3.models import copy_of, environment_for
 from curb_agents.adapters.sb3.turns import PrivateRandomness, Turns
-from curb_agents.learners.dqn.networks import one_thread
 from curb_agents.learners.protocol import Role, is_sb3, require_fit
 from curb_envs.seats.trained import ModelPolicy
 from curb_wrappers import Transition
@@ -111,7 +110,7 @@ class SB3Learner:
         if getattr(role.action_space, "start", 0) or getattr(role.observation_space, "start", 0):
             raise role.misfit("Stable-Baselines3", "spaces that start at 0", "shift them.")
         self._role, self._randomness = role, PrivateRandomness()
-        self._turns = Turns(self._randomness)
+        self._turns = Turns(self._randomness, own_thread=role.steps is None)
         self._seat = _Seat(role, self._turns)
         self._fixed: _FixedSeed | None = options.pop("seed", None)
         seed = self._fixed.value if self._fixed else _seed_of(role.seed)
@@ -152,7 +151,7 @@ class SB3Learner:
         if not (turns.running or self._stopped):
             self._start()
         if turns.question is _RESET:
-            self._answer(observation)
+            self._turns.answer(observation)
         if not turns.running:
             return self.greedy(observation)
         return turns.question if np.ndim(turns.question) else int(turns.question)
@@ -165,7 +164,7 @@ class SB3Learner:
             if self._holds_back and not ends:
                 self._held = [transition]
             else:
-                self._answer(transition)
+                self._turns.answer(transition)
 
     def interrupt(self) -> None:
         """End the episode where it stands.
@@ -230,17 +229,12 @@ class SB3Learner:
                     "as its `model`: give each firm an sb3(...) with a callback of its own.",
                     stacklevel=2,
                 )
-        with one_thread():
-            self._turns.start(self._learn)
-
-    def _answer(self, answer: Any) -> None:
-        with one_thread():
-            self._turns.answer(answer)
+        self._turns.start(self._learn)
 
     def _release(self) -> None:
         (real, *synthetic), self._held = self._held, []
         if self._turns.running:
-            self._answer(real)
+            self._turns.answer(real)
         for transition in synthetic:
             self._inject(transition)
 

@@ -1,112 +1,99 @@
 """Running a library's own training loop one step at a time.
 
 Stable-Baselines3 calls the environment; `train` calls the learner. To join them, the loop runs in
-a thread that only ever runs while its caller waits, so that a seed decides everything.
+a greenlet, which only ever runs while its caller waits, so that a seed decides everything.
 """
 
-import queue
 import random
-import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import torch
+from greenlet import getcurrent, greenlet
 
-
-class _Stopped(BaseException):
-    """Unwinds the loop. Not an Exception, so that the loop cannot catch it by accident."""
+from curb_agents.deep.networks import one_thread
 
 
 class PrivateRandomness:
     """One model's own copy of the global generators that Stable-Baselines3 seeds and draws from."""
 
     def __init__(self) -> None:
-        self._state = self._get()
+        # NumPy's state is slow to copy, so its generator is exchanged whole.
+        self._numpy = np.random.MT19937(0)
+        self._python, self._torch = random.getstate(), torch.get_rng_state()
 
     @contextmanager
     def in_use(self) -> Iterator[None]:
-        outside = self._get()
-        self._set(self._state)
+        python, tensors = random.getstate(), torch.get_rng_state()
+        numpy, state = np.random.get_bit_generator(), np.random.get_state(legacy=False)  # noqa: NPY002
+        random.setstate(self._python)
+        torch.set_rng_state(self._torch)
+        np.random.set_bit_generator(self._numpy)
         try:
             yield
         finally:
-            self._state = self._get()
-            self._set(outside)
-
-    @staticmethod
-    def _get() -> tuple[Any, ...]:
-        return random.getstate(), np.random.get_state(), torch.get_rng_state()  # noqa: NPY002
-
-    @staticmethod
-    def _set(state: tuple[Any, ...]) -> None:
-        random.setstate(state[0])
-        np.random.set_state(state[1])  # noqa: NPY002
-        torch.set_rng_state(state[2])
+            self._python, self._torch = random.getstate(), torch.get_rng_state()
+            random.setstate(python)
+            torch.set_rng_state(tensors)
+            np.random.set_bit_generator(numpy)
+            if state["has_gauss"]:  # The exchange drops the spare of a pair of normal draws.
+                np.random.set_state(state)  # noqa: NPY002
 
 
 class Turns:
-    """A function that pauses in `ask`, and goes on at each `answer`."""
+    """A function that pauses in `ask`, and goes on at each `answer`.
 
-    def __init__(self, randomness: PrivateRandomness) -> None:
+    Args:
+        own_thread: Needed where callers may be in different threads, as a greenlet cannot leave
+            its own. Each turn then waits for the scheduler twice.
+    """
+
+    def __init__(self, randomness: PrivateRandomness, own_thread: bool = False) -> None:
         self.question: Any = None
-        self._randomness = randomness
-        self._thread: threading.Thread | None = None
-        self._to_loop: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        self._to_caller: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self._randomness, self._own_thread = randomness, own_thread
+        self._loop: greenlet | None = None
+        self._home: ThreadPoolExecutor | None = None
 
     @property
     def running(self) -> bool:
-        return self._thread is not None
+        return bool(self._loop)
 
     def start(self, loop: Callable[[], object]) -> None:
         """Run `loop` up to its first question."""
-        self._thread = threading.Thread(target=self._run, args=[loop], name="curb-sb3", daemon=True)
-        with self._randomness.in_use():
-            self._thread.start()
-            self._wait()
+        if self._own_thread:
+            self._home = self._home or ThreadPoolExecutor(1, "curb-sb3")
+        self._loop = self._at_home(greenlet, loop)
+        self._at_home(self._turn, greenlet.switch)
 
     def ask(self, question: Any) -> Any:
         """From inside the loop: hand over `question`, and pause until it is answered."""
-        if threading.current_thread() is not self._thread:
+        loop = getcurrent()
+        if loop is not self._loop or loop.parent is None:
             raise RuntimeError("This model's environment is a seat in `train`: set another first.")
-        self._to_caller.put(question)
-        answer = self._to_loop.get()
-        if answer is _Stopped:
-            raise _Stopped
-        return answer
+        self.question = question
+        return loop.parent.switch()
 
     def answer(self, answer: Any) -> None:
         """Run the loop up to its next question or its end. Its exception is raised here."""
-        with self._randomness.in_use():
-            self._to_loop.put(answer)
-            self._wait()
+        self._at_home(self._turn, greenlet.switch, answer)
 
     def stop(self) -> None:
-        """End the loop at its current or next question, and wait for its thread."""
-        if self._thread is not None:
-            self._to_loop.put(_Stopped)
-            if self._thread.is_alive():
-                self._thread.join()
-            self._thread = self.question = None
-            self._to_loop, self._to_caller = queue.SimpleQueue(), queue.SimpleQueue()
+        """End the loop at its current or next question."""
+        if self._loop:
+            self._at_home(self._turn, greenlet.throw)
+        if self._home:
+            self._home.shutdown()
+        self._loop = self._home = self.question = None
 
-    def _wait(self) -> None:
-        try:
-            self.question = self._to_caller.get()
-            if isinstance(self.question, BaseException):
-                raise self.question
-        except _Stopped:
-            self.stop()
-        except BaseException:
-            self.stop()
-            raise
+    def _at_home(self, call: Callable[..., Any], *arguments: Any) -> Any:
+        return self._home.submit(call, *arguments).result() if self._home else call(*arguments)
 
-    def _run(self, loop: Callable[[], object]) -> None:
-        try:
-            loop()
-        except BaseException as error:
-            self._to_caller.put(error)
-        else:
-            self._to_caller.put(_Stopped())
+    def _turn(self, resume: Callable[..., object], *answer: Any) -> None:
+        assert self._loop is not None
+        self._loop.parent, self.question = getcurrent(), None
+        # The caller may be acting under `no_grad`, and the model must learn all the same.
+        with self._randomness.in_use(), one_thread(), torch.inference_mode(False):
+            resume(self._loop, *answer)
