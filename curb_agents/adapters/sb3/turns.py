@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from greenlet import getcurrent, greenlet
 
-from curb_agents.deep.networks import one_thread
+from curb_agents.learners.dqn.networks import one_thread
 
 
 class PrivateRandomness:
