@@ -1,0 +1,33 @@
+"""Does a seller answer its rivals' price cuts? The paper's statistic, taken to a real price log.
+
+The controls, the test and the report are ours, not the paper's. Needs the `audit` extra.
+"""
+
+from importlib.util import find_spec
+
+_EXTRA = ("chardet", "pandas", "pyarrow", "python_calamine")
+if _missing := [name for name in _EXTRA if find_spec(name) is None]:
+    raise ModuleNotFoundError(
+        f"curb_audit needs {', '.join(_missing)}. Install the `audit` extra: "
+        'pip install ".[audit]" in a copy of CURB.',
+        name=_missing[0],
+    )
+
+from curb_audit.pipeline import audit  # noqa: E402
+from curb_audit.reading import Log, Options, read_log  # noqa: E402
+from curb_audit.result import Audit  # noqa: E402
+from curb_audit.statistics.estimator import Estimate, estimate  # noqa: E402
+from curb_audit.statistics.findings import Finding  # noqa: E402
+from curb_audit.statistics.paths import Shape  # noqa: E402
+
+__all__ = [
+    "Audit",
+    "Estimate",
+    "Finding",
+    "Log",
+    "Options",
+    "Shape",
+    "audit",
+    "estimate",
+    "read_log",
+]

@@ -1,0 +1,107 @@
+"""What moves rivals together without any reaction: their cost, or the prices of other markets."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from curb_audit.events.clock import Clock
+from curb_audit.events.sellers import Arena, Seller
+from curb_audit.events.steps import Steps, total
+from curb_audit.reading import Log
+
+COST_COVERAGE = 0.8
+"""The share of periods in which a cost that changes must be seen."""
+
+
+class Crowd(NamedTuple):
+    """Running totals over some sellers: of price changes, of cuts, and of those on sale."""
+
+    moves: Steps
+    cuts: Steps
+    present: Steps
+    size: int
+
+    @classmethod
+    def of(cls, sellers: list[Seller]) -> "Crowd":
+        present = [Steps(s.on_sale.times, np.sign(s.on_sale.values)) for s in sellers]
+        return cls(
+            total([seller.price for seller in sellers]),
+            Steps.of_jumps(np.concatenate([seller.cuts for seller in sellers]), 1.0),
+            total(present),
+            len(sellers),
+        )
+
+
+class Elsewhere(NamedTuple):
+    """All sellers of a product, less those of some markets."""
+
+    everyone: Crowd
+    without: tuple[Crowd, ...]
+
+    @property
+    def size(self) -> int:
+        return self.everyone.size - sum(crowd.size for crowd in self.without)
+
+    def at(self, times: np.ndarray) -> np.ndarray:
+        """Their mean price. An entry or an exit does not move it."""
+        return self._rest("moves", times) / self.size
+
+    def cuts(self, times: np.ndarray) -> np.ndarray:
+        return self._rest("cuts", times) / self.size
+
+    def present(self, times: np.ndarray) -> np.ndarray:
+        return self._rest("present", times)
+
+    def _rest(self, field: str, times: np.ndarray) -> np.ndarray:
+        inside = sum(getattr(crowd, field).at(times) for crowd in self.without)
+        return getattr(self.everyone, field).at(times) - inside
+
+
+def costs_of(arenas: list[Arena], log: Log, clock: Clock) -> dict[Seller, Steps]:
+    """The cost of each seller of one product, for those whose cost is seen often enough.
+
+    A log of changes shows a seller's cost only when it moves. So where sellers have one cost,
+    all their rows tell it.
+    """
+    values = log.rows["cost"].to_numpy()
+
+    def seen(sellers: list[Seller]) -> tuple[np.ndarray, np.ndarray]:
+        rows = np.concatenate([seller.rows for seller in sellers])
+        rows = rows[np.isfinite(values[rows])]
+        rows = rows[np.lexsort((values[rows], clock.positions[rows]))]
+        return clock.positions[rows], values[rows]
+
+    def shared(sellers: list[Seller]) -> bool:
+        times, costs = seen(sellers)
+        tied, jumps = np.diff(times) == 0, np.abs(np.diff(costs))
+        own = np.concatenate([np.abs(np.diff(seen([seller])[1])) for seller in sellers])
+        agree = np.count_nonzero(jumps[tied]) <= 0.02 * tied.sum()
+        return len(own) > 0 and agree and jumps.mean() <= own.mean()
+
+    def series(sellers: list[Seller]) -> dict[Seller, Steps]:
+        times, costs = seen(sellers)
+        if not len(times):
+            return {}
+        distinct, codes = np.unique(times, return_inverse=True)
+        means = np.bincount(codes, costs) / np.bincount(codes)
+        # The mean of equal costs is that cost, not one a rounding error away.
+        firsts = costs[times.searchsorted(distinct)]
+        steps = Steps.of_levels(distinct, np.where(np.isclose(means, firsts, 1e-12), firsts, means))
+        periods = np.unique(distinct // clock.step)
+        constant = np.ptp(costs) == 0
+
+        def covered(seller: Seller) -> bool:
+            first, last = seller.on_sale.times[[0, -2]] // clock.step
+            inside = periods.searchsorted(last, "right") - periods.searchsorted(first)
+            return constant or inside >= COST_COVERAGE * (last - first + 1)
+
+        return {seller: steps for seller in sellers if covered(seller)}
+
+    everyone = [seller for arena in arenas for seller in arena.sellers]
+    if shared(everyone):
+        return series(everyone)
+    found: dict[Seller, Steps] = {}
+    for arena in arenas:
+        for group in [arena.sellers] if shared(arena.sellers) else [[s] for s in arena.sellers]:
+            found |= series(group)
+    return found

@@ -1,0 +1,69 @@
+"""What a user can say about a log. Each field is also a flag of `curb audit`."""
+
+import zoneinfo
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+Names = str | Sequence[str] | None
+Source = str | Path | pd.DataFrame
+
+
+@dataclass(frozen=True)
+class Options:
+    """Whatever is left as `None` is guessed, and the guess is reported.
+
+    Attributes:
+        time: The column of times, or a date column and a clock column. Several columns can also
+            make up a `seller`, `market` or `product`. For any of these, `"none"` means no column.
+        price: The column of prices, or one column for each product or seller.
+        sellers: A second table, which gives each seller a market, an owner or both.
+        independent: Values of the owner column that mean "no common owner".
+        date_order: `"dmy"`, `"mdy"` or `"ymd"`.
+        timezone: The sellers' own zone, such as `"Australia/Sydney"`.
+        fill_down: Whether a blank cell means "as above".
+        period: The time within which a cut counts as an answer, such as `"6h"`.
+    """
+
+    time: Names = None
+    seller: Names = None
+    price: Names = None
+    market: Names = None
+    product: Names = None
+    cost: str | None = None
+    owner: str | None = None
+    sellers: Source | None = None
+    independent: Names = None
+    sheet: str | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    date_order: str | None = None
+    timezone: str | None = None
+    fill_down: bool | None = None
+    period: str | float | None = None
+
+    def __post_init__(self) -> None:
+        for flag, value, allowed in (
+            ("--decimal", self.decimal, (".", ",")),
+            ("--date-order", self.date_order, ("dmy", "mdy", "ymd")),
+            ("--fill-down", self.fill_down, (True, False)),
+        ):
+            if value is not None and value not in allowed:
+                raise ValueError(f"{flag} is {value!r}: give {' or '.join(map(repr, allowed))}.")
+        if self.timezone is not None:
+            try:
+                zoneinfo.ZoneInfo(self.timezone)
+            except (KeyError, ValueError, OSError):
+                raise ValueError(
+                    f"--timezone is {self.timezone!r}: give a name such as Europe/Rome, or UTC."
+                ) from None
+
+
+def listed(names: Any) -> list[str]:
+    if names is None:
+        return []
+    return [str(name) for name in names] if isinstance(names, list | tuple) else [str(names)]

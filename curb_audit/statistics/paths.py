@@ -1,0 +1,137 @@
+"""Both sellers' prices around a cut, by local projections (Jordà 2005)."""
+
+from enum import StrEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from curb_audit.events.sellers import Seller
+from curb_audit.statistics import design
+from curb_audit.statistics.estimator import Controls, Estimate
+from curb_audit.statistics.pairs import FEWEST_FREE_CUTS, LEVEL, Responder, enough
+
+BEFORE, AFTER = 5, 12
+HORIZONS = np.arange(-BEFORE, AFTER + 1)
+EARLY = slice(BEFORE + 1, BEFORE + 4)
+"""The periods in which the depth of an answer is taken."""
+LONGEST_PATTERN = BEFORE - 1
+
+
+class Shape(StrEnum):
+    PUNISHES = "deeper, then returns"
+    STAYS = "deeper, and stays"
+    MATCHES = "matches"
+    PARTIAL = "less than matches"
+    FLAT = "no clear fall"
+
+
+class Path(NamedTuple):
+    """What a cut does to prices at each of `HORIZONS`, in percent.
+
+    Attributes:
+        basis: Which of the mover's cuts it rests on, and `cuts` how many.
+        depth: The responder's deepest early fall over the mover's cut: 1 is a match.
+        remaining: The share of that fall that is left in the last three periods.
+        early: Whether the responder's price was already moving before the cut.
+    """
+
+    mover: Estimate
+    responder: Estimate
+    basis: str
+    cuts: int
+    depth: float
+    remaining: float
+    shape: Shape
+    early: bool
+
+
+def response_path(responder: Responder, mover: Seller, known: list[Seller]) -> Path | None:
+    """The path after the most telling cuts of which there are enough.
+
+    Those are small cuts out of calm. A cut in the middle of a war is itself an answer, and a deep
+    cut leaves no room to go deeper.
+    """
+    clock, sellers = responder.setting.clock, (mover, responder.seller)
+    times = design.moments(mover, responder.seller, clock)
+    for seller in sellers:
+        times = times[(seller.on_sale.at(times + clock.step * HORIZONS[[0, -1], None]) > 0).all(0)]
+    edges = times + clock.slack + clock.step * HORIZONS[:, None]
+    if not clock.regular:
+        edges[:BEFORE] += clock.step - 2 * clock.slack  # Period -1 ends just before the cut.
+    logs = 100 * np.log(np.maximum([seller.price.at(edges) for seller in sellers], 1e-300))
+    pattern = _pattern(logs, LONGEST_PATTERN if clock.regular else 1)
+
+    def against(lengths: np.ndarray) -> np.ndarray:
+        """Prices less what they would be if the last `lengths` periods went on repeating."""
+        usual = BEFORE + HORIZONS[:, None] % lengths - lengths
+        return logs - np.take_along_axis(logs, usual[None], axis=1)
+
+    departures, changes = against(np.maximum(pattern, 1)), against(np.ones_like(pattern))
+    sizes = -departures[0, BEFORE]
+    calm = (pattern > 0) & (sizes > -_TINY)
+    usual_cut = np.median(sizes[calm & (sizes > _TINY)]) if (sizes[calm] > _TINY).any() else 0
+    for basis, kept, moves in (
+        ("small cuts out of calm", calm & (sizes < usual_cut + _TINY), departures),
+        ("cuts out of calm", calm, departures),
+        ("cuts", changes[0, BEFORE] < _TINY, changes),
+    ):
+        cut = moves[0, BEFORE, kept] < -_TINY
+        if enough(cut):
+            later = responder.controls(mover, known, times[kept])
+            path = _project(responder, later, cut, moves[..., kept], edges[:, kept], basis)
+            if path is not None:
+                return path
+    return None
+
+
+_TINY = 1e-7
+
+
+def _pattern(logs: np.ndarray, longest: int) -> np.ndarray:
+    """How many periods ago both prices last stood where they stand, or 0. Calm is 1."""
+    found = np.zeros(logs.shape[-1], int)
+    for length in range(longest, 0, -1):
+        found[(np.abs(logs[:, BEFORE - 1] - logs[:, BEFORE - 1 - length]) < _TINY).all(0)] = length
+    return found
+
+
+def _project(
+    responder: Responder,
+    later: Controls,
+    cut: np.ndarray,
+    moves: np.ndarray,
+    edges: np.ndarray,
+    basis: str,
+) -> Path | None:
+    setting = responder.setting
+    common = design.calendar_controls(edges[BEFORE] - setting.clock.slack, setting.clock)
+    if setting.reference is not None:
+        common = np.vstack([common, np.diff(setting.reference.at(edges), axis=0)])
+    # Before the cut, the sellers' own past is the outcome, and so cannot be a control.
+    earlier, later = Controls.constant(len(cut)).plus(common), later.plus(common)
+    before, after = (
+        held.effect(cut, part)
+        for held, part in ((earlier, moves[:, :BEFORE]), (later, moves[:, BEFORE:]))
+    )
+    if after.free_cuts < FEWEST_FREE_CUTS:
+        return None
+    effect, error = (np.hstack(parts) for parts in zip(before[:2], after[:2], strict=True))
+    own, other = (after._replace(effect=effect[i], error=error[i]) for i in (0, 1))
+
+    fall = -other.effect[EARLY].min()
+    remaining = -other.effect[-3:].mean() / fall if fall > _TINY else np.nan
+    beyond = later.effect(cut, moves[0, BEFORE] - moves[1, EARLY])
+    if not _surely(later.effect(cut, -moves[1, EARLY])):
+        shape = Shape.FLAT
+    elif _surely(beyond):
+        shape = Shape.PUNISHES if remaining < 0.5 else Shape.STAYS
+    else:
+        shape = Shape.PARTIAL if (beyond.interval[1] < -_TINY).all() else Shape.MATCHES
+    early = _surely(earlier.effect(cut, np.vstack([moves[1, :BEFORE], -moves[1, :BEFORE]])))
+    depth = fall / -own.effect[BEFORE] if own.effect[BEFORE] < -_TINY else np.nan
+    return Path(own, other, basis, int(cut.sum()), depth, remaining, shape, early)
+
+
+def _surely(found: Estimate) -> bool:
+    """Whether any of several effects is positive, by Bonferroni's bound."""
+    return bool(((found.p_value < LEVEL / len(found.effect)) & (found.effect > _TINY)).any())

@@ -1,0 +1,106 @@
+"""Which control each pair of one product gets, and whether that control can be trusted."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+import scipy.special
+
+from curb_audit.events import patterns
+from curb_audit.events.clock import Clock
+from curb_audit.events.references import Crowd, Elsewhere, costs_of
+from curb_audit.events.sellers import Arena, Seller
+from curb_audit.reading import Log
+from curb_audit.statistics.design import Setting
+from curb_audit.statistics.pairs import LEVEL, Responder
+
+FEWEST_ELSEWHERE = 12
+"""The sellers in other markets whose mean can stand for a cost."""
+PLACEBOS = 150
+TOLERATED = 0.08
+"""A control fails if clearly more than this share of pairs that are not rivals reject."""
+COST, ELSEWHERE, NONE = "cost", "other markets", "none"
+
+
+class Placebo(NamedTuple):
+    """The same test on sellers of different markets, who have no reason to answer each other."""
+
+    pairs: int
+    rejected: int
+
+    @property
+    def failed(self) -> bool:
+        return self.rejected > 0 and bool(
+            scipy.special.bdtrc(self.rejected - 1, self.pairs, TOLERATED) < LEVEL
+        )
+
+
+class Product:
+    """The markets of one product, which serve as controls for each other."""
+
+    def __init__(self, arenas: list[Arena], log: Log, clock: Clock) -> None:
+        self.arenas, self.clock = arenas, clock
+        self.costs = costs_of(arenas, log, clock)
+        self.has_cost = bool(np.isfinite(log.rows["cost"].to_numpy()).any())
+        self.national = patterns.national(arenas, clock)
+        self._crowds = {arena.market: Crowd.of(arena.sellers) for arena in arenas}
+        self._everyone = Crowd.of([seller for arena in arenas for seller in arena.sellers])
+        self.mostly_national = 2 * len(self.national) > self._everyone.size
+        self.placebos = self._placebos()
+
+    def setting(self, arena: Arena, responder: Seller, *also_without: Arena) -> Setting:
+        without = tuple(self._crowds[each.market] for each in (arena, *also_without))
+        elsewhere = Elsewhere(self._everyone, without)
+        cost = self.costs.get(responder)
+        # Next to a cost, chains elsewhere would only repeat the mover's cuts and hide their effect.
+        usable = elsewhere.size > 0 and not self.mostly_national
+        return Setting(self.clock, cost, elsewhere if usable else None, without[0])
+
+    def control(self, mover: Seller, responder: Seller, setting: Setting) -> tuple[str, str]:
+        """The pair's valid control, or `NONE` and the reason."""
+        kind = _kind(setting)
+        if kind != COST:
+            cost = "the cost is seen too rarely" if self.has_cost else "no cost"
+            if self.mostly_national or not self.national.isdisjoint((mover, responder)):
+                return NONE, f"{cost}, and chains price nationally"
+            if setting.elsewhere is None:
+                return NONE, f"{cost}, and no other market"
+            if _usual_size(setting.elsewhere, responder) < FEWEST_ELSEWHERE:
+                return NONE, f"{cost}, and under {FEWEST_ELSEWHERE} sellers in other markets"
+        if self.placebos.get(kind, Placebo(0, 0)).failed:
+            return NONE, "sellers of different markets seem to answer each other too"
+        return kind, ""
+
+    def _placebos(self) -> dict[str, Placebo]:
+        count = len(self.arenas)
+        # Each market against the next, then the next but one, and so on, until there are enough.
+        candidates = (
+            (arena, responder, other, other.sellers[(place + turn) % len(other.sellers)])
+            for turn in range(4)
+            for shift in range(1, count)
+            for place in range(max(len(arena.sellers) for arena in self.arenas))
+            for i, arena in enumerate(self.arenas)
+            for other in [self.arenas[(i + shift) % count]]
+            for responder in arena.sellers[place : place + 1]
+            if turn < len(other.sellers)
+        )
+        p_values: dict[str, list[float]] = {}
+        for arena, responder, other, mover in itertools.islice(candidates, PLACEBOS):
+            setting = self.setting(arena, responder, other)
+            related = mover in self.national or (mover.owner and mover.owner == responder.owner)
+            if not related and _kind(setting) != NONE:
+                p_value = Responder(responder, setting).test(mover, [responder]).p_value
+                p_values.setdefault(_kind(setting), []).append(p_value)
+        return {
+            kind: Placebo(int(np.isfinite(found).sum()), int((np.array(found) < LEVEL).sum()))
+            for kind, found in p_values.items()
+        }
+
+
+def _kind(setting: Setting) -> str:
+    return COST if setting.cost is not None else NONE if setting.elsewhere is None else ELSEWHERE
+
+
+def _usual_size(elsewhere: Elsewhere, responder: Seller) -> float:
+    """How many sellers elsewhere are on sale while the responder is."""
+    return float(np.median(elsewhere.present(np.linspace(*responder.on_sale.times[[0, -2]], 9))))
