@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from curb_agents.diagnostics import Deviation, Diagnosis, Play, SimpleProfile, Verdict, diagnose
 from curb_agents.learners.protocol import Frozen, Learner, Role
 from curb_agents.learners.q import QLearner
+from curb_agents.learners.tabular import TabularLearner
 from curb_agents.seats import learning
 from curb_agents.seats.learning import LearningSeat
 from curb_agents.training.result import Curves, Result
@@ -31,6 +32,7 @@ __all__ = [
     "Result",
     "Role",
     "SimpleProfile",
+    "TabularLearner",
     "Verdict",
     "diagnose",
     "train",

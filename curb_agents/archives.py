@@ -13,8 +13,9 @@ from typing import IO, Any
 import numpy as np
 from gymnasium.spaces import Box, Discrete, Space
 
+from curb_envs.support.arrays import Arrays
+
 FORMAT_VERSION = 1
-Arrays = dict[str, np.ndarray]
 
 
 class DamagedFileError(ValueError):
@@ -102,27 +103,6 @@ def restore(targets: Arrays, stored: Arrays) -> None:
             raise DamagedFileError(f"The stored {name!r} is missing or misshapen: save it again.")
     for name, target in targets.items():
         target[...] = stored[name]
-
-
-def prefixed(prefix: str, arrays: Arrays) -> Arrays:
-    return {f"{prefix}.{name}": array for name, array in arrays.items()}
-
-
-def under(prefix: str, arrays: Arrays) -> Arrays:
-    """The inverse of `prefixed`."""
-    start = f"{prefix}."
-    return {name[len(start) :]: array for name, array in arrays.items() if name.startswith(start)}
-
-
-def arrays_in(group: Any) -> Arrays:
-    """The arrays of a nested named tuple, by dotted name."""
-    found: Arrays = {}
-    for name, value in group._asdict().items():
-        if isinstance(value, np.ndarray):
-            found[name] = value
-        elif isinstance(value, tuple):
-            found |= prefixed(name, arrays_in(value))
-    return found
 
 
 def rng_state(rng: np.random.Generator) -> np.ndarray:

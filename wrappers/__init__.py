@@ -1,17 +1,20 @@
-"""CURB for any PettingZoo parallel environment with discrete actions."""
+"""Remedies for any PettingZoo parallel environment: the paper's CURB, and some of our own."""
 
 from curb_wrappers.curb import CURB, find_curb
 from curb_wrappers.injection.recipes import Defection, Situation
 from curb_wrappers.penalty.criteria import ActionCriterion, OffPath, RewardPercentile, StepCriterion
 from curb_wrappers.penalty.divergences import Recorded
+from curb_wrappers.remedy import Needs, Remedy
 from curb_wrappers.transition import Transition
 
 __all__ = [
     "CURB",
     "ActionCriterion",
     "Defection",
+    "Needs",
     "OffPath",
     "Recorded",
+    "Remedy",
     "RewardPercentile",
     "Situation",
     "StepCriterion",

@@ -1,48 +1,33 @@
-"""The CURB wrapper."""
+"""The paper's remedy."""
 
-import warnings
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
 
 import numpy as np
-from gymnasium.spaces import Discrete
 from pettingzoo import ParallelEnv
-from pettingzoo.utils import BaseParallelWrapper
 
-from curb_envs.markets.market import SIDES
 from curb_envs.play.env import market_of
 from curb_envs.support import checks
-from curb_envs.support.jit import direct, records
-from curb_wrappers.injection.delivery import Supply
-from curb_wrappers.injection.receipts import Offer, Receipts
+from curb_envs.support.arrays import Arrays, arrays_in
+from curb_wrappers.halves import Halves
+from curb_wrappers.injection.delivery import Callback, Injection
 from curb_wrappers.injection.recipes import Recipe, make_injector
+from curb_wrappers.layers import layers
 from curb_wrappers.payoffs import PayoffModel, Payoffs
-from curb_wrappers.penalty.criteria import ActionCriterion, StepCriterion, make_judge
-from curb_wrappers.penalty.divergences import (
-    DIVERGENCES,
-    OWN_DIVERGENCE,
-    RECORDED,
-    Divergence,
-    Recorded,
-)
-from curb_wrappers.penalty.meter import Core, Settings, penalise, watch
-from curb_wrappers.penalty.user_parts import (
-    ask_action_criterion,
-    ask_divergence,
-    ask_step_criterion,
-)
-from curb_wrappers.penalty.window import ABSENT, end_episode, make_window
+from curb_wrappers.penalty.criteria import criterion_from
+from curb_wrappers.penalty.divergences import Divergence, Recorded
+from curb_wrappers.penalty.options import Penalty, sides_of, weights_of
+from curb_wrappers.penalty.user_parts import judge_with_own_parts
+from curb_wrappers.penalty.window import COUNTS, end_episode, recount
+from curb_wrappers.remedy import Needs, Remedy, Verdicts
+from curb_wrappers.rules import NEVER, Period
+from curb_wrappers.scope import adopters, make_term
 from curb_wrappers.transition import Transition
 
-Callback = Callable[[Transition], object]
-MAX_WINDOW = 1_000_000
 MAX_INJECTED = 10_000
-NEVER = 2**62
-
-_watch, _penalise = direct(watch), direct(penalise)
 
 
-class CURB(BaseParallelWrapper):
+class CURB(Remedy):
     """Penalise retaliation, and show each firm defections that went unpunished.
 
     Agent j receives `reward − penalty · max over i of TV(i, j)`, where TV(i, j) is the distance
@@ -79,6 +64,8 @@ class CURB(BaseParallelWrapper):
         (0.0, 0.5)
     """
 
+    key = "curb"
+
     def __init__(
         self,
         env: ParallelEnv,
@@ -99,65 +86,80 @@ class CURB(BaseParallelWrapper):
         stop: int | None = None,
         callbacks: Sequence[Callback] = (),
     ) -> None:
-        self._spaces = _discrete_spaces(env)
         super().__init__(env)
-        self._number = {agent: firm for firm, agent in enumerate(self._spaces)}
-        market = market_of(env)
-        if aggressive is None and market is None:
-            raise ValueError(
-                f"CURB cannot tell which actions of {env} are aggressive: pass aggressive='low' "
-                "(as for prices) or aggressive='high' (as for quantities)."
-            )
-        sides = market.aggressive if market and aggressive is None else aggressive
-        self.aggressive = {
-            agent: checks.choice("aggressive side", side, SIDES)
-            for agent, side in zip(
-                self._spaces, checks.one_each("aggressive", sides, len(self._spaces)), strict=True
-            )
-        }
-        # A wrapper inside may have changed the actions, and then the market's table is no guide.
-        fits = market and list(self._spaces.values()) == list(env.unwrapped.action_spaces.values())
-        self._payoffs = Payoffs(market if payoffs is None and fits else payoffs, self._spaces)
-        self._length = checks.integer("window", window, at_least=2, at_most=MAX_WINDOW)
-        self._injection, self._criterion, self._divergence = injection, criterion, divergence
-        self._adopts = self._adopters(firms)
-        self._weights = self._adopts * checks.numbers(
-            "penalty", penalty, len(self._spaces), at_least=0
-        )
-        if checks.choice("penalty_units", penalty_units, ("reward", "profit")) == "profit":
-            if market is None:
-                raise ValueError("penalty_units='profit' needs a built-in market: use 'reward'.")
-            self._weights /= market.reward_scale
-        start = checks.integer("start", start, at_most=NEVER)
-        self._settings = Settings(
-            divergence=_divergence_kind(divergence),
-            direction_filter=checks.flag("direction_filter", direction_filter),
-            hold=divergence.hold if isinstance(divergence, Recorded) else 1,
-            inject_every=checks.integer("inject_every", inject_every, at_least=1, at_most=NEVER),
-            inject_count=checks.integer("inject_count", inject_count, at_most=MAX_INJECTED),
-            start=start,
-            stop=NEVER
-            if stop is None
-            else checks.integer("stop", stop, at_least=start, at_most=NEVER),
-        )
-        self.core = self._empty_core()
-        self._supply = Supply(
-            env, self._spaces, injection, self._payoffs, trusted=payoffs is not None
+        agents, market = list(self.spaces), market_of(env)
+        sides = sides_of(aggressive, len(agents), market)
+        self.aggressive = dict(zip(agents, sides, strict=True))
+        self._adopts, self._term = adopters(firms, agents), make_term(start, stop)
+        self._payoffs = Payoffs(payoffs, self.base, self.spaces)
+        weights = weights_of(penalty, penalty_units, self._adopts, market)
+        self._penalty = Penalty(weights, window, criterion, divergence, direction_filter, sides)
+        self._injection = Injection(injection, self.base, self.spaces, self._payoffs)
+        self._schedule = (
+            checks.integer("inject_every", inject_every, at_least=1, at_most=NEVER),
+            checks.integer("inject_count", inject_count, at_most=MAX_INJECTED),
+            len(agents) if market and market.movers is not None else 1,
         )
         self.callbacks: list[Callback] = []
         for callback in callbacks:
             self.on_injection(callback)
-        self.rng = np.random.default_rng()
-        self._started = self._seeded = False
-        self._receipts = Receipts(
-            "Pass env.injected to your learner after each step, or use env.on_injection, "
-            "curb_agents.train or one of curb_agents.adapters."
+        every = 1 if injection is None else self._schedule[0]
+        self.warm_up = (self._term.start // every + 1) * every
+        self.needs = Needs(
+            "rewards" if injection is None else "learning",
+            payoffs=injection in ("nash", "median", "literal", "adaptive") or criterion == "nash",
         )
-        self._offers = Receipts(
-            "Pass callback=curb_agents.InjectionCallback() to Stable-Baselines3, or give "
-            "info['injected'] to your learner."
-        )
-        self._cut_short: list[int] = []
+        self.install()
+
+    @classmethod
+    def from_settings(cls, env: ParallelEnv, settings: Mapping[str, Any]) -> Self:
+        settings = dict(settings)
+        if settings.get("injection") in (False, "none"):  # TOML has no None.
+            settings["injection"] = None
+        if isinstance(settings.get("criterion"), Mapping):
+            settings["criterion"] = criterion_from(settings["criterion"])
+        return super().from_settings(env, settings)
+
+    @property
+    def penalty(self) -> np.ndarray:
+        """Each agent's λ, in reward units. Like the other settings, it is fixed at wrapping."""
+        return self._penalty.weights.copy()
+
+    @property
+    def window(self) -> int:
+        return self._penalty.window
+
+    @property
+    def injection(self) -> str | Recipe | None:
+        return self._injection.recipe
+
+    @property
+    def rng(self) -> np.random.Generator:
+        return self._injection.rng
+
+    @rng.setter
+    def rng(self, value: np.random.Generator) -> None:
+        self._injection.rng = value
+
+    @property
+    def injected(self) -> list[Transition]:
+        """The synthetic transitions that follow the latest step."""
+        return self._injection.read()
+
+    def injected_for(self, agent: Any, observation: Any) -> list[Transition]:
+        """One agent's share of `injected`, given its latest observation as it sees it.
+
+        Use this where a wrapper outside CURB changes observations.
+        """
+        return self._injection.as_seen(agent, observation)
+
+    def offer(self, agent: Any, observation: Any) -> tuple[Transition, ...]:
+        """`injected_for`, to be passed on: there is a warning if the receiver never reads it."""
+        return self._injection.offer(agent, observation)
+
+    def injects(self, agent: Any) -> bool:
+        """Whether `agent` will be sent synthetic transitions."""
+        return self.injection is not None and bool(self._adopts[self._number[agent]])
 
     def on_injection(self, callback: Callback) -> Callback:
         """Call `callback` with each synthetic transition. Works as a decorator."""
@@ -167,204 +169,63 @@ class CURB(BaseParallelWrapper):
         return callback
 
     @property
-    def penalty(self) -> np.ndarray:
-        """Each agent's λ, in reward units. Like the other settings, it is fixed at wrapping."""
-        return self._weights.copy()
-
-    @property
-    def window(self) -> int:
-        return self._length
-
-    @property
-    def injection(self) -> str | Recipe | None:
-        return self._injection
-
-    @property
-    def injected(self) -> list[Transition]:
-        """The synthetic transitions that follow the latest step."""
-        self._receipts.read = True
-        return self._supply.transitions
-
-    def injected_for(self, agent: Any, observation: Any) -> list[Transition]:
-        """One agent's share of `injected`, given its latest observation as it sees it.
-
-        Use this where a wrapper outside CURB changes observations.
-        """
-        self._receipts.read = True
-        return self._supply.as_seen(agent, observation)
-
-    def offer(self, agent: Any, observation: Any) -> tuple[Transition, ...]:
-        """`injected_for`, to be passed on: there is a warning if the receiver never reads it."""
-        transitions = self.injected_for(agent, observation)
-        return Offer.of(transitions, self._offers) if transitions else ()
-
-    def injects(self, agent: Any) -> bool:
-        """Whether `agent` will be sent synthetic transitions."""
-        return self._injection is not None and bool(self._adopts[self._number[agent]])
-
-    @property
     def own_parts(self) -> list[str]:
-        """The parts that the user wrote in Python, which a compiled engine cannot run."""
-        own = {
-            "callback": bool(self.callbacks),
-            "criterion": isinstance(self._criterion, ActionCriterion | StepCriterion),
-            "divergence": self._settings.divergence == OWN_DIVERGENCE,
-            "recipe": callable(self._injection),
-        }
-        return [part for part, present in own.items() if present]
+        own = {"callback": bool(self.callbacks), "recipe": callable(self.injection)}
+        return [part for part in own if own[part]] + self._penalty.own_parts
 
-    @property
-    def max_cycles(self) -> int | None:
-        return self.env.max_cycles
+    def make_core(self) -> Halves:
+        meter = self._penalty.make_meter(self._payoffs, self._adopts, self._term)
+        latest = np.zeros(len(self.spaces), np.int64), np.zeros(len(self.spaces))
+        return Halves(meter, make_injector(self.injection, self._payoffs), *latest, *self._schedule)
 
-    @max_cycles.setter
-    def max_cycles(self, value: int | None) -> None:
-        self.env.max_cycles = value
+    def check_stack(self, stack: Sequence[Remedy]) -> None:
+        if self.injection == "literal":
+            self._injection.require_next_state("injection='literal'", [r.core for r in stack])
 
-    def reset(
-        self, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[dict[Any, Any], dict[Any, dict[str, Any]]]:
-        """With a seed, forget everything. Without, keep the window: learners reset often."""
-        observations, infos = self.env.reset(seed=seed, options=options)
-        if seed is None and not self._seeded:
-            self.rng = np.random.default_rng()  # Copies of one wrapper must not share chance.
-        if seed is not None:
-            self._warn_if_always_cut_short()
-            self.core, self._seeded = self._empty_core(), True
-            # A stream of its own, apart from the environment's and the learners'.
-            self.rng = np.random.default_rng(np.random.SeedSequence(int(seed), spawn_key=[0]))
-        end_episode(self.core.window)
-        self.core.clock["period"] = 0
-        self._supply.clear(forget=seed is not None)
-        self._started = True
-        # The latest figures, as some vector environments lay these infos over the last step's.
-        latest = dict(zip(self._spaces, self.core.firms[["tv", "penalty"]].tolist(), strict=True))
-        fresh = {
-            a: {**infos.get(a, {}), "tv": latest[a][0], "penalty": latest[a][1]}
-            for a in self.env.agents
-        }
-        return observations, {**infos, **fresh}
+    def begin_episode(self, seed: int | None) -> None:
+        end_episode(self.core.meter.window)
+        self.core.meter.clock["period"] = 0
+        self._injection.begin_episode(seed)
 
-    def step(self, actions: dict[Any, Any]) -> tuple[dict[Any, Any], ...]:
-        live = list(self.env.agents) if self._started else []
-        checks.in_play(live, self._started)
-        joint = checks.joint_action(actions, live, self._spaces)
-        observations, rewards, terminations, truncations, infos = self.env.step(actions)
+    def judge(self, period: Period, verdicts: Verdicts) -> None:
+        if self._penalty.own_parts:
+            judge_with_own_parts(self.core, self._penalty, period, verdicts)
+        else:
+            super().judge(period, verdicts)
 
-        core = self.core
-        core.actions.fill(ABSENT)
-        for agent, action in zip(live, joint, strict=True):
-            core.actions[self._number[agent]] = action
-            core.rewards[self._number[agent]] = rewards[agent]
-        inject = self._measure()
-        shaped, infos = dict(rewards), dict(infos)
-        measured = core.firms.tolist()
-        for agent in rewards.keys() & self._number.keys():
-            *_, tv, penalty = measured[self._number[agent]]
-            shaped[agent] = rewards[agent] - penalty
-            infos[agent] = {**infos.get(agent, {}), "tv": tv, "penalty": penalty}
-
-        self._supply.clear()
-        if inject:
-            for agent in live:
-                if self.injects(agent) and not terminations[agent]:
-                    self._supply.make(core, agent, observations[agent], self.rng)
-            self._receipts.read |= bool(self.callbacks)
-            self._receipts.check()
-            self._receipts.lost += bool(self._supply.transitions)
-            for transition in self._supply.transitions:
-                for callback in self.callbacks:
-                    callback(transition)
-        return observations, shaped, terminations, truncations, infos
-
-    def _warn_if_always_cut_short(self) -> None:
-        settings, steps = self._settings, int(self.core.clock["steps"][0])
-        every = settings.inject_every if self._injection is not None else 1
-        needed = (settings.start // every + 1) * every
-        self._cut_short = [*self._cut_short, steps] if steps < needed else []
-        if len(self._cut_short) >= 10 and sum(self._cut_short) >= 3 * needed:
-            self._cut_short = []
-            warnings.warn(
-                f"reset(seed=...) makes CURB forget everything, and it needs {needed:,} steps to "
-                "come fully into force, so it never does: seed the first reset only.",
-                stacklevel=3,
+    def end_step(
+        self, stack: Sequence[Remedy], period: Period, verdicts: Verdicts, step: tuple[Any, ...]
+    ) -> None:
+        self._injection.clear()
+        if verdicts.lessons.any():
+            observations, _, terminations, *_ = step
+            seen = {
+                agent: observations[agent]
+                for agent, firm in self._number.items()
+                if verdicts.lessons[firm] and period.actions[firm] >= 0 and not terminations[agent]
+            }
+            self._injection.deliver(
+                self.core, [r.core for r in stack], period, seen, self.callbacks
             )
 
-    def _empty_core(self) -> Core:
-        n_firms = len(self._spaces)
-        window = make_window(self._length, self._payoffs.shape, list(self.aggressive.values()))
-        firms = records(n_firms, adopts=np.bool_, weight=float, tv=float, penalty=float)
-        firms["adopts"], firms["weight"] = self._adopts, self._weights
-        series = self._divergence if isinstance(self._divergence, Recorded) else Recorded(0.0)
-        return Core(
-            self._settings,
-            window,
-            make_judge(self._criterion, window, self._payoffs),
-            make_injector(self._injection, self._payoffs),
-            series.table(n_firms),
-            np.zeros(n_firms, np.int64),
-            np.zeros(n_firms),
-            firms,
-            records(1, steps=np.int64, period=np.int64, since_injection=np.int64),
-        )
+    def infos(self, firm: int) -> dict[str, float]:
+        *_, tv, penalty = self.core.meter.firms[firm].item()
+        return {"tv": tv, "penalty": penalty}
 
-    def _adopters(self, firms: Sequence[Any] | None) -> np.ndarray:
-        adopts = np.full(len(self._spaces), firms is None)
-        if firms is not None and (isinstance(firms, str) or not isinstance(firms, Sequence)):
-            raise ValueError(f"firms={firms!r} is not valid: list agents by name or number.")
-        for firm in firms or ():
-            if firm in list(self._number):
-                adopts[self._number[firm]] = True
-            elif isinstance(firm, str):
-                checks.choice("firm", firm, map(str, self._number))
-            else:
-                adopts[checks.integer("firms", firm, at_most=len(adopts) - 1)] = True
-        return adopts
+    def deducted(self, firm: int) -> float:
+        return self.infos(firm)["penalty"]
 
-    def _measure(self) -> bool:
-        core, n_firms = self.core, len(self._spaces)
-        if isinstance(self._criterion, StepCriterion):
-            ask_step_criterion(core, self._criterion)
-        _watch(core, n_firms)
-        if isinstance(self._criterion, ActionCriterion):
-            ask_action_criterion(core, self._criterion)
-        if callable(self._divergence):
-            ask_divergence(core, self._divergence)
-        return _penalise(core, n_firms)
+    def arrays(self) -> Arrays:
+        """All but the window's counts, so that their layout is free to change."""
+        arrays = {name.removeprefix("meter."): a for name, a in arrays_in(self.core).items()}
+        for name in COUNTS:
+            del arrays[f"window.{name}"]
+        return arrays
+
+    def restored(self) -> None:
+        recount(self.core.meter.window)
 
 
 def find_curb(env: Any) -> CURB | None:
-    """The CURB wrapper in a stack of PettingZoo or SuperSuit wrappers, if there is one."""
-    while env is not None and not isinstance(env, CURB):
-        inner = getattr(env, "__dict__", {})
-        env = inner.get("env", inner.get("aec_env"))
-    return env
-
-
-def _discrete_spaces(env: ParallelEnv) -> dict[Any, Discrete]:
-    if not isinstance(env, ParallelEnv):
-        raise ValueError(
-            f"CURB wraps a PettingZoo ParallelEnv, not {type(env).__name__}: use parallel_env(), "
-            "pettingzoo.utils.aec_to_parallel, or for Gymnasium a seat such as "
-            "'curb_agents:curb/BertrandCURB-v0'."
-        )
-    if find_curb(env) is not None:
-        raise ValueError(f"{env} is under CURB already: wrap the environment inside it instead.")
-    spaces = {agent: env.action_space(agent) for agent in getattr(env, "possible_agents", ())}
-    if len(spaces) < 2:
-        raise ValueError(f"{env} has possible_agents={list(spaces)}: CURB needs two or more.")
-    for agent, space in spaces.items():
-        if not isinstance(space, Discrete):
-            raise ValueError(
-                f"{agent!r} acts in {space}, but CURB counts actions: put them on a grid, as a "
-                "Discrete space ordered by how aggressive they are."
-            )
-    return spaces
-
-
-def _divergence_kind(divergence: Any) -> int:
-    if isinstance(divergence, Recorded):
-        return RECORDED
-    if callable(divergence):
-        return OWN_DIVERGENCE
-    return DIVERGENCES[checks.choice("divergence", divergence, DIVERGENCES)]
+    """The CURB wrapper in a pile of PettingZoo or SuperSuit wrappers, if there is one."""
+    return next((layer for layer in layers(env) if isinstance(layer, CURB)), None)

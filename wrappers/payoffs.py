@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
@@ -9,26 +10,43 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Discrete
 from numpy.typing import ArrayLike
+from pettingzoo import ParallelEnv
 
 from curb_envs import Market
 from curb_envs.markets.market import payoff_table
+from curb_envs.play.env import market_of
 from curb_envs.support import checks
+from curb_envs.support.jit import jit
+from curb_wrappers.rules import ABSENT
 
 PayoffModel = Market | ArrayLike | Callable[[dict[Any, int]], Mapping[Any, float]]
 """A market, rewards as `[a_0, ..., a_n-1, agent]`, or a function from actions to rewards."""
 
 
 class Payoffs:
-    """A payoff model, worked out only as far as a criterion or recipe asks for it."""
+    """A payoff model, worked out only as far as a remedy asks for it.
 
-    def __init__(self, model: PayoffModel | None, spaces: Mapping[Any, Discrete]) -> None:
+    Args:
+        model: The user's, or None for that of the market inside `env`, if there is one.
+        env: What the remedies wrap.
+    """
+
+    def __init__(
+        self, model: PayoffModel | None, env: ParallelEnv, spaces: Mapping[Any, Discrete]
+    ) -> None:
         self.shape = tuple(int(space.n) for space in spaces.values())
+        market = market_of(env)
+        # A wrapper inside may have changed the actions, and then the market's table is no guide.
+        fits = market and list(spaces.values()) == list(env.unwrapped.action_spaces.values())
+        self.from_market = bool(fits) and model is None
+        model = market if self.from_market else model
+        self._doubted = env.unwrapped if self.from_market and env is not env.unwrapped else None
         self._market = model if isinstance(model, Market) else None
         self._table = None
         if isinstance(model, Market):
             self._table = model.rewards
         elif model is not None:
-            self.require_room()
+            self._require_room("Use fewer agents or actions.")
             values = self._tabulate(model, spaces) if callable(model) else model
             self._table = payoff_table("payoffs", values)
         if self._table is not None and self._table.shape[:-1] != self.shape:
@@ -56,11 +74,29 @@ class Payoffs:
         self.rewards(needed_by)
         return self._market or self._solved
 
-    def require_room(self) -> None:
+    def verify(self, rewards: np.ndarray, remedy: str) -> None:
+        """Warn, once, if a wrapper has changed the `rewards` that the market just paid."""
+        if self._doubted is not None:
+            game = self._doubted.game
+            paid = game.rewards[game.position["outcome"][0]]
+            if not np.allclose(paid, rewards, rtol=1e-5):
+                self._doubted = None
+                warnings.warn(
+                    f"Rewards arrive as {rewards}, but the market paid {paid}, and the remedy uses "
+                    f"the market's: pass payoffs= in the new units, or {remedy}.",
+                    stacklevel=4,
+                )
+
+    def unseen(self, remedy: str) -> np.ndarray:
+        """A table of NaNs by joint action and agent, for `learn_rewards` to fill."""
+        self._require_room(remedy)
+        return np.full((math.prod(self.shape), len(self.shape)), np.nan)
+
+    def _require_room(self, remedy: str) -> None:
         checks.table_fits(
             f"The payoff table for agents with {self.shape} actions",
             math.prod(self.shape) * len(self.shape),
-            "Use injection=None, or fewer agents or actions.",
+            remedy,
         )
 
     @cached_property
@@ -80,3 +116,24 @@ class Payoffs:
                 )
             table[row] = [rewards[agent] for agent in spaces]
         return table.reshape(*self.shape, len(spaces))
+
+
+@jit
+def joint_number(strides: np.ndarray, actions: np.ndarray) -> int:
+    """A joint action's row in a flat table, or `ABSENT` if an agent has left."""
+    joint = 0
+    for firm in range(len(actions)):
+        if actions[firm] == ABSENT:
+            return ABSENT
+        joint += actions[firm] * strides[firm]
+    return joint
+
+
+@jit
+def learn_rewards(means: np.ndarray, visits: np.ndarray, joint: int, rewards: np.ndarray) -> None:
+    """Fold a step's rewards into the means of its joint action."""
+    if joint != ABSENT:
+        visits[joint] += 1
+        for firm in range(len(rewards)):
+            mean = means[joint, firm] if visits[joint] > 1 else 0.0
+            means[joint, firm] = mean + (rewards[firm] - mean) / visits[joint]

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 
-from curb_agents import Curves, Diagnosis, archives, diagnose
+from curb_agents import Curves, Diagnosis, diagnose
 from curb_agents.archives import DamagedFileError
 from curb_agents.diagnostics.diagnosis import diagnosable
 from curb_benchmarks.planning.settings import Settings, market_env
@@ -16,6 +16,7 @@ from curb_benchmarks.sweeps.freezing import TOO_LATE, frozen_too_late
 from curb_benchmarks.sweeps.jobs import Outcome
 from curb_benchmarks.sweeps.store import Store
 from curb_envs import Market, MarketEnv
+from curb_envs.support.arrays import under
 
 SCORED = ("collusion_index", "actions", "profits", "consumer_surplus")
 QUICK_RETURN = 10
@@ -111,7 +112,7 @@ def diagnose_run(env: MarketEnv, settings: Settings, outcome: Outcome) -> Diagno
 
 def _record(row: dict[str, Any], env: MarketEnv, settings: Settings, outcome: Outcome) -> Record:
     figures, arrays = outcome.figures or {}, outcome.arrays
-    curves = Curves(**archives.under("curves", arrays))
+    curves = Curves(**under("curves", arrays))
     final = {**figures, **arrays}
     report, response = None, None
     if diagnosable(env) and "policies" in arrays:

@@ -8,14 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from curb_agents import archives
-from curb_agents.archives import Arrays
 from curb_agents.diagnostics.policies import tabulate
 from curb_agents.training import engines
 from curb_benchmarks.planning import settings
 from curb_benchmarks.planning.settings import Settings
 from curb_benchmarks.sweeps import controls
 from curb_benchmarks.sweeps.freezing import freeze_at
+from curb_envs.support.arrays import Arrays, arrays_in, prefixed, under
 
 
 class Job(NamedTuple):
@@ -72,7 +71,7 @@ class _Task:
         if self.lending:
             self.run = controls.donor(self.settings, self.seed)
             # A checkpoint of an earlier release has the run's own state, but not the donor's TV.
-            own, saved = saved, archives.under("donor", saved)
+            own, saved = saved, under("donor", saved)
             self.put_off = None if saved else own
         else:
             self._start()
@@ -120,7 +119,7 @@ class _Task:
 
     def outcome(self) -> Outcome:
         if self.lending:
-            return Outcome(0, None, archives.prefixed("donor", self.run.snapshot()), _packages())
+            return Outcome(0, None, prefixed("donor", self.run.snapshot()), _packages())
         if self.frozen is None:
             borrowed = {} if self.tv is None else {"borrowed_tv": self.tv}
             return Outcome(self.run.taken, None, self.run.snapshot() | borrowed, _packages())
@@ -129,7 +128,7 @@ class _Task:
         figures = {name: getattr(result, name) for name in scalars}
         figures |= {"frozen_at": frozen_at, "state": state}
         arrays |= {name: getattr(result, name) for name in ("profits", "actions", "tv", "penalty")}
-        arrays |= archives.prefixed("curves", archives.arrays_in(result.curves))
+        arrays |= prefixed("curves", arrays_in(result.curves))
         return Outcome(result.steps, figures, arrays, _packages())
 
     def _start(self) -> None:

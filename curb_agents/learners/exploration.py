@@ -12,10 +12,11 @@ EXPLOIT = -1
 """In place of a random action: take the greedy one."""
 
 
-def make_schedule(decay: float) -> np.ndarray:
+def make_schedule(decay: float, first: float = 1.0) -> np.ndarray:
     """One record: the current `epsilon`, and the `factor` that it shrinks by each step."""
     schedule = records(1, epsilon=float, factor=float)
-    schedule[0] = 1.0, math.exp(-checks.number("exploration_decay", decay, at_least=0))
+    first = checks.number("exploration", first, at_least=0, at_most=1)
+    schedule[0] = first, math.exp(-checks.number("exploration_decay", decay, at_least=0))
     return schedule
 
 

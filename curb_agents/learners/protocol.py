@@ -22,6 +22,8 @@ class Learner(Protocol):
     """Anything that acts and learns. These members are used too where a learner has them:
 
     - `inject(transition)` takes a synthetic transition. Without it, it gets the penalty only.
+    - `learn_alternatives(observation, rewards, next_observations)` is called in place of `learn`,
+      with what each action would have led to in a market.
     - `greedy(observation)` acts without exploring, for diagnosis and as a frozen rival.
     - `policy_changes` counts changes of the greedy policy, for convergence.
     - `observation_space` and `action_space` are checked against the environment's.
@@ -46,6 +48,8 @@ class Role:
         mean_rewards: Each action's mean reward against uniformly random rivals, in a market.
         memory: How to read a market's state index as scaled actions.
         injected: Whether CURB will send this agent synthetic transitions.
+        reward_scale: What a market divides the agent's profit by to give its reward.
+        on_move: Where firms take turns, whether the agent moves after each of `memory`'s signals.
     """
 
     agent: Any
@@ -57,6 +61,8 @@ class Role:
     mean_rewards: np.ndarray | None = None
     memory: Memory | None = None
     injected: bool = False
+    reward_scale: float | None = None
+    on_move: np.ndarray | None = None
 
     @classmethod
     def of(
@@ -68,22 +74,21 @@ class Role:
         firm = env.possible_agents.index(agent)
         observations, actions = env.observation_space(agent), env.action_space(agent)
         base, curb = env.unwrapped, find_curb(env)
-        aggressive, mean_rewards, memory = "low", None, None
+        known: dict[str, Any] = {"steps": steps}
         if isinstance(base, MarketEnv):
-            aggressive = base.market.aggressive
+            known["aggressive"] = base.market.aggressive
+            known["reward_scale"] = float(base.market.reward_scale[firm])
             if actions == base.action_space(agent):
                 own = np.moveaxis(base.market.rewards[..., firm], firm, 0)
-                mean_rewards = own.reshape(len(own), -1).mean(axis=1)
+                known["mean_rewards"] = own.reshape(len(own), -1).mean(axis=1)
             if observations == base.observation_options()["index"]:
-                memory = base.game.memory
+                known["memory"] = base.game.memory
+                known["on_move"] = None if base.market.movers is None else base.on_move(firm)
         if curb is not None:
-            aggressive = curb.aggressive[agent]
+            known |= {"aggressive": curb.aggressive[agent], "injected": curb.injects(agent)}
         entropy = None if seed is None else checks.integer("seed", seed)
         stream = np.random.SeedSequence(entropy, spawn_key=[1, firm])
-        injected = curb is not None and curb.injects(agent)
-        return cls(
-            agent, observations, actions, stream, aggressive, steps, mean_rewards, memory, injected
-        )
+        return cls(agent, observations, actions, stream, **known)
 
     def misfit(self, learner: str, needs: str, remedy: str) -> ValueError:
         """The error for a learner that cannot take this role."""

@@ -1,106 +1,23 @@
 """Tabular Q-learning (Watkins and Dayan 1992), set up as in Calvano et al. (2020)."""
 
-from typing import Any, NamedTuple
-
-import numpy as np
-from gymnasium.spaces import Discrete
-from numpy.typing import ArrayLike
-
-from curb_agents import archives
-from curb_agents.learners.exploration import DECAY, choose, make_schedule
-from curb_agents.learners.protocol import Role, finite_reward, index_in
-from curb_agents.learners.saving import StoredLearner
-from curb_envs.support import checks
-from curb_envs.support.jit import direct, index, jit
-from curb_envs.support.lanes import argmax, largest
+from curb_agents.learners import rules
+from curb_agents.learners.values import QTable, ValueLearner, best_value, update
 from curb_wrappers import Transition
 
 
-class QTable(NamedTuple):
-    """A Q-learner as arrays.
-
-    Attributes:
-        greedy: Each state's best action.
-        runner_up: A bound on the value of each state's other actions. While the best stays above
-            it, which is nearly always, an update need not search the row.
-    """
-
-    values: np.ndarray
-    greedy: np.ndarray
-    runner_up: np.ndarray
-    schedule: np.ndarray
-    changes: np.ndarray
-    learning_rate: float
-    discount: float
-    ties_go_high: bool
-
-
-@jit
-def act(table: QTable, state: int, draw: float) -> int:
-    return choose(table.schedule, int(table.greedy[index(state)]), table.values.shape[1], draw)
-
-
-@jit
-def revised(table: QTable, value: float, reward: float, future: float) -> float:
-    """The rule of Q-learning."""
-    return value + table.learning_rate * (reward + table.discount * future - value)
-
-
-@jit
-def best_value(table: QTable, state: int) -> float:
-    return table.values[index(state), table.greedy[index(state)]]
-
-
-@jit
-def in_doubt(table: QTable, state: int) -> bool:
-    """Whether another action may have caught up with the greedy one."""
-    return not best_value(table, state) > table.runner_up[index(state)]
-
-
-@jit
-def revise(table: QTable, state: int, action: int, reward: float, future: float) -> bool:
-    """Move one value. Returns whether that leaves the state in doubt, for `search_row` to end."""
-    s, a = index(state), index(action)
-    table.values[s, a] = value = revised(table, table.values[s, a], reward, future)
-    table.runner_up[s] = max(table.runner_up[s], -np.inf if a == table.greedy[s] else value)
-    return in_doubt(table, state)
-
-
-@jit
-def search_row(table: QTable, state: int) -> bool:
-    """Find a state's greedy action anew. Returns whether it changed."""
-    s = index(state)
-    best = argmax(table.values[s], table.ties_go_high)
-    changed = best != table.greedy[s]
-    table.greedy[s], table.runner_up[s] = best, largest(table.values[s], best)
-    table.changes[0] += changed
-    return changed
-
-
-@jit
-def update(
+@rules.inject.case(QTable)
+@rules.learn.case(QTable)
+def _learn(
     table: QTable, state: int, action: int, reward: float, following: int, terminated: bool
-) -> bool:
-    """One step of Q-learning. Returns whether the greedy policy changed."""
-    future = 0.0 if terminated else best_value(table, following)
-    return revise(table, state, action, reward, future) and search_row(table, state)
+) -> None:
+    update(table, state, action, reward, 0.0 if terminated else best_value(table, following))
 
 
-_act, _update = direct(act), direct(update)
-
-
-class QLearner(StoredLearner):
-    """An independent ε-greedy Q-learner. Ties go to the most aggressive action.
-
-    Args:
-        role: The agent's place in the game; see `Role.of`.
-        learning_rate: α.
-        discount: δ.
-        exploration_decay: β, in ε_t = exp(−βt).
-        initial: Starting values. By default each action's mean reward against random rivals over
-            1 − δ, or 0 where rewards are not known.
+class QLearner(ValueLearner):
+    """An independent ε-greedy Q-learner. The arguments are those of `ValueLearner`.
 
     Example:
+        >>> from curb_agents import Role
         >>> from curb_envs import bertrand_v0
         >>> learner = QLearner(Role.of(bertrand_v0.parallel_env(), "firm_0", seed=0))
         >>> learner.learn(Transition("firm_0", 0, action=3, reward=9.0, next_observation=0))
@@ -110,112 +27,6 @@ class QLearner(StoredLearner):
 
     kind = "QLearner"
 
-    def __init__(
-        self,
-        role: Role,
-        learning_rate: float = 0.15,
-        discount: float = 0.95,
-        exploration_decay: float = DECAY,
-        initial: ArrayLike | None = None,
-    ) -> None:
-        super().__init__(role)
-        states, actions = role.observation_space, role.action_space
-        if not (isinstance(states, Discrete) and isinstance(actions, Discrete)):
-            raise role.misfit(
-                "QLearner", "Discrete spaces", "use observation='index', or DQNLearner."
-            )
-        shape = int(states.n), int(actions.n)
-        checks.table_fits(
-            f"A Q table of {shape[0]:,} states and {shape[1]:,} actions",
-            shape[0] * shape[1],
-            "Use less memory, fewer firms or fewer actions, or DQNLearner.",
-        )
-        learning_rate = checks.number("learning_rate", learning_rate, at_least=0, at_most=1)
-        discount = checks.number("discount", discount, at_least=0, below=1)
-        self.table = QTable(
-            np.empty(shape),
-            np.empty(shape[0], np.uint32),
-            np.empty(shape[0]),
-            make_schedule(exploration_decay),
-            np.zeros(1, np.int64),
-            learning_rate,
-            discount,
-            role.aggressive == "high",
-        )
-        self.settings = {
-            "learning_rate": learning_rate,
-            "discount": discount,
-            "exploration_decay": float(exploration_decay),
-        }
-        if initial is None:
-            initial = 0.0 if role.mean_rewards is None else role.mean_rewards / (1 - discount)
-        self.q = initial
-
-    @property
-    def q(self) -> np.ndarray:
-        """The values, `[state, action]`. Read-only: assign a whole table to change them."""
-        view = self.table.values.view()
-        view.flags.writeable = False
-        return view
-
-    @q.setter
-    def q(self, given: ArrayLike) -> None:
-        values, new = self.table.values, checks.finite_array("q", given)
-        if new.shape not in ((), values.shape[1:], values.shape):
-            raise ValueError(f"q has shape {new.shape}: give a number, a row, or {values.shape}.")
-        values[:] = new
-        self.table.runner_up[:] = np.inf
-        if self.table.ties_go_high:
-            self.table.greedy[:] = values.shape[1] - 1 - values[:, ::-1].argmax(axis=1)
-        else:
-            self.table.greedy[:] = values.argmax(axis=1)
-
-    @property
-    def policy(self) -> np.ndarray:
-        """The greedy action in each state."""
-        return self.table.greedy.astype(np.int64) + self.action_space.start
-
-    @property
-    def policy_changes(self) -> int:
-        return int(self.table.changes[0])
-
-    @property
-    def epsilon(self) -> float:
-        """The chance that the next action is random."""
-        return float(self.table.schedule["epsilon"][0])
-
-    def act(self, observation: Any) -> int:
-        action = _act(self.table, self._state(observation), self.rng.random())
-        return action + int(self.action_space.start)
-
-    def greedy(self, observation: Any) -> int:
-        return int(self.table.greedy[self._state(observation)] + self.action_space.start)
-
-    def learn(self, transition: Transition) -> None:
-        _update(
-            self.table,
-            self._state(transition.observation),
-            index_in(self.action_space, "action", transition.action),
-            finite_reward(transition),
-            self._state(transition.next_observation),
-            bool(transition.terminated),
-        )
-
     def inject(self, transition: Transition) -> None:
         """A table takes a synthetic transition as one more update."""
         self.learn(transition)
-
-    def snapshot(self) -> archives.Arrays:
-        return {**self._changing(), "rng": archives.rng_state(self.rng)}
-
-    def restore(self, arrays: archives.Arrays) -> None:
-        archives.restore(self._changing(), arrays)
-        archives.set_rng_state(self.rng, arrays["rng"])
-        self.q = arrays["values"]
-
-    def _changing(self) -> archives.Arrays:
-        table = self.table
-        return {"values": table.values, "schedule": table.schedule, "changes": table.changes}
-
-    def _state(self, observation: Any) -> int:
-        return index_in(self.observation_space, "observation", observation)

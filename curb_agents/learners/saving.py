@@ -7,15 +7,19 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from curb_agents import archives
-from curb_agents.archives import Arrays
 from curb_agents.learners.protocol import Role
 from curb_envs.play.game import Memory
+from curb_envs.support.arrays import Arrays
 
 
 class StoredLearner(ABC):
     """A learner whose whole state is arrays, so that a loaded one goes on exactly as it would."""
 
     kind: ClassVar[str]
+    batch: ClassVar[int] = 1
+    """How many runs of a sweep to hand out together."""
+    checkpoint_every: ClassVar[int] = 50_000_000
+    """The steps between a sweep's checkpoints: at most about half a minute of work."""
     settings: dict[str, Any]
 
     def __init__(self, role: Role) -> None:
@@ -45,6 +49,8 @@ class StoredLearner(ABC):
         }
         if role.memory:
             arrays["scaled_signals"] = role.memory.scaled_signals
+        if role.on_move is not None:
+            arrays["on_move"] = role.on_move
         archives.save(path, self.kind, header, arrays)
 
     @classmethod
@@ -59,6 +65,7 @@ class StoredLearner(ABC):
                 archives.make_space(header["action_space"]),
                 aggressive=header["aggressive"],
                 memory=memory and Memory._make([*memory, arrays["scaled_signals"]]),
+                on_move=arrays.get("on_move"),
             )
             learner = cls(role, **{**header["settings"], **options})
             learner.restore(arrays)

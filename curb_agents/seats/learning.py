@@ -19,9 +19,8 @@ from curb_agents.learners.protocol import (
     make_learner,
     reseed,
 )
-from curb_agents.learners.q import QLearner
-from curb_agents.training.engines.python import teach
-from curb_agents.training.state import warn_of_penalty_only
+from curb_agents.learners.values import ValueLearner
+from curb_agents.training.teaching import require_alternatives, teach, warn_of_penalty_only
 from curb_envs import Seat, Strategy
 from curb_envs.registry import MARKETS, env_id, make_env
 from curb_envs.seats.seat import episode_length
@@ -63,6 +62,7 @@ class LearningSeat(Seat):
                 "learner or model, or leave it out.",
                 stacklevel=2,
             )
+        require_alternatives(env, self.learners.values())
         warn_of_penalty_only(self.curb, self.learners.items())
 
     def reset(
@@ -105,7 +105,7 @@ class LearningSeat(Seat):
         if not (maker or (self.keep_learning and (is_learner(rival) or is_sb3(rival)))):
             return super()._policy(agent)
         if agent not in self.learners:
-            if maker and issubclass(maker, QLearner):
+            if maker and issubclass(maker, ValueLearner):
                 self._show(agent, "index")
             role = Role.of(self.env, agent, self._seed)
             self.learners[agent] = make_learner(rival if maker else _copy(rival, role), role)
@@ -113,7 +113,7 @@ class LearningSeat(Seat):
 
     def _play(self, actions: dict[str, Any]) -> tuple[dict[str, Any], ...]:
         step = super()._play(actions)
-        teach(self.learners, self._observations, actions, step, self.curb)
+        teach(self.learners, self._observations, actions, step, self.env)
         return step
 
 

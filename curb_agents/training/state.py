@@ -1,7 +1,6 @@
 """A run in progress: an environment, its learners and its record."""
 
-import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from pettingzoo import ParallelEnv
@@ -10,11 +9,15 @@ from curb_agents import archives
 from curb_agents.learners.protocol import LearnerSpec, close_all, make_learners
 from curb_agents.training.result import Result, read_tape
 from curb_agents.training.tape import coarsen, make_tape
+from curb_agents.training.teaching import require_alternatives, warn_of_penalty_only
 from curb_envs import MarketEnv
 from curb_envs.play.env import market_of
 from curb_envs.support import checks
-from curb_wrappers import CURB, find_curb
-from curb_wrappers.penalty.window import COUNTS, recount
+from curb_envs.support.arrays import Arrays, arrays_in, prefixed, under
+from curb_wrappers import Remedy, find_curb
+from curb_wrappers.layers import layers
+from curb_wrappers.rules import add_measures, show
+from curb_wrappers.stack import combine
 
 MAX_STEPS = 10**12
 CHECKPOINT_VERSION = 2
@@ -39,6 +42,7 @@ class Run:
             raise ValueError(f"env={env!r} is not a PettingZoo ParallelEnv: use parallel_env().")
         self.env, self.curb = env, find_curb(env)
         self.market = market_of(env)
+        self.remedies = [layer for layer in layers(env) if isinstance(layer, Remedy)][::-1]
         self.steps = checks.integer("steps", steps, at_least=1, at_most=MAX_STEPS)
         self.seed = checks.integer("seed", seed)
         self.tape = make_tape(
@@ -55,6 +59,7 @@ class Run:
                 "until_converged=True needs learners that count their `policy_changes`, as "
                 "QLearner does: train these for a fixed number of steps."
             )
+        require_alternatives(env, self.learners.values())
         warn_of_penalty_only(self.curb, self.learners.items())
         self.observations, _ = env.reset(seed=self.seed)
 
@@ -67,6 +72,19 @@ class Run:
     def finished(self) -> bool:
         converged = self.tape.until_converged and bool(self.tape.clock["converged_at"][0])
         return converged or self.taken >= self.steps
+
+    @property
+    def measures_tv(self) -> bool:
+        return any(add_measures.has_case(remedy.core) for remedy in self.remedies)
+
+    def remedy_core(self) -> Any:
+        """All remedies as the one core that a compiled engine takes."""
+        return combine([remedy.core for remedy in self.remedies])
+
+    def generators(self) -> tuple[Any, ...]:
+        """Each learner's generator, the market's, and the one that injection draws from."""
+        market = self.env.unwrapped
+        return *(each.rng for each in self.learners.values()), market.rng, (self.curb or market).rng
 
     def prepare(self) -> int:
         """Get ready to go on, and return how many steps an engine may take without a pause."""
@@ -84,7 +102,7 @@ class Run:
         close_all(self.learners.values())
 
     def result(self, engine: str) -> Result:
-        curves, final = read_tape(self.tape, self.market, measures_tv=self.curb is not None)
+        curves, final = read_tape(self.tape, self.market, self.measures_tv)
         return Result(
             collusion_index=float(final.collusion_index[0]),
             profits=final.profits[0],
@@ -101,59 +119,44 @@ class Run:
             learners=self.learners,
         )
 
-    def snapshot(self) -> archives.Arrays:
+    def snapshot(self) -> Arrays:
         """A checkpoint of a run whose parts are all built in."""
         arrays = self._changing()
         arrays |= {name: archives.rng_state(rng) for name, rng in self._streams().items()}
         for agent, learner in self.learners.items():
-            arrays |= archives.prefixed(agent, learner.snapshot())
+            arrays |= prefixed(agent, learner.snapshot())
         return {name: array.copy() for name, array in arrays.items()}
 
-    def restore(self, arrays: archives.Arrays) -> None:
+    def restore(self, arrays: Arrays) -> None:
         """Go on from the checkpoint of a run with the same arguments."""
         archives.restore(self._changing(), arrays)
-        if self.curb:
-            recount(self.curb.core.window)
+        for remedy in self.remedies:
+            remedy.restored()
         for name, rng in self._streams().items():
             archives.set_rng_state(rng, arrays[name])
         for agent, learner in self.learners.items():
-            learner.restore(archives.under(agent, arrays))
+            learner.restore(under(agent, arrays))
         self.catch_up()
 
     def catch_up(self) -> None:
         """Bring the Python side up to date with arrays that were changed in place."""
         base = self.env.unwrapped
-        self.observations = {a: base.observe(a, base.state_index) for a in base.possible_agents}
+        self.observations = {}
+        for firm, agent in enumerate(base.possible_agents):
+            state = base.state_index
+            for remedy in self.remedies:
+                if show.has_case(remedy.core):
+                    state = show(remedy.core, firm, state)
+            self.observations[agent] = base.observe(agent, state)
         if base.periods_left == 0:
             base.agents = []
 
-    def _changing(self) -> archives.Arrays:
-        arrays = archives.prefixed("tape", archives.arrays_in(self.tape))
-        if self.curb:
-            arrays |= archives.prefixed("curb", archives.arrays_in(self.curb.core))
-            for name in COUNTS:
-                del arrays[f"curb.window.{name}"]
+    def _changing(self) -> Arrays:
+        arrays = prefixed("tape", arrays_in(self.tape))
+        for remedy in self.remedies:
+            arrays |= prefixed(remedy.key, remedy.arrays())
         return {**arrays, "position": self.env.unwrapped.game.position}
 
     def _streams(self) -> dict[str, Any]:
         curb = {"curb_rng": self.curb.rng} if self.curb else {}
         return {"market_rng": self.env.unwrapped.rng, **curb}
-
-
-def warn_of_penalty_only(curb: CURB | None, learners: Iterable[tuple[Any, Any]]) -> None:
-    """Say, once for each kind of learner, that it cannot take the transitions meant for it."""
-    kinds = {
-        getattr(learner, "name", type(learner).__name__)
-        for agent, learner in learners
-        if curb and curb.injects(agent) and not hasattr(learner, "inject")
-    }
-    for kind in sorted(map(str, kinds)):
-        warn_penalty_only(kind)
-
-
-def warn_penalty_only(kind: str) -> None:
-    warnings.warn(
-        f"{kind} gets the penalty only: it is on-policy or has no inject(transition), so it cannot "
-        "learn from synthetic transitions. Pass injection=None if that is what you want.",
-        stacklevel=2,
-    )

@@ -6,6 +6,7 @@ Under `NUMBA_DISABLE_JIT=1` nothing is compiled, and the interpreter gives the s
 import functools
 import hashlib
 import inspect
+import uuid
 from collections.abc import Callable
 from pathlib import Path
 from types import FunctionType
@@ -27,6 +28,8 @@ INTERPRETED = bool(numba.config.DISABLE_JIT)
 
 index: Any = (lambda value: int(value) % 2**64) if INTERPRETED else np.uintp
 """Marks an index as not negative, so that compiled code does not test whether it wraps around."""
+signed: Any = int if INTERPRETED else np.int64
+"""Undoes `index`, for arithmetic: numba makes a float of a signed and an unsigned number."""
 
 
 def jit(function: Function) -> Function:
@@ -52,17 +55,7 @@ def direct(function: Function) -> Function:
 
     numba spends ten times longer on the types of a nested tuple than on the call itself.
     """
-    if INTERPRETED:
-        return function
-    entry: Callable[..., Any] | None = None
-
-    def call(*arguments: Any) -> Any:
-        nonlocal entry
-        if entry is None:
-            entry = cast(Any, function).from_python.compile(tuple(map(numba.typeof, arguments)))
-        return entry(*arguments)
-
-    return cast(Function, call)
+    return function if INTERPRETED else cast(Function, _Direct(function))
 
 
 def in_python(function: Function) -> Function:
@@ -100,7 +93,13 @@ def _compile(function: Function, **options: bool) -> Function:
     return function if INTERPRETED else cast(Function, _Compiled(function, **options))
 
 
-class _Compiled:
+class Versioned:
+    """Something that compiled code can inline, with a `digest` of all its source."""
+
+    digest: str
+
+
+class _Compiled(Versioned):
     """A function in two forms, each compiled when first needed and cached on disk.
 
     The one that compiled code calls has no entry from Python. Unpacking these nested tuples from
@@ -118,6 +117,9 @@ class _Compiled:
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         return self.from_python(*arguments, **keywords)
 
+    def __reduce__(self) -> str:
+        return self.__qualname__  # type: ignore[attr-defined]
+
     def _form(self, function: Any, name: str, **options: bool) -> Any:
         twin = FunctionType(function.__code__, function.__globals__, None, function.__defaults__)
         twin.__qualname__ = f"{function.__qualname__}_{name}"
@@ -127,11 +129,26 @@ class _Compiled:
         return dispatcher
 
 
+class _Direct:
+    def __init__(self, function: Any) -> None:
+        self._function, self._entry = function, None
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self._entry is None:
+            self._entry = self._function.from_python.compile(tuple(map(numba.typeof, arguments)))
+        return self._entry(*arguments)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._function,)
+
+
 def _digest(function: Any) -> str:
     # Compiled code holds copies of the pieces that it inlines, so their files count as well.
     digest = hashlib.sha256(Path(__file__).read_bytes())
-    digest.update(Path(inspect.getfile(function)).read_bytes())
+    source = Path(inspect.getfile(function))
+    # Code typed at a prompt has no file to tell its versions apart, so none is taken for another.
+    digest.update(source.read_bytes() if source.is_file() else uuid.uuid4().bytes)
     for value in function.__globals__.values():
-        if isinstance(value, _Compiled) and value.__module__ != function.__module__:
+        if isinstance(value, Versioned) and value.__module__ != function.__module__:
             digest.update(value.digest.encode())
     return digest.hexdigest()

@@ -28,12 +28,16 @@ from numba.misc.appdirs import AppDirs
 _TOOLS = (sys.implementation.cache_tag, numba.__version__, llvmlite.__version__, np.__version__)
 _CHECKSUM = hashlib.sha256().digest_size
 
+RULE_VERSIONS: dict[type, set[str]] = {}
+"""The source of the cases that each named tuple has, which a kernel that takes it may inline."""
+
 
 def type_key(kind: Any) -> str:
     """A numba type, or a signature, in words that are the same in every process."""
     if isinstance(kind, types.BaseNamedTuple):
         named = kind.instance_class
-        return f"{named.__module__}.{named.__qualname__}{named._fields}{type_key(kind.types)}"
+        name, rules = f"{named.__module__}.{named.__qualname__}", RULE_VERSIONS.get(named, ())
+        return f"{name}{named._fields}{sorted(rules)}{type_key(kind.types)}"
     if isinstance(kind, tuple | types.BaseTuple):
         return f"({', '.join(map(type_key, kind))})"
     if isinstance(kind, types.ListType):

@@ -1,8 +1,7 @@
-"""Turning a recipe's proposals into transitions, in terms of an environment's observations."""
+"""Turning a recipe's proposals into transitions in an environment's terms, and handing them out."""
 
 import copy
-import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,12 +11,16 @@ from pettingzoo import ParallelEnv
 
 from curb_envs import MarketEnv
 from curb_envs.play.game import find_outcome, state_after
+from curb_envs.support import checks
 from curb_envs.support.jit import direct
-from curb_wrappers.injection.recipes import LITERAL, SKIP, propose
+from curb_wrappers.halves import Halves
+from curb_wrappers.injection.receipts import Offer, Receipts
+from curb_wrappers.injection.recipes import LITERAL, ask_recipe, propose
 from curb_wrappers.payoffs import Payoffs
-from curb_wrappers.penalty.meter import Core
-from curb_wrappers.penalty.user_parts import ask_recipe
+from curb_wrappers.rules import SKIP, Period, shape_imagined, show
 from curb_wrappers.transition import Transition
+
+Callback = Callable[[Transition], object]
 
 _propose = direct(propose)
 
@@ -30,72 +33,78 @@ class _Origin:
     outside: Any = None
 
 
-class Supply:
-    """The synthetic transitions of the latest step.
+class Injection:
+    """A recipe, and the synthetic transitions that it made after the latest step.
 
     Args:
-        trusted: Whether `payoffs` came from the user. A market's own are checked against real
-            rewards, which a wrapper inside CURB may have changed.
+        env: What the remedies wrap.
     """
 
     def __init__(
-        self,
-        env: ParallelEnv,
-        spaces: Mapping[Any, Discrete],
-        injection: Any,
-        payoffs: Payoffs,
-        trusted: bool,
+        self, recipe: Any, env: ParallelEnv, spaces: Mapping[Any, Discrete], payoffs: Payoffs
     ) -> None:
-        self._env, self._spaces, self._injection, self._payoffs = env, spaces, injection, payoffs
-        self._audit = (
-            not trusted
-            and payoffs.known
-            and injection != "observed"
-            and env is not env.unwrapped
-            and isinstance(env.unwrapped, MarketEnv)
-            and env.unwrapped.market.deterministic
+        self.recipe, self._env, self._spaces, self._payoffs = recipe, env, spaces, payoffs
+        self.rng = self._unseeded = np.random.default_rng()
+        self._receipts = Receipts(
+            "Pass env.injected to your learner after each step, or use env.on_injection, "
+            "curb_agents.train or one of curb_agents.adapters."
         )
-        if injection == "literal":
-            self._require_next_state("injection='literal'")
-        self.clear(forget=True)
+        self._offers = Receipts(
+            "Pass callback=curb_agents.InjectionCallback() to Stable-Baselines3, or give "
+            "info['injected'] to your learner."
+        )
+        self._latest: dict[Any, _Origin] = {}
+        self._made: list[tuple[Transition, _Origin]] = []
 
-    def clear(self, forget: bool = False) -> None:
-        self.transitions: list[Transition] = []
-        self._origins: list[_Origin] = []
-        if forget:
-            self._latest: dict[Any, _Origin] = {}
+    def begin_episode(self, seed: int | None) -> None:
+        self._made = []
+        if seed is not None:
+            # A stream of its own, apart from the environment's and the learners'.
+            self.rng = np.random.default_rng(np.random.SeedSequence(int(seed), spawn_key=[0]))
+            self._latest = {}
+        elif self.rng is self._unseeded:
+            # Copies of a wrapper that was never seeded must not share chance.
+            self.rng = self._unseeded = np.random.default_rng()
 
-    def make(self, core: Core, agent: Any, observation: Any, rng: np.random.Generator) -> None:
-        """Add one agent's transitions. `observation` is its view of the current state."""
-        self._check_rewards(core)
-        firm, here = list(self._spaces).index(agent), _Origin(copy.deepcopy(observation))
-        for _ in range(core.settings.inject_count):
-            if callable(self._injection):
-                defection = ask_recipe(core, self._injection, firm, self._payoffs, rng)
-                if defection is None:
-                    continue
-                actions, advance, reward, ends = defection
-                action, origin = actions[firm], here
-            else:
-                action, joint, reward, from_here, ends = _propose(
-                    core.injector, core.window, firm, rng.random(), float(core.rewards[firm])
-                )
-                if action == SKIP:
-                    continue
-                origin = self._latest[agent] = here if from_here else self._latest.get(agent, here)
-                if advance := core.injector.kind == LITERAL:
-                    actions = [int(a) for a in np.unravel_index(joint, self._payoffs.shape)]
-            assert reward is not None
-            seen = origin.observation
-            following = self._observation_after(agent, actions, rng) if advance else seen
-            action += int(self._spaces[agent].start)
-            self.transitions.append(Transition(agent, seen, action, reward, following, bool(ends)))
-            self._origins.append(origin)
+    def clear(self) -> None:
+        self._made = []
+
+    def deliver(
+        self,
+        core: Halves,
+        cores: Sequence[Any],
+        period: Period,
+        seen: Mapping[Any, Any],
+        callbacks: Sequence[Callback],
+    ) -> None:
+        """Make the transitions of the agents in `seen`, and call the callbacks with each.
+
+        Args:
+            cores: Those of the whole stack, which have their say on a synthetic reward.
+            seen: Each agent's view of the current state.
+        """
+        if self.recipe != "observed":
+            self._payoffs.verify(period.rewards, "use injection='observed'")
+        for firm, agent in enumerate(self._spaces):
+            if agent in seen:
+                here = _Origin(copy.deepcopy(seen[agent]))
+                for _ in range(core.lessons):
+                    self._make(core, cores, period, firm, agent, here)
+        self._receipts.read |= bool(callbacks)
+        self._receipts.check()
+        self._receipts.lost += bool(self._made)
+        for transition, _ in self._made:
+            for callback in callbacks:
+                callback(transition)
+
+    def read(self) -> list[Transition]:
+        self._receipts.read = True
+        return [transition for transition, _ in self._made]
 
     def as_seen(self, agent: Any, observation: Any) -> list[Transition]:
         """See `CURB.injected_for`."""
-        found = []
-        for transition, origin in zip(self.transitions, self._origins, strict=True):
+        self._receipts.read, found = True, []
+        for transition, origin in self._made:
             if transition.agent != agent:
                 continue
             if origin.outside is None:
@@ -111,28 +120,58 @@ class Supply:
             found.append(transition)
         return found
 
-    def _require_next_state(self, needed_by: str) -> None:
+    def offer(self, agent: Any, observation: Any) -> tuple[Transition, ...]:
+        transitions = self.as_seen(agent, observation)
+        return Offer.of(transitions, self._offers) if transitions else ()
+
+    def require_next_state(self, needed_by: str, cores: Sequence[Any]) -> None:
+        """Refuse where the observation that would follow a joint action is not known."""
         if not isinstance(self._env, MarketEnv):
-            raise ValueError(
-                f"{needed_by} needs the observation that would follow a joint action, which only "
-                f"an unwrapped market can give, not {type(self._env).__name__}: use a recipe that "
-                "leaves the state unchanged, such as 'median'."
+            obstacle = f"only an unwrapped market can give, not {type(self._env).__name__}"
+        elif self._env.market.movers is not None or any(map(show.has_case, cores)):
+            obstacle = "is not defined where firms take turns or are shown other states"
+        else:
+            return
+        raise checks.NotApplicable(
+            f"{needed_by} needs the observation that would follow a joint action, which "
+            f"{obstacle}: use a recipe that leaves the state unchanged, such as 'median'."
+        )
+
+    def _make(
+        self, core: Halves, cores: Sequence[Any], period: Period, firm: int, agent: Any, here: Any
+    ) -> None:
+        window, rng, origin = core.meter.window, self.rng, here
+        if callable(self.recipe):
+            defection = ask_recipe(self.recipe, firm, window, period.actions, self._payoffs, rng)
+            if defection is None:
+                return
+            actions, advance, reward, ends = defection
+            action, joint = actions[firm], _row(actions, self._payoffs.shape)
+            if advance:
+                self.require_next_state("Defection(advance=True)", cores)
+        else:
+            action, joint, reward, from_here, ends = _propose(
+                core.injector, window, firm, rng.random(), float(period.rewards[firm])
             )
+            if action == SKIP:
+                return
+            origin = self._latest[agent] = here if from_here else self._latest.get(agent, here)
+            advance = core.injector.kind == LITERAL
+        assert reward is not None
+        for other in filter(shape_imagined.has_case, cores):
+            reward = shape_imagined(other, firm, joint, reward)
+        seen = following = origin.observation
+        if advance:
+            game = self._env.game
+            following = self._env.observe(
+                agent, state_after(game, find_outcome(game, joint, rng.random()))
+            )
+        action += int(self._spaces[agent].start)
+        self._made.append((Transition(agent, seen, action, reward, following, bool(ends)), origin))
 
-    def _observation_after(self, agent: Any, actions: Any, rng: np.random.Generator) -> Any:
-        self._require_next_state("Defection(advance=True)")
-        game = self._env.game
-        outcome = find_outcome(game, self._env.joint_number(actions), rng.random())
-        return self._env.observe(agent, state_after(game, outcome))
 
-    def _check_rewards(self, core: Core) -> None:
-        if self._audit:
-            expected = self._payoffs.rewards("injection")[tuple(core.actions)]
-            if not np.allclose(expected, core.rewards, rtol=1e-5):
-                self._audit = False
-                warnings.warn(
-                    f"Rewards reach CURB as {core.rewards}, but the market paid {expected}, and "
-                    "injection uses the market's: pass payoffs= in the new units, or use "
-                    "injection='observed'.",
-                    stacklevel=4,
-                )
+def _row(actions: Sequence[int], shape: tuple[int, ...]) -> int:
+    row = 0
+    for action, count in zip(actions, shape, strict=True):
+        row = row * count + action
+    return row

@@ -1,6 +1,5 @@
 """Injection recipes: which unpunished defection a firm is made to remember."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -9,8 +8,9 @@ import numpy as np
 from curb_envs.play.game import strides_of
 from curb_envs.support import checks
 from curb_envs.support.jit import jit, records
-from curb_wrappers.payoffs import Payoffs
-from curb_wrappers.penalty.window import ABSENT, Window, flip, median_rank
+from curb_wrappers.payoffs import Payoffs, joint_number
+from curb_wrappers.penalty.window import Window, flip, median_rank
+from curb_wrappers.rules import SKIP
 
 NO_RECIPE, NASH, MEDIAN, LITERAL, ADAPTIVE, OWN_RECIPE = range(6)
 RECIPES = {
@@ -20,7 +20,6 @@ RECIPES = {
     "adaptive": ADAPTIVE,
     "observed": ADAPTIVE,
 }
-SKIP = -1
 MAX_ROUNDS = 30
 """Best responses may cycle, so their iteration stops here."""
 HORIZON = 100
@@ -73,7 +72,7 @@ class Injector(NamedTuple):
         actions: Room for a joint action.
         lessons: Per firm, the adaptive recipe's lesson in progress: the `next` action to teach,
             the `competitive` one, the `worst` loss in sight, the number of the `rivals`' part
-            of the joint action, and the `state` that a compiled engine is teaching in.
+            of the joint action, and the `state` that it is taught in.
     """
 
     kind: int
@@ -112,8 +111,7 @@ def make_injector(injection: Any, payoffs: Payoffs) -> Injector:
         kind = RECIPES[checks.choice("injection", injection, RECIPES)]
         learns = injection == "observed" or (kind == ADAPTIVE and not payoffs.known)
         if learns:
-            payoffs.require_room()
-            rewards = np.full((math.prod(payoffs.shape), n_firms), np.nan)
+            rewards = payoffs.unseen("Use injection=None, or fewer agents or actions.")
         else:
             rewards = payoffs.rewards(f"injection={injection!r}").reshape(-1, n_firms).copy()
         strides = strides_of(payoffs.shape)
@@ -128,26 +126,36 @@ def make_injector(injection: Any, payoffs: Payoffs) -> Injector:
     return Injector(kind, learns, rewards, visits, strides, nash, monopoly, actions, lessons)
 
 
+def ask_recipe(
+    recipe: Recipe,
+    firm: int,
+    window: Window,
+    last: np.ndarray,
+    payoffs: Payoffs,
+    rng: np.random.Generator,
+) -> Defection | None:
+    """A user's recipe's defection, with its reward filled in."""
+    shape = payoffs.shape
+    medians = tuple(flip(window, i, median_rank(window, i)) for i in range(len(shape)))
+    table = payoffs.rewards("A recipe") if payoffs.known else None
+    defection = recipe(Situation(firm, medians, tuple(last.tolist()), table, rng))
+    if defection is None:
+        return None
+    if not isinstance(defection, Defection):
+        raise ValueError(f"Your recipe gave {defection!r}: return a Defection or None.")
+    actions = tuple(
+        checks.integer(f"firm {i}'s action in your recipe", action, at_most=shape[i] - 1)
+        for i, action in enumerate(checks.one_each("actions", defection.actions, len(shape)))
+    )
+    reward = defection.reward
+    if reward is None:
+        reward = payoffs.rewards("A Defection without a reward")[(*actions, firm)]
+    return defection._replace(actions=actions, reward=checks.number("your recipe's reward", reward))
+
+
 @jit
 def _number(injector: Injector, actions: np.ndarray) -> int:
-    joint = 0
-    for firm in range(len(actions)):
-        if actions[firm] == ABSENT:
-            return SKIP
-        joint += actions[firm] * injector.strides[firm]
-    return joint
-
-
-@jit
-def learn_rewards(injector: Injector, actions: np.ndarray, rewards: np.ndarray) -> None:
-    """Fold a step in which every firm acted into the mean rewards of its joint action."""
-    joint = _number(injector, actions)
-    if joint != SKIP:
-        injector.visits[joint] += 1
-        visits = injector.visits[joint]
-        for firm in range(len(actions)):
-            mean = injector.rewards[joint, firm] if visits > 1 else 0.0
-            injector.rewards[joint, firm] = mean + (rewards[firm] - mean) / visits
+    return joint_number(injector.strides, actions)
 
 
 @jit

@@ -1,8 +1,8 @@
 """What counts as a defection: the median split, the paper's Appendix B, or a rule of your own."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from curb_envs.support import checks
 from curb_envs.support.jit import jit, records
 from curb_wrappers.payoffs import Payoffs
-from curb_wrappers.penalty.window import ABSENT, Window, flip
+from curb_wrappers.penalty.window import Window, flip
+from curb_wrappers.rules import ABSENT, Period
 
 MEDIAN, BY_ACTION, PATH, PERCENTILE, OWN_STEP = range(5)
 MAX_LEVELS = 4096
@@ -58,6 +59,15 @@ CRITERIA: dict[str, Any] = {
     "nash": None,
     "percentile": RewardPercentile(),
 }
+
+
+def criterion_from(table: Mapping[str, Any]) -> OffPath | RewardPercentile:
+    """A criterion with arguments, as an experiment file spells it: its `name`, and those."""
+    name = checks.choice("curb.criterion.name", table.get("name"), ("path", "percentile"))
+    options = {key: value for key, value in table.items() if key != "name"}
+    for key in options:
+        checks.choice("key in [curb.criterion]", key, vars(CRITERIA[name]))
+    return replace(CRITERIA[name], **options)
 
 
 class Judge(NamedTuple):
@@ -183,11 +193,9 @@ def _advantage(firm: int, actions: np.ndarray, rewards: np.ndarray) -> float:
 
 
 @jit
-def judge_step(
-    judge: Judge, window: Window, firm: int, actions: np.ndarray, rewards: np.ndarray, period: int
-) -> None:
-    """Set the rank and key of a firm's step. A `StepCriterion` has set its key already."""
-    entry, action = window.firms[firm], actions[firm]
+def judge_step(judge: Judge, window: Window, firm: int, period: Period, since_reset: int) -> None:
+    """Set the rank and key of a firm's move. A `StepCriterion` has set its key already."""
+    entry, action = window.firms[firm], period.moves[firm]
     if action == ABSENT:
         entry.rank = entry.key = ABSENT
         return
@@ -195,9 +203,9 @@ def judge_step(
     if judge.kind <= BY_ACTION:
         entry.key = entry.rank
     elif judge.kind == PATH:
-        entry.key = action != judge.path[period % len(judge.path), firm]
+        entry.key = action != judge.path[since_reset % len(judge.path), firm]
     elif judge.kind == PERCENTILE:
-        entry.key = _in_top_share(judge, firm, _advantage(firm, actions, rewards))
+        entry.key = _in_top_share(judge, firm, _advantage(firm, period.actions, period.rewards))
 
 
 @jit

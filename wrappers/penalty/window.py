@@ -3,6 +3,7 @@
 Actions are kept as *ranks*, 0 being the most aggressive, so that prices and quantities share one
 set of rules. Each step of a firm is filed under a *key*: its rank, or a criterion's own verdict.
 When a key changes sides, its row of counts moves across, which reclassifies the whole window.
+Both are `ABSENT` for a firm that did not move, as is the key of a step that no answer may follow.
 """
 
 from collections.abc import Sequence
@@ -13,9 +14,8 @@ import numpy as np
 from curb_envs.support import checks
 from curb_envs.support.jit import index, jit, records
 from curb_envs.support.lanes import LANES
+from curb_wrappers.rules import ABSENT
 
-ABSENT = -1
-"""The rank or key of a firm that did not act, and the key of a step that no answer may follow."""
 COUNTS = ("histogram", "answers", "split", "firms", "pairs")
 """The parts of a window that follow from the rest, and that `recount` rebuilds."""
 

@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from curb_agents.extras import require
-from curb_agents.training.state import warn_penalty_only
+from curb_agents.training.teaching import warn_penalty_only
 from curb_envs.seats import lens
 from curb_envs.seats.lens import Lens, alike
 from curb_wrappers import Transition

@@ -1,7 +1,7 @@
 """The compiled path for DQN: torch trains the networks as one batch, numba plays the markets."""
 
-from collections.abc import Hashable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba.typed import List
@@ -11,20 +11,21 @@ from curb_agents.learners.dqn.learner import best_action
 from curb_agents.learners.dqn.networks import Networks, one_thread
 from curb_agents.learners.dqn.replay import Replay, sample, store
 from curb_agents.learners.exploration import choose
-from curb_agents.training.engines.period import (
+from curb_agents.training.engines import Engine
+from curb_agents.training.period import (
     add_figures,
-    injections,
+    lessons_for,
+    next_lesson,
     play_period,
     shaped_reward,
-    synthesise,
+    state_seen,
+    take_turns,
 )
 from curb_agents.training.state import Run
 from curb_agents.training.tape import Tape, tick
 from curb_envs.play.game import Game, scale_state
 from curb_envs.support.jit import direct, jit, jit_allocating
-from curb_wrappers import CURB
-from curb_wrappers.injection.recipes import SKIP
-from curb_wrappers.penalty.meter import Core, injection_due
+from curb_wrappers.rules import SKIP
 
 
 class Player(NamedTuple):
@@ -37,14 +38,16 @@ class Player(NamedTuple):
 
 
 class Table(NamedTuple):
-    """A run, less its players, and room for its joint `actions`."""
+    """A run, less its players, and room for `take_turns`."""
 
     game: Game
-    core: Core
+    remedy: Any
     tape: Tape
     market_rng: Generator
-    curb_rng: Generator
+    remedy_rng: Generator
+    chosen: np.ndarray
     actions: np.ndarray
+    moves: np.ndarray
 
 
 class Desk(NamedTuple):
@@ -56,8 +59,8 @@ class Desk(NamedTuple):
     draws: np.ndarray
 
 
-def batch_key(run: Run) -> Hashable:
-    """What runs must share to advance together, or None if this one's own learners differ."""
+def engine_for(run: Run) -> Engine | str:
+    """The engine, with what runs must share to advance together; or why there is none."""
     scaled = run.env.unwrapped.game.memory.scaled_signals
     keys = {
         (learner.network.design, learner.network.age)
@@ -66,7 +69,10 @@ def batch_key(run: Run) -> Hashable:
         else None
         for learner in run.learners.values()
     }
-    return keys.pop() if len(keys) == 1 else None
+    if len(keys) > 1 or None in keys:
+        return "DQN learners that differ in shape, settings, age or device"
+    # A typed list holds one type, so only runs under the same remedies go together.
+    return Engine("compiled", advance, 1_000, (*keys, *map(type, run.remedies)))
 
 
 def advance(runs: Sequence[Run], steps: int) -> None:
@@ -83,41 +89,36 @@ def advance(runs: Sequence[Run], steps: int) -> None:
         np.empty(design.sizes[0], np.float32),
         np.empty(design.batch_size),
     )
-    inputs = desk.seen[:, :, None]
+    inputs, step_all = desk.seen[:, :, None], direct(_step)
     with one_thread(), Networks.stacked([learner.network for learner in learners]) as networks:
         for _ in range(steps):
-            _step_all(tables, players, desk, networks.values(inputs).reshape(len(learners), -1))
+            step_all(tables, players, desk, networks.values(inputs).reshape(len(learners), -1))
             networks.learn(desk.batch)
     for run in runs:
         run.catch_up()
 
 
 def _table(run: Run) -> Table:
-    market = run.env.unwrapped
-    # A typed list holds one type, so a run without the wrapper gets one that does nothing.
-    curb = run.curb or CURB(market, penalty=0.0, window=2, injection=None)
-    actions = np.empty(len(run.learners), np.int64)
-    return Table(market.game, curb.core, run.tape, market.rng, curb.rng, actions)
+    room = np.empty((3, len(run.learners)), np.int64)
+    return Table(run.env.unwrapped.game, run.remedy_core(), run.tape, *run.generators()[-2:], *room)
 
 
 @jit
-def _learn(
-    table: Table, player: Player, firm: int, desk: Desk, row: int, outcome: int, inject: bool
-) -> None:
-    game, core, seen, following = table.game, table.core, desk.seen[row], desk.following
-    scale_state(game.memory, game.position[0].state, following)
-    reward = shaped_reward(game, core, outcome, firm)
-    store(player.replay, seen, table.actions[firm], reward, following, False)
+def _learn(table: Table, player: Player, firm: int, desk: Desk, row: int, outcome: int) -> None:
+    game, remedy, seen, following = table.game, table.remedy, desk.seen[row], desk.following
+    scale_state(game.memory, state_seen(game, remedy, firm), following)
+    reward = shaped_reward(game, remedy, outcome, firm)
+    store(player.replay, seen, table.chosen[firm], reward, following, False)
     for k in range(len(desk.draws)):
         desk.draws[k] = player.rng.random()
     sample(player.replay, desk.draws, desk.batch[row])
-    for _ in range(injections(core, firm) if inject else 0):
-        state, action, reward, next_state, ends = synthesise(game, core, firm, table.curb_rng)
-        if action != SKIP:
-            scale_state(game.memory, state, seen)
-            scale_state(game.memory, next_state, following)
-            store(player.replay, seen, action, reward, following, ends)
-    scale_state(game.memory, game.position[0].state, seen)
+    for _ in range(lessons_for(game, remedy, firm)):
+        lesson = next_lesson(game, remedy, firm, table.remedy_rng)
+        if lesson.action != SKIP:
+            scale_state(game.memory, lesson.state, seen)
+            scale_state(game.memory, lesson.following, following)
+            store(player.replay, seen, lesson.action, lesson.reward, following, lesson.terminated)
+    scale_state(game.memory, state_seen(game, remedy, firm), seen)
 
 
 @jit_allocating
@@ -129,15 +130,12 @@ def _step(tables: list[Table], players: list[Player], desk: Desk, values: np.nda
             player = players[first + firm]
             greedy = best_action(values[first + firm], player.ties_go_high)
             draw = player.rng.random()
-            table.actions[firm] = choose(player.schedule, greedy, values.shape[1], draw)
-        game, core, tape = table.game, table.core, table.tape
-        outcome = play_period(game, core, n_firms, table.actions, table.market_rng)
-        add_figures(game, core, n_firms, outcome, tape.sums[tape.clock[0].bin])
-        inject = injection_due(core)
+            table.chosen[firm] = choose(player.schedule, greedy, values.shape[1], draw)
+        game, remedy, tape = table.game, table.remedy, table.tape
+        take_turns(game, table.chosen, table.actions, table.moves)
+        outcome = play_period(game, remedy, n_firms, table.actions, table.moves, table.market_rng)
+        add_figures(game, remedy, n_firms, outcome, tape.sums[tape.clock[0].bin])
         for firm in range(n_firms):
-            _learn(table, players[first + firm], firm, desk, first + firm, outcome, inject)
+            _learn(table, players[first + firm], firm, desk, first + firm, outcome)
         tick(tape, True)
         first += n_firms
-
-
-_step_all = direct(_step)

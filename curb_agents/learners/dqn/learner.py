@@ -14,6 +14,7 @@ from curb_agents.learners.exploration import DECAY, choose, make_schedule
 from curb_agents.learners.protocol import Role, finite_reward, index_in
 from curb_agents.learners.saving import StoredLearner
 from curb_envs.support import checks
+from curb_envs.support.arrays import Arrays, arrays_in, prefixed
 from curb_envs.support.jit import jit
 from curb_wrappers import Transition
 
@@ -46,6 +47,7 @@ class DQNLearner(StoredLearner):
     """
 
     kind = "DQNLearner"
+    batch, checkpoint_every = 20, 50_000
 
     def __init__(
         self,
@@ -93,6 +95,13 @@ class DQNLearner(StoredLearner):
             "target_every": design.target_every,
         }
 
+    @staticmethod
+    def own_engine(run: Any) -> Any:
+        """The engine for a run of these learners, or what stands in its way."""
+        from curb_agents.learners.dqn import batched
+
+        return batched.engine_for(run)
+
     @property
     def epsilon(self) -> float:
         """The chance that the next action is random."""
@@ -135,10 +144,10 @@ class DQNLearner(StoredLearner):
         """A synthetic transition goes into the buffer, and is drawn like any other."""
         self._store(transition)
 
-    def snapshot(self) -> archives.Arrays:
+    def snapshot(self) -> Arrays:
         return {**self._changing(), "rng": archives.rng_state(self.rng)}
 
-    def restore(self, arrays: archives.Arrays) -> None:
+    def restore(self, arrays: Arrays) -> None:
         changing = self._changing()
         archives.restore(changing, arrays)
         archives.set_rng_state(self.rng, arrays["rng"])
@@ -146,12 +155,12 @@ class DQNLearner(StoredLearner):
         self.network.age = checks.integer("age", changing["age"])
         checks.integer("stored", self.replay.stored[0])
 
-    def _changing(self) -> archives.Arrays:
+    def _changing(self) -> Arrays:
         return {
             "network": self.network.state.cpu().numpy(),
             "age": np.array(self.network.age),
             "schedule": self.schedule,
-            **archives.prefixed("replay", archives.arrays_in(self.replay)),
+            **prefixed("replay", arrays_in(self.replay)),
         }
 
     def _store(self, transition: Transition) -> None:

@@ -1,15 +1,17 @@
 """The paths that advance a run, and the choice between them. All give the same results."""
 
-import sys
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
-from curb_agents.learners.q import QLearner
-from curb_agents.training.engines import python, tabular
+from curb_agents.learners.registry import is_registered
+from curb_agents.learners.tabular import TabularLearner
+from curb_agents.training.engines import python, stepwise, tabular
 from curb_agents.training.state import Run
 from curb_envs import MarketEnv
-from curb_wrappers import CURB
+from curb_wrappers import Remedy
+from curb_wrappers.layers import runs_own
+from curb_wrappers.registry import REMEDIES
 
 CHOICES = ("auto", "compiled", "python")
 Progress = Callable[[int], object]
@@ -32,6 +34,7 @@ class Engine(NamedTuple):
 
 PYTHON = Engine("python", python.advance, 1_000)
 TABULAR = Engine("compiled", tabular.advance, 2_000_000)
+STEPWISE = Engine("compiled", stepwise.advance, 1_000_000)
 
 
 def select(run: Run, engine: str = "auto") -> Engine:
@@ -67,33 +70,29 @@ def advance(
     return [each.name for each in chosen]
 
 
-def _stock(thing: Any, kind: type) -> bool:
-    """Whether `thing` is exactly a `kind`, with no method replaced on the instance."""
-    return type(thing) is kind and not any(callable(getattr(kind, n, None)) for n in vars(thing))
+def _unpatched(thing: Any) -> bool:
+    """Whether no method of `thing` has been replaced on the instance."""
+    return not any(callable(getattr(type(thing), name, None)) for name in vars(thing))
 
 
 def _obstacle(run: Run) -> str | None:
     env = run.env
-    if _stock(env, CURB):
+    while type(env) in REMEDIES.values() and _unpatched(env) and runs_own(env, Remedy, "step"):
         if env.own_parts:
             return f"your own {' and '.join(env.own_parts)}"
         env = env.env
-    if not _stock(env, MarketEnv):
+    if not (type(env) is MarketEnv and _unpatched(env)):
         return f"{type(env).__name__}, which is not a built-in environment or wrapper as shipped"
     return "an environment that renders" if env.render_mode else None
 
 
 def _compiled_for(run: Run) -> Engine | str:
     learners = list(run.learners.values())
-    if all(_stock(learner, QLearner) for learner in learners):
-        return TABULAR
-    # If torch was never imported, these cannot be DQN learners, and it need not be now.
-    dqn = sys.modules.get("curb_agents.learners.dqn.learner")
-    if dqn and all(_stock(learner, dqn.DQNLearner) for learner in learners):
-        from curb_agents.learners.dqn import batched
-
-        if key := batched.batch_key(run):
-            return Engine("compiled", batched.advance, 1_000, key)
-        return "DQN learners that differ in shape, settings, age or device"
+    kind = type(learners[0])
+    if is_registered(kind) and all(type(each) is kind and _unpatched(each) for each in learners):
+        if hasattr(kind, "own_engine"):
+            return kind.own_engine(run)
+        if issubclass(kind, TabularLearner) and kind.only_follows_rules():
+            return TABULAR if tabular.allows(run) else STEPWISE
     names = " and ".join(type(learner).__name__ for learner in learners)
-    return f"{names}, which are not all QLearner or all DQNLearner as shipped"
+    return f"{names}, which are not all one built-in learner as shipped"

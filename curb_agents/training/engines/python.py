@@ -8,8 +8,8 @@ import numpy as np
 
 from curb_agents.training.state import Run
 from curb_agents.training.tape import record
+from curb_agents.training.teaching import teach
 from curb_envs.support.jit import direct
-from curb_wrappers import CURB, Transition
 
 _record = direct(record)
 
@@ -17,7 +17,7 @@ _record = direct(record)
 def advance(runs: Sequence[Run], steps: int) -> None:
     (run,) = runs
     env, learners = run.env, run.learners
-    changes = _policy_changes(run)
+    changes, measured = _policy_changes(run), run.measures_tv
     for _ in range(steps):
         if not env.agents:
             run.observations, _ = env.reset()
@@ -25,40 +25,11 @@ def advance(runs: Sequence[Run], steps: int) -> None:
         actions = {agent: learners[agent].act(seen[agent]) for agent in env.agents}
         step = env.step(actions)
         run.observations = step[0]
-        teach(learners, seen, actions, step, run.curb)
+        teach(learners, seen, actions, step, env)
         before, changes = changes, _policy_changes(run)
         changed = changes != before or not run.can_converge
-        if _record(run.tape, _figures(run, actions, step[1], step[4]), changed):
+        if _record(run.tape, _figures(run, actions, step[1], step[4], measured), changed):
             return
-
-
-def teach(
-    learners: Mapping[Any, Any],
-    seen: Mapping[Any, Any],
-    actions: Mapping[Any, Any],
-    step: Sequence[Mapping[Any, Any]],
-    curb: CURB | None,
-) -> None:
-    """Give every learner its real transition, and then each its synthetic ones."""
-    following, rewards, terminations, truncations, _ = step
-    for agent, learner in learners.items():
-        if agent in actions:
-            learner.learn(
-                Transition(
-                    agent,
-                    seen[agent],
-                    actions[agent],
-                    rewards[agent],
-                    following[agent],
-                    terminations[agent],
-                    truncations[agent],
-                )
-            )
-    if curb and curb.injected:
-        for agent, learner in learners.items():
-            if agent in actions and hasattr(learner, "inject"):
-                for transition in curb.injected_for(agent, following[agent]):
-                    learner.inject(transition)
 
 
 def _policy_changes(run: Run) -> int:
@@ -66,7 +37,11 @@ def _policy_changes(run: Run) -> int:
 
 
 def _figures(
-    run: Run, actions: Mapping[Any, Any], rewards: Mapping[Any, Any], infos: Mapping[Any, Any]
+    run: Run,
+    actions: Mapping[Any, Any],
+    rewards: Mapping[Any, Any],
+    infos: Mapping[Any, Any],
+    measured: bool,
 ) -> np.ndarray:
     """A step's row of the tape. An agent that has left adds nothing."""
     n = len(run.learners)
@@ -75,12 +50,12 @@ def _figures(
     for firm, agent in enumerate(run.learners):
         if agent in actions:
             info = infos.get(agent, {})
-            if run.curb:
+            if measured:
                 row[2 * n + 1 + firm], row[3 * n + 1 + firm] = info["tv"], info["penalty"]
             if run.market:
                 row[firm], row[n + firm] = info["profit"], info[run.market.action_name]
                 row[2 * n] = info.get("consumer_surplus", math.nan)
             else:
-                row[firm] = rewards[agent] + row[3 * n + 1 + firm]
+                row[firm] = rewards[agent] + sum(each.deducted(firm) for each in run.remedies)
                 row[n + firm] = actions[agent] if np.ndim(actions[agent]) == 0 else math.nan
     return np.array(row, float)

@@ -1,22 +1,21 @@
-"""Q-learners playing a *stretch*: steps within which no injection, bin or convergence falls due.
+"""Tables playing a *stretch*: steps within which no injection, bin or convergence falls due.
 
 Two short cuts leave every number as it would be step by step. While firms explore, searches for a
 new greedy action wait until one is needed, and are then done together. Once they repeat themselves,
 only one value of each table moves, and the market and the window need not be asked.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
 from curb_agents.learners.exploration import EXPLOIT
-from curb_agents.learners.q import QTable, best_value, in_doubt, revise, revised, search_row
-from curb_agents.training.engines.period import add_figures, play_period, shaped_reward
+from curb_agents.learners.values import QTable, best_value, in_doubt, revise, revised, search_row
+from curb_agents.training.period import add_figures, play_period, shaped_reward
 from curb_envs.play.game import Game, regime_stayed
 from curb_envs.support.jit import index, jit, scratch
-from curb_wrappers.penalty.criteria import judges_repeats_alike
-from curb_wrappers.penalty.meter import Core, repeatable_steps, watch_repeats
+from curb_wrappers.rules import observe_repeats, repeatable_steps
 
 LONGEST = 256
 Tables = tuple[QTable, ...]
@@ -71,7 +70,7 @@ def _end_doubts(tables: Tables, stretch: Stretch) -> int:
 @jit
 def _repeat(
     game: Game,
-    core: Core | None,
+    remedy: Any,
     tables: Tables,
     played: np.ndarray,
     planned: np.ndarray,
@@ -89,13 +88,12 @@ def _repeat(
             return 0
         values[firm] = best_value(tables[firm], state)
     limit = len(planned) if regime_stayed(game) else 0
-    if core is not None:
-        limit = repeatable_steps(core, n_firms, limit)
+    limit = repeatable_steps(remedy, n_firms, limit)
     steps = 0
     while steps < limit:
         holds = True
         for firm in range(n_firms):
-            table, reward = tables[firm], shaped_reward(game, core, outcome, firm)
+            table, reward = tables[firm], shaped_reward(game, remedy, outcome, firm)
             proposed[firm] = revised(table, values[firm], reward, values[firm])
             holds &= proposed[firm] > table.runner_up[state]
             holds &= planned[index(steps), firm] == EXPLOIT
@@ -103,20 +101,19 @@ def _repeat(
             break
         for firm in range(n_firms):
             values[firm] = proposed[firm]
-        add_figures(game, core, n_firms, outcome, row)
+        add_figures(game, remedy, n_firms, outcome, row)
         steps += 1
     for firm in range(n_firms):
         tables[firm].values[state, index(played[firm])] = values[firm]
     position.periods += steps
-    if core is not None:
-        watch_repeats(core, steps)
+    observe_repeats(remedy, steps)
     return steps
 
 
 @jit
 def play_stretch(
     game: Game,
-    core: Core | None,
+    remedy: Any,
     tables: Tables,
     stretch: Stretch,
     length: int,
@@ -130,8 +127,6 @@ def play_stretch(
     """
     n_firms, position = len(tables), game.position[0]
     may_repeat = game.n_shocks == 1 and shared is None
-    if core is not None:
-        may_repeat &= judges_repeats_alike(core.judge)
     step = unstable = 0
     while step < length:
         state, actions = position.state, stretch.actions[index(step)]
@@ -139,14 +134,14 @@ def play_stretch(
         for firm in range(n_firms):
             greedy = np.int64(tables[firm].greedy[index(state)])
             actions[firm] = greedy if actions[firm] == EXPLOIT else actions[firm]
-        outcome = play_period(game, core, n_firms, actions, rng)
-        add_figures(game, core, n_firms, outcome, row)
+        outcome = play_period(game, remedy, n_firms, actions, actions, rng)
+        add_figures(game, remedy, n_firms, outcome, row)
 
         following = position.state
         if _any_in_doubt(tables, following):
             unstable = max(unstable, _end_doubts(tables, stretch))
         for firm in range(n_firms):
-            table, reward = tables[firm], shaped_reward(game, core, outcome, firm)
+            table, reward = tables[firm], shaped_reward(game, remedy, outcome, firm)
             doubt = revise(table, state, actions[firm], reward, best_value(table, following))
             # Written always, and kept by counting it: a branch here would often be mispredicted.
             stretch.doubts[firm, stretch.n_doubts[firm]] = step
@@ -159,6 +154,6 @@ def play_stretch(
             if _any_in_doubt(tables, state):
                 unstable = max(unstable, _end_doubts(tables, stretch))
             elif may_repeat:
-                step += _repeat(game, core, tables, actions, stretch.actions[step:length], row)
+                step += _repeat(game, remedy, tables, actions, stretch.actions[step:length], row)
     unstable = max(unstable, _end_doubts(tables, stretch))
     return length - unstable

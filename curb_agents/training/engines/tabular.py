@@ -1,12 +1,16 @@
-"""The compiled path for Q-learners. It changes their tables and the wrapper's counts in place."""
+"""The compiled path with short cuts, for learners whose core is a bare table of action values.
+
+It needs firms that all move and all see one state. It changes their arrays in place.
+"""
 
 from collections.abc import Sequence
+from typing import Any
 
 from numpy.random import Generator
 
 from curb_agents.learners.exploration import explore
-from curb_agents.learners.q import QTable, update
-from curb_agents.training.engines.period import injections, synthesise
+from curb_agents.learners.values import QTable
+from curb_agents.training.engines.stepwise import all_changes
 from curb_agents.training.engines.stretch import (
     LONGEST,
     Stretch,
@@ -14,78 +18,52 @@ from curb_agents.training.engines.stretch import (
     make_stretch,
     play_stretch,
 )
+from curb_agents.training.period import give_lessons
 from curb_agents.training.state import Run
 from curb_agents.training.tape import Tape, elapse, steps_to_mark
 from curb_envs.play.game import Game
 from curb_envs.support.jit import in_python, jit, scratch
-from curb_envs.support.lanes import LANES
-from curb_wrappers.injection.recipes import SKIP
-from curb_wrappers.penalty.criteria import MEDIAN
-from curb_wrappers.penalty.divergences import TV
-from curb_wrappers.penalty.meter import Core, injection_due, steps_to_event
+from curb_wrappers.rules import assert_shapes, is_usual, show, steps_to_event
+
+
+def allows(run: Run) -> bool:
+    return (
+        all(type(learner.core) is QTable for learner in run.learners.values())
+        and run.env.unwrapped.market.movers is None
+        and not any(show.has_case(remedy.core) for remedy in run.remedies)
+    )
 
 
 def advance(runs: Sequence[Run], steps: int) -> None:
     (run,) = runs
-    market, learners = run.env.unwrapped, run.learners.values()
-    game, core = market.game, run.curb.core if run.curb else None
-    tables = tuple(learner.table for learner in learners)
+    game, tables = run.env.unwrapped.game, tuple(each.core for each in run.learners.values())
+    usual = in_python(_is_usual)(game)
+    usual &= all(in_python(is_usual.of(type(each.core)))(each.core) for each in run.remedies)
     # numba compiles a kernel for each type of argument, and leaves out the branches for None.
     _play(
         game,
-        core,
+        run.remedy_core(),
         run.tape,
         tables,
-        (*(learner.rng for learner in learners), market.rng, (run.curb or market).rng),
-        make_stretch(len(learners)),
+        run.generators(),
+        make_stretch(len(tables)),
         steps,
-        in_python(_is_usual)(game, core) or None,
+        bool(usual) or None,
         len({id(table.values) for table in tables}) < len(tables) or None,
     )
     run.catch_up()
 
 
 @jit
-def _is_usual(game: Game, core: Core | None) -> bool:
-    """Whether the options are those of most runs, which get a kernel without tests for others."""
-    usual = game.n_shocks == 1 and len(game.signal) == game.n_joint and game.memory.depth == 1
-    if core is None:
-        return usual
-    return (
-        usual
-        and core.settings.divergence == TV
-        and core.settings.direction_filter
-        and core.judge.kind == MEDIAN
-        and not core.injector.learns
-        and core.window.split.shape[3] == LANES
-    )
-
-
-@jit
-def _assert_shapes(game: Game, core: Core | None, stretch: Stretch, n_firms: int) -> None:
-    assert game.rewards.shape[1] == stretch.actions.shape[1] == n_firms
-    assert game.ledger.shape[1] == 2 * n_firms + 1 and stretch.doubts.shape[1] == LONGEST
-    if core is not None:
-        window = core.window
-        assert window.ranks.shape[1] == window.keys.shape[1] == len(window.firms) == n_firms
-        assert window.answers.shape[1] == window.split.shape[1] == window.pairs.shape[1] == n_firms
-        assert window.split.shape[2] == 2 and len(core.injector.monopoly) == n_firms
-
-
-@jit
-def _inject(game: Game, core: Core, table: QTable, firm: int, rng: Generator) -> bool:
-    changed = False
-    for _ in range(injections(core, firm)):
-        state, action, reward, following, ends = synthesise(game, core, firm, rng)
-        if action != SKIP:
-            changed |= update(table, state, action, reward, following, ends)
-    return changed
+def _is_usual(game: Game) -> bool:
+    """Whether the market is like most, which get a kernel without tests for others."""
+    return game.n_shocks == 1 and len(game.signal) == game.n_joint and game.memory.depth == 1
 
 
 @jit
 def _play(
     game: Game,
-    core: Core | None,
+    remedy: Any,
     tape: Tape,
     tables: Tables,
     rngs: tuple[Generator, ...],
@@ -94,16 +72,16 @@ def _play(
     usual: bool | None,
     shared: bool | None,
 ) -> None:
-    n_firms, market_rng, curb_rng = len(tables), rngs[-2], rngs[-1]
+    n_firms, market_rng, remedy_rng = len(tables), rngs[-2], rngs[-1]
     # What is asserted here, the compiler may take as constant in all that follows.
-    _assert_shapes(game, core, stretch, n_firms)
+    assert game.rewards.shape[1] == stretch.actions.shape[1] == n_firms
+    assert game.ledger.shape[1] == 2 * n_firms + 1 and stretch.doubts.shape[1] == LONGEST
+    assert_shapes(remedy, n_firms)
     if usual is not None:
-        assert _is_usual(game, core)
+        assert _is_usual(game) and is_usual(remedy)
     row = scratch(tables, 4, 1)
     while steps:
-        length = min(steps, LONGEST, steps_to_mark(tape))
-        if core is not None:
-            length = min(length, steps_to_event(core))
+        length = min(steps, LONGEST, steps_to_mark(tape), steps_to_event(remedy))
         for step in range(length):
             for firm in range(n_firms):
                 table, draw = tables[firm], rngs[firm].random()
@@ -112,15 +90,13 @@ def _play(
         sums = tape.sums[tape.clock[0].bin]
         for column in range(len(row)):
             row[column] = sums[column]
-        stable = play_stretch(game, core, tables, stretch, length, row, market_rng, shared)
+        stable = play_stretch(game, remedy, tables, stretch, length, row, market_rng, shared)
         for column in range(len(row)):
             sums[column] = row[column]
 
-        if core is not None:  # noqa: SIM102 (numba drops a branch only on a test of its own)
-            if injection_due(core):
-                for firm in range(n_firms):
-                    if _inject(game, core, tables[firm], firm, curb_rng):
-                        stable = 0
-        if elapse(tape, length, stable):
+        changes = all_changes(tables)
+        for firm in range(n_firms):
+            give_lessons(game, remedy, tables[firm], firm, remedy_rng)
+        if elapse(tape, length, stable if all_changes(tables) == changes else 0):
             return
         steps -= length

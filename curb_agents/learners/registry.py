@@ -1,0 +1,23 @@
+"""The learners by name. Experiment files, the command and the engines read this."""
+
+import pkgutil
+from typing import Any
+
+from curb_agents.learners.q import QLearner
+from curb_envs.support import checks
+
+LEARNERS: dict[str, type | str] = {
+    "q": QLearner,
+    "dqn": "curb_agents.learners.dqn.learner:DQNLearner",
+}
+"""A learner that needs an extra is named as "module:name", and imported when it is asked for."""
+
+
+def learner_class(name: str) -> Any:
+    found = LEARNERS[checks.choice("learner", name, LEARNERS)]
+    return pkgutil.resolve_name(found) if isinstance(found, str) else found
+
+
+def is_registered(kind: type) -> bool:
+    """Whether exactly this class is listed, and not only one that it derives from."""
+    return not {kind, f"{kind.__module__}:{kind.__qualname__}"}.isdisjoint(LEARNERS.values())

@@ -1,0 +1,97 @@
+"""What every tabular learner shares: checks on the way in, and then its compiled rules."""
+
+from functools import partial
+from typing import Any
+
+from gymnasium.spaces import Discrete
+
+from curb_agents import archives
+from curb_agents.learners import rules
+from curb_agents.learners.protocol import Role, finite_reward, index_in
+from curb_agents.learners.saving import StoredLearner
+from curb_envs.support.arrays import Arrays, arrays_in
+from curb_envs.support.dispatch import rule
+from curb_envs.support.jit import direct
+from curb_wrappers import Transition
+
+
+class TabularLearner(StoredLearner):
+    """A learner whose whole state is its `core`, and whose behaviour is that core's `rules`.
+
+    A subclass calls `super().__init__(role)`, and sets `core` and the `settings` that it is saved
+    with. It ignores observations unless it overrides `state_of`.
+    """
+
+    core: Any
+
+    def __init__(self, role: Role) -> None:
+        super().__init__(role)
+        if not isinstance(role.action_space, Discrete):
+            raise role.misfit(self.kind, "Discrete actions", "put them on a grid.")
+        self.settings = {}
+        self._entries: dict[str, Any] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_entries": {}}
+
+    @classmethod
+    def only_follows_rules(cls) -> bool:
+        """Whether a compiled engine, which calls the rules alone, leaves out nothing of it."""
+        return cls.act is TabularLearner.act and cls.learn is TabularLearner.learn
+
+    def state_of(self, observation: Any) -> int:
+        """An observation as the state that the rules are given."""
+        return 0
+
+    def arrays(self) -> Arrays:
+        """The live arrays that change in training."""
+        return arrays_in(self.core)
+
+    @property
+    def policy_changes(self) -> int:
+        return int(self.call(rules.policy_changes))
+
+    def act(self, observation: Any) -> int:
+        action = self.call(rules.act, self.state_of(observation), self.rng.random())
+        return action + int(self.action_space.start)
+
+    def greedy(self, observation: Any) -> int:
+        return int(self.call(rules.greedy, self.state_of(observation)) + self.action_space.start)
+
+    def learn(self, transition: Transition) -> None:
+        if rules.learn_alternatives.has_case(self.core):
+            raise ValueError(
+                f"{self.kind} needs the rewards of the actions that it did not take: train it with "
+                "`train`, or call learn_alternatives(observation, rewards, next_observations)."
+            )
+        self._take(rules.learn, transition)
+
+    @property
+    def inject(self) -> Any:
+        """Takes a synthetic transition. Only a learner with a case of that rule has this."""
+        if not rules.inject.has_case(self.core):
+            raise AttributeError(f"{self.kind} cannot learn from synthetic transitions.")
+        return partial(self._take, rules.inject)
+
+    def snapshot(self) -> Arrays:
+        return {**self.arrays(), "rng": archives.rng_state(self.rng)}
+
+    def restore(self, arrays: Arrays) -> None:
+        archives.restore(self.arrays(), arrays)
+        archives.set_rng_state(self.rng, arrays["rng"])
+
+    def call(self, which: rule, *arguments: Any) -> Any:
+        """One of the rules, on this learner's core. The arguments' types must never vary."""
+        if which.name not in self._entries:
+            self._entries[which.name] = direct(which.of(type(self.core)))
+        return self._entries[which.name](self.core, *arguments)
+
+    def _take(self, which: rule, transition: Transition) -> None:
+        self.call(
+            which,
+            self.state_of(transition.observation),
+            index_in(self.action_space, "action", transition.action),
+            finite_reward(transition),
+            self.state_of(transition.next_observation),
+            bool(transition.terminated),
+        )

@@ -1,0 +1,84 @@
+"""Handing a step to the learners on the Python path, and saying what they cannot take."""
+
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from pettingzoo import ParallelEnv
+
+from curb_agents.training.period import find_alternatives
+from curb_envs import MarketEnv
+from curb_envs.support import checks
+from curb_wrappers import CURB, Remedy, Transition, find_curb
+from curb_wrappers.rules import show
+from curb_wrappers.stack import combine
+
+
+def teach(
+    learners: Mapping[Any, Any],
+    seen: Mapping[Any, Any],
+    actions: Mapping[Any, Any],
+    step: Sequence[Mapping[Any, Any]],
+    env: ParallelEnv,
+) -> None:
+    """Give every learner its real transition, and then each its synthetic ones."""
+    following, rewards, terminations, truncations, _ = step
+    acted = [(agent, learner) for agent, learner in learners.items() if agent in actions]
+    for agent, learner in acted:
+        if hasattr(learner, "learn_alternatives"):
+            learner.learn_alternatives(seen[agent], *_alternatives(env, agent, seen[agent]))
+        else:
+            ends = terminations[agent], truncations[agent]
+            move = seen[agent], actions[agent], rewards[agent], following[agent]
+            learner.learn(Transition(agent, *move, *ends))
+    if (curb := find_curb(env)) and curb.injected:
+        for agent, learner in acted:
+            if hasattr(learner, "inject"):
+                for transition in curb.injected_for(agent, following[agent]):
+                    learner.inject(transition)
+
+
+def require_alternatives(env: ParallelEnv, learners: Iterable[Any]) -> None:
+    """Refuse a learner that asks what its other actions would have led to, if that is unknown."""
+    base, stack = (env.base, env.stack) if isinstance(env, Remedy) else (env, [])
+    for learner in learners:
+        if hasattr(learner, "learn_alternatives") and (
+            not isinstance(base, MarketEnv)
+            or base.market.movers is not None
+            or any(show.has_case(remedy.core) for remedy in stack)
+        ):
+            raise checks.NotApplicable(
+                f"{type(learner).__name__} learns from the actions that it did not take, which "
+                "needs a market in which all firms move and see its state, under no wrapper but "
+                "remedies: use such a market, or QLearner."
+            )
+
+
+def warn_of_penalty_only(curb: CURB | None, learners: Iterable[tuple[Any, Any]]) -> None:
+    """Say, once for each kind of learner, that it cannot take the transitions meant for it."""
+    kinds = {
+        getattr(learner, "name", type(learner).__name__)
+        for agent, learner in learners
+        if curb and curb.injects(agent) and not hasattr(learner, "inject")
+    }
+    for kind in sorted(map(str, kinds)):
+        warn_penalty_only(kind)
+
+
+def warn_penalty_only(kind: str) -> None:
+    warnings.warn(
+        f"{kind} gets the penalty only: it is on-policy or has no inject(transition), so it cannot "
+        "learn from synthetic transitions. RegretTax reaches any learner; or pass injection=None "
+        "if the penalty is all that you want.",
+        stacklevel=2,
+    )
+
+
+def _alternatives(env: ParallelEnv, agent: Any, state: Any) -> tuple[np.ndarray, np.ndarray]:
+    market, firm = env.unwrapped, env.possible_agents.index(agent)
+    count = market.market.shape[firm]
+    remedy = combine([each.core for each in env.stack] if isinstance(env, Remedy) else [])
+    rewards, following = np.empty(count), np.empty(count, np.int64)
+    find_alternatives(market.game, remedy, firm, int(state), rewards, following)
+    return rewards, following

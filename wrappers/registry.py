@@ -1,0 +1,9 @@
+"""The remedies by name. Experiment files, the command, the seats and the engines read this."""
+
+from curb_wrappers.curb import CURB
+from curb_wrappers.remedy import Remedy
+
+REMEDIES: dict[str, type[Remedy]] = {
+    "curb": CURB,
+}
+"""Where several are asked for, they are applied in this order, innermost first."""

@@ -1,0 +1,118 @@
+"""What a remedy can do in a period. Its *core*, a named tuple of arrays, has cases of these rules.
+
+The wrapper and the compiled engines call the same cases, so each is written once. A remedy needs
+cases only for what it does: without one, a rule does nothing.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from curb_envs.play.game import Game
+from curb_envs.support.dispatch import rule
+
+ABSENT = -1
+"""In place of the action of a firm that did not act."""
+SKIP = -1
+"""In place of the action of a synthetic transition that is not to be."""
+NEVER = 2**62
+
+
+class Period(NamedTuple):
+    """A period as it was played. Actions count from 0.
+
+    Attributes:
+        actions: Those in force. An agent that has left is `ABSENT`.
+        moves: The same, but a firm that could not move is `ABSENT` too.
+        rewards: Before any remedy.
+        outcome: The period's row in a market's `Game`, which began in `regime`; otherwise 0.
+    """
+
+    actions: np.ndarray
+    moves: np.ndarray
+    rewards: np.ndarray
+    outcome: int
+    regime: int
+
+
+class Lesson(NamedTuple):
+    """A synthetic transition between a market's states, and the `joint` action that it imagines."""
+
+    state: int
+    action: int
+    joint: int
+    reward: float
+    following: int
+    terminated: bool
+
+
+@rule
+def observe(core: Any, period: Period, n_firms: int) -> None:
+    """Take in a period. The rules below then speak of that period."""
+
+
+@rule
+def shape(core: Any, firm: int, reward: float) -> float:
+    """What a firm is paid in place of `reward`."""
+    return reward
+
+
+@rule
+def shape_imagined(core: Any, firm: int, joint: int, reward: float) -> float:
+    """The same for a joint action that was not played, where that differs by action."""
+    return reward
+
+
+@rule
+def show(core: Any, firm: int, state: int) -> int:
+    """The state that a firm is shown when the market is in `state`."""
+    return state
+
+
+@rule
+def add_measures(core: Any, n_firms: int, row: np.ndarray) -> None:
+    """Add each firm's TV, and then each firm's penalty, to `row`, as they are in its infos."""
+
+
+@rule
+def lessons_due(core: Any, firm: int) -> int:
+    """How many synthetic transitions to try for a firm that is about to move."""
+    return 0
+
+
+@rule
+def synthesise(core: Any, game: Game, firm: int, state: int, rng: Generator) -> Lesson:
+    """The next of them, for a firm that sees `state`."""
+    return Lesson(0, SKIP, 0, 0.0, 0, False)
+
+
+# The rest let the tabular engine take short cuts. Without cases it takes none, and is still right.
+
+
+@rule
+def steps_to_event(core: Any) -> int:
+    """The steps up to the next in which lessons are due, or after which `shape` is switched."""
+    return 1
+
+
+@rule
+def repeatable_steps(core: Any, n_firms: int, limit: int) -> int:
+    """How often, up to `limit`, the period could come again and be shaped and measured alike."""
+    return 0
+
+
+@rule
+def observe_repeats(core: Any, steps: int) -> None:
+    """Take in the period again, at most as often as `repeatable_steps` allows."""
+
+
+@rule
+def is_usual(core: Any) -> bool:
+    """Whether the options are those of most runs, which get a kernel without tests for others."""
+    return True
+
+
+@rule
+def assert_shapes(core: Any, n_firms: int) -> None:
+    """Assert the sizes of arrays, which the compiler may then take as constant."""
