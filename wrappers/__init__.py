@@ -4,6 +4,7 @@ from curb_wrappers.curb import CURB, find_curb
 from curb_wrappers.injection.recipes import Defection, Situation
 from curb_wrappers.penalty.criteria import ActionCriterion, OffPath, RewardPercentile, StepCriterion
 from curb_wrappers.penalty.divergences import Recorded
+from curb_wrappers.regret_tax import RegretTax
 from curb_wrappers.remedy import Needs, Remedy
 from curb_wrappers.transition import Transition
 
@@ -14,6 +15,7 @@ __all__ = [
     "Needs",
     "OffPath",
     "Recorded",
+    "RegretTax",
     "Remedy",
     "RewardPercentile",
     "Situation",

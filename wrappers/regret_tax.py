@@ -1,0 +1,256 @@
+"""The regret tax. It is ours, not the paper's."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from pettingzoo import ParallelEnv
+
+from curb_envs.play.game import strides_of
+from curb_envs.support import checks
+from curb_envs.support.arrays import Arrays
+from curb_envs.support.jit import index, jit, records
+from curb_wrappers import rules
+from curb_wrappers.curb import find_curb
+from curb_wrappers.payoffs import PayoffModel, Payoffs, joint_number, learn_rewards
+from curb_wrappers.remedy import Needs, Remedy, Verdicts
+from curb_wrappers.rules import ABSENT, Period
+from curb_wrappers.scope import Term, adopters, in_force, make_term, steps_to_switch
+
+
+class Tax(NamedTuple):
+    """The tax as arrays. Its tables have a row for each joint action in each regime.
+
+    Attributes:
+        means: Expected rewards; where it `learns`, means over the `visits`, or NaN before any.
+        regrets: Where it does not learn, what each firm's best response would add to them.
+        firms: Per firm: its `n_actions`, whether it `adopts`, and this period's `stage` reward,
+            its `regret`, and what it is `paid` in its place.
+        clock: One record: `steps` since seeding, the `first` row of the regime, and the `row`.
+    """
+
+    scale: float
+    offset: float
+    term: Term
+    learns: bool
+    per_regime: int
+    means: np.ndarray
+    visits: np.ndarray
+    regrets: np.ndarray
+    strides: np.ndarray
+    firms: np.ndarray
+    clock: np.ndarray
+
+
+@jit
+def _regret(tax: Tax, firm: int, row: int, action: int, mean: float) -> float:
+    """How far `mean`, the reward of the firm's `action` in `row`, is below its best in sight."""
+    if not tax.learns:
+        return tax.regrets[index(row), firm]
+    best, stride = mean, tax.strides[firm]
+    for other in range(tax.firms[firm].n_actions):
+        reward = tax.means[index(row + (other - action) * stride), firm]
+        best = reward if reward > best else best  # Passes over NaNs.
+    return best - mean
+
+
+@jit
+def _applies(tax: Tax, firm: int) -> bool:
+    return tax.firms[firm].adopts and in_force(tax.term, tax.clock[0].steps)
+
+
+@rules.observe.case(Tax)
+def _observe(tax: Tax, period: Period, n_firms: int) -> None:
+    clock, joint = tax.clock[0], joint_number(tax.strides, period.actions[:n_firms])
+    clock.steps += 1
+    clock.first = period.regime * tax.per_regime
+    clock.row = row = clock.first + joint
+    if tax.learns and joint != ABSENT:
+        learn_rewards(tax.means, tax.visits, row, period.rewards)
+    for firm in range(n_firms):
+        entry = tax.firms[firm]
+        entry.stage = entry.paid = entry.regret = 0.0
+        if joint != ABSENT:
+            entry.regret = _regret(
+                tax, firm, row, period.actions[firm], tax.means[index(row), firm]
+            )
+            if _applies(tax, firm):
+                entry.stage = period.rewards[firm]
+                entry.paid = tax.offset - tax.scale * entry.regret
+
+
+@rules.shape.case(Tax)
+def _shape(tax: Tax, firm: int, reward: float) -> float:
+    # What another remedy took off the stage reward stays off, and is not scaled.
+    return reward - tax.firms[firm].stage + tax.firms[firm].paid
+
+
+@rules.shape_imagined.case(Tax)
+def _shape_imagined(tax: Tax, firm: int, joint: int, reward: float) -> float:
+    if not _applies(tax, firm):
+        return reward
+    row, action = tax.clock[0].first + joint, joint // tax.strides[firm] % tax.firms[firm].n_actions
+    mean = reward if np.isnan(tax.means[row, firm]) else tax.means[row, firm]
+    return reward - mean + (tax.offset - tax.scale * _regret(tax, firm, row, action, mean))
+
+
+@rules.steps_to_event.case(Tax)
+def _steps_to_event(tax: Tax) -> int:
+    return steps_to_switch(tax.term, tax.clock[0].steps)
+
+
+@rules.repeatable_steps.case(Tax)
+def _repeatable_steps(tax: Tax, n_firms: int, limit: int) -> int:
+    return limit  # A market without chance repeats its rewards, so even learned means stay.
+
+
+@rules.observe_repeats.case(Tax)
+def _observe_repeats(tax: Tax, steps: int) -> None:
+    tax.clock[0].steps += steps
+    if tax.learns:
+        tax.visits[tax.clock[0].row] += steps
+
+
+@rules.is_usual.case(Tax)
+def _is_usual(tax: Tax) -> bool:
+    return not tax.learns
+
+
+class RegretTax(Remedy):
+    """Pay each firm for best responding, and for nothing else. This is ours, not the paper's.
+
+    A firm receives `offset − scale · regret`, where regret is what its best response to the rivals'
+    actions would have added to its expected reward. It no longer gains from its rivals' high prices
+    or loses from their punishment. That is injection's message, but in the reward, so it reaches
+    any learner unmodified. Like the adaptive recipe, it *steers*: toward a pure equilibrium of the
+    stage game. Infos gain `regret` and `tax`, and keep `profit`.
+
+    Args:
+        env: Any parallel environment with discrete actions.
+        scale: The weight of regret.
+        offset: The reward of a best response. Where agents can end an episode, it must keep
+            rewards above 0, or they learn to end it.
+        payoffs: The stage game, or `"learned"` for the mean rewards seen so far. By default, a
+            built-in market's own, and learned elsewhere.
+        firms: The agents, by name or number, that are taxed. All by default.
+        start: The tax only watches for this many steps.
+        stop: The tax only watches after this many steps.
+
+    Example:
+        >>> from curb_envs import bertrand_v0
+        >>> env = RegretTax(bertrand_v0.parallel_env(), scale=1, offset=0)
+        >>> _ = env.reset(seed=0)
+        >>> nash, monopoly = (env.step(dict.fromkeys(env.agents, a))[1] for a in (1, 13))
+        >>> nash["firm_0"], round(monopoly["firm_0"], 2)
+        (0.0, -0.21)
+    """
+
+    key = "regret_tax"
+
+    def __init__(
+        self,
+        env: ParallelEnv,
+        scale: float = 10.0,
+        offset: float = 0.5,
+        *,
+        payoffs: PayoffModel | str | None = None,
+        firms: Sequence[Any] | None = None,
+        start: int = 0,
+        stop: int | None = None,
+    ) -> None:
+        super().__init__(env)
+        self._scale = checks.number("scale", scale, above=0)
+        self._offset = checks.number("offset", offset)
+        self._adopts, self._term = adopters(firms, list(self.spaces)), make_term(start, stop)
+        learned = isinstance(payoffs, str) and bool(checks.choice("payoffs", payoffs, ["learned"]))
+        self._payoffs = Payoffs(None if learned else payoffs, self.base, self.spaces)
+        self._learns = learned or not self._payoffs.known
+        self.needs = Needs("rewards", payoffs=not self._learns)
+        self.warm_up = max(self._term.start + 1, self._learns * math.prod(self._payoffs.shape))
+        self._told: set[str] = set()
+        self.install()
+        if (curb := find_curb(self.base)) and curb.injection is not None:
+            self._tell(
+                f"{type(self.base).__name__} stands between RegretTax and CURB's injection, so "
+                "synthetic rewards are not taxed: wrap the one directly round the other."
+            )
+
+    @property
+    def scale(self) -> float:
+        """Like the other settings, it is fixed at wrapping."""
+        return self._scale
+
+    @property
+    def offset(self) -> float:
+        return self._offset
+
+    def make_core(self) -> Tax:
+        shape, n_firms = self._payoffs.shape, len(self.spaces)
+        market = self.unwrapped.market if self._payoffs.from_market else None
+        n_regimes = len(market.outcomes.profits) if market else 1
+        if self._learns:
+            unseen = self._payoffs.unseen("Use fewer agents or actions.")
+            means, regrets = np.tile(unseen, (n_regimes, 1)), np.zeros((0, n_firms))
+        else:
+            means = self._payoffs.rewards("RegretTax")[None]
+            if market:
+                means = market.outcomes.profits.mean(axis=1) / market.reward_scale
+            own = np.moveaxis(means, -1, 0)
+            regrets = np.stack([r.max(1 + j, keepdims=True) - r for j, r in enumerate(own)], -1)
+        firms = records(
+            n_firms, n_actions=np.int64, adopts=np.bool_, stage=float, regret=float, paid=float
+        )
+        firms["n_actions"], firms["adopts"] = shape, self._adopts
+        return Tax(
+            self._scale,
+            self._offset,
+            self._term,
+            self._learns,
+            math.prod(shape) if market else 0,
+            means.reshape(-1, n_firms).copy(),
+            np.zeros(len(means) * self._learns, np.int64),
+            regrets.reshape(-1, n_firms).copy(),
+            strides_of(shape),
+            firms,
+            records(1, steps=np.int64, first=np.int64, row=np.int64),
+        )
+
+    def check_period(self, period: Period) -> None:
+        for agent, reward in zip(self.spaces, period.rewards.tolist(), strict=True):
+            if not math.isfinite(reward):
+                raise ValueError(f"{agent!r} got reward={reward}: RegretTax needs finite rewards.")
+        if not self._learns:
+            self._payoffs.verify(period.rewards, "payoffs='learned'")
+
+    def end_step(
+        self, stack: Sequence[Remedy], period: Period, verdicts: Verdicts, step: tuple[Any, ...]
+    ) -> None:
+        if ABSENT in period.actions:
+            self._tell("An agent has left, so regret is not defined: such steps are not taxed.")
+        elif any(step[2].values()) and self.core.clock["steps"][0] > 1 and self._pays_losses():
+            self._tell(
+                f"Episodes here can terminate, and with scale={self._scale:g} and offset="
+                f"{self._offset:g} taxed rewards can be negative, which teaches agents to end "
+                f"them: pass offset={self._pays_losses() + self._offset:.3g} or more."
+            )
+
+    def infos(self, firm: int) -> dict[str, float]:
+        *_, stage, regret, paid = self.core.firms[firm].item()
+        return {"regret": regret, "tax": stage - paid}
+
+    def arrays(self) -> Arrays:
+        names = ("firms", "clock", *(("means", "visits") if self._learns else ()))
+        return {name: getattr(self.core, name) for name in names}
+
+    def _pays_losses(self) -> float:
+        """How far below 0 a taxed reward can fall, at most."""
+        means = self.core.means
+        worst = np.nanmax(means) - np.nanmin(means) if self._learns else self.core.regrets.max()
+        return max(self._scale * float(worst) - self._offset, 0.0)
+
+    def _tell(self, message: str) -> None:
+        if (opening := message[:20]) not in self._told:
+            self._told.add(opening)
+            warnings.warn(message, stacklevel=4)
