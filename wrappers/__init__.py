@@ -1,6 +1,7 @@
 """Remedies for any PettingZoo parallel environment: the paper's CURB, and some of our own."""
 
 from curb_wrappers.curb import CURB, find_curb
+from curb_wrappers.delay import Delay
 from curb_wrappers.injection.recipes import Defection, Situation
 from curb_wrappers.penalty.criteria import ActionCriterion, OffPath, RewardPercentile, StepCriterion
 from curb_wrappers.penalty.divergences import Recorded
@@ -12,6 +13,7 @@ __all__ = [
     "CURB",
     "ActionCriterion",
     "Defection",
+    "Delay",
     "Needs",
     "OffPath",
     "Recorded",

@@ -1,11 +1,13 @@
 """The remedies by name. Experiment files, the command, the seats and the engines read this."""
 
 from curb_wrappers.curb import CURB
+from curb_wrappers.delay import Delay
 from curb_wrappers.regret_tax import RegretTax
 from curb_wrappers.remedy import Remedy
 
 REMEDIES: dict[str, type[Remedy]] = {
     "curb": CURB,
     "regret_tax": RegretTax,
+    "delay": Delay,
 }
 """Where several are asked for, they are applied in this order, innermost first."""

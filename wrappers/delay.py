@@ -1,0 +1,111 @@
+"""Showing rivals' actions late. It is not the paper's."""
+
+from typing import NamedTuple
+
+import numpy as np
+from pettingzoo import ParallelEnv
+
+from curb_envs import MarketEnv
+from curb_envs.play.game import Memory, remember
+from curb_envs.support import checks
+from curb_envs.support.arrays import Arrays
+from curb_wrappers import rules
+from curb_wrappers.remedy import Needs, Remedy
+from curb_wrappers.rules import Period
+
+MAX_PERIODS = 100_000
+
+
+class Lag(NamedTuple):
+    """The delay as arrays, beside the market's `memory`, `signal` and `strides`.
+
+    Attributes:
+        ring: The latest joint actions, `[slot, firm]`, of which the `newest` slot was just played.
+        states: What each firm is shown.
+    """
+
+    memory: Memory
+    signal: np.ndarray
+    strides: np.ndarray
+    ring: np.ndarray
+    newest: np.ndarray
+    states: np.ndarray
+
+
+@rules.observe.case(Lag)
+def _observe(lag: Lag, period: Period, n_firms: int) -> None:
+    slot = lag.newest[0] = (lag.newest[0] + 1) % len(lag.ring)
+    for firm in range(n_firms):
+        lag.ring[slot, firm] = period.actions[firm]
+    late = lag.ring[(slot + 1) % len(lag.ring)]
+    for firm in range(n_firms):
+        outcome = period.outcome
+        for rival in range(n_firms):
+            if rival != firm:
+                outcome += (late[rival] - period.actions[rival]) * lag.strides[rival]
+        lag.states[firm] = remember(lag.memory, lag.states[firm], int(lag.signal[outcome]))
+
+
+@rules.show.case(Lag)
+def _show(lag: Lag, firm: int, state: int) -> int:
+    return lag.states[firm]
+
+
+class Delay(Remedy):
+    """Show each firm its rivals' actions late, and its own at once.
+
+    A regulator could impose this without touching anyone's learning: it takes control only of what
+    is published. Rewards and spaces stay as they are. Until an episode has lasted `periods`, rivals
+    are shown as they stood at its start.
+
+    Args:
+        env: A market in which firms see each other's actions, bare or under other remedies.
+        periods: How late. 0 changes nothing.
+
+    Example:
+        >>> from curb_envs import bertrand_v0
+        >>> env = Delay(bertrand_v0.parallel_env(), periods=1)
+        >>> _ = env.reset(seed=0)
+        >>> _ = env.step({"firm_0": 9, "firm_1": 8})
+        >>> seen = env.step({"firm_0": 3, "firm_1": 2})[0]
+        >>> divmod(int(seen["firm_0"]), 15), divmod(int(seen["firm_1"]), 15)
+        ((3, 8), (9, 2))
+    """
+
+    key = "delay"
+    needs = Needs("display", payoffs=False)
+
+    def __init__(self, env: ParallelEnv, periods: int = 1) -> None:
+        super().__init__(env)
+        self._periods = checks.integer("periods", periods, at_most=MAX_PERIODS)
+        market = env.unwrapped
+        if not isinstance(market, MarketEnv):
+            raise checks.NotApplicable(
+                f"Delay cannot tell which part of {type(market).__name__}'s observations are "
+                "rivals' actions: describe the game with Market.from_table, and wrap its MarketEnv."
+            )
+        hidden = market.market.outcomes.signal is not None and market.market.movers is None
+        if hidden or not market.game.memory.depth:
+            raise checks.NotApplicable(
+                f"Firms in this {market.market.name} market do not see their rivals' actions, so "
+                "there is nothing to delay: use memory=1 or more, with actions visible."
+            )
+        self.install()
+
+    @property
+    def periods(self) -> int:
+        """It is fixed at wrapping."""
+        return self._periods
+
+    def make_core(self) -> Lag:
+        game, n_firms = self.unwrapped.game, len(self.spaces)
+        ring = np.zeros((self._periods + 1, n_firms), np.int64)
+        newest, states = np.zeros(1, np.int64), np.zeros(n_firms, np.int64)
+        return Lag(game.memory, game.signal, game.strides, ring, newest, states)
+
+    def begin_episode(self, seed: int | None) -> None:
+        self.core.ring[:] = self.unwrapped.last_actions
+        self.core.states[:] = self.unwrapped.state_index
+
+    def arrays(self) -> Arrays:
+        return {name: getattr(self.core, name) for name in ("ring", "newest", "states")}
