@@ -7,9 +7,14 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from curb_agents.diagnostics import Deviation, Diagnosis, Play, SimpleProfile, Verdict, diagnose
+from curb_agents.learners.exp3 import Exp3Learner
+from curb_agents.learners.klein import KleinLearner
 from curb_agents.learners.protocol import Frozen, Learner, Role
 from curb_agents.learners.q import QLearner
+from curb_agents.learners.sarsa import SarsaLearner
+from curb_agents.learners.synchronous import SynchronousLearner
 from curb_agents.learners.tabular import TabularLearner
+from curb_agents.learners.ucb import UCBLearner
 from curb_agents.seats import learning
 from curb_agents.seats.learning import LearningSeat
 from curb_agents.training.result import Curves, Result
@@ -24,15 +29,20 @@ __all__ = [
     "Curves",
     "Deviation",
     "Diagnosis",
+    "Exp3Learner",
     "Frozen",
+    "KleinLearner",
     "Learner",
     "LearningSeat",
     "Play",
     "QLearner",
     "Result",
     "Role",
+    "SarsaLearner",
     "SimpleProfile",
+    "SynchronousLearner",
     "TabularLearner",
+    "UCBLearner",
     "Verdict",
     "diagnose",
     "train",

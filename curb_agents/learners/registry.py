@@ -3,12 +3,22 @@
 import pkgutil
 from typing import Any
 
+from curb_agents.learners.exp3 import Exp3Learner
+from curb_agents.learners.klein import KleinLearner
 from curb_agents.learners.q import QLearner
+from curb_agents.learners.sarsa import SarsaLearner
+from curb_agents.learners.synchronous import SynchronousLearner
+from curb_agents.learners.ucb import UCBLearner
 from curb_envs.support import checks
 
 LEARNERS: dict[str, type | str] = {
     "q": QLearner,
     "dqn": "curb_agents.learners.dqn.learner:DQNLearner",
+    "sarsa": SarsaLearner,
+    "ucb": UCBLearner,
+    "exp3": Exp3Learner,
+    "synchronous": SynchronousLearner,
+    "klein": KleinLearner,
 }
 """A learner that needs an extra is named as "module:name", and imported when it is asked for."""
 

@@ -1,0 +1,79 @@
+"""Synchronous Q-learning (Asker, Fershtman and Pakes 2022): every action learns in every period."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from curb_agents.learners import rules
+from curb_agents.learners.values import (
+    QTable,
+    ValueLearner,
+    act,
+    best_value,
+    greedy,
+    revised,
+    search_row,
+    update,
+)
+from curb_envs.support import checks
+
+
+class Synchronous(NamedTuple):
+    """A table, and room for the `futures` of a period's alternatives."""
+
+    table: QTable
+    changes: np.ndarray
+    futures: np.ndarray
+
+
+@rules.greedy.case(Synchronous)
+def _greedy(core: Synchronous, state: int) -> int:
+    return greedy(core.table, state)
+
+
+@rules.act.case(Synchronous)
+def _act(core: Synchronous, state: int, draw: float) -> int:
+    return act(core.table, state, draw)
+
+
+@rules.learn_alternatives.case(Synchronous)
+def _learn_all(core: Synchronous, state: int, rewards: np.ndarray, following: np.ndarray) -> None:
+    table, futures = core.table, core.futures
+    row = table.values[state]
+    for action in range(len(row)):
+        futures[action] = best_value(table, following[action])
+    for action in range(len(row)):
+        row[action] = revised(table, row[action], rewards[action], futures[action])
+    search_row(table, state)
+
+
+@rules.inject.case(Synchronous)
+def _inject(
+    core: Synchronous, state: int, action: int, reward: float, following: int, terminated: bool
+) -> None:
+    future = 0.0 if terminated else best_value(core.table, following)
+    update(core.table, state, action, reward, future)
+
+
+class SynchronousLearner(ValueLearner):
+    """Moves every action's value toward what it would have earned against the rivals' actions.
+
+    It needs a market, in which `train` or a seat tells it that. The arguments are those of
+    `ValueLearner`.
+    """
+
+    kind = "SynchronousLearner"
+
+    def make_core(self) -> Synchronous:
+        return Synchronous(self.table, self.table.changes, np.zeros(self.table.values.shape[1]))
+
+    def learn_alternatives(self, observation: Any, rewards: Any, next_observations: Any) -> None:
+        """Learn from each action's reward and next observation."""
+        rewards = checks.finite_array("rewards", rewards)
+        following = np.array([self.state_of(each) for each in next_observations], np.int64)
+        if not rewards.shape == following.shape == self.core.futures.shape:
+            raise ValueError(
+                f"Got {rewards.size} rewards and {following.size} next observations: give one of "
+                f"each for every action in {self.action_space}."
+            )
+        self.call(rules.learn_alternatives, self.state_of(observation), rewards, following)
