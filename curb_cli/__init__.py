@@ -7,7 +7,7 @@ from concurrent.futures import BrokenExecutor
 
 import typer
 
-from curb_cli import claims, diagnose, report, reproduce, run, speed
+from curb_cli import audit, claims, diagnose, report, reproduce, run, speed
 from curb_cli.options import ListsNames
 
 app = typer.Typer(
@@ -22,6 +22,7 @@ app.command()(report.report)
 app.command()(claims.claims)
 app.command()(diagnose.diagnose)
 app.command()(speed.speed)
+app.command()(audit.audit)
 
 
 def main() -> None:

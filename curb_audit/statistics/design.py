@@ -98,20 +98,24 @@ def responder_controls(responder: Seller, times: np.ndarray, setting: Setting) -
 def mover_controls(
     mover: Seller, known: list[Seller], times: np.ndarray, setting: Setting
 ) -> np.ndarray:
-    """The mover's state before the moment, and the cuts of the market's sellers not in `known`."""
+    """The mover's state before the moment, and the moves of the market's sellers not in `known`."""
     clock = setting.clock
     before = times - clock.slack + clock.step * LAGS[NOW - 2 : NOW + 1]
     price = mover.price.at(before[-1])
     recent = before + 2 * clock.slack
     others = setting.market.cuts.at(recent)
+    level = setting.market.moves.at(recent[-1])
     for seller in known:
         others = others - seller.cuts.searchsorted(recent, "right")
+        level = level - seller.price.at(recent[-1])
     rows = [
         happened(mover.cuts, before),
         happened(mover.rises, before[1:]),
         np.diff(others, axis=0),
         price,
     ]
+    if setting.market.size > len(known):
+        rows.append(level)
     if setting.reference is not None:
         gap = price - pass_through(mover, setting) * setting.reference.at(recent[-1])
         rows.append(bands(gap, _fineness(times) // 2 + 1))

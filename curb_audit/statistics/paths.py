@@ -10,7 +10,7 @@ from curb_audit.statistics import design
 from curb_audit.statistics.estimator import Controls, Estimate
 from curb_audit.statistics.pairs import FEWEST_FREE_CUTS, LEVEL, Responder, enough
 
-BEFORE, AFTER = 5, 12
+BEFORE, AFTER = 8, 12
 HORIZONS = np.arange(-BEFORE, AFTER + 1)
 EARLY = slice(BEFORE + 1, BEFORE + 4)
 """The periods in which the depth of an answer is taken."""
@@ -122,7 +122,7 @@ def _project(
     remaining = -other.effect[-3:].mean() / fall if fall > _TINY else np.nan
     beyond = later.effect(cut, moves[0, BEFORE] - moves[1, EARLY])
     if not _surely(later.effect(cut, -moves[1, EARLY])):
-        shape = Shape.FLAT
+        shape, remaining = Shape.FLAT, np.nan
     elif _surely(beyond):
         shape = Shape.PUNISHES if remaining < 0.5 else Shape.STAYS
     else:

@@ -12,7 +12,7 @@ from curb_audit.events.references import Crowd, Elsewhere, costs_of
 from curb_audit.events.sellers import Arena, Seller
 from curb_audit.reading import Log
 from curb_audit.statistics.design import Setting
-from curb_audit.statistics.pairs import LEVEL, Responder
+from curb_audit.statistics.pairs import FEWEST_CUTS, LEVEL, Responder
 
 FEWEST_ELSEWHERE = 12
 """The sellers in other markets whose mean can stand for a cost."""
@@ -85,7 +85,9 @@ class Product:
             if turn < len(other.sellers)
         )
         p_values: dict[str, list[float]] = {}
-        for arena, responder, other, mover in itertools.islice(candidates, PLACEBOS):
+        looked_at = itertools.islice(candidates, 100 * PLACEBOS)
+        testable = (each for each in looked_at if len(each[-1].cuts) >= FEWEST_CUTS)
+        for arena, responder, other, mover in itertools.islice(testable, PLACEBOS):
             setting = self.setting(arena, responder, other)
             related = mover in self.national or (mover.owner and mover.owner == responder.owner)
             if not related and _kind(setting) != NONE:

@@ -1,0 +1,170 @@
+"""Simulated price logs. Sellers follow a cost, and never each other unless an answer is planted.
+
+Every market has the sellers A, B and C. With `answers`, B meets that share of A's cuts with a cut
+of its own, in the next period or within hours.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import scipy.signal
+from numpy.random import Generator
+
+START = pd.Timestamp("2021-01-04")
+WARM_UP = 28
+
+
+@dataclass
+class Scene:
+    """What a pricing rule can see. Arrays are `[market, seller]`, and `cost` has periods first."""
+
+    rng: Generator
+    cost: np.ndarray
+    markup: np.ndarray
+    speed: np.ndarray
+    """From 1 for the quickest seller of a market, who is drawn at random, to 0."""
+    per_day: int
+
+    def target(self, period: int, noise: float = 1.0) -> np.ndarray:
+        return self.cost[period] + self.markup + noise * self.rng.normal(size=self.markup.shape)
+
+    def chance(self, probability: float | np.ndarray) -> np.ndarray:
+        return self.rng.random(self.markup.shape) < probability
+
+
+Rule = Callable[[Scene, int, np.ndarray], np.ndarray]
+"""The prices of a period, from those of the last."""
+
+
+def sticky(scene: Scene, period: int, prices: np.ndarray) -> np.ndarray:
+    moves = scene.chance((0.15 + 0.45 * scene.speed) / scene.per_day)
+    return np.where(moves, scene.target(period), prices)
+
+
+def thresholds(scene: Scene, period: int, prices: np.ndarray) -> np.ndarray:
+    target = scene.target(period, noise=0.5)
+    moves = (np.abs(prices - target) > 2 - scene.speed) & scene.chance(0.4 + 0.5 * scene.speed)
+    return np.where(moves, target, prices)
+
+
+def weekdays(scene: Scene, period: int, prices: np.ndarray) -> np.ndarray:
+    habit = period % 7 == np.arange(prices.shape[1]) % 7
+    return np.where(scene.chance(np.where(habit, 0.9, 0.05)), scene.target(period), prices)
+
+
+def delays(scene: Scene, period: int, prices: np.ndarray) -> np.ndarray:
+    lags = np.rint(2 * (1 - scene.speed)).astype(int)
+    seen = np.take_along_axis(scene.cost, period - lags[None], axis=0)[0]
+    target = scene.target(period, noise=0.5) - scene.cost[period] + seen
+    return np.where(scene.chance(0.7), target, prices)
+
+
+def feathers(scene: Scene, period: int, prices: np.ndarray) -> np.ndarray:
+    gap = scene.target(period) - prices
+    share = np.where(gap > 0, 0.9, 0.2 + 0.4 * scene.speed)
+    return prices + scene.chance(np.where(gap > 0, 0.6, 0.3)) * share * gap
+
+
+def hours(scene: Scene, period: int, prices: np.ndarray) -> np.ndarray:
+    habit = period % 24 == 8 + 2 * (np.arange(prices.shape[1]) % 7)
+    return np.where(scene.chance(np.where(habit, 0.4, 0.003)), scene.target(period), prices)
+
+
+def cycles(scene: Scene, period: int, prices: np.ndarray) -> np.ndarray:
+    """Each market restores its prices on a calendar of its own, and sellers then drift down."""
+    markets = np.arange(len(prices))[:, None]
+    restores = (period + 5 * markets) % (17 + markets % 9) == 0
+    lower = prices - scene.chance(0.3 + 0.4 * scene.speed) * scene.rng.uniform(1, 3, prices.shape)
+    floor = np.minimum(scene.cost[period] + scene.markup - 8, prices)
+    return np.where(restores, scene.target(period) + 8, np.maximum(lower, floor))
+
+
+class World(NamedTuple):
+    """A kind of log.
+
+    Attributes:
+        per_day: 1 for a daily panel, or 24 for a log of changes with times to the second.
+        national: Whether each seller belongs to a chain that has one price everywhere.
+        local: The size of each market's own cost shocks, against the common ones.
+        cost_every: The days for which the cost column repeats an old value.
+    """
+
+    rule: Rule
+    tuned_on: bool = False
+    per_day: int = 1
+    markets: int = 24
+    national: bool = False
+    local: float = 0.0
+    cost_every: int = 1
+
+
+WORLDS = {
+    "sticky prices": World(sticky, tuned_on=True),
+    "thresholds": World(thresholds, tuned_on=True),
+    "weekday habits": World(weekdays, tuned_on=True),
+    "event time": World(sticky, tuned_on=True, per_day=24),
+    "five markets": World(sticky, tuned_on=True, markets=5),
+    "fixed delays": World(delays),
+    "rockets and feathers": World(feathers),
+    "event time, clock habits": World(hours, per_day=24),
+    "cycles": World(cycles),
+    "national chains": World(sticky, national=True),
+    "local costs": World(sticky, local=1.0),
+    "weekly cost column": World(thresholds, cost_every=7),
+}
+
+
+def simulate(
+    world: World, seed: int, answers: float = 0.0, days: int = 900, sellers: int = 3
+) -> pd.DataFrame:
+    """A log with the columns `time`, `market`, `seller`, `price` and `cost`."""
+    rng = np.random.default_rng(seed)
+    periods, shape = (WARM_UP + days) * world.per_day, (world.markets, sellers)
+    distinct = (1 if world.national else world.markets, sellers)
+    shocks = rng.normal(size=(WARM_UP + days, 1, 1))
+    shocks = shocks + world.local * rng.normal(size=(len(shocks), distinct[0], 1))
+    daily = np.round(150 + scipy.signal.lfilter([1], [1, -0.99], shocks, axis=0), 1)
+    cost = np.broadcast_to(daily.repeat(world.per_day, axis=0), (periods, *distinct))
+    speed = rng.permuted(np.broadcast_to(np.linspace(0, 1, sellers), distinct), axis=1)
+    scene = Scene(rng, cost, rng.uniform(10, 14, distinct), speed, world.per_day)
+
+    prices = np.empty((periods, *distinct))
+    prices[0] = np.round(scene.target(0), 1)
+    wait = 1 if world.per_day == 1 else 6
+    owed = np.zeros((periods + wait, distinct[0]))
+    for period in range(1, periods):
+        last = prices[period - 1]
+        now = world.rule(scene, period, last)
+        now[:, 1] = np.where(owed[period] > 0, last[:, 1] - owed[period], now[:, 1])
+        prices[period] = np.round(now, 1)
+        if answers:
+            met = np.flatnonzero((prices[period, :, 0] < last[:, 0]) & scene.chance(answers)[:, 0])
+            due = period + rng.integers(1, wait + 1, len(met))
+            owed[due, met] = last[met, 0] - prices[period, met, 0]
+
+    seconds = np.arange(periods)[:, None, None] * (86_400 // world.per_day)
+    reported = np.ones(prices.shape, bool)
+    if world.per_day > 1:
+        seconds = seconds + rng.integers(3600, size=prices.shape)
+        reported[1:] = np.diff(prices, axis=0) != 0
+    reported[: WARM_UP * world.per_day] = False
+    stale = np.arange(periods) - np.arange(periods) % (world.cost_every * world.per_day)
+    chosen = np.broadcast_to(reported, (periods, *shape))
+    _, market, seller = np.nonzero(chosen)
+
+    def column(values: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(values, chosen.shape)[chosen]
+
+    names = np.array([*"ABC", *(f"S{number}" for number in range(4, sellers + 1))], object)
+    return pd.DataFrame(
+        {
+            "time": START + pd.to_timedelta(column(seconds), unit="s"),
+            "market": np.array([f"town {n + 1}" for n in range(world.markets)], object)[market],
+            "seller": names[seller],
+            "price": column(prices),
+            "cost": column(cost[stale]),
+        }
+    )

@@ -1,0 +1,34 @@
+"""A price log whose truth is known: python examples/audit_log.py > prices.csv
+
+In one market, Q-learners hold prices up by punishment. In the other, firms play the static best
+response. All of them set a random price in one period of fifty.
+"""
+
+import csv
+import sys
+
+import numpy as np
+
+from curb_agents import QLearner, diagnose, train
+from curb_agents.logs import price_log
+from curb_envs import bertrand_v0
+
+steps = int(sys.argv[1]) if len(sys.argv) > 1 else 3_000_000
+env = bertrand_v0.parallel_env()
+
+
+def best_responder(firm):
+    return lambda state: env.market.best_response(firm, np.unravel_index(state, env.market.shape))
+
+
+markets = {
+    "learners": train(env, QLearner, steps, seed=0),
+    "best responders": [best_responder(0), best_responder(1)],
+}
+writer = csv.writer(sys.stdout, lineterminator="\n")
+writer.writerow(["market", "time", "seller", "price", "cost"])
+for market, policies in markets.items():
+    print(f"{market}: {diagnose(env, policies).verdict}", file=sys.stderr)
+    log = price_log(env, policies, min(steps, 20_000), cost=1.0)
+    log["price"] = log["price"].round(4)
+    writer.writerows((market, *row) for row in zip(*log.values(), strict=True))
