@@ -15,7 +15,8 @@ from curb_agents.learners.sarsa import SarsaLearner
 from curb_agents.learners.synchronous import SynchronousLearner
 from curb_agents.learners.tabular import TabularLearner
 from curb_agents.learners.ucb import UCBLearner
-from curb_agents.seats import learning
+from curb_agents.seats import registry as _seats
+from curb_agents.seats.infos import injected_in
 from curb_agents.seats.learning import LearningSeat
 from curb_agents.training.result import Curves, Result
 from curb_agents.training.train import train, train_many
@@ -45,6 +46,7 @@ __all__ = [
     "UCBLearner",
     "Verdict",
     "diagnose",
+    "injected_in",
     "train",
     "train_many",
 ]
@@ -62,4 +64,4 @@ def __getattr__(name: str) -> Any:
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
-learning.register()
+_seats.register()

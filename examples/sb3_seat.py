@@ -8,7 +8,7 @@ from stable_baselines3 import DQN
 from curb_agents import InjectionCallback, QLearner
 
 steps = int(sys.argv[1]) if len(sys.argv) > 1 else 50_000
-env = gymnasium.make("curb_agents:curb/BertrandCURB-v0", rivals=QLearner, curb={"penalty": 0.5})
+env = gymnasium.make("curb_agents:curb/BertrandCURB-v1", rivals=QLearner, curb={"penalty": 0.5})
 
 model = DQN("MlpPolicy", env, gamma=0.95, seed=0).learn(steps, callback=InjectionCallback())
 

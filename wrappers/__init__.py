@@ -1,5 +1,6 @@
 """Remedies for any PettingZoo parallel environment: the paper's CURB, and some of our own."""
 
+from curb_wrappers.continuous import Continuous
 from curb_wrappers.curb import CURB, find_curb
 from curb_wrappers.delay import Delay
 from curb_wrappers.injection.recipes import Defection, Situation
@@ -12,6 +13,7 @@ from curb_wrappers.transition import Transition
 __all__ = [
     "CURB",
     "ActionCriterion",
+    "Continuous",
     "Defection",
     "Delay",
     "Needs",

@@ -3,11 +3,10 @@
 import copy
 import inspect
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
-import gymnasium
 from pettingzoo import ParallelEnv
 
 from curb_agents.learners.protocol import (
@@ -22,11 +21,11 @@ from curb_agents.learners.protocol import (
 from curb_agents.learners.values import ValueLearner
 from curb_agents.training.teaching import require_alternatives, teach, warn_of_penalty_only
 from curb_envs import Seat, Strategy
-from curb_envs.registry import MARKETS, env_id, make_env
-from curb_envs.seats.seat import episode_length
 from curb_envs.seats.trained import Policy
 from curb_envs.support import checks
-from curb_wrappers import CURB, Transition, find_curb
+from curb_wrappers import Transition, find_curb
+from curb_wrappers.continuous import find_injector
+from curb_wrappers.injection.receipts import Offer, Receipts
 
 
 class LearningSeat(Seat):
@@ -43,6 +42,8 @@ class LearningSeat(Seat):
         latest: Your latest real step, as the seat saw it inside any wrappers.
     """
 
+    reading = "give info['injected'] to your learner"
+
     def __init__(
         self,
         env: ParallelEnv,
@@ -52,7 +53,11 @@ class LearningSeat(Seat):
     ) -> None:
         self.keep_learning = checks.flag("keep_learning", keep_learning)
         self.learners: dict[str, Learner] = {}
-        self.curb = find_curb(env)
+        self.curb, self._source = find_curb(env), find_injector(env)
+        self._receipts = Receipts(
+            "Pass callback=curb_agents.InjectionCallback() to Stable-Baselines3, or "
+            f"{self.reading}."
+        )
         self._seed: int | None = None
         self.latest: Transition | None = None
         super().__init__(env, rivals, firm)
@@ -84,7 +89,7 @@ class LearningSeat(Seat):
                 else:
                     close_all([learner])
         observation, info = super().reset(seed=seed, options=options)
-        return observation, {**info, "injected": ()}
+        return observation, self._opening(info)
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         seen = self._observations.get(self.agent)
@@ -92,12 +97,26 @@ class LearningSeat(Seat):
         self.latest = Transition(
             self.agent, seen, action, reward, observation, terminated, truncated
         )
-        injected = self.curb.offer(self.agent, observation) if self.curb else ()
-        return observation, reward, terminated, truncated, {**info, "injected": injected}
+        made = self._source.injected_for(self.agent, observation) if self._source else []
+        info = self._deliver(info, made, last=terminated or truncated)
+        return observation, reward, terminated, truncated, info
 
     def close(self) -> None:
         close_all(self.learners.values())
         super().close()
+
+    def _opening(self, info: dict[str, Any]) -> dict[str, Any]:
+        """The info of a reset."""
+        return {**info, "injected": ()}
+
+    def _deliver(self, info: dict[str, Any], made: list[Transition], last: bool) -> dict[str, Any]:
+        """The info of a step, which is the `last` of its episode or not."""
+        return {**info, "injected": self._offer(made) if made else ()}
+
+    def _offer(self, made: Iterable[Transition]) -> Offer:
+        """Transitions that lead to a warning unless their receiver or a callback reads them."""
+        self._receipts.read |= bool(self.curb and self.curb.callbacks)
+        return Offer.of(made, self._receipts)
 
     def _policy(self, agent: str) -> Policy:
         rival = self.rivals[agent]
@@ -132,24 +151,3 @@ def _maker(rival: Any) -> Any:
     """The class of learner that `rival` builds, if it builds one."""
     maker = rival.func if isinstance(rival, partial) else rival
     return maker if inspect.isclass(maker) and not issubclass(maker, Strategy) else None
-
-
-def make_seat(
-    market: str,
-    rivals: Any = "best_response",
-    firm: int = 0,
-    keep_learning: bool = False,
-    curb: Mapping[str, Any] | None = None,
-    **options: Any,
-) -> LearningSeat:
-    """What `gymnasium.make` calls. `curb` holds CURB's arguments; `options`, the market's."""
-    env = make_env(market, **{"max_cycles": episode_length(), **options})
-    for key in curb or {}:
-        checks.choice("CURB argument", key, inspect.signature(CURB).parameters)
-    return LearningSeat(CURB(env, **(curb or {})), rivals, firm, keep_learning)
-
-
-def register() -> None:
-    for market in MARKETS:
-        entry_point = "curb_agents.seats.learning:make_seat"
-        gymnasium.register(env_id(market, "CURB"), entry_point, kwargs={"market": market})

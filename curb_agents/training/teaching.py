@@ -10,7 +10,8 @@ from pettingzoo import ParallelEnv
 from curb_agents.training.period import find_alternatives
 from curb_envs import MarketEnv
 from curb_envs.support import checks
-from curb_wrappers import CURB, Remedy, Transition, find_curb
+from curb_wrappers import CURB, Remedy, Transition
+from curb_wrappers.continuous import find_injector
 from curb_wrappers.rules import show
 from curb_wrappers.stack import combine
 
@@ -32,7 +33,7 @@ def teach(
             ends = terminations[agent], truncations[agent]
             move = seen[agent], actions[agent], rewards[agent], following[agent]
             learner.learn(Transition(agent, *move, *ends))
-    if (curb := find_curb(env)) and curb.injected:
+    if (curb := find_injector(env)) and curb.injected:
         for agent, learner in acted:
             if hasattr(learner, "inject"):
                 for transition in curb.injected_for(agent, following[agent]):

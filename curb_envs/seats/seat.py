@@ -1,15 +1,18 @@
 """One firm's seat in a market, as a Gymnasium environment."""
 
 import inspect
+from functools import partial
 from typing import Any
 
 import gymnasium
+import numpy as np
+from gymnasium.spaces import Discrete
 from pettingzoo import ParallelEnv
 
 from curb_envs.play import render
 from curb_envs.play.env import MarketEnv
 from curb_envs.seats.rivals import make_rival, observation_kind
-from curb_envs.seats.trained import Policy
+from curb_envs.seats.trained import Policy, frozen_policy
 from curb_envs.support import checks
 
 SEAT_PERIODS = 1000
@@ -64,7 +67,10 @@ class Seat(gymnasium.Env):
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         # Checked first, so that a refused step moves no rival on.
         checks.in_play(self.env.agents, started=bool(self._observations))
-        checks.action_index(self.agent, action, self.env.action_space(self.agent))
+        if isinstance(self.action_space, Discrete):
+            checks.action_index(self.agent, action, self.action_space)
+        else:
+            self.env.quote(self.agent, action)
         actions = {agent: play(self._observations[agent]) for agent, play in self._policies.items()}
         step = self._play({**actions, self.agent: action})
         self._observations = step[0]
@@ -82,7 +88,17 @@ class Seat(gymnasium.Env):
 
     def _policy(self, agent: str) -> Policy:
         firm = self.env.possible_agents.index(agent)
-        return make_rival(self.rivals[agent], self.market_env, firm)
+        rival, space = self.rivals[agent], self.env.action_space(agent)
+        if isinstance(space, Discrete):
+            return make_rival(rival, self.market_env, firm)
+        # Under `Continuous`, where a rival may know the box or only the grid.
+        fits = getattr(rival, "action_space", None) == space
+        policy = frozen_policy(rival, in_sequence=True) if fits else None
+        return partial(self._in_box, agent, policy or make_rival(rival, self.market_env, firm))
+
+    def _in_box(self, agent: str, policy: Policy, observation: Any) -> Any:
+        action = policy(observation)
+        return self.env.unquote(agent, action) if np.asarray(action).dtype.kind in "iu" else action
 
     def _play(self, actions: dict[str, Any]) -> tuple[dict[str, Any], ...]:
         return self.env.step(actions)

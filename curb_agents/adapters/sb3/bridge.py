@@ -116,8 +116,10 @@ class SB3Learner:
         seed = self._fixed.value if self._fixed else _seed_of(role.seed)
         with self._randomness.in_use():
             if isinstance(algorithm, type):
+                # Models write into `policy_kwargs` and the like, which other firms may share.
+                own = {k: dict(v) if isinstance(v, dict) else v for k, v in options.items()}
                 try:
-                    self.model = algorithm(policy, self._seat, seed=seed, **options)
+                    self.model = algorithm(policy, self._seat, seed=seed, **own)
                 except AssertionError as error:
                     raise role.misfit(algorithm.__name__, "other settings", str(error)) from error
             else:

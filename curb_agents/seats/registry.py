@@ -1,0 +1,75 @@
+"""The seats under remedies, and their registration with Gymnasium."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import gymnasium
+import numpy as np
+from pettingzoo import ParallelEnv
+
+from curb_agents.seats.learning import LearningSeat
+from curb_agents.seats.numeric import NumericSeat
+from curb_envs.registry import MARKETS, env_id, make_env
+from curb_envs.seats.seat import episode_length
+from curb_envs.support import checks
+from curb_wrappers import CURB, Continuous
+from curb_wrappers.registry import REMEDIES
+
+SEATS = (LearningSeat, NumericSeat)
+"""By the version of the id."""
+
+
+def make_game(market: str, **options: Any) -> ParallelEnv:
+    """A market under the remedies among `options`, which holds the market's arguments too.
+
+    Each remedy is a keyword: a dict of its arguments, True for its defaults, or False. The ids are
+    named for CURB, so that one is on unless it is False.
+    """
+    asked = {name: options.pop(name, None) for name in REMEDIES}
+    env = make_env(market, **{"max_cycles": episode_length(), **options})
+    for name, remedy in REMEDIES.items():
+        given = remedy is CURB if asked[name] is None else asked[name]
+        if not isinstance(given, Mapping | bool | np.bool_):
+            raise ValueError(
+                f"{name}={given!r:.80} is not valid: use True, False, or a dict of "
+                f"{remedy.__name__}'s arguments."
+            )
+        if isinstance(given, Mapping):
+            env = remedy.from_settings(env, given)
+        elif given:
+            env = remedy(env)
+    return env
+
+
+def make_seat(
+    market: str,
+    rivals: Any = "best_response",
+    firm: int = 0,
+    keep_learning: bool = False,
+    continuous: bool | Sequence[Any] = False,
+    version: int = 0,
+    **options: Any,
+) -> LearningSeat:
+    """What `gymnasium.make` calls. `options` are those of `make_game`.
+
+    Args:
+        continuous: True for you to act in a box, as under `Continuous`; or all the firms that do.
+    """
+    seat = SEATS[checks.integer("version", version, at_most=len(SEATS) - 1)]
+    env = make_game(market, **options)
+    if isinstance(continuous, Sequence) and not isinstance(continuous, str):
+        env = Continuous(env, continuous)
+    elif checks.flag("continuous", continuous):
+        env = Continuous(env, [checks.integer("firm", firm, at_most=len(env.possible_agents) - 1)])
+    return seat(env, rivals, firm, keep_learning)
+
+
+def register() -> None:
+    entry_point = f"{__name__}:make_seat"
+    for market in MARKETS:
+        first = env_id(market, "CURB")
+        gymnasium.register(first, entry_point, kwargs={"market": market})
+        second = first.replace("-v0", "-v1")
+        gymnasium.register(second, entry_point, kwargs={"market": market, "version": 1})
+        # Both are current. Filed under one name, Gymnasium would warn that -v0 is out of date.
+        gymnasium.registry[second].name += "-v1"

@@ -1,0 +1,157 @@
+import pickle
+from functools import partial
+
+import gymnasium
+import numpy as np
+import pytest
+from gymnasium.utils.env_checker import check_env
+from gymnasium.vector import AutoresetMode
+from stable_baselines3 import DQN
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv
+
+from curb_agents import InjectionCallback, QLearner, injected_in
+from curb_envs.registry import MARKETS, env_id
+from curb_wrappers.layers import layers
+from curb_wrappers.registry import REMEDIES
+
+V0, V1 = (f"curb_agents:curb/BertrandCURB-v{version}" for version in (0, 1))
+OFTEN = {"curb": {"inject_every": 10}, "max_cycles": 10}
+SMALL = {"buffer_size": 500, "learning_starts": 500, "policy_kwargs": {"net_arch": [8]}}
+
+
+def form(info):
+    return {key: (type(v), np.shape(v), np.asarray(v).dtype) for key, v in info.items()}
+
+
+@pytest.mark.parametrize("market", MARKETS)
+def test_infos_are_numbers_of_one_form(market, no_warnings):
+    name = "curb_agents:" + env_id(market, "CURB")
+    with no_warnings():
+        gymnasium.make(name)
+        curb = {"inject_every": 2, "injection": "observed"}
+        env = gymnasium.make(name.replace("-v0", "-v1"), rivals=QLearner, curb=curb, max_cycles=8)
+        check_env(env.unwrapped, skip_render_check=True)
+    env.action_space.seed(0)
+    first, count = form(env.reset(seed=0)[1]), 0
+    assert {kind.kind for *_, kind in first.values()} <= set("bif")
+    for _ in range(40):
+        *_, truncated, info = env.step(env.action_space.sample())
+        count += info["injected_count"]
+        assert form(info) == first
+        assert not truncated or form(env.reset()[1]) == first
+    assert count
+
+
+@pytest.mark.parametrize("every", [1, 3])
+@pytest.mark.parametrize("length", [1, 6])
+def test_both_versions_play_and_inject_alike(every, length):
+    curb = {"inject_every": every, "injection": "literal"}
+    found = []
+    for name in (V0, V1):
+        env = gymnasium.make(
+            name, rivals=QLearner, observation="scaled", curb=curb, max_cycles=length
+        )
+        env.reset(seed=0)
+        steps, made = [], []
+        for action in range(12):
+            *step, info = env.step(action)
+            steps.append(step)
+            made += injected_in(pickle.loads(pickle.dumps(info)))
+            if step[3]:
+                env.reset()
+        made += getattr(env.unwrapped, "held", [])
+        found.append((steps, [each[1:] for each in made]))
+    assert len(found[0][1]) >= 55 // every
+    np.testing.assert_equal(*found)
+
+
+@pytest.mark.parametrize("mode", AutoresetMode)
+@pytest.mark.parametrize("limit", ["max_cycles", "max_episode_steps"])
+def test_no_autoreset_mode_hides_a_transition(mode, limit):
+    options = {"curb": {"inject_every": 10}, limit: 10}
+    envs = gymnasium.make_vec(V1, 2, "sync", {"autoreset_mode": mode}, **options)
+    envs.reset(seed=0)
+    counts = np.zeros(2)
+    for _ in range(57):
+        *_, ended, infos = envs.step(np.array([9, 9]))
+        counts += infos["injected_count"]
+        if mode == AutoresetMode.DISABLED and ended.any():
+            envs.reset(options={"reset_mask": ended})
+    assert counts.tolist() == [25, 25]
+
+
+@pytest.mark.parametrize("name", [V0, V1])
+def test_the_reader_finds_what_an_outer_limit_sets_aside(name):
+    limit = partial(gymnasium.wrappers.TimeLimit, max_episode_steps=10)
+    same_step = {"autoreset_mode": AutoresetMode.SAME_STEP}
+    envs = gymnasium.make_vec(name, 2, "sync", same_step, [limit], curb={"inject_every": 10})
+    envs.reset(seed=0)
+    assert sum(len(injected_in(envs.step(np.array([9, 9]))[4], 1)) for _ in range(20)) == 10
+    with pytest.raises(ValueError, match="index"):
+        injected_in(envs.step(np.array([9, 9]))[4])
+
+
+def test_an_array_converter():
+    import torch
+
+    env = gymnasium.wrappers.NumpyToTorch(gymnasium.make(V1, observation="scaled", **OFTEN))
+    env.reset(seed=0)
+    for _ in range(10):
+        env.step(torch.tensor(9))
+    env.reset()
+    assert [each.action for each in injected_in(env.step(torch.tensor(9))[4])] == [1] * 5
+
+
+def test_the_callback_fills_a_buffer_alike_on_both_versions():
+    old, new = (
+        DQN("MlpPolicy", make_vec_env(name, 2, 0, env_kwargs=OFTEN), seed=0, **SMALL)
+        .learn(80, InjectionCallback())
+        .replay_buffer
+        for name in (V0, V1)
+    )
+    assert new.size() == 60
+    for table in ("observations", "actions", "rewards", "next_observations", "dones"):
+        np.testing.assert_array_equal(getattr(old, table), getattr(new, table))
+
+
+@pytest.mark.parametrize("vector", [DummyVecEnv, partial(SubprocVecEnv, start_method="fork")])
+def test_a_model_without_the_callback_is_warned(vector):
+    make = partial(gymnasium.make, V1, curb={"inject_every": 10})
+    unread, read = vector([make]), vector([make])
+    with pytest.warns(UserWarning, match="InjectionCallback") as told:
+        DQN("MlpPolicy", unread, **SMALL).learn(100)
+    assert len(told) == 1
+    model = DQN("MlpPolicy", read, **SMALL).learn(100, InjectionCallback())
+    assert model.replay_buffer.size() == 150
+    unread.close()
+    read.close()
+
+
+def test_only_a_loop_that_reads_nothing_is_warned():
+    def loop(read):
+        env = gymnasium.make(V1, curb={"inject_every": 2})
+        env.reset(seed=0)
+        for _ in range(20):
+            read(env.step(3)[4])
+
+    with pytest.warns(UserWarning, match="injected_in"):
+        loop(lambda info: info["profit"])
+    for read in (injected_in, dict, dict.copy, lambda info: info.get("injected_reward")):
+        loop(read)
+
+
+@pytest.mark.parametrize("name", [V0, V1])
+def test_each_remedy_is_a_keyword(name):
+    def remedies(**options):
+        env = gymnasium.make(name, **options).unwrapped.env
+        return [key for key, kind in REMEDIES.items() if any(type(e) is kind for e in layers(env))]
+
+    assert remedies() == remedies(curb={}) == remedies(curb=None) == ["curb"]
+    assert remedies(curb=False) == []
+    assert remedies(regret_tax=True) == ["curb", "regret_tax"]
+    assert remedies(curb=False, delay={"periods": 2}) == ["delay"]
+    with pytest.raises(ValueError, match="delay=2 is not valid"):
+        remedies(delay=2)
+    with pytest.raises(ValueError, match="Did you mean 'penalty'"):
+        remedies(curb={"penalti": 1})

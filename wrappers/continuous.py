@@ -1,0 +1,126 @@
+"""Actions in a box, for learners such as SAC and TD3, on a game that is played on a grid."""
+
+from collections.abc import Mapping, Sequence
+from itertools import compress
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Box, Discrete, Space
+from pettingzoo import ParallelEnv
+from pettingzoo.utils import BaseParallelWrapper
+
+from curb_wrappers.curb import CURB, find_curb
+from curb_wrappers.injection.delivery import Callback
+from curb_wrappers.layers import layers
+from curb_wrappers.scope import adopters
+from curb_wrappers.transition import Transition
+
+
+class Continuous(BaseParallelWrapper):
+    """Take one number in [−1, 1] from each firm, and quote it onto the firm's grid.
+
+    Each action of the grid has an equal part of the interval, in order. Put this outside any
+    remedy. CURB's synthetic transitions come out with the middle of their action's part.
+
+    Args:
+        env: Any parallel environment with discrete actions. A finer grid rounds less.
+        firms: The agents, by name or number, that act in the box. All by default.
+
+    Example:
+        >>> from curb_envs import bertrand_v0
+        >>> env = Continuous(bertrand_v0.parallel_env(n_actions=4))
+        >>> [env.quote("firm_0", [x]) for x in (-1.0, -0.1, 0.1, 1.0)]
+        [0, 1, 2, 3]
+        >>> env.unquote("firm_0", 3)
+        array([0.75], dtype=float32)
+    """
+
+    def __init__(self, env: ParallelEnv, firms: Sequence[Any] | None = None) -> None:
+        if not isinstance(env, ParallelEnv):
+            raise ValueError(
+                f"Continuous wraps a PettingZoo ParallelEnv, not {type(env).__name__}: use "
+                "parallel_env(), or make a seat with continuous=True."
+            )
+        super().__init__(env)
+        chosen = compress(env.possible_agents, adopters(firms, env.possible_agents))
+        self._grids = {agent: env.action_space(agent) for agent in chosen}
+        for agent, space in self._grids.items():
+            if not isinstance(space, Discrete):
+                raise ValueError(f"{agent!r} acts in {space}: Continuous needs a Discrete grid.")
+        self.action_spaces = {
+            agent: Box(-1.0, 1.0, (1,), np.float32)
+            if agent in self._grids
+            else env.action_space(agent)
+            for agent in env.possible_agents
+        }
+
+    def action_space(self, agent: Any) -> Space:
+        return self.action_spaces[agent]
+
+    def quote(self, agent: Any, action: Any) -> Any:
+        """The action of the grid that `action` stands for."""
+        if (grid := self._grids.get(agent)) is None:
+            return action
+        given = np.asarray(action)
+        # A bare whole number is most likely an index into the grid, sent here by mistake.
+        number = given.dtype.kind == "f" or (given.dtype.kind in "iu" and given.ndim == 1)
+        if not (number and given.shape in ((), (1,)) and -1 <= given.item() <= 1):
+            raise ValueError(
+                f"{agent}'s action={action!r:.80} is not valid: use one number from -1.0 to 1.0, "
+                "such as np.array([0.5]), and clip any noise that you add."
+            )
+        count = int(grid.n)
+        return int(grid.start) + min(int((given.item() + 1) / 2 * count), count - 1)
+
+    def unquote(self, agent: Any, action: Any) -> Any:
+        """The middle of the part of the box that is quoted as the grid's `action`."""
+        if (grid := self._grids.get(agent)) is None:
+            return action
+        return np.array([(2 * (action - grid.start) + 1) / grid.n - 1], np.float32)
+
+    def step(self, actions: dict[Any, Any]) -> tuple[dict[Any, Any], ...]:
+        if not isinstance(actions, Mapping):
+            raise ValueError(f"actions={actions!r:.80} is not valid: pass a dict by agent.")
+        # None is the grid's to judge: a firm whose turn it is not may pass it.
+        return self.env.step(
+            {a: None if each is None else self.quote(a, each) for a, each in actions.items()}
+        )
+
+    @property
+    def max_cycles(self) -> int | None:
+        return self.env.max_cycles
+
+    @max_cycles.setter
+    def max_cycles(self, value: int | None) -> None:
+        self.env.max_cycles = value
+
+    @property
+    def injected(self) -> list[Transition]:
+        """`CURB.injected`, with actions in the box. Empty without CURB."""
+        source = find_injector(self.env)
+        return [self._in_box(each) for each in source.injected] if source else []
+
+    def injected_for(self, agent: Any, observation: Any) -> list[Transition]:
+        """`CURB.injected_for`, with actions in the box."""
+        source = find_injector(self.env)
+        found = source.injected_for(agent, observation) if source else []
+        return [self._in_box(each) for each in found]
+
+    def on_injection(self, callback: Callback) -> Callback:
+        """`CURB.on_injection`, with actions in the box."""
+        if not (source := find_injector(self.env)):
+            raise ValueError(f"{self.env} injects nothing: wrap it in CURB first.")
+        if not callable(callback):
+            raise ValueError(f"callback={callback!r} is not valid: pass a function.")
+        source.on_injection(lambda transition: callback(self._in_box(transition)))
+        return callback
+
+    def _in_box(self, transition: Transition) -> Transition:
+        return transition._replace(action=self.unquote(transition.agent, transition.action))
+
+
+def find_injector(env: Any) -> CURB | Continuous | None:
+    """The wrapper whose `injected` and `injected_for` have actions as `env` takes them."""
+    if find_curb(env) is None:
+        return None
+    return next(each for each in layers(env) if isinstance(each, CURB | Continuous))
