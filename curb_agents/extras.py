@@ -3,13 +3,13 @@
 import importlib
 
 
-def require(package: str) -> None:
-    """Import a package of the extra, or say how to get it."""
+def require(package: str, extra: str = "deep") -> None:
+    """Import a package of an extra, or say how to get it."""
     try:
         importlib.import_module(package)
     except ModuleNotFoundError as error:
         raise ModuleNotFoundError(
-            f"This needs {package}, which is in the `deep` extra: run pip install '.[deep]' in "
-            "the curb-marl checkout.",
+            f"This needs {package}, which is in the `{extra}` extra: run pip install '.[{extra}]' "
+            "in the curb-marl checkout.",
             name=package,
         ) from error

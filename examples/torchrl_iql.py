@@ -1,21 +1,24 @@
-"""TorchRL's independent Q-learning on the wrapped market, with injection into its buffer."""
+"""TorchRL's independent Q-learning for two firms, under CURB or (as second argument) the `tax`."""
 
 import sys
 
 import torch
 from tensordict.nn import TensorDictModule, TensorDictSequential
+from torchrl.collectors import Collector
 from torchrl.data import LazyTensorStorage, ReplayBuffer
 from torchrl.envs import PettingZooWrapper
 from torchrl.modules import EGreedyModule, MultiAgentMLP, QValueModule
 from torchrl.objectives import DQNLoss, SoftUpdate
 
+from curb_agents.adapters.torchrl import InjectedInfos, with_injected
 from curb_envs import bertrand_v0
-from curb_wrappers import CURB
+from curb_wrappers import CURB, RegretTax
 
 steps = int(sys.argv[1]) if len(sys.argv) > 1 else 20_000
+taxed = sys.argv[2:] == ["tax"]
 torch.manual_seed(0)
-curb = CURB(bertrand_v0.parallel_env(observation="scaled"))
-env = PettingZooWrapper(curb, seed=0)
+market = bertrand_v0.parallel_env(observation="scaled")
+env = PettingZooWrapper(RegretTax(market) if taxed else InjectedInfos(CURB(market)), seed=0)
 OBSERVATION, VALUES, ACTION = ("firm", "observation"), ("firm", "values"), ("firm", "action")
 CHOSEN = ("firm", "chosen_value")
 
@@ -38,27 +41,16 @@ loss.make_value_estimator(gamma=0.95)
 target, optimiser = SoftUpdate(loss, eps=0.99), torch.optim.Adam(loss.parameters(), 1e-3)
 buffer = ReplayBuffer(storage=LazyTensorStorage(10_000), batch_size=32)
 
-state = env.reset()
-for _ in range(steps):
-    with torch.no_grad():
-        step, state = env.step_and_maybe_reset(explore(greedy(state)))
-    buffer.add(step)
-    # A row of this buffer holds both firms, so their synthetic transitions go in side by side.
-    for pair in zip(
-        *([t for t in curb.injected if t.agent == a] for a in curb.agents), strict=True
-    ):
-        row = step.clone()
-        for firm, transition in enumerate(pair):
-            row[OBSERVATION][firm] = torch.from_numpy(transition.observation)
-            row[ACTION][firm] = transition.action
-            row["next", "firm", "reward"][firm] = transition.reward
-            row["next", OBSERVATION][firm] = torch.from_numpy(transition.next_observation)
-        buffer.add(row)
+policy = TensorDictSequential(greedy, explore)
+for batch in Collector(
+    env, policy, frames_per_batch=10, total_frames=steps, auto_register_policy_transforms=False
+):
+    buffer.extend(batch if taxed else with_injected(batch))
     optimiser.zero_grad()
     loss(buffer.sample())["loss"].backward()
     optimiser.step()
     target.step()
-    explore.step()
+    explore.step(len(batch))
 
-print("last prices:", step["next", "firm", "info", "price"].flatten().tolist())
+print("last prices:", batch[-1]["next", "firm", "info", "price"].flatten().tolist())
 print(f"{len(buffer)} rows in the buffer after {steps} steps")

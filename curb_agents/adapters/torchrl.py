@@ -1,0 +1,79 @@
+"""TorchRL: `PettingZooWrapper(InjectedInfos(env))`, then `buffer.extend(with_injected(batch))`."""
+
+from typing import Any
+
+import numpy as np
+
+from curb_agents.adapters.parallel import InjectedInfos, bare_step, missing_infos
+from curb_agents.adapters.passage import Passage, outcome
+from curb_agents.extras import require
+from curb_agents.seats.infos import COUNT, injected_in
+from curb_wrappers import Transition
+
+require("torchrl", "torchrl")
+
+import torch  # noqa: E402
+from tensordict import TensorDictBase  # noqa: E402
+
+__all__ = ["InjectedInfos", "with_injected"]
+
+
+def with_injected(batch: TensorDictBase) -> TensorDictBase:
+    """The steps of a collector or a rollout as flat rows, and after them the synthetic ones.
+
+    A row holds all firms, so their synthetic transitions lie side by side; a firm with fewer than
+    the others repeats its real step. `(group, "synthetic")` says which is which. The rows suit
+    one-step losses: a synthetic row continues no trajectory.
+    """
+    rows = batch.reshape(-1).clone(recurse=False)
+    keys = rows["next"].keys(include_nested=True, leaves_only=True)
+    groups = [key[0] for key in keys if key[1:] == ("info", COUNT)]
+    if not groups:
+        raise missing_infos("PettingZooWrapper(InjectedInfos(env))")
+    for group in groups:
+        rows[group, "synthetic"] = torch.zeros_like(rows["next", group, "terminated"])
+    counts = torch.cat([rows["next", group, "info", COUNT] for group in groups], dim=1)
+    most = counts.amax(dim=1).long()
+    if not most.any():
+        return rows
+    added = []
+    for step in most.nonzero().flatten().tolist():
+        copies = rows[[step] * int(most[step])].clone()
+        for group in groups:
+            # So that a batch which is passed through again does not inject for these too.
+            copies["next", group, "info", COUNT].zero_()
+            for firm in range(rows[group].shape[1]):
+                now, following = rows[group][step, firm], rows["next", group][step, firm]
+                for place, each in enumerate(_synthetic(now, following)):
+                    _write(copies[group][place, firm], copies["next", group][place, firm], each)
+        added.append(copies)
+    return torch.cat([rows, *added])  # type: ignore[list-item, return-value]
+
+
+def _synthetic(now: Any, following: Any) -> list[Transition]:
+    info = following["info"].cpu().numpy()
+    if not info[COUNT]:
+        return []
+    bare, action = bare_step(info), now["action"].cpu().numpy()
+    one_hot = action.ndim > np.ndim(bare.action)
+    seen = following["observation"].cpu().numpy()
+    real = outcome(action.argmax() if one_hot else action, following["reward"].item(), seen)
+    carried = Passage().carry(injected_in(info), bare, real)
+    if one_hot:
+        return [each._replace(action=np.arange(len(action)) == each.action) for each in carried]
+    return carried
+
+
+def _write(now: Any, following: Any, transition: Transition) -> None:
+    ends = bool(transition.terminated)
+    for field, value in (
+        (now["observation"], transition.observation),
+        (now["action"], transition.action),
+        (now["synthetic"], True),
+        (following["observation"], transition.next_observation),
+        (following["reward"], transition.reward),
+        (following["terminated"], ends),
+        (following["done"], ends),
+        (following["truncated"], False),
+    ):
+        field.copy_(torch.as_tensor(value))

@@ -1,0 +1,107 @@
+import pickle
+
+import gymnasium
+import numpy as np
+import pytest
+from tianshou.algorithm.modelfree.dqn import DiscreteQLearningPolicy
+from tianshou.data import Collector, VectorReplayBuffer
+from tianshou.env import DummyVectorEnv
+from tianshou.utils.net.common import Net
+
+from curb_agents.adapters.tianshou import (
+    FirmsVectorEnv,
+    InjectingBuffer,
+    PrioritizedInjectingBuffer,
+)
+from curb_envs import bertrand_v0
+from curb_wrappers import CURB
+
+pytestmark = pytest.mark.filterwarnings("ignore:n_episode=1 should")
+
+
+def collector(envs, buffer):
+    network = Net(state_shape=2, action_shape=15, hidden_sizes=[8])
+    policy = DiscreteQLearningPolicy(model=network, action_space=envs.action_space[0])
+    made = Collector(policy, envs, buffer)
+    made.reset(gym_reset_kwargs={"seed": 0})
+    return made
+
+
+def game(**curb):
+    market = bertrand_v0.parallel_env(observation="scaled", max_cycles=20)
+    return CURB(market, inject_every=10, **curb)
+
+
+def seat():
+    name, curb = "curb_agents:curb/BertrandCURB-v1", {"inject_every": 10}
+    return gymnasium.make(name, observation="scaled", max_cycles=20, curb=curb)
+
+
+@pytest.mark.parametrize("remedy", ["curb", "tax"])
+def test_both_firms_are_paid_and_injected(example, rewards, remedy):
+    buffer = example("tianshou_pair", 110, remedy)["buffer"]
+    rows = buffer[:]
+    assert len(rows) == (230 if remedy == "curb" else 220)
+    for firm in range(2):
+        own = rows[rows.obs.agent_id == f"firm_{firm}"]
+        if remedy == "curb":
+            assert np.flatnonzero(own.info.synthetic).tolist() == [100, 101, 102, 103, 104]
+            made = own[100:105]
+            assert (made.act == 1).all()
+            assert (made.rew[:, firm] == rewards[1, 13, 0]).all()
+            assert (made.obs.obs == own.obs_next.obs[99]).all()
+            assert (made.obs_next.obs == made.obs.obs).all()
+            assert not made.terminated.any()
+            own = own[~own.info.synthetic]
+        joint = (own.obs_next.obs * 15).astype(int)
+        assert (joint[:, firm] == own.act).all()
+        taken = own.info.penalty if remedy == "curb" else own.info.tax
+        assert remedy == "curb" or taken.any()
+        np.testing.assert_allclose(own.rew[:, firm] + taken, rewards[*joint.T, firm])
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [(InjectingBuffer, {}), (PrioritizedInjectingBuffer, {"alpha": 0.6, "beta": 0.4})],
+)
+def test_episodes_and_returns_leave_synthetic_rows_out(kind, options):
+    envs = FirmsVectorEnv([lambda: game(firms=[1])] * 2)
+    buffer = kind(400, envs, **options)
+    stats = collector(envs, buffer).collect(n_episode=4, random=True)
+    rows = buffer.sample_indices(0)
+    synthetic = buffer.info.synthetic[rows]
+    assert (len(rows), synthetic.sum()) == (100, 20)
+    assert set(buffer.obs.agent_id[rows[synthetic]]) == {"firm_1"}
+    assert stats.lens.tolist() == [20] * 4
+    np.testing.assert_allclose(stats.returns.sum(0), buffer.rew[rows[~synthetic]].sum(0))
+    assert (buffer.next(rows[synthetic]) == rows[synthetic]).all()
+    assert not buffer.info.synthetic[buffer.next(rows[~synthetic])].any()
+    assert len(pickle.loads(pickle.dumps(buffer))) == 100
+
+
+def test_a_wrapped_seat(rewards):
+    envs = DummyVectorEnv([lambda: gymnasium.wrappers.TransformReward(seat(), lambda r: 2 * r)] * 2)
+    buffer = InjectingBuffer(400, envs)
+    collector(envs, buffer).collect(n_step=80)
+    rows = buffer[:]
+    assert len(rows) == 120
+    assert rows.rew[rows.info.synthetic].tolist() == [2 * rewards[1, 13, 0]] * 40
+
+
+def test_a_stock_buffer_collects_from_a_seat_and_is_told_by_a_game():
+    envs = DummyVectorEnv([seat])
+    assert collector(envs, VectorReplayBuffer(99, 1)).collect(n_step=50).n_collected_steps == 50
+    with pytest.warns(UserWarning, match="Nothing reads"):
+        collector(FirmsVectorEnv([game]), VectorReplayBuffer(200, 2)).collect(n_step=100)
+
+
+def test_bad_input():
+    envs = FirmsVectorEnv([game])
+    with pytest.raises(ValueError, match="stack_num"):
+        InjectingBuffer(10, envs, stack_num=2)
+    with pytest.raises(ValueError, match="vector environment itself"):
+        InjectingBuffer(10, 2)
+    with pytest.raises(ValueError, match="multiple of 2 episodes"):
+        collector(envs, InjectingBuffer(99, envs)).collect(n_episode=1)
+    with pytest.raises(ValueError, match="ParallelEnv"):
+        FirmsVectorEnv([seat])

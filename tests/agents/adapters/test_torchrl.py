@@ -1,0 +1,61 @@
+import numpy as np
+import pytest
+import torch
+from torchrl.envs import ObservationNorm, PettingZooWrapper, RewardScaling, TransformedEnv
+
+from curb_agents.adapters.torchrl import InjectedInfos, with_injected
+from curb_envs import bertrand_v0
+from curb_wrappers import CURB, Continuous
+
+pytestmark = pytest.mark.filterwarnings("ignore:PettingZoo in TorchRL")
+SEEN, REWARD = ("firm", "observation"), ("firm", "reward")
+
+
+def game(**curb):
+    return CURB(bertrand_v0.parallel_env(observation="scaled"), inject_every=5, **curb)
+
+
+def test_synthetic_rows_reach_the_buffer(example, rewards):
+    rows = example("torchrl_iql", 110)["buffer"][:]
+    assert len(rows) == 115
+    assert rows["firm", "synthetic"].all(1).flatten().nonzero().flatten().tolist() == [
+        *range(100, 105)
+    ]
+    made = rows[100:105]
+    assert (made["firm", "action"] == 1).all()
+    assert (made["next"][REWARD] == np.float32(rewards[1, 13, 0])).all()
+    assert (made[SEEN] == rows[99]["next"][SEEN]).all()
+    assert torch.equal(made["next"][SEEN], made[SEEN])
+    assert not made["next", "firm", "terminated"].any()
+
+
+def test_under_the_tax(example, rewards):
+    rows = example("torchrl_iql", 50, "tax")["buffer"][:]
+    tax = rows["next", "firm", "info", "tax"]
+    assert len(rows) == 50
+    assert tax.any()
+    paid = rewards[*rows["firm", "action"].numpy().T]
+    np.testing.assert_allclose(rows["next"][REWARD][..., 0] + tax, paid, atol=1e-5)
+
+
+@pytest.mark.parametrize("categorical", [True, False])
+def test_a_firm_outside_curb_repeats_its_real_step(categorical):
+    env = PettingZooWrapper(InjectedInfos(game(firms=[1])), categorical_actions=categorical)
+    rows = with_injected(env.rollout(5))
+    assert rows["firm", "synthetic"][..., 0].sum(0).tolist() == [0, 5]
+    for key in (SEEN, ("firm", "action"), ("next", *REWARD), ("next", *SEEN)):
+        assert (rows[key][5:, 0] == rows[key][4, 0]).all()
+    actions = rows["firm", "action"][5:, 1]
+    assert (actions if categorical else actions.int().argmax(-1)).tolist() == [1] * 5
+
+
+def test_transforms_are_followed_or_refused():
+    env = PettingZooWrapper(InjectedInfos(Continuous(game())))
+    rows = with_injected(TransformedEnv(env, ObservationNorm(10, 1, in_keys=[SEEN])).rollout(5))
+    assert (rows[SEEN][5:] == rows["next"][SEEN][4]).all()
+    assert rows[SEEN].min() > 10
+    np.testing.assert_allclose(rows["firm", "action"][5:], -0.8)
+    with pytest.raises(ValueError, match="turned the reward"):
+        with_injected(TransformedEnv(env, RewardScaling(0, 2, in_keys=[REWARD])).rollout(5))
+    with pytest.raises(ValueError, match="InjectedInfos"):
+        with_injected(PettingZooWrapper(game()).rollout(2))
