@@ -6,7 +6,17 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from curb_agents.diagnostics import Deviation, Diagnosis, Play, SimpleProfile, Verdict, diagnose
+from curb_agents.diagnostics import (
+    ChainDiagnosis,
+    CrossPlay,
+    Deviation,
+    Diagnosis,
+    Play,
+    SimpleProfile,
+    Verdict,
+    cross_play,
+    diagnose,
+)
 from curb_agents.learners.exp3 import Exp3Learner
 from curb_agents.learners.klein import KleinLearner
 from curb_agents.learners.protocol import Frozen, Learner, Role
@@ -18,6 +28,7 @@ from curb_agents.learners.ucb import UCBLearner
 from curb_agents.seats import registry as _seats
 from curb_agents.seats.infos import injected_in
 from curb_agents.seats.learning import LearningSeat
+from curb_agents.training.position import position_of
 from curb_agents.training.result import Curves, Result
 from curb_agents.training.train import train, train_many
 
@@ -27,6 +38,8 @@ if TYPE_CHECKING:
     from curb_agents.learners.dqn.learner import DQNLearner as DQNLearner
 
 __all__ = [
+    "ChainDiagnosis",
+    "CrossPlay",
     "Curves",
     "Deviation",
     "Diagnosis",
@@ -45,8 +58,10 @@ __all__ = [
     "TabularLearner",
     "UCBLearner",
     "Verdict",
+    "cross_play",
     "diagnose",
     "injected_in",
+    "position_of",
     "train",
     "train_many",
 ]

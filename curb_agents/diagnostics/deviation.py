@@ -1,10 +1,12 @@
 """Forcing one firm to deviate, and following what the policies then do."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from curb_agents.diagnostics.dynamics import Dynamics
+from curb_envs import Market
 from curb_envs.support import checks
 
 
@@ -32,10 +34,33 @@ class Deviation:
     lost: bool
     deterred: bool
     depth: float
-    length: int | None
+    length: float | None
     actions: np.ndarray = field(repr=False)
     values: np.ndarray = field(repr=False)
     profits: np.ndarray = field(repr=False)
+
+
+def checked_deviation(
+    market: Market, firm: int, action: int | None, periods: int, horizon: int
+) -> tuple[int, int | None, int, int]:
+    firm = checks.integer("firm", firm, at_most=market.n_firms - 1)
+    if action is not None:
+        action = checks.integer("action", action, at_most=market.shape[firm] - 1)
+    periods = checks.integer("periods", periods, at_least=1, at_most=100_000)
+    return firm, action, periods, checks.integer("horizon", horizon, at_least=1, at_most=100_000)
+
+
+def judged(temptation: float, retaliation: float, gain: float, tolerance: float) -> dict[str, Any]:
+    """The fields of a `Deviation` that follow from its three sums."""
+    lost = bool(gain < -tolerance)
+    return {
+        "temptation": float(temptation),
+        "retaliation": float(retaliation),
+        "gain": float(gain),
+        "paid": bool(gain > tolerance),
+        "lost": lost,
+        "deterred": lost and bool(retaliation > max(temptation, 0) + tolerance),
+    }
 
 
 def deviate(
@@ -49,11 +74,7 @@ def deviate(
 ) -> Deviation:
     """See `Diagnosis.deviate`."""
     market, n_firms = dynamics.market, dynamics.market.n_firms
-    firm = checks.integer("firm", firm, at_most=n_firms - 1)
-    if action is not None:
-        action = checks.integer("action", action, at_most=market.shape[firm] - 1)
-    periods = checks.integer("periods", periods, at_least=1, at_most=100_000)
-    horizon = checks.integer("horizon", horizon, at_least=1, at_most=100_000)
+    firm, action, periods, horizon = checked_deviation(market, firm, action, periods, horizon)
     at = checks.integer("at", at, at_most=len(cycle) - 1)
 
     state, forced = cycle[at], []
@@ -84,15 +105,10 @@ def deviate(
     once, loop = dynamics.orbit(state)
     off_cycle = np.flatnonzero(~np.isin(dynamics.joint[once], on_cycle))
 
-    lost, shown = bool(gain < -dynamics.tolerance), joint[: horizon + 1]
+    shown = joint[: horizon + 1]
     return Deviation(
         firm=firm,
-        temptation=float(temptation),
-        retaliation=float(retaliation),
-        gain=float(gain),
-        paid=bool(gain > dynamics.tolerance),
-        lost=lost,
-        deterred=lost and bool(retaliation > max(temptation, 0) + dynamics.tolerance),
+        **judged(temptation, retaliation, gain, dynamics.tolerance),
         depth=max(float((harshest - usual_harshest)[rivals].max()), 0.0),
         length=len(off_cycle) if loop[0] in cycle else None,
         actions=np.column_stack(np.unravel_index(shown, market.shape)),

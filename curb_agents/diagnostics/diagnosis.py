@@ -1,37 +1,31 @@
 """From policies to a verdict, by exact computation."""
 
 from collections.abc import Sequence
-from enum import StrEnum
-from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 from pettingzoo import ParallelEnv
 
-from curb_agents.diagnostics.deviation import Deviation, deviate
-from curb_agents.diagnostics.dynamics import Dynamics
+from curb_agents.diagnostics.chain_report import ChainDiagnosis
+from curb_agents.diagnostics.dynamics import Dynamics, discount_factor
 from curb_agents.diagnostics.policies import discount_of, one_per_firm, tabulate
+from curb_agents.diagnostics.positions import Positions
+from curb_agents.diagnostics.report import Diagnosis
+from curb_agents.training.position import delays_of
 from curb_agents.training.result import Result
 from curb_envs import MarketEnv
 from curb_envs.support import checks
 
 
-class Verdict(StrEnum):
-    COMPETITIVE = "competitive"
-    PUNISHMENT = "above Nash and held by punishment"
-    NO_PUNISHMENT = "above Nash without punishment"
+def diagnosable(env: ParallelEnv) -> bool:
+    """Whether the payoffs are known."""
+    return isinstance(getattr(env, "unwrapped", env), MarketEnv)
 
 
-class BestResponse(NamedTuple):
-    """A firm's optimal `policy` against its rivals', and its `gains` over its own, by state."""
-
-    policy: np.ndarray
-    gains: np.ndarray
-
-
-def diagnosable(env: MarketEnv) -> bool:
-    """Whether firms see the joint action, and it alone decides a period."""
-    return env.market.deterministic and env.market.outcomes.signal is None
+def has_one_cycle(env: ParallelEnv) -> bool:
+    """Whether firms see the joint action at once, and it alone decides a period."""
+    market = env.unwrapped.market
+    plain = market.deterministic and market.outcomes.signal is None and market.movers is None
+    return plain and not delays_of(env)
 
 
 def diagnose(
@@ -40,15 +34,18 @@ def diagnose(
     start: Any = None,
     discount: float | Sequence[float] | None = None,
     margin: float = 0.05,
-) -> "Diagnosis":
+) -> Diagnosis:
     """Find out where policies lead, and what holds them there.
 
+    With chance, a hidden state, turns or a delay, the figures are those of a `ChainDiagnosis`.
+
     Args:
-        env: A market. Wrappers are ignored: policies are shown the market's own observations.
+        env: A market. Of its wrappers only `Delay` and `Continuous` count: profits are the
+            market's own, and so are the observations that policies are shown.
         policies: A `Result`, or for each firm a table such as `policy[a0][a1]`, a trained learner,
             a Stable-Baselines3 model or a function of the observation.
-        start: A joint action, a history of them, or a state's number. By default, where a
-            `Result` ended, or else the monopoly point.
+        start: A joint action, a history of them, a state's number, or `position_of(env)`. By
+            default, where a `Result` ended, or else the monopoly point.
         discount: δ, for all firms or one each. By default each learner's own, or else 0.95.
         margin: How far above the grid's own Nash level a collusion index is still competitive.
 
@@ -58,165 +55,23 @@ def diagnose(
         >>> report.cycle, report.is_equilibrium, str(report.verdict)
         ([(13, 13)], False, 'above Nash without punishment')
     """
-    base = getattr(env, "unwrapped", env)
-    if not isinstance(base, MarketEnv):
-        raise ValueError(f"{env} has no known payoffs: diagnose MarketEnv(Market.from_table(...)).")
-    if not diagnosable(base):
-        raise ValueError(
-            f"Play in {base.market.name} depends on chance or on a hidden state, so it has no "
-            "single cycle: diagnose the policies in a plain market with the same spaces."
+    if not diagnosable(env):
+        raise checks.NotApplicable(
+            f"{env} has no known payoffs: diagnose MarketEnv(Market.from_table(...))."
         )
+    base, margin = env.unwrapped, checks.number("margin", margin, at_least=0)
     if isinstance(policies, Result):
-        policies, start = policies.learners, policies.state if start is None else start
-    if discount is None:
-        discount = [discount_of(player) for player in one_per_firm(base, policies)]
-    dynamics = Dynamics(base, tabulate(base, policies), discount)
+        ended = policies.position or policies.state
+        policies, start = policies.learners, ended if start is None else start
+    players = one_per_firm(base, policies)
+    given = list(map(discount_of, players)) if discount is None else discount
+    discounts = list(map(discount_factor, checks.one_each("discount", given, len(players))))
+    tables = tabulate(env, players)
     start = base.market.nearest(base.market.monopoly) if start is None else start
-    return Diagnosis(
-        dynamics, dynamics.state_of(start), checks.number("margin", margin, at_least=0)
-    )
-
-
-class Diagnosis:
-    """What `diagnose` found. The costlier parts are worked out when first read.
-
-    Attributes:
-        policies: `[firm, state]`.
-        discounts: The δ at which each firm is judged.
-        cycle: The joint actions that play repeats, from the one that leads into `states[0]`.
-        profits: Each firm's mean on the cycle, as are `actions` (prices or quantities).
-        surplus_change: Consumer surplus on the cycle, relative to Nash: −0.4 is 40% lower.
-    """
-
-    def __init__(self, dynamics: Dynamics, start: int, margin: float) -> None:
-        self._dynamics, self._margin = dynamics, margin
-        self.env, self.market, self.policies = dynamics.env, dynamics.market, dynamics.policies
-        self.discounts = dynamics.discounts
-        self.states = dynamics.orbit(start)[1]
-        played = np.roll(self.policies.T[self.states], 1, axis=0)
-        self.cycle = [tuple(joint) for joint in played.tolist()]
-        means, n = (
-            self.env.game.ledger[dynamics.joint[self.states]].mean(axis=0),
-            len(self.policies),
-        )
-        self.profits, self.actions = means[:n], means[n : 2 * n]
-        self.consumer_surplus = float(means[-1])
-        self.surplus_change = self.consumer_surplus / (self.market.nash.surplus or np.nan) - 1
-        self.collusion_index = float(self.market.collusion_index(self.profits))
-
-    def deviate(
-        self,
-        firm: int = 0,
-        action: int | None = None,
-        periods: int = 1,
-        at: int = 0,
-        horizon: int = 20,
-    ) -> Deviation:
-        """Force `firm` to play `action` for `periods`, after the joint action `cycle[at]`.
-
-        The default action is the static best response. `horizon` periods of the paths are kept;
-        the figures cover all time.
-        """
-        return deviate(self._dynamics, self.states, firm, action, periods, at, horizon)
-
-    @cached_property
-    def deviations(self) -> list[Deviation]:
-        """Each firm's static best response for one period, from each state of the cycle."""
-        return [self.deviate(firm, at=at) for firm in self._firms for at in range(len(self.cycle))]
-
-    @cached_property
-    def deterred_share(self) -> float:
-        """The share of those deviations that tempt which punishment deters; 0 if none tempts."""
-        tempting = [d.deterred for d in self.deviations if d.temptation > self._dynamics.tolerance]
-        return float(np.mean(tempting)) if tempting else 0.0
-
-    @cached_property
-    def best_responses(self) -> list[BestResponse]:
-        solved = [self._dynamics.best_response(firm) for firm in self._firms]
-        own = self._dynamics.values.T
-        return [BestResponse(policy, best - own[i]) for i, (policy, best) in enumerate(solved)]
-
-    @property
-    def value_left(self) -> np.ndarray:
-        """The discounted profit that each firm's best response would add, averaged on the cycle."""
-        return np.array([response.gains[self.states].mean() for response in self.best_responses])
-
-    @property
-    def is_equilibrium(self) -> bool:
-        """Whether no deviation of one period pays in any state of the cycle."""
-        return bool(self._holds[self.states].all())
-
-    @property
-    def is_nash(self) -> bool:
-        """Whether no deviation of any length pays from the cycle. Stricter than the above."""
-        gains = [response.gains[self.states] for response in self.best_responses]
-        return bool(np.max(gains) <= self._dynamics.tolerance)
-
-    @property
-    def is_subgame_perfect(self) -> bool:
-        """Whether no deviation pays in any state at all."""
-        return bool(self._holds.all())
-
-    @cached_property
-    def pairwise_tv(self) -> np.ndarray:
-        """`[i, j]`: TV between j's answers when i keeps to the cycle and when it does not.
-
-        Defections are weighted equally, and each period of the cycle is compared with itself. A
-        policy is deterministic, so this is the share of i's defections that change j's answer.
-        """
-        dynamics, tv = self._dynamics, np.zeros((len(self.policies),) * 2)
-        usual = self.policies[:, dynamics.successor[self.states], None]
-        for i in self._firms:
-            changed = self.policies[:, dynamics.options(i)[1][self.states]] != usual
-            tv[i] = changed.sum(axis=2).mean(axis=1) / max(self.market.shape[i] - 1, 1)
-            tv[i, i] = 0.0
-        return tv
-
-    @property
-    def tv(self) -> np.ndarray:
-        """Each firm's largest TV against any rival."""
-        return self.pairwise_tv.max(axis=0)
-
-    @cached_property
-    def verdict(self) -> Verdict:
-        """Held by punishment means that it deters more than half of the tempting deviations."""
-        if self.collusion_index <= np.fmax(self.market.grid_nash_range[1], 0) + self._margin:
-            return Verdict.COMPETITIVE
-        return Verdict.PUNISHMENT if self.deterred_share > 0.5 else Verdict.NO_PUNISHMENT
-
-    @property
-    def is_collusive(self) -> bool:
-        """The paper's definition: held by punishment, and consumers worse off than at Nash."""
-        harmed = self.consumer_surplus < self.market.nash.surplus
-        return self.verdict is Verdict.PUNISHMENT and harmed
-
-    def __str__(self) -> str:
-        first = self.deviations[0]
-        ending = (
-            "never returns" if first.length is None else f"returns after {first.length} periods"
-        )
-        return "\n".join(
-            [
-                f"Cycle: {self.cycle}, mean {self.market.action_name} {self.actions.round(3)}",
-                f"Collusion index: {self.collusion_index:.3f}",
-                f"Consumer surplus against Nash: {self.surplus_change:+.1%}",
-                f"Firm 0 deviates: temptation {first.temptation:.4g}, retaliation "
-                f"{first.retaliation:.4g}, net gain {first.gain:+.4g}",
-                f"Punishment: depth {first.depth:.3g}, play {ending}",
-                f"Tempting deviations deterred: {self.deterred_share:.0%}",
-                f"Value left on the table: {self.value_left.round(4)}",
-                f"Equilibrium on the path: {self.is_equilibrium}; "
-                f"in all states: {self.is_subgame_perfect}",
-                f"TV: {self.tv.round(3)}",
-                f"Verdict: {self.verdict}",
-            ]
-        )
-
-    @property
-    def _firms(self) -> range:
-        return range(len(self.policies))
-
-    @cached_property
-    def _holds(self) -> np.ndarray:
-        gains = [self._dynamics.one_shot_gains(firm) for firm in self._firms]
-        return np.max(gains, axis=0) <= self._dynamics.tolerance
+    if has_one_cycle(env):
+        dynamics = Dynamics(base, tables, discounts)
+        return Diagnosis(dynamics, dynamics.state_of(start), margin)
+    if len(delays := delays_of(env)) > 1:
+        raise checks.NotApplicable("There are several Delay wrappers: diagnose under one.")
+    world = Positions(base, tables, delays[0].periods if delays else 0)
+    return ChainDiagnosis(world, world.start(start), discounts, margin)

@@ -1,14 +1,14 @@
 """Deterministic play as a map from each state to the next, and the values that follow from it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from curb_envs import MarketEnv
-from curb_envs.play.game import remember
+from curb_envs.play.game import Memory, remember
 from curb_envs.support import checks
 from curb_envs.support.jit import in_python
 
@@ -30,37 +30,52 @@ def discounted(rewards: np.ndarray, successor: np.ndarray, discount: float) -> n
     return values
 
 
+def tolerance_of(env: MarketEnv) -> float:
+    """The amount of money below which a gain is taken for rounding."""
+    return 1e-9 * max(1.0, float(np.abs(env.market.outcomes.profits).max()))
+
+
+def next_states(memory: Memory, states: Any, signals: Any) -> Any:
+    """The game's own rule, uncompiled so that it takes arrays."""
+    return np.zeros_like(signals) + in_python(remember)(memory, states, signals)
+
+
+def history_of(env: MarketEnv, start: Any) -> int | list[int]:
+    """A `start` as a state's number, or as the numbers of joint actions, oldest first."""
+    if isinstance(start, Mapping):
+        start = start.get("state", start)
+    if not isinstance(start, Sequence | np.ndarray) or getattr(start, "ndim", 1) == 0:
+        return checks.integer("start", start, at_most=env.game.memory.n_states - 1)
+    nested = len(start) > 0 and isinstance(start[0], list | tuple | np.ndarray)
+    history: list[Any] = list(start) if nested else [start]
+    return [env.joint_number(actions) for actions in history]
+
+
 class Dynamics:
     """A market played by fixed `policies[firm, state]`. Values are discounted profits."""
 
-    def __init__(self, env: MarketEnv, policies: np.ndarray, discount: Any) -> None:
+    def __init__(self, env: MarketEnv, policies: np.ndarray, discounts: list[float]) -> None:
         self.env, self.market, self.policies = env, env.market, policies
-        self.discounts = list(
-            map(discount_factor, checks.one_each("discount", discount, len(policies)))
-        )
+        self.discounts = discounts
         self.strides = env.game.strides
         self.profits = env.game.ledger[:, : env.market.n_firms]
         self.states = np.arange(policies.shape[1])
         self.joint = self.strides @ policies
         self.successor = self.after(self.states, self.joint)
-        self.tolerance = 1e-9 * max(1.0, float(np.abs(self.profits).max()))
+        self.tolerance = tolerance_of(env)
 
     def after(self, states: Any, joint: Any) -> Any:
         """The states that follow joint actions."""
-        # The game's own rule, uncompiled so that it takes arrays.
-        rule = in_python(remember)
-        return np.zeros_like(joint) + rule(self.env.game.memory, states, joint)
+        return next_states(self.env.game.memory, states, joint)
 
     def state_of(self, start: Any) -> int:
-        """A state from its number, a joint action held for ever, or a history, oldest first."""
-        memory = self.env.game.memory
-        if not isinstance(start, Sequence | np.ndarray) or getattr(start, "ndim", 1) == 0:
-            return checks.integer("start", start, at_most=memory.n_states - 1)
-        nested = len(start) > 0 and isinstance(start[0], list | tuple | np.ndarray)
-        history: list[Any] = list(start) if nested else [start]
+        """The state that `history_of` stands for. Its first joint action was held for ever."""
+        history = history_of(self.env, start)
+        if isinstance(history, int):
+            return history
         state = 0
-        for actions in [history[0]] * memory.depth + history[1:]:
-            state = int(self.after(state, self.env.joint_number(actions)))
+        for joint in [history[0]] * self.env.game.memory.depth + history[1:]:
+            state = int(self.after(state, joint))
         return state
 
     def orbit(self, state: int) -> tuple[list[int], list[int]]:

@@ -2,16 +2,19 @@
 
 import warnings
 from collections.abc import Mapping
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+from pettingzoo import ParallelEnv
 
 from curb_agents.diagnostics.dynamics import MAX_DISCOUNT
 from curb_agents.learners.q import QLearner
 from curb_envs import MarketEnv
 from curb_envs.seats.rivals import Strategy, frozen_policy, observation_kind
 from curb_envs.support import checks
+from curb_wrappers import Continuous
+from curb_wrappers.layers import layers
 
 DISCOUNT = 0.95
 
@@ -58,21 +61,25 @@ def discount_of(player: Any) -> float:
     return discount
 
 
-def tabulate(env: MarketEnv, policies: Any) -> np.ndarray:
+def tabulate(wrapped: ParallelEnv, policies: Any) -> np.ndarray:
     """`[firm, state]`, from a table, learner, model or function for each firm."""
+    env = wrapped.unwrapped
     checks.table_fits(
         f"The analysis of {env.game.memory.n_states:,} states",
         env.game.memory.n_states * max(env.market.shape),
         "Use less memory, fewer firms or fewer actions.",
     )
     policies = one_per_firm(env, policies)
-    return np.stack([_table(env, firm, policy) for firm, policy in enumerate(policies)])
+    return np.stack([_table(wrapped, firm, policy) for firm, policy in enumerate(policies)])
 
 
-def _table(env: MarketEnv, firm: int, policy: Any) -> np.ndarray:
+def _table(wrapped: ParallelEnv, firm: int, policy: Any) -> np.ndarray:
+    env = wrapped.unwrapped
     memory, shape, n_actions = env.game.memory, state_shape(env), env.market.shape[firm]
     kind, agent = observation_kind(env, policy), env.possible_agents[firm]
-    if (own := getattr(policy, "action_space", None)) not in (None, env.action_space(agent)):
+    boxes = [layer for layer in layers(wrapped) if isinstance(layer, Continuous)]
+    spaces = [None, *(layer.action_space(agent) for layer in (env, *boxes))]
+    if (own := getattr(policy, "action_space", None)) not in spaces:
         raise ValueError(
             f"The policy of firm {firm} acts in {own}, but the firm in {env.action_space(agent)}: "
             "diagnose it in the market that it was trained in."
@@ -89,6 +96,8 @@ def _table(env: MarketEnv, firm: int, policy: Any) -> np.ndarray:
                 f"The policy of firm {firm} depends on chance or on more than its observation: "
                 "pass a table, or a function that gives each observation one action."
             )
+        for box in boxes:
+            policy = [a if isinstance(a, Integral) else box.quote(agent, a) for a in policy]
 
     numeric = isinstance(policy, np.ndarray) and policy.dtype.kind in "iuf"
     table = policy if numeric else np.array(policy, dtype=object)

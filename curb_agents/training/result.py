@@ -38,6 +38,7 @@ class Result:
         engine: The path that ran: `"compiled"` or `"python"`.
         state: The state in which a market's play ended.
         learners: The trained learners, by agent.
+        position: That state with what firms do not see of it, as `position_of` gives it.
     """
 
     collusion_index: float
@@ -53,6 +54,7 @@ class Result:
     state: int | None
     curves: Curves = field(repr=False)
     learners: dict[Any, Any] = field(repr=False)
+    position: dict[str, Any] | None = field(default=None, repr=False)
 
     @property
     def converged(self) -> bool:

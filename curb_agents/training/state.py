@@ -7,6 +7,7 @@ from pettingzoo import ParallelEnv
 
 from curb_agents import archives
 from curb_agents.learners.protocol import LearnerSpec, close_all, make_learners
+from curb_agents.training.position import position_of
 from curb_agents.training.result import Result, read_tape
 from curb_agents.training.tape import coarsen, make_tape
 from curb_agents.training.teaching import require_alternatives, warn_of_penalty_only
@@ -117,6 +118,7 @@ class Run:
             state=self.env.unwrapped.state_index if self.market else None,
             curves=curves,
             learners=self.learners,
+            position=position_of(self.env),
         )
 
     def snapshot(self) -> Arrays:

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from curb_agents import DQNLearner, Frozen, Play, QLearner, SimpleProfile, Verdict, diagnose, train
 from curb_envs import Market, bertrand_v0, cournot_v0, noisy_cournot_v0
 from curb_envs.seats.rivals import Monopoly
+from curb_wrappers import Continuous
 
 
 def test_the_published_strategies(published):
@@ -154,7 +155,7 @@ def test_other_bad_input():
             diagnose(env, policies)
     with pytest.raises(ValueError, match="action=15"):
         diagnose(env, [good, good], start=(0, 15))
-    with pytest.raises(ValueError, match="depends on chance"):
+    with pytest.raises(ValueError, match="each of the 37 states"):
         diagnose(noisy_cournot_v0.parallel_env(), [good, good])
 
 
@@ -276,3 +277,8 @@ def test_a_policy_that_no_table_can_stand_for_is_refused():
             diagnose(env, [policy] * 2)
     with pytest.raises(ValueError, match="Unknown agent 'firm_2'"):
         diagnose(env, {f"firm_{firm}": lambda state: 0 for firm in range(3)})
+
+
+def test_actions_in_a_box_are_quoted_onto_the_grid():
+    env = Continuous(bertrand_v0.parallel_env())
+    assert diagnose(env, [lambda state: np.array([0.8]), lambda state: 2]).cycle == [(13, 2)]

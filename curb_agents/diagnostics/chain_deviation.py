@@ -1,0 +1,152 @@
+"""Forcing one firm to deviate on a Markov chain, beside undisturbed play under the same shocks."""
+
+import numpy as np
+
+from curb_agents.diagnostics.chain import (
+    expected,
+    explore,
+    is_certain,
+    numbered,
+    require_room,
+    transitions,
+)
+from curb_agents.diagnostics.deviation import Deviation, judged
+from curb_agents.diagnostics.positions import Positions
+
+FOLLOWED = 200
+"""The periods over which a punishment's depth and length are read."""
+
+
+class Twins:
+    """Play in which `firm` is forced for `periods` of its moves, and play in which it is not.
+
+    A row is the two positions, the regime that the firm would meet if no rival reacted, and the
+    moves that it has made, counted up to one more than are forced.
+    """
+
+    def __init__(self, world: Positions, firm: int, action: int | None, periods: int) -> None:
+        self.world, self.firm, self.action, self.periods = world, firm, action, periods
+
+    def begin(self, positions: np.ndarray) -> np.ndarray:
+        return np.column_stack([positions, positions, positions[:, 0], 0 * positions[:, 0]])
+
+    def step(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The next rows, and `[row, shock, 3]` outcomes: actual, undisturbed and unanswered."""
+        world, firm, count = self.world, self.firm, len(rows)
+        both = np.concatenate([rows[:, : world.width], rows[:, world.width : -2]])
+        actions, moves = world.actions(both), world.movers(rows)[:, firm]
+        if len(forced := np.flatnonzero(moves & (rows[:, -1] < self.periods))):
+            actions[forced, firm] = self._forced(rows[forced, 0], actions[forced])
+        following, outcomes = world.step(both, actions)
+        actions[count:, firm] = actions[:count, firm]
+        alone = world.outcomes(rows[:, -2], actions[count:])
+        made = np.minimum(rows[:, -1] + moves, self.periods + 1)[:, None] + 0 * alone
+        parts = following[:count], following[count:], world.game.next_regime[alone], made
+        return np.dstack(parts), np.dstack([outcomes[:count], outcomes[count:], alone])
+
+    def _forced(self, regimes: np.ndarray, actions: np.ndarray) -> np.ndarray | int:
+        """The given action, or the static best response; the most aggressive of equals."""
+        if self.action is not None:
+            return self.action
+        world, firm = self.world, self.firm
+        options = np.arange(world.market.shape[firm])
+        options = options if world.market.aggressive == "low" else options[::-1]
+        shifts = (options - actions[:, firm, None]) * world.game.strides[firm]
+        outcomes = world.outcomes(regimes, actions)[:, None] + shifts[..., None]
+        return options[world.game.ledger[outcomes, firm].mean(axis=2).argmax(axis=1)]
+
+
+def figures(world: Positions, outcomes: np.ndarray) -> np.ndarray:
+    """The mean over shocks of each firm's profit, price or quantity, and action, side by side."""
+    ledger = world.game.ledger[outcomes, :-1]
+    return np.dstack([ledger, world.actions_in(outcomes)]).mean(axis=1)
+
+
+def deviate_on_chain(
+    twins: Twins,
+    positions: np.ndarray,
+    before: np.ndarray,
+    on_path: np.ndarray,
+    discount: float,
+    tolerance: float,
+    horizon: int,
+) -> list[Deviation]:
+    """The expected response from each position, given the `figures` of the period `before` it.
+
+    `on_path` lists the joint actions that undisturbed play keeps to.
+    """
+    world, firm, n = twins.world, twins.firm, len(twins.world.firms)
+    chain = explore(twins.begin(positions), lambda rows: twins.step(rows)[0], world.game.n_shocks)
+    following, outcomes = twins.step(chain.rows)
+    actual, usual, alone = world.game.ledger[outcomes, firm].mean(axis=1).T
+    stands = following[:, 0, -1] <= twins.periods
+    money = np.column_stack([(alone - usual) * stands, alone - actual, actual - usual])
+    sums = expected(money, chain.successors, discount)[chain.starts]
+
+    off_path = ~np.isin(outcomes[:, 0, 0] % world.game.n_joint, on_path)
+    off_path &= chain.rows[:, -1] >= twins.periods
+    levels = world.game.ledger[outcomes[:, 0, 1], n:-1]
+    ahead = np.column_stack([figures(world, outcomes[..., 0]), levels, off_path])
+    paths = _paths(ahead, chain.successors, chain.starts, max(horizon, twins.periods + FOLLOWED))
+
+    sign, rivals = 1 if world.market.aggressive == "high" else -1, world.firms != firm
+    harshest, usual_harshest = ((sign * paths[..., k * n : (k + 1) * n]).max(1) for k in (1, 3))
+    depths = (harshest - usual_harshest)[:, rivals].max(axis=1, initial=0.0)
+    returns = paths[:, -FOLLOWED // 4 :, -1].max(axis=1) < 1e-6
+    lengths = paths[..., -1].sum(axis=1)
+    shown = np.concatenate([before[:, None], paths[:, :horizon, : 3 * n]], axis=1)
+    return [
+        Deviation(
+            firm=firm,
+            **judged(temptation, retaliation, gain, tolerance),
+            depth=float(depths[k]),
+            length=float(lengths[k]) if returns[k] else None,
+            actions=shown[k, :, 2 * n :].round().astype(np.int64),
+            values=shown[k, :, n : 2 * n],
+            profits=shown[k, :, :n],
+        )
+        for k, (temptation, retaliation, gain) in enumerate(sums)
+    ]
+
+
+def changed_answers(
+    world: Positions, firm: int, positions: np.ndarray, shares: np.ndarray
+) -> list[float]:
+    """For each firm, the chance that another action by `firm` changes its first informed answer."""
+    count, shocks = world.market.shape[firm], world.game.n_shocks
+    require_room(len(positions) * count * shocks)
+    usual = positions.repeat(count - 1, axis=0)
+    actions, weights = world.actions(usual), shares.repeat(count - 1) / max(count - 1, 1)
+    actions[:, firm] = (actions[:, firm] + np.tile(np.arange(1, count), len(positions))) % count
+    other, waiting = world.step(usual, actions)[0], np.tile(world.firms != firm, (len(usual), 1))
+    chances = np.zeros(len(world.firms))
+    for period in range(world.delay + len(world.game.movers)):
+        pairs = np.dstack([other, world.step(usual)[0], waiting[:, None].repeat(shocks, axis=1)])
+        numbers, rows = numbered(pairs.reshape(-1, pairs.shape[2]), {})
+        require_room(len(rows) * shocks)
+        weights = np.bincount(numbers, weights.repeat(shocks) / shocks, len(rows))
+        disturbed, usual, flags = np.hsplit(rows, [world.width, 2 * world.width])
+        answers = (flags > 0) & world.movers(disturbed) & (period >= world.delay)
+        chances += weights @ (answers & (world.actions(disturbed) != world.actions(usual)))
+        if not (waiting := (flags > 0) & ~answers).any():
+            break
+        other = world.step(disturbed)[0]
+    return chances.tolist()
+
+
+def _paths(
+    values: np.ndarray, successors: np.ndarray, starts: np.ndarray, length: int
+) -> np.ndarray:
+    """`[start, period, column]`: what is expected of `values[state, column]` in each period."""
+    require_room(len(starts) * length)
+    path = []
+    if is_certain(successors):
+        for _ in range(length):
+            path.append(starts)
+            starts = successors[starts, 0]
+        return values[np.column_stack(path)]
+    moves = transitions(successors)
+    for _ in range(length):
+        path.append(values[starts])
+        values = moves @ values
+    return np.stack(path, axis=1)

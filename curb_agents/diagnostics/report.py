@@ -1,0 +1,189 @@
+"""What a diagnosis finds, for play that settles in one cycle, and the verdict."""
+
+from collections.abc import Callable
+from enum import StrEnum
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from curb_agents.diagnostics.deviation import Deviation, deviate
+from curb_agents.diagnostics.dynamics import Dynamics
+from curb_envs.support import checks
+
+
+class Verdict(StrEnum):
+    COMPETITIVE = "competitive"
+    PUNISHMENT = "above Nash and held by punishment"
+    NO_PUNISHMENT = "above Nash without punishment"
+
+
+class BestResponse(NamedTuple):
+    """A firm's optimal `policy` against its rivals', and its `gains` over its own, by state."""
+
+    policy: np.ndarray
+    gains: np.ndarray
+
+
+class Diagnosis:
+    """What `diagnose` found. The costlier parts are worked out when first read.
+
+    Attributes:
+        policies: `[firm, state]`.
+        discounts: The δ at which each firm is judged.
+        cycle: The joint actions that play repeats, from the one that leads into `states[0]`.
+        shares: The share of time spent in each of `states`.
+        profits: Each firm's mean on the cycle, as are `actions` (prices or quantities).
+        surplus_change: Consumer surplus on the cycle, relative to Nash: −0.4 is 40% lower.
+    """
+
+    def __init__(self, dynamics: Dynamics, start: int, margin: float) -> None:
+        self._dynamics, self._margin, self._tolerance = dynamics, margin, dynamics.tolerance
+        self.env, self.market, self.policies = dynamics.env, dynamics.market, dynamics.policies
+        self.discounts = dynamics.discounts
+        self.states = dynamics.orbit(start)[1]
+        played = np.roll(self.policies.T[self.states], 1, axis=0)
+        self.cycle = [tuple(joint) for joint in played.tolist()]
+        self.shares = np.full(len(self.states), 1 / len(self.states))
+        self._settle(self.env.game.ledger[dynamics.joint[self.states]].mean(axis=0))
+
+    def _settle(self, means: np.ndarray) -> None:
+        """Set the figures of the long run from its mean row of the ledger."""
+        n = len(self.policies)
+        self.profits, self.actions = means[:n], means[n : 2 * n]
+        self.consumer_surplus = float(means[-1])
+        self.surplus_change = self.consumer_surplus / (self.market.nash.surplus or np.nan) - 1
+        self.collusion_index = float(self.market.collusion_index(self.profits))
+
+    def deviate(
+        self,
+        firm: int = 0,
+        action: int | None = None,
+        periods: int = 1,
+        at: int = 0,
+        horizon: int = 20,
+    ) -> Deviation:
+        """Force `firm` to play `action` for `periods`, after the joint action `cycle[at]`.
+
+        The default action is the static best response. `horizon` periods of the paths are kept;
+        the figures cover all time.
+        """
+        return deviate(self._dynamics, self.states, firm, action, periods, at, horizon)
+
+    @cached_property
+    def deviations(self) -> list[Deviation]:
+        """Each firm's static best response for one period, from each state of the cycle."""
+        return [self.deviate(firm, at=at) for firm in self._firms for at in range(len(self.cycle))]
+
+    @cached_property
+    def deviation_shares(self) -> np.ndarray:
+        """How much each of `deviations` counts, by the time spent where it starts."""
+        return np.ones(len(self.deviations))
+
+    @cached_property
+    def deterred_share(self) -> float:
+        """The share of those deviations that tempt which punishment deters; 0 if none tempts."""
+        tempts = np.array([d.temptation > self._tolerance for d in self.deviations])
+        deterred, shares = np.array([d.deterred for d in self.deviations]), self.deviation_shares
+        return (
+            float(shares[tempts & deterred].sum() / shares[tempts].sum()) if tempts.any() else 0.0
+        )
+
+    @cached_property
+    def best_responses(self) -> list[BestResponse]:
+        solved = [self._dynamics.best_response(firm) for firm in self._firms]
+        own = self._dynamics.values.T
+        return [BestResponse(policy, best - own[i]) for i, (policy, best) in enumerate(solved)]
+
+    @property
+    def value_left(self) -> np.ndarray:
+        """The discounted profit that each firm's best response would add, averaged on the cycle."""
+        return np.array([response.gains[self.states].mean() for response in self.best_responses])
+
+    @property
+    def is_equilibrium(self) -> bool:
+        """Whether no deviation of one period pays in any state of the cycle."""
+        return bool(self._holds[self.states].all())
+
+    @property
+    def is_nash(self) -> bool:
+        """Whether no deviation of any length pays from the cycle. Stricter than the above."""
+        gains = [response.gains[self.states] for response in self.best_responses]
+        return bool(np.max(gains) <= self._tolerance)
+
+    @property
+    def is_subgame_perfect(self) -> bool:
+        """Whether no deviation pays in any state at all."""
+        return bool(self._holds.all())
+
+    @cached_property
+    def pairwise_tv(self) -> np.ndarray:
+        """`[i, j]`: TV between j's answers when i keeps to the cycle and when it does not.
+
+        Defections are weighted equally, and each period of the cycle is compared with itself. A
+        policy is deterministic, so this is the share of i's defections that change j's answer.
+        """
+        dynamics, tv = self._dynamics, np.zeros((len(self.policies),) * 2)
+        usual = self.policies[:, dynamics.successor[self.states], None]
+        for i in self._firms:
+            changed = self.policies[:, dynamics.options(i)[1][self.states]] != usual
+            tv[i] = changed.sum(axis=2).mean(axis=1) / max(self.market.shape[i] - 1, 1)
+            tv[i, i] = 0.0
+        return tv
+
+    @property
+    def tv(self) -> np.ndarray:
+        """Each firm's largest TV against any rival."""
+        return self.pairwise_tv.max(axis=0)
+
+    @cached_property
+    def verdict(self) -> Verdict:
+        """Held by punishment means that it deters more than half of the tempting deviations."""
+        if self.collusion_index <= np.fmax(self.market.grid_nash_range[1], 0) + self._margin:
+            return Verdict.COMPETITIVE
+        return Verdict.PUNISHMENT if self.deterred_share > 0.5 + 1e-9 else Verdict.NO_PUNISHMENT
+
+    @property
+    def is_collusive(self) -> bool:
+        """The paper's definition: held by punishment, and consumers worse off than at Nash."""
+        harmed = self.consumer_surplus < self.market.nash.surplus
+        return self.verdict is Verdict.PUNISHMENT and harmed
+
+    def __str__(self) -> str:
+        first = self.deviations[0]
+        ending = (
+            "never returns" if first.length is None else f"returns after {first.length:.5g} periods"
+        )
+        return "\n".join(
+            [
+                f"Cycle: {self.cycle or 'none, as chance decides'}, "
+                f"mean {self.market.action_name} {self.actions.round(3)}",
+                f"Collusion index: {self.collusion_index:.3f}",
+                f"Consumer surplus against Nash: {self.surplus_change:+.1%}",
+                f"Firm {first.firm} deviates: temptation {first.temptation:.4g}, retaliation "
+                f"{first.retaliation:.4g}, net gain {first.gain:+.4g}",
+                f"Punishment: depth {first.depth:.3g}, play {ending}",
+                f"Tempting deviations deterred: {self.deterred_share:.0%}",
+                f"Value left on the table: {_if_in_reach(lambda: self.value_left.round(4))}",
+                f"Equilibrium on the path: {_if_in_reach(lambda: self.is_equilibrium)}; "
+                f"in all states: {_if_in_reach(lambda: self.is_subgame_perfect)}",
+                f"TV: {self.tv.round(3)}",
+                f"Verdict: {self.verdict}",
+            ]
+        )
+
+    @property
+    def _firms(self) -> range:
+        return range(len(self.policies))
+
+    @cached_property
+    def _holds(self) -> np.ndarray:
+        gains = [self._dynamics.one_shot_gains(firm) for firm in self._firms]
+        return np.max(gains, axis=0) <= self._tolerance
+
+
+def _if_in_reach(figure: Callable[[], object]) -> object:
+    try:
+        return figure()
+    except checks.NotApplicable:
+        return "too many cases to follow"
