@@ -13,9 +13,9 @@ from pettingzoo.utils import BaseParallelWrapper
 from curb_envs import MarketEnv
 from curb_envs.support import checks
 from curb_envs.support.arrays import Arrays, arrays_in
-from curb_envs.support.jit import direct, jit
+from curb_envs.support.jit import direct, in_python, jit
 from curb_wrappers.layers import layers, runs_own
-from curb_wrappers.rules import ABSENT, Period, lessons_due, observe, shape, show
+from curb_wrappers.rules import ABSENT, Period, begin, lessons_due, observe, shape, show
 
 
 class Needs(NamedTuple):
@@ -114,10 +114,17 @@ class Remedy(BaseParallelWrapper):
         """Refuse a stack, just formed, in which this remedy would be wrong."""
 
     def begin_episode(self, seed: int | None) -> None:
-        """Called after each reset. After one with a `seed`, the core is new."""
+        """Called after each reset. After one with a `seed`, the core is new.
+
+        What a reset does to the core belongs in its case of `begin`, which compiled code can run.
+        """
 
     def infos(self, firm: int) -> dict[str, float]:
         """What to add to a firm's info after the latest step."""
+        return {}
+
+    def figures(self, core: Any) -> Arrays:
+        """`infos` as arrays over firms, of a core whose arrays may have a first axis of copies."""
         return {}
 
     def deducted(self, firm: int) -> float:
@@ -155,8 +162,12 @@ class Remedy(BaseParallelWrapper):
         """With a seed, forget everything. Without, keep what was seen: learners reset often."""
         observations, infos = self.env.reset(seed=seed, options=options)
         if seed is not None:
-            self._warn_if_always_cut_short()
-            self.core = self.make_core()
+            self.warn_if_always_cut_short(self._steps)
+            self.core, self._steps = self.make_core(), 0
+        if begin.has_case(self.core):
+            market = self._market
+            state, actions = (market.state_index, market.last_actions) if market else (0, ())
+            in_python(begin.of(type(self.core)))(self.core, state, np.array(actions, np.int64))
         self.begin_episode(seed)
         self._started = True
         # The latest figures, as some vector environments lay these infos over the last step's.
@@ -233,8 +244,8 @@ class Remedy(BaseParallelWrapper):
             actions = np.where(market.moved, actions, market.last_actions)
         return Period(actions, moves, paid, int(market.game.position["outcome"][0]), regime)
 
-    def _warn_if_always_cut_short(self) -> None:
-        steps, self._steps = self._steps, 0
+    def warn_if_always_cut_short(self, steps: int) -> None:
+        """Note a seeded reset that comes `steps` after the one before."""
         self._cut_short = [*self._cut_short, steps] if 0 < steps < self.warm_up else []
         if len(self._cut_short) >= 10 and sum(self._cut_short) >= 3 * self.warm_up:
             self._cut_short = []

@@ -48,6 +48,14 @@ class Lesson(NamedTuple):
 
 
 @rule
+def begin(core: Any, state: int, actions: np.ndarray) -> None:
+    """Start an episode: in a market, from `state`, with `actions` standing.
+
+    The wrapper runs this uncompiled, which saves a wait, so a case reads a record as `r["field"]`.
+    """
+
+
+@rule
 def observe(core: Any, period: Period, n_firms: int) -> None:
     """Take in a period. The rules below then speak of that period."""
 

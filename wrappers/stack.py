@@ -14,6 +14,7 @@ from curb_wrappers.rules import (
     Period,
     add_measures,
     assert_shapes,
+    begin,
     is_usual,
     lessons_due,
     observe,
@@ -53,6 +54,12 @@ def _no_event(bare: Bare) -> int:
 @repeatable_steps.case(Bare)
 def _always_repeatable(bare: Bare, n_firms: int, limit: int) -> int:
     return limit
+
+
+@begin.case(Stack)
+def _begin(stack: Stack, state: int, actions: np.ndarray) -> None:
+    begin(stack.inner, state, actions)
+    begin(stack.outer, state, actions)
 
 
 @observe.case(Stack)

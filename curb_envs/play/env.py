@@ -10,11 +10,11 @@ from pettingzoo import ParallelEnv
 
 from curb_envs.markets.market import Market
 from curb_envs.play import render
-from curb_envs.play.game import hold_idle, make_game, play, remember, scale_actions
+from curb_envs.play.game import ANY_START, hold_idle, make_game, make_history, play, scale_actions
 from curb_envs.support import checks
-from curb_envs.support.jit import direct
+from curb_envs.support.jit import direct, in_python
 
-_play, _hold_idle = direct(play), direct(hold_idle)
+_play, _hold_idle, _make_history = direct(play), direct(hold_idle), in_python(make_history)
 
 
 class MarketEnv(ParallelEnv):
@@ -113,7 +113,7 @@ class MarketEnv(ParallelEnv):
         one, because vector environments write a reset's infos over that period's.
         """
         start = checks.reset_options(options, ["start"]).get("start")
-        joint = None if start is None else self.joint_number(start)
+        joint = ANY_START if start is None else self.joint_number(start)
         if seed is not None:
             self.rng = np.random.default_rng(checks.integer("seed", seed))
         elif self.rng is self._unseeded:
@@ -123,7 +123,8 @@ class MarketEnv(ParallelEnv):
         infos = self._infos(int(game.position["outcome"][0]))
         if seed is not None or not game.position["periods"][0]:
             infos = {agent: dict.fromkeys(info, 0.0) for agent, info in infos.items()}
-        self._make_history(joint)
+        room = np.empty(self.market.n_firms, np.int64)
+        _make_history(game, self.market.movers is not None, joint, room, self.rng)
         self.agents = self.possible_agents.copy()
         self._started = True
         self._recent.clear()
@@ -229,27 +230,6 @@ class MarketEnv(ParallelEnv):
         for action, count in zip(actions, self.market.shape, strict=True):
             joint = joint * count + action
         return joint
-
-    def _make_history(self, start: int | None) -> None:
-        game, periods = self.game, max(self.game.memory.depth, 1)
-
-        def draw() -> int:
-            return int(self.rng.integers(game.n_joint)) if start is None else start
-
-        if self.market.movers is None:
-            state = 0
-            for _ in range(periods):
-                outcome = draw()
-                state = remember(game.memory, state, int(game.signal[outcome]))
-            game.position[0] = (state, 0, outcome, 0)
-            return
-        # A history must keep to the turns, so it is played, until they have come round.
-        game.position[0] = (0, 0, draw(), 0)
-        for period in range(1, periods + len(game.movers)):
-            _play(game, self._held(np.unravel_index(draw(), self.market.shape)), 0.0)
-            if period >= periods and game.position["regime"][0] == 0:
-                break
-        game.position["periods"] = 0
 
     def _observations(self) -> dict[str, Any]:
         state = self.state_index

@@ -1,15 +1,20 @@
 """The repeated game as flat arrays, and the rules of a period that every engine shares."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba.extending import overload
+from numba.np.random.random_methods import buffered_bounded_lemire_uint32 as bounded_uint32
+from numpy.random import Generator
 
 from curb_envs.markets.market import Market
 from curb_envs.support import checks
-from curb_envs.support.jit import direct, index, jit, records
+from curb_envs.support.jit import direct, index, jit, records, signed
 
 MAX_MEMORY = 60
+ANY_START = -1
+"""In place of the joint action that an episode starts from: draw one."""
 
 
 class Memory(NamedTuple):
@@ -176,6 +181,55 @@ def play(game: Game, joint: int, draw: float) -> int:
     position.outcome = outcome
     position.periods += 1
     return outcome
+
+
+@jit
+def split_joint(game: Game, joint: int, actions: np.ndarray) -> None:
+    """Write out the actions of a joint action's number."""
+    for firm in range(len(actions)):
+        actions[firm] = joint // game.strides[firm]
+        joint %= game.strides[firm]
+
+
+def _below(rng: Generator, count: int) -> int:
+    return int(rng.integers(count))
+
+
+@overload(_below)
+def _below_compiled(rng: Any, count: Any) -> Any:
+    """The same draw, without the array that numba's `integers` allocates for it."""
+
+    def draw(rng: Any, count: Any) -> int:
+        return signed(bounded_uint32(rng.bit_generator, count - 1)) if count > 1 else 0
+
+    return draw
+
+
+@jit
+def make_history(game: Game, in_turns: bool, start: int, room: np.ndarray, rng: Generator) -> None:
+    """Begin an episode from the joint action `start`, repeated. `room` holds a joint action.
+
+    `MarketEnv` runs this uncompiled, which saves a wait, so it reads records as `r["field"]`.
+    """
+    position, periods = game.position[0], max(game.memory.depth, 1)
+    position["state"] = position["regime"] = 0
+    for period in range(periods + len(game.movers) * in_turns):
+        joint = _below(rng, game.n_joint) if start == ANY_START else start
+        if not in_turns:
+            position["state"] = remember(game.memory, position["state"], int(game.signal[joint]))
+        if not (in_turns and period):
+            position["outcome"] = joint
+            continue
+        # A history must keep to the turns, so it is played, until they have come round.
+        split_joint(game, joint, room)
+        hold_idle(game, room, len(room))
+        joint = 0
+        for firm in range(len(room)):
+            joint += room[firm] * game.strides[firm]
+        play(game, joint, 0.0)
+        if period >= periods and position["regime"] == 0:
+            break
+    position["periods"] = 0
 
 
 @jit

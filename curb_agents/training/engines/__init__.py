@@ -41,7 +41,7 @@ def select(run: Run, engine: str = "auto") -> Engine:
     """The fastest engine that leaves out nothing of the run."""
     if engine == "python":
         return PYTHON
-    found = _obstacle(run) or _compiled_for(run)
+    found = obstacle_in(run.env) or _compiled_for(run)
     if isinstance(found, Engine):
         return found
     if engine == "compiled":
@@ -75,8 +75,14 @@ def _unpatched(thing: Any) -> bool:
     return not any(callable(getattr(type(thing), name, None)) for name in vars(thing))
 
 
-def _obstacle(run: Run) -> str | None:
-    env = run.env
+def follows_rules(learner: Any) -> bool:
+    """Whether this is a built-in tabular learner as shipped, so that its rules are all of it."""
+    tabular = isinstance(learner, TabularLearner) and learner.only_follows_rules()
+    return tabular and is_registered(type(learner)) and _unpatched(learner)
+
+
+def obstacle_in(env: Any) -> str | None:
+    """What compiled code would leave out of an environment, if anything."""
     while type(env) in REMEDIES.values() and _unpatched(env) and runs_own(env, Remedy, "step"):
         if env.own_parts:
             return f"your own {' and '.join(env.own_parts)}"
@@ -92,7 +98,7 @@ def _compiled_for(run: Run) -> Engine | str:
     if is_registered(kind) and all(type(each) is kind and _unpatched(each) for each in learners):
         if hasattr(kind, "own_engine"):
             return kind.own_engine(run)
-        if issubclass(kind, TabularLearner) and kind.only_follows_rules():
+        if follows_rules(learners[0]):
             return TABULAR if tabular.allows(run) else STEPWISE
     names = " and ".join(type(learner).__name__ for learner in learners)
     return f"{names}, which are not all one built-in learner as shipped"
