@@ -18,7 +18,7 @@ from curb_wrappers.penalty.criteria import criterion_from
 from curb_wrappers.penalty.divergences import Divergence, Recorded
 from curb_wrappers.penalty.options import Penalty, sides_of, weights_of
 from curb_wrappers.penalty.user_parts import judge_with_own_parts
-from curb_wrappers.penalty.window import COUNTS, end_episode, recount
+from curb_wrappers.penalty.window import COUNTS, recount
 from curb_wrappers.remedy import Needs, Remedy, Verdicts
 from curb_wrappers.rules import NEVER, Period
 from curb_wrappers.scope import adopters, make_term
@@ -183,8 +183,6 @@ class CURB(Remedy):
             self._injection.require_next_state("injection='literal'", [r.core for r in stack])
 
     def begin_episode(self, seed: int | None) -> None:
-        end_episode(self.core.meter.window)
-        self.core.meter.clock["period"] = 0
         self._injection.begin_episode(seed)
 
     def judge(self, period: Period, verdicts: Verdicts) -> None:
@@ -211,6 +209,9 @@ class CURB(Remedy):
     def infos(self, firm: int) -> dict[str, float]:
         *_, tv, penalty = self.core.meter.firms[firm].item()
         return {"tv": tv, "penalty": penalty}
+
+    def figures(self, core: Halves) -> Arrays:
+        return {"tv": core.meter.firms["tv"], "penalty": core.meter.firms["penalty"]}
 
     def deducted(self, firm: int) -> float:
         return self.infos(firm)["penalty"]

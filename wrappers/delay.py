@@ -32,6 +32,12 @@ class Lag(NamedTuple):
     states: np.ndarray
 
 
+@rules.begin.case(Lag)
+def _begin(lag: Lag, state: int, actions: np.ndarray) -> None:
+    for firm in range(len(actions)):
+        lag.ring[:, firm], lag.states[firm] = actions[firm], state
+
+
 @rules.observe.case(Lag)
 def _observe(lag: Lag, period: Period, n_firms: int) -> None:
     slot = lag.newest[0] = (lag.newest[0] + 1) % len(lag.ring)
@@ -102,10 +108,6 @@ class Delay(Remedy):
         ring = np.zeros((self._periods + 1, n_firms), np.int64)
         newest, states = np.zeros(1, np.int64), np.zeros(n_firms, np.int64)
         return Lag(game.memory, game.signal, game.strides, ring, newest, states)
-
-    def begin_episode(self, seed: int | None) -> None:
-        self.core.ring[:] = self.unwrapped.last_actions
-        self.core.states[:] = self.unwrapped.state_index
 
     def arrays(self) -> Arrays:
         return {name: getattr(self.core, name) for name in ("ring", "newest", "states")}

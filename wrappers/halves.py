@@ -14,7 +14,7 @@ from curb_wrappers.payoffs import joint_number, learn_rewards
 from curb_wrappers.penalty.criteria import MEDIAN
 from curb_wrappers.penalty.divergences import TV
 from curb_wrappers.penalty.meter import Meter, charge, steady_steps, watch, watch_repeats
-from curb_wrappers.rules import SKIP, Lesson, Period
+from curb_wrappers.rules import ABSENT, SKIP, Lesson, Period
 from curb_wrappers.scope import in_force, steps_to_switch
 
 
@@ -55,6 +55,14 @@ def take_in(core: Halves, period: Period, n_firms: int) -> None:
         for firm in range(n_firms):
             core.actions[firm], core.rewards[firm] = period.actions[firm], period.rewards[firm]
     _note_repeats(core, 1)
+
+
+@rules.begin.case(Halves)
+def _begin(core: Halves, state: int, actions: np.ndarray) -> None:
+    window = core.meter.window
+    # The next action is no answer to the last.
+    window.keys[np.int64(window.cursor[0]["oldest"]) - 1] = ABSENT
+    core.meter.clock[0]["period"] = 0
 
 
 @rules.observe.case(Halves)

@@ -240,6 +240,9 @@ class RegretTax(Remedy):
         *_, stage, regret, paid = self.core.firms[firm].item()
         return {"regret": regret, "tax": stage - paid}
 
+    def figures(self, core: Tax) -> Arrays:
+        return {"regret": core.firms["regret"], "tax": core.firms["stage"] - core.firms["paid"]}
+
     def arrays(self) -> Arrays:
         names = ("firms", "clock", *(("means", "visits") if self._learns else ()))
         return {name: getattr(self.core, name) for name in names}

@@ -75,11 +75,6 @@ def make_window(length: int, n_actions: Sequence[int], aggressive: Sequence[str]
     )
 
 
-def end_episode(window: Window) -> None:
-    """Keep the next action from counting as an answer to the last."""
-    window.keys[int(window.cursor["oldest"][0]) - 1] = ABSENT
-
-
 def recount(window: Window) -> None:
     """Rebuild the counts after the ring and the sides of its keys were written from outside."""
     oldest = int(window.cursor["oldest"][0])
