@@ -152,8 +152,8 @@ class RegretTax(Remedy):
     def __init__(
         self,
         env: ParallelEnv,
-        scale: float = 10.0,
-        offset: float = 0.5,
+        scale: float = 5.0,
+        offset: float = 0.66,
         *,
         payoffs: PayoffModel | str | None = None,
         firms: Sequence[Any] | None = None,
