@@ -57,6 +57,7 @@ def price_log(
 
     env = copy.deepcopy(env)
     observations, _ = env.reset(seed=checks.integer("seed", seed))
+    getattr(env, "injected", None)  # Tells CURB that its injections are dropped on purpose.
     rng = np.random.default_rng(seed).spawn(1)[0]
     for agent in plays:
         env.action_space(agent).seed(int(rng.integers(2**31)))
@@ -67,8 +68,6 @@ def price_log(
             actions[agent] = env.action_space(agent).sample()
         observations, *_, infos = env.step(actions)
         prices[period] = [infos[agent]["price"] for agent in plays]
-        for agent in plays:
-            list(infos[agent].get("injected", ()))  # Frozen firms learn nothing from these.
         if not env.agents:
             observations, _ = env.reset()
 

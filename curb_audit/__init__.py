@@ -5,7 +5,7 @@ The controls, the test and the report are ours, not the paper's. Needs the `audi
 
 from importlib.util import find_spec
 
-_EXTRA = ("chardet", "pandas", "pyarrow", "python_calamine")
+_EXTRA = ("chardet", "pandas", "pyarrow", "python_calamine", "threadpoolctl")
 if _missing := [name for name in _EXTRA if find_spec(name) is None]:
     raise ModuleNotFoundError(
         f"curb_audit needs {', '.join(_missing)}. Install the `audit` extra: "

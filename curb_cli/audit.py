@@ -1,5 +1,6 @@
 """`curb audit`"""
 
+import os
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -7,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from curb_cli.options import given
+from curb_cli.options import Jobs, given
 
 
 def _column(text: str) -> Any:
@@ -19,6 +20,7 @@ def _spelling(text: str) -> Any:
 
 
 Names = list[str] | None
+MOST_JOBS = 8
 
 
 def audit(
@@ -33,6 +35,7 @@ def audit(
     period: Annotated[
         str | None, typer.Option(help="How soon a cut must follow to be an answer, as 6h or 2d.")
     ] = None,
+    jobs: Jobs = None,
     time: Annotated[Names, _column("The time. Twice, for a date and a clock.")] = None,
     seller: Annotated[Names, _column("The seller. Repeatable; 'none' for a wide log.")] = None,
     price: Annotated[Names, _column("The price. Repeat for each product or seller.")] = None,
@@ -51,6 +54,7 @@ def audit(
     """Test whether the sellers in a price log answer their rivals' cuts."""
     options = given(**locals())
     del options["file"], options["out"]
+    options.setdefault("jobs", min(os.cpu_count() or 1, MOST_JOBS))
 
     import curb_audit
     from curb_benchmarks.output import terminal

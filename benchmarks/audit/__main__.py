@@ -17,7 +17,7 @@ RESULTS = Path("results/audit")
 
 @app.command()
 def validate(
-    markets: Annotated[int, typer.Option(min=0, max=4000, help="Markets for each world.")] = 144,
+    markets: Annotated[int, typer.Option(min=0, max=4000, help="Markets for each world.")] = 96,
     runs: Annotated[int, typer.Option(min=0, help="Pairs of Q-learners.")] = 50,
     out: Out = RESULTS,
 ) -> None:

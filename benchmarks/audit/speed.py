@@ -1,5 +1,6 @@
 """The time and memory of the whole `curb audit` command, at one size and at ten times that."""
 
+import contextlib
 import os
 import subprocess
 import sys
@@ -9,8 +10,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import psutil
+
 from curb_benchmarks.audit.worlds import World, simulate, sticky
-from curb_benchmarks.speed.command import PEAK_OF
 
 LAYOUTS = {
     # The sellers in a market, and the reports of one seller in a day.
@@ -48,16 +50,19 @@ def speed(rows: int) -> Iterator[dict[str, Any]]:
 
 
 def _measure(file: Path) -> dict[str, float]:
+    """Memory is the most that the command and its workers hold together, read 20 times a second."""
     command = [sys.executable, "-m", "curb_cli", "audit", str(file), f"--out={file.parent}/out"]
+    messages, peak = file.with_name("messages"), 0
     before, began = os.times(), time.perf_counter()
-    done = subprocess.run(
-        [sys.executable, "-c", PEAK_OF, *command], capture_output=True, text=True, check=False
-    )
+    with messages.open("wb") as sink, subprocess.Popen(command, stdout=sink, stderr=sink) as run:
+        while run.poll() is None:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                parent = psutil.Process(run.pid)
+                family = [parent, *parent.children(recursive=True)]
+                peak = max(peak, sum(each.memory_info().rss for each in family))
+            time.sleep(0.05)
     seconds, after = time.perf_counter() - began, os.times()
-    if done.returncode:
-        raise RuntimeError(f"curb audit failed: {done.stderr[-2000:]}")
-    return {
-        "seconds": seconds,
-        "cpu_seconds": sum(after[2:4]) - sum(before[2:4]),
-        "megabytes": float(done.stdout) / (2**20 if sys.platform == "darwin" else 2**10),
-    }
+    if run.returncode:
+        raise RuntimeError(f"curb audit failed: {messages.read_text(errors='replace')[-2000:]}")
+    cpu = sum(after[2:4]) - sum(before[2:4])
+    return {"seconds": seconds, "cpu_seconds": cpu, "megabytes": peak / 2**20}

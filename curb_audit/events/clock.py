@@ -23,7 +23,7 @@ class Clock:
             the log's own times.
         step: A period, in the units of `positions`.
         seconds: A period in seconds, or None where the log has no dates.
-        knots: Distinct positions, above the local time at each.
+        knots: Positions, above the local time at each. Between them, time runs evenly.
     """
 
     positions: np.ndarray
@@ -81,6 +81,9 @@ def choose_clock(log: Log, period: str | float | None) -> Clock:
     log.notes.say(f"A cut counts as an answer if it follows within {name} (--period).")
     distinct, firsts = np.unique(positions, return_index=True)
     knots = np.stack([distinct, local[firsts]])
+    bends = np.ones(len(distinct), bool)
+    bends[1:-1] = np.abs(np.diff(np.diff(knots[1]) / np.diff(distinct))) > 1e-9
+    knots = np.ascontiguousarray(knots[:, bends])
     return Clock(positions, step, regular, length if log.dated else None, name, knots)
 
 

@@ -31,6 +31,11 @@ class Crowd(NamedTuple):
             len(sellers),
         )
 
+    def coarse(self, clock: Clock) -> "Crowd":
+        """To the quarter of a period, so that reading it costs no more in a larger log."""
+        grain = None if clock.regular else clock.step / 4
+        return Crowd(*(steps.thinned(grain) for steps in self[:3]), self.size)
+
 
 class Elsewhere(NamedTuple):
     """All sellers of a product, less those of some markets."""
@@ -87,6 +92,7 @@ def costs_of(arenas: list[Arena], log: Log, clock: Clock) -> dict[Seller, Steps]
         # The mean of equal costs is that cost, not one a rounding error away.
         firsts = costs[times.searchsorted(distinct)]
         steps = Steps.of_levels(distinct, np.where(np.isclose(means, firsts, 1e-12), firsts, means))
+        steps = steps.thinned()
         periods = np.unique(distinct // clock.step)
         constant = np.ptp(costs) == 0
 

@@ -40,6 +40,16 @@ class Seller:
     def rises(self) -> np.ndarray:
         return np.unique(self.times[self.changes > 0])
 
+    @cached_property
+    def _spells(self) -> np.ndarray:
+        """When it goes on sale, goes off, goes on again, and so on."""
+        return self.on_sale.times[np.diff(self.on_sale.values > 0)]
+
+    def selling(self, times: np.ndarray, start: float, end: float) -> np.ndarray:
+        """Those of `times` for which it is on sale from `start` after them until `end` after."""
+        first, last = (self._spells.searchsorted(times + shift, "right") for shift in (start, end))
+        return times[(first == last) & (first % 2 == 1)]
+
 
 class Arena(NamedTuple):
     """The rivals for one product in one market."""

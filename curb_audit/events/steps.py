@@ -22,6 +22,14 @@ class Steps(NamedTuple):
         sums = np.bincount(codes, np.broadcast_to(jumps, codes.shape), len(distinct))
         return cls(distinct, start + np.concatenate([[0.0], sums.cumsum()]))
 
+    def thinned(self, grain: float | None = None) -> Self:
+        """Quicker to read: without steps that change nothing, and with one step in each `grain`."""
+        times = self.times if grain is None else np.ceil(self.times / grain) * grain
+        last = np.diff(times, append=np.inf) > 0
+        values = self.values[np.append(True, last)]
+        moves = np.diff(values) != 0
+        return type(self)(times[last][moves], values[np.append(True, moves)])
+
     def at(self, times: np.ndarray) -> np.ndarray:
         return self.values[self.times.searchsorted(times, "right")]
 

@@ -51,13 +51,13 @@ def _from_numbers(
     values: np.ndarray, low: float, high: float, title: str, options: Options, notes: Notes
 ) -> Times:
     if _COUNTERS.isdisjoint(words(title)):
-        if _SERIAL_1970 <= low and high < 73_051:
+        if low >= _SERIAL_1970 and high < 73_051:
             notes.say("Times are a spreadsheet's serial numbers of days.")
             values = np.where((values > 0) & (values < 110_000), values, np.nan)
             clock = np.round((values - _SERIAL_1970) * DAY)
             return _localised(clock, np.full(len(clock), np.nan), options.timezone, notes)
         for power, unit in enumerate(("seconds", "milliseconds", "microseconds", "nanoseconds")):
-            if 3e8 <= low / 1000**power and high / 1000**power < 4e9:
+            if low / 1000**power >= 3e8 and high / 1000**power < 4e9:
                 notes.say(f"Times are {unit} since 1970 in UTC.")
                 seconds = values / 1000**power
                 seconds[np.abs(seconds) > 7e9] = np.nan

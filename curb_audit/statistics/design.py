@@ -12,7 +12,7 @@ from curb_audit.events.steps import Steps, happened, since
 LAGS = np.arange(-4, 4)[:, None]
 """The periods around a moment at which the cost and other markets are read."""
 NOW = 4
-QUIET_PER_CUT, FEWEST_QUIET = 6, 1500
+QUIET_PER_CUT, FEWEST_QUIET = 4, 1000
 """More periods without a cut than this add time and no precision, so they are sampled."""
 
 
@@ -48,9 +48,8 @@ def moments(mover: Seller, responder: Seller, clock: Clock) -> np.ndarray:
     phases = mover.cuts[places] - cut * clock.step
     borrowed = phases[np.arange(len(quiet)) % len(phases)] if len(phases) else 0.0
     times = np.sort(np.concatenate([mover.cuts[places], quiet * clock.step + borrowed]))
-    around = times + clock.step * np.array([[-1], [0], [1]])
-    on_sale = (mover.on_sale.at(around[:2]) > 0).all(axis=0)
-    return times[on_sale & (responder.on_sale.at(around) > 0).all(axis=0)]
+    times = mover.selling(times, -clock.step, 0)
+    return responder.selling(times, -clock.step, clock.step)
 
 
 def cut_at(mover: Seller, times: np.ndarray) -> np.ndarray:
@@ -126,7 +125,9 @@ def calendar_controls(times: np.ndarray, clock: Clock) -> np.ndarray:
     weekday, hour = clock.calendar(times)
     if len(times) < 500:
         hour = hour // 4
-    return np.vstack([slots == np.unique(slots)[1:, None] for slots in (weekday, hour)])
+    return np.vstack(
+        [slots == np.flatnonzero(np.bincount(slots))[1:, None] for slots in (weekday, hour)]
+    )
 
 
 def pass_through(seller: Seller, setting: Setting) -> float:
@@ -148,12 +149,12 @@ def bands(values: np.ndarray, count: int) -> np.ndarray:
 
 
 def _fineness(times: np.ndarray) -> int:
-    return int(np.clip(len(times) // 70, 2, 12))
+    return min(max(len(times) // 70, 2), 12)
 
 
 def _habit(responder: Seller, times: np.ndarray, clock: Clock) -> np.ndarray | None:
     """How often the responder moves at this time of the week, if that matters."""
-    moves = ~answers(responder, times, clock)[1]
+    moves = happened(responder.times, times + clock.slack + clock.step * LAGS[NOW : NOW + 2])[0]
     rates = []
     for slots in clock.calendar(times):
         counts = np.bincount(slots)

@@ -48,7 +48,7 @@ class Controls(NamedTuple):
 
     @classmethod
     def constant(cls, periods: int) -> Self:
-        return cls((np.full((1, periods), periods**-0.5),), np.full(periods, 1 / periods))
+        return cls((), np.full(periods, 1 / periods))
 
     def plus(self, rows: np.ndarray) -> Self:
         """These controls and more, given as `[control, period]`."""
@@ -58,7 +58,8 @@ class Controls(NamedTuple):
         if not len(rows):
             return self
         rows -= rows.mean(axis=1, keepdims=True)
-        rows = self.residuals(rows / np.sqrt(np.einsum("ij,ij->i", rows, rows))[:, None])
+        rows /= np.sqrt(np.einsum("ij,ij->i", rows, rows))[:, None]
+        rows = self._beyond(rows)
         factor = np.linalg.cholesky(rows @ rows.T + _RIDGE * np.eye(len(rows)))
         basis = scipy.linalg.lapack.dtrtri(factor, lower=True)[0] @ rows
         return type(self)(
@@ -66,9 +67,12 @@ class Controls(NamedTuple):
         )
 
     def residuals(self, rows: np.ndarray) -> np.ndarray:
+        return self._beyond(rows - rows.mean(axis=-1, keepdims=True))
+
+    def _beyond(self, centred: np.ndarray) -> np.ndarray:
         for basis in self.blocks:
-            rows = rows - rows @ basis.T @ basis
-        return rows
+            centred -= centred @ basis.T @ basis
+        return centred
 
     def effect(self, cut: np.ndarray, outcomes: np.ndarray) -> Estimate:
         """The coefficient of `cut` for each row of `outcomes`.
@@ -77,8 +81,8 @@ class Controls(NamedTuple):
         small somewhere: the first when a few cuts all meet the same answer, the second when cuts
         come in turbulent times.
         """
-        surprise = self.residuals(cut.astype(float))
-        rest = self.residuals(outcomes.astype(float))
+        both = self.residuals(np.vstack([cut, outcomes.reshape(-1, len(cut))]))
+        surprise, rest = both[0], both[1:].reshape(outcomes.shape)
         free = max(float(surprise @ surprise), 1e-12)
         effect = rest @ surprise / free
         squares = (rest - effect[..., None] * surprise) ** 2

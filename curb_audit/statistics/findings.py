@@ -3,19 +3,18 @@
 import itertools
 from collections.abc import Callable, Iterator
 from enum import StrEnum
-from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from curb_audit.events import patterns
 from curb_audit.events.clock import Clock
-from curb_audit.events.sellers import Arena, Seller
+from curb_audit.events.sellers import Arena
 from curb_audit.reading import Log
-from curb_audit.statistics.design import Setting
-from curb_audit.statistics.pairs import LEVEL, Responder, holm
+from curb_audit.statistics.pairs import LEVEL, PairTest, Responder, holm
 from curb_audit.statistics.paths import Path, response_path
 from curb_audit.statistics.validity import NONE, Product
+from curb_audit.statistics.workers import Task, run_all
 
 Progress = Callable[[str, int, int], None]
 """Is told the stage of an audit, how much of it is done, and how much there is."""
@@ -36,29 +35,31 @@ class Flag(StrEnum):
     LOCKSTEP = "lockstep"
 
 
-class Pair(NamedTuple):
-    mover: Seller
-    responder: Seller
-    known: list[Seller]
-    setting: Setting
-
-
 def by_product(arenas: list[Arena], log: Log, clock: Clock) -> Iterator[Product]:
     for _, group in itertools.groupby(arenas, key=lambda arena: arena.product):
         yield Product(list(group), log, clock)
 
 
-def judge(products: list[Product], progress: Progress) -> tuple[pd.DataFrame, dict[int, Path]]:
+def judge(
+    products: list[Product], jobs: int, progress: Progress
+) -> tuple[pd.DataFrame, dict[int, Path]]:
     """The findings, and the response paths by their row in the findings."""
-    arenas = [(product, arena) for product in products for arena in product.arenas]
-    count = sum(len(arena.sellers) * (len(arena.sellers) - 1) for _, arena in arenas)
-    pairs, rows = [], []
-    for product, arena in arenas:
-        for pair, row in _tested(product, arena):
-            pairs.append(pair)
-            rows.append(row)
-            progress("Testing pairs", len(rows), count)
-    table = pd.DataFrame(rows)
+    tasks, pairs, rows = [], [], []
+    for product in products:
+        for arena in product.arenas:
+            cycles, same = patterns.has_cycles(arena), patterns.lockstep(arena, product.clock)
+            for place, seller in enumerate(arena.sellers):
+                task = Task(arena.sellers, place, same, product.setting(arena, seller))
+                tasks.append(task)
+                pairs += [(task, mover) for mover in task.movers]
+                rows += [_describe(product, arena, task, mover, cycles) for mover in task.movers]
+    tests: list[PairTest] = []
+    for batch in run_all(tasks, jobs):
+        tests += batch
+        progress("Testing pairs", len(tests), len(pairs))
+
+    about = pd.DataFrame(rows)
+    table = pd.concat([about.iloc[:, :4], pd.DataFrame(tests), about.iloc[:, 4:]], axis=1)
     corrected = holm(table["p_value"].to_numpy())
     found = corrected < LEVEL
     verdicts = np.select(
@@ -72,8 +73,9 @@ def judge(products: list[Product], progress: Progress) -> tuple[pd.DataFrame, di
     paths = {}
     wanted = table["p_value"].dropna().nsmallest(max(found.sum(), FEWEST_PATHS)).index
     for done, row in enumerate(wanted, 1):
-        mover, responder, known, setting = pairs[row]
-        if path := response_path(Responder(responder, setting), mover, known):
+        task, mover = pairs[row]
+        responder = Responder(task.sellers[task.responder], task.setting)
+        if path := response_path(responder, task.sellers[mover], task.known(mover)):
             paths[row] = path
         progress("Tracing paths", done, len(wanted))
     table["shape"] = [str(paths[row].shape) if row in paths else "" for row in table.index]
@@ -84,33 +86,25 @@ def judge(products: list[Product], progress: Progress) -> tuple[pd.DataFrame, di
     return table, paths
 
 
-def _tested(product: Product, arena: Arena) -> Iterator[tuple[Pair, dict[str, Any]]]:
-    sellers = arena.sellers
-    cycles, same = patterns.has_cycles(arena), patterns.lockstep(arena, product.clock)
-    for j, seller in enumerate(sellers):
-        responder = Responder(seller, product.setting(arena, seller))
-        for i, mover in enumerate(sellers):
-            if i == j:
-                continue
-            # A seller in lockstep with the mover is no third party: its cuts are the same cuts.
-            known = [sellers[k] for k in np.flatnonzero(same[i] | (np.arange(len(same)) == j))]
-            control, why_not = product.control(mover, seller, responder.setting)
-            flags = {
-                Flag.CYCLES: cycles,
-                Flag.NATIONAL: mover in product.national or seller in product.national,
-                Flag.LOCKSTEP: same[i, j],
-            }
-            row = {
-                "market": arena.market,
-                "product": arena.product,
-                "mover": mover.name,
-                "responder": seller.name,
-                **responder.test(mover, known)._asdict(),
-                "control": control,
-                "why_no_control": why_not,
-                "flags": "; ".join(flag for flag, raised in flags.items() if raised),
-            }
-            yield Pair(mover, seller, known, responder.setting), row
+def _describe(
+    product: Product, arena: Arena, task: Task, place: int, cycles: bool
+) -> dict[str, str]:
+    mover, responder = task.sellers[place], task.sellers[task.responder]
+    control, why_not = product.control(mover, responder, task.setting)
+    flags = {
+        Flag.CYCLES: cycles,
+        Flag.NATIONAL: mover in product.national or responder in product.national,
+        Flag.LOCKSTEP: task.same[place, task.responder],
+    }
+    return {
+        "market": arena.market,
+        "product": arena.product,
+        "mover": mover.name,
+        "responder": responder.name,
+        "control": control,
+        "why_no_control": why_not,
+        "flags": "; ".join(flag for flag, raised in flags.items() if raised),
+    }
 
 
 def leaders(arenas: list[Arena], clock: Clock) -> pd.DataFrame:

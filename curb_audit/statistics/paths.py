@@ -46,7 +46,7 @@ class Path(NamedTuple):
 
 
 def response_path(responder: Responder, mover: Seller, known: list[Seller]) -> Path | None:
-    """The path after the most telling cuts of which there are enough.
+    """The path after the most telling cuts that are enough to show a fall.
 
     Those are small cuts out of calm. A cut in the middle of a war is itself an answer, and a deep
     cut leaves no room to go deeper.
@@ -54,7 +54,7 @@ def response_path(responder: Responder, mover: Seller, known: list[Seller]) -> P
     clock, sellers = responder.setting.clock, (mover, responder.seller)
     times = design.moments(mover, responder.seller, clock)
     for seller in sellers:
-        times = times[(seller.on_sale.at(times + clock.step * HORIZONS[[0, -1], None]) > 0).all(0)]
+        times = seller.selling(times, -BEFORE * clock.step, AFTER * clock.step)
     edges = times + clock.slack + clock.step * HORIZONS[:, None]
     if not clock.regular:
         edges[:BEFORE] += clock.step - 2 * clock.slack  # Period -1 ends just before the cut.
@@ -70,6 +70,7 @@ def response_path(responder: Responder, mover: Seller, known: list[Seller]) -> P
     sizes = -departures[0, BEFORE]
     calm = (pattern > 0) & (sizes > -_TINY)
     usual_cut = np.median(sizes[calm & (sizes > _TINY)]) if (sizes[calm] > _TINY).any() else 0
+    path = None
     for basis, kept, moves in (
         ("small cuts out of calm", calm & (sizes < usual_cut + _TINY), departures),
         ("cuts out of calm", calm, departures),
@@ -78,10 +79,10 @@ def response_path(responder: Responder, mover: Seller, known: list[Seller]) -> P
         cut = moves[0, BEFORE, kept] < -_TINY
         if enough(cut):
             later = responder.controls(mover, known, times[kept])
-            path = _project(responder, later, cut, moves[..., kept], edges[:, kept], basis)
-            if path is not None:
-                return path
-    return None
+            path = _project(responder, later, cut, moves[..., kept], edges[:, kept], basis) or path
+            if path is not None and path.shape is not Shape.FLAT:
+                break
+    return path
 
 
 _TINY = 1e-7

@@ -1,5 +1,6 @@
 """Which control each pair of one product gets, and whether that control can be trusted."""
 
+import dataclasses
 import itertools
 from typing import NamedTuple
 
@@ -39,22 +40,25 @@ class Product:
     """The markets of one product, which serve as controls for each other."""
 
     def __init__(self, arenas: list[Arena], log: Log, clock: Clock) -> None:
-        self.arenas, self.clock = arenas, clock
+        # Settings travel to workers, who have no use for the position of every row.
+        self.arenas, self.clock = arenas, dataclasses.replace(clock, positions=np.empty(0))
+        self._sizes: dict[Seller, float] = {}
         self.costs = costs_of(arenas, log, clock)
         self.has_cost = bool(np.isfinite(log.rows["cost"].to_numpy()).any())
         self.national = patterns.national(arenas, clock)
         self._crowds = {arena.market: Crowd.of(arena.sellers) for arena in arenas}
-        self._everyone = Crowd.of([seller for arena in arenas for seller in arena.sellers])
+        self._coarse = {market: crowd.coarse(clock) for market, crowd in self._crowds.items()}
+        self._everyone = Crowd.of([s for arena in arenas for s in arena.sellers]).coarse(clock)
         self.mostly_national = 2 * len(self.national) > self._everyone.size
         self.placebos = self._placebos()
 
     def setting(self, arena: Arena, responder: Seller, *also_without: Arena) -> Setting:
-        without = tuple(self._crowds[each.market] for each in (arena, *also_without))
+        without = tuple(self._coarse[each.market] for each in (arena, *also_without))
         elsewhere = Elsewhere(self._everyone, without)
         cost = self.costs.get(responder)
         # Next to a cost, chains elsewhere would only repeat the mover's cuts and hide their effect.
         usable = elsewhere.size > 0 and not self.mostly_national
-        return Setting(self.clock, cost, elsewhere if usable else None, without[0])
+        return Setting(self.clock, cost, elsewhere if usable else None, self._crowds[arena.market])
 
     def control(self, mover: Seller, responder: Seller, setting: Setting) -> tuple[str, str]:
         """The pair's valid control, or `NONE` and the reason."""
@@ -65,7 +69,9 @@ class Product:
                 return NONE, f"{cost}, and chains price nationally"
             if setting.elsewhere is None:
                 return NONE, f"{cost}, and no other market"
-            if _usual_size(setting.elsewhere, responder) < FEWEST_ELSEWHERE:
+            if responder not in self._sizes:
+                self._sizes[responder] = _usual_size(setting.elsewhere, responder)
+            if self._sizes[responder] < FEWEST_ELSEWHERE:
                 return NONE, f"{cost}, and under {FEWEST_ELSEWHERE} sellers in other markets"
         if self.placebos.get(kind, Placebo(0, 0)).failed:
             return NONE, "sellers of different markets seem to answer each other too"
