@@ -1,46 +1,60 @@
 """Experiments from start to finish in a terminal: training, tables and files."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from curb_benchmarks.analysis import results
-from curb_benchmarks.output import report, tables, terminal
+from curb_benchmarks.analysis import claims, results
+from curb_benchmarks.output import report, terminal
 from curb_benchmarks.planning.experiment import Experiment
+from curb_benchmarks.sweeps import compiling
 from curb_benchmarks.sweeps.store import Store
-from curb_benchmarks.sweeps.sweep import Sweep
+from curb_benchmarks.sweeps.sweep import Failure, Sweep
 
 FAILED, INTERRUPTED = 1, 130
 
 
 def launch(
-    experiments: Sequence[Experiment], out: Path, jobs: int | None, scheduler: str | None
+    plan: Callable[[], Sequence[Experiment]],
+    out: Path,
+    jobs: int | None,
+    scheduler: str | None,
+    judged: bool = False,
 ) -> int:
-    """Finish each experiment under `out`, and return the exit status."""
+    """Finish each experiment that `plan` reads, under `out`, and return the exit status.
+
+    Those that are `judged` end with the published claims about them.
+    """
     status = 0
-    for store in [Store.at(out, each) for each in experiments]:
-        began, name = time.monotonic(), store.experiment.name
-        sweep = Sweep(store, terminal.warn)
-        count = len(sweep.pending)
-        try:
-            with terminal.progress(name, sweep.steps_left) as advance:
-                failures = sweep.run(jobs, scheduler, advance)
-        except KeyboardInterrupt:
-            terminal.warn("Interrupted. Finished runs are kept: run the same command to go on.")
-            return INTERRUPTED
-        for condition, seed, error in failures:
-            terminal.warn(f"{name}: {condition!r}, seed {seed} failed: {error!r}")
-            status = FAILED
-        _present(store)
-        terminal.say(f"Trained {count - len(failures):,} runs in {time.monotonic() - began:.0f} s.")
+    with compiling.announced(terminal.warn):
+        for store in [Store.at(out, each) for each in plan()]:
+            began, name = time.monotonic(), store.experiment.name
+            sweep = Sweep(store, terminal.warn)
+            count = len(sweep.pending)
+            try:
+                failures = _train(sweep, jobs, scheduler)
+            except KeyboardInterrupt:
+                terminal.warn("Interrupted. Finished runs are kept: run the same command to go on.")
+                return INTERRUPTED
+            for condition, seed, error in failures:
+                terminal.warn(f"{name}: {condition!r}, seed {seed} failed: {error!r}")
+                status = FAILED
+            _present(store, judged)
+            seconds = time.monotonic() - began
+            terminal.say(f"Trained {count - len(failures):,} runs in {seconds:.0f} s.")
     return status
 
 
-def _present(store: Store) -> None:
+def _train(sweep: Sweep, jobs: int | None, scheduler: str | None) -> list[Failure]:
+    with terminal.forecast(sweep.store.experiment.name) as show:
+        return sweep.run(jobs, scheduler, lambda _: show(sweep.share_done, *sweep.time_left()))
+
+
+def _present(store: Store, judged: bool) -> None:
     if groups := results.read(store, terminal.warn):
-        terminal.show(tables.overview(store.experiment.title, list(groups.values())))
-        for path in [
-            *report.write_files(store, groups, terminal.warn),
-            store.folder / "summary.csv",
-        ]:
+        for table in report.headlines(store.experiment, groups):
+            terminal.show(table)
+        for table in claims.about(store.experiment, groups, terminal.warn) if judged else ():
+            terminal.show(table)
+        for path in report.write_files(store, groups, terminal.warn):
             terminal.say(f"Saved {path}")

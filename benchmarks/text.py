@@ -11,7 +11,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_FIGURE = re.compile(r"-\d+\.\d+( ± \d+\.\d+)?")
+_FIGURE = re.compile(r"[+-]\d+\.\d+( ± \d+\.\d+| \[-?\d+\.\d+, -?\d+\.\d+\])?")
 _DEVICES = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)
 
 

@@ -1,5 +1,6 @@
 """The `curb` command. A subcommand imports the library only when it runs, so help is quick."""
 
+import functools
 import io
 import sys
 import warnings
@@ -30,9 +31,10 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # A terminal without λ is no error.
+    once = functools.cache(_tell)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _tell(f"Warning: {message}")
+            warnings.showwarning = lambda message, *_, **__: once(f"Warning: {message}")
             app(prog_name="curb")
     except (ValueError, ModuleNotFoundError) as error:
         _fail(2, str(error))

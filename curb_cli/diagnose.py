@@ -24,7 +24,7 @@ def diagnose(
     """
     from curb_benchmarks.analysis import inspection, strategies
     from curb_benchmarks.output import diagnoses, terminal
-    from curb_benchmarks.planning.flags import market_table
+    from curb_benchmarks.planning import flags
     from curb_benchmarks.text import file_name
 
     if inspection.is_stored(path):
@@ -33,10 +33,8 @@ def diagnose(
         reports = inspection.diagnose_stored(path, terminal.warn)
         out = out or (path if path.is_dir() else path.parent) / "diagnosis"
     else:
-        env, chosen = (
-            strategies.market_for(market_table(market, firms, sets)),
-            given(discount=discount),
-        )
+        table = flags.tables(sets, market={"name": market, "n_firms": firms})["market"]
+        env, chosen = strategies.market_for(table), given(discount=discount)
         reports = {path.stem: strategies.diagnose_file(path, env, notify=terminal.warn, **chosen)}
         out = out or options.RESULTS / f"diagnosis-{file_name(path.stem)}"
     diagnoses.present(out, reports, show)

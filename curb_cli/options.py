@@ -19,7 +19,8 @@ Scheduler = Annotated[str | None, typer.Option(help="The address of a Dask sched
 MarketName = Annotated[str | None, typer.Option(help="A market's name; bertrand by default.")]
 Firms = Annotated[int | None, typer.Option(help="The number of firms; 2 by default.")]
 Sets = Annotated[
-    list[str] | None, typer.Option("--set", help="A market parameter, as mu=0.1. Repeatable.")
+    list[str] | None,
+    typer.Option("--set", help="A parameter, as mu=0.1 or learner.discount=0.9. Repeatable."),
 ]
 
 Folder = Annotated[Path, typer.Argument(help="A folder of results.")]
@@ -29,9 +30,19 @@ class ListsNames(TyperCommand):
     """A command whose help ends with the registries' names, which are imported only for that."""
 
     def format_help(self, *arguments: Any) -> None:
+        from curb_agents.learners.registry import LEARNERS
         from curb_envs.registry import MARKETS
+        from curb_wrappers.registry import REMEDIES
 
-        self.epilog = f"Markets: {', '.join(MARKETS)}."
+        registries: dict[str, Any] = {
+            "Markets": MARKETS,
+            "Learners": LEARNERS,
+            "Remedies": REMEDIES,
+        }
+        lines = [f"{title}: {', '.join(names)}." for title, names in registries.items()]
+        self.epilog = "\n\n".join(
+            [*lines, "Any of the three can also be your own, as module:name."]
+        )
         super().format_help(*arguments)
 
 

@@ -1,6 +1,6 @@
 """`curb reproduce`"""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -22,5 +22,7 @@ def reproduce(
     from curb_benchmarks.launch import launch
     from curb_benchmarks.planning.experiment import load_built_in
 
-    chosen = [load_built_in(name, seeds, steps) for name in dict.fromkeys(names or catalog.PAPER)]
-    raise typer.Exit(launch(chosen, out, jobs, scheduler))
+    def plan() -> list[Any]:
+        return [load_built_in(name, seeds, steps) for name in dict.fromkeys(names or catalog.PAPER)]
+
+    raise typer.Exit(launch(plan, out, jobs, scheduler, judged=True))

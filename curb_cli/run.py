@@ -1,5 +1,6 @@
 """`curb run`"""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -13,10 +14,16 @@ def run(
     file: Annotated[Path | None, typer.Argument(help="An experiment in TOML.")] = None,
     market: options.MarketName = None,
     firms: options.Firms = None,
-    penalty: Annotated[float | None, typer.Option(help="The weight λ; 0.5 by default.")] = None,
+    learner: Annotated[str | None, typer.Option(help="A learner's name; q by default.")] = None,
+    remedy: Annotated[
+        list[str] | None, typer.Option(help="A remedy's name; curb by default. Repeatable.")
+    ] = None,
+    penalty: Annotated[float | None, typer.Option(help="CURB's weight λ; 0.5 by default.")] = None,
     recipe: Annotated[
         str | None,
-        typer.Option(help="nash (default), median, literal, adaptive, observed or none."),
+        typer.Option(
+            help="CURB's injection: nash (default), median, literal, adaptive, observed or none."
+        ),
     ] = None,
     sets: options.Sets = None,
     seeds: options.Seeds = None,
@@ -29,11 +36,11 @@ def run(
     from curb_benchmarks.launch import launch
     from curb_benchmarks.planning import experiment, flags
 
-    if file is None:
-        curb = given(penalty=penalty, injection=recipe)
-        chosen = flags.comparison(flags.market_table(market, firms, sets), curb, seeds, steps)
-    elif extra := given(market=market, firms=firms, penalty=penalty, recipe=recipe, set=sets):
-        raise ValueError(f"--{next(iter(extra))} does not go with a file: set it in {file}.")
-    else:
-        chosen = experiment.load(file, seeds, steps)
-    raise typer.Exit(launch([chosen], out, jobs, scheduler))
+    where, curb = {"name": market, "n_firms": firms}, {"penalty": penalty, "injection": recipe}
+    plan = partial(flags.comparison, where, learner, remedy, curb, sets, seeds, steps)
+    if file is not None:
+        named = given(market=market, firms=firms, learner=learner, remedy=remedy, set=sets)
+        for flag in named | given(penalty=penalty, recipe=recipe):
+            raise ValueError(f"--{flag} does not go with a file: set it in {file}.")
+        plan = partial(experiment.load, file, seeds, steps)
+    raise typer.Exit(launch(lambda: [plan()], out, jobs, scheduler))

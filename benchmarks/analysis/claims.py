@@ -2,16 +2,17 @@
 
 import math
 import tomllib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from curb_benchmarks.analysis import results
-from curb_benchmarks.analysis.results import Estimate, Group, estimate
+from curb_benchmarks.analysis.results import Estimate, Group, estimate, quantile
 from curb_benchmarks.catalog import CLAIMS
 from curb_benchmarks.output.tables import Table
+from curb_benchmarks.planning.experiment import Experiment
 from curb_benchmarks.sweeps.store import Store
 
 
@@ -43,32 +44,44 @@ def listed_claims() -> dict[str, list[dict[str, Any]]]:
 
 def judge(folder: Path, notify: Callable[[str], object] = print) -> list[Table]:
     """A table for each experiment in `folder` about which there are claims."""
-    claims, judged = listed_claims(), []
     stores = {store.experiment.name: store for store in Store.find(folder)}
-    for name, listed in claims.items():
-        if name in stores:
-            groups = results.read(stores[name], notify)
-            rows = [
-                _row(claim, groups)
-                for claim in listed
-                if {claim["of"], claim.get("minus", claim["of"])} <= groups.keys()
-            ]
-            if left_out := len(listed) - len(rows):
-                notify(f"{left_out} claims about {name} lack finished runs, and are left out.")
-            header = ["Claim", "Paper", "Range", "Ours [95%]", "Verdict"]
-            judged.append(Table(stores[name].experiment.title, header, rows))
-    if not judged:
-        raise ValueError(f"{folder} holds none of {', '.join(claims)}: run `curb reproduce` first.")
-    return judged
+    names = list(listed_claims())
+    if not stores.keys() & names:
+        raise ValueError(f"{folder} holds none of {', '.join(names)}: run `curb reproduce` first.")
+    return [
+        table
+        for store in (stores[name] for name in names if name in stores)
+        for table in about(store.experiment, results.read(store, notify), notify)
+    ]
+
+
+def about(
+    experiment: Experiment, groups: dict[str, Group], notify: Callable[[str], object] = print
+) -> Iterator[Table]:
+    """The judged claims about one experiment, if there are any."""
+    if listed := listed_claims().get(experiment.name):
+        rows = [
+            _row(claim, groups)
+            for claim in listed
+            if {claim["of"], claim.get("minus", claim["of"])} <= groups.keys()
+        ]
+        if left_out := len(listed) - len(rows):
+            notify(
+                f"{left_out} claims about {experiment.name} lack finished runs, and are left out."
+            )
+        yield Table(experiment.title, ["Claim", "Paper", "Range", "Ours [95%]", "Verdict"], rows)
 
 
 def _row(claim: dict[str, Any], groups: dict[str, Group]) -> list[str]:
     column, (low, high) = claim.get("column", "collusion_index"), claim["range"]
     if "minus" in claim:
         found = difference(groups[claim["of"]], groups[claim["minus"]], column)
+    elif "quantile" in claim:
+        found = quantile(groups[claim["of"]].column(column), claim["quantile"])
     else:
         found = estimate(groups[claim["of"]].column(column))
     span = f"{low:g} to {high:g}"
     if math.isinf(low) or math.isinf(high):
         span = f"≤ {high:g}" if math.isinf(low) else f"≥ {low:g}"
-    return [claim["claim"], claim["paper"], span, f"{found:.3f}", verdict(found, low, high)]
+    ours = format(found, f".{claim.get('digits', 3)}f")
+    return [claim["claim"], claim["paper"], span, ours, verdict(found, low, high)]

@@ -4,9 +4,9 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from curb_agents import Diagnosis
-from curb_benchmarks.analysis.results import diagnose_run, scoring_env
+from curb_benchmarks.analysis.results import diagnose_run
 from curb_benchmarks.sweeps.freezing import TOO_LATE, frozen_too_late
-from curb_benchmarks.sweeps.store import CONFIG, RESULT, Store, load_run
+from curb_benchmarks.sweeps.store import CONFIG, RESULT, Store, load_run, scoring_env
 
 Reports = Mapping[str, Mapping[int, Diagnosis]]
 """Diagnoses by condition or file, and then by seed or line."""
@@ -20,7 +20,7 @@ def diagnose_stored(path: Path, notify: Callable[[str], object] = print) -> Repo
         if found is None:
             raise ValueError(f"{folder} holds no result: run its sweep again.")
         config, outcome = found
-        report = diagnose_run(scoring_env(config), config, outcome)
+        report = diagnose_run(scoring_env(folder.resolve(), config), config, outcome)
         if frozen_too_late(config, outcome.figures or {}):
             notify(f"{folder} is one of the runs {TOO_LATE}")
         return {config["condition"]: {config["seed"]: report}}
@@ -29,9 +29,11 @@ def diagnose_stored(path: Path, notify: Callable[[str], object] = print) -> Repo
         raise ValueError(f"{folder} holds several experiments: give one, such as {store.folder}.")
     reports: dict[str, dict[int, Diagnosis]] = {}
     for condition in store.experiment.conditions:
-        env, bent = scoring_env(condition.settings), 0
+        if condition.inapplicable:
+            continue
+        env, bent = scoring_env(store.run_folder(condition, 0), condition.settings), 0
         try:
-            for seed in store.experiment.seeds:
+            for seed in store.experiment.seeds_of(condition):
                 if (saved := store.load(condition, seed)) and saved.figures:
                     report = diagnose_run(env, condition.settings, saved)
                     reports.setdefault(condition.name, {})[seed] = report

@@ -1,21 +1,25 @@
 """Stored runs, read back and diagnosed: one record per run, from which all output is made."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import stats
+from pettingzoo import ParallelEnv
+from scipy.special import stdtrit
 
-from curb_agents import Curves, Diagnosis, diagnose
+from curb_agents import Curves, Deviation, Diagnosis, diagnose
 from curb_agents.archives import DamagedFileError
-from curb_agents.diagnostics.diagnosis import diagnosable
-from curb_benchmarks.planning.settings import Settings, market_env
+from curb_agents.diagnostics.dynamics import MAX_DISCOUNT
+from curb_benchmarks.planning.conditions import Condition
+from curb_benchmarks.planning.settings import Settings
 from curb_benchmarks.sweeps.freezing import TOO_LATE, frozen_too_late
 from curb_benchmarks.sweeps.jobs import Outcome
-from curb_benchmarks.sweeps.store import Store
-from curb_envs import Market, MarketEnv
+from curb_benchmarks.sweeps.store import Store, scoring_env
+from curb_envs import Market
 from curb_envs.support.arrays import under
 
 SCORED = ("collusion_index", "actions", "profits", "consumer_surplus")
@@ -24,11 +28,15 @@ QUICK_RETURN = 10
 
 
 class Record(NamedTuple):
-    """A run: its row of summary.csv, its curves, and its actions when firm 0 is made to deviate."""
+    """A run: its row of summary.csv, its curves, and its actions when firm 0 is made to deviate.
+
+    `gaps` say which of its columns are empty, and why.
+    """
 
     row: dict[str, Any]
     curves: Curves
     response: np.ndarray | None
+    gaps: Sequence[str] = ()
 
 
 class Estimate(NamedTuple):
@@ -48,19 +56,34 @@ def estimate(values: Sequence[float] | np.ndarray) -> Estimate:
     mean, count = float(np.mean(values)), len(values)
     if count < 2:
         return Estimate(mean, math.nan, math.nan)
-    half = float(stats.t.ppf(0.975, count - 1) * np.std(values, ddof=1) / math.sqrt(count))
+    half = float(stdtrit(count - 1, 0.975) * np.std(values, ddof=1) / math.sqrt(count))
     return Estimate(mean, mean - half, mean + half)
+
+
+def quantile(values: np.ndarray, share: float) -> Estimate:
+    """A sample quantile, with the interval between two order statistics."""
+    from scipy.stats import quantile_test  # It is slow to import, and seldom needed.
+
+    low, high = quantile_test(values, p=share).confidence_interval()
+    ends = (math.nan, math.nan) if math.isnan(low + high) else (float(low), float(high))
+    return Estimate(float(np.quantile(values, share)), *ends)
 
 
 @dataclass(frozen=True)
 class Group:
     """The finished runs of one condition, and the market that they are scored in."""
 
-    name: str
-    setting: str
-    treatment: str
+    condition: Condition
     market: Market
     records: list[Record]
+
+    @property
+    def name(self) -> str:
+        return self.condition.name
+
+    @property
+    def setting(self) -> str:
+        return self.condition.setting
 
     def column(self, name: str) -> np.ndarray:
         return np.array([record.row.get(name, math.nan) for record in self.records])
@@ -68,60 +91,76 @@ class Group:
 
 def read(store: Store, notify: Callable[[str], object] = print) -> dict[str, Group]:
     """Every condition that has a finished run. `notify` is told of runs that are not there."""
-    groups, missing, bent = {}, 0, 0
+    groups, missing, bent, gaps = {}, 0, 0, Counter[str]()
     for condition in store.experiment.conditions:
-        env, records = scoring_env(condition.settings), []
+        outcomes = dict(_finished(store, condition))
+        missing += len(store.experiment.seeds_of(condition)) - len(outcomes)
+        if not outcomes:
+            continue
+        env = scoring_env(store.run_folder(condition, 0), condition.settings)
         names = {"condition": condition.name}
         if condition.setting:
             names |= {"setting": condition.setting, "treatment": condition.treatment}
-        for seed in store.experiment.seeds:
-            try:
-                outcome = store.load(condition, seed)
-            except DamagedFileError:
-                outcome = None
-            if outcome is None or outcome.figures is None:
-                missing += 1
-            else:
-                bent += frozen_too_late(condition.settings, outcome.figures)
-                records.append(_record({**names, "seed": seed}, env, condition.settings, outcome))
-        if records:
-            groups[condition.name] = Group(
-                condition.name, condition.setting, condition.treatment, env.market, records
-            )
+        records = []
+        for seed, outcome in outcomes.items():
+            bent += frozen_too_late(condition.settings, outcome.figures or {})
+            records.append(_record({**names, "seed": seed}, env, condition, outcome))
+        gaps.update(gap for record in records for gap in record.gaps)
+        groups[condition.name] = Group(condition, env.unwrapped.market, records)
     if missing:
         notify(f"{store.folder} has {missing:,} unfinished or damaged runs, which are left out.")
     if bent:
         notify(f"{store.folder} has {bent:,} runs {TOO_LATE}")
+    for gap, count in gaps.items():
+        notify(f"{count:,} runs {gap.rstrip('.')}.")
     return groups
 
 
-def scoring_env(settings: Settings) -> MarketEnv:
-    return market_env(settings["score_in"] or settings["market"])
+def diagnose_run(env: ParallelEnv, settings: Settings, outcome: Outcome) -> Diagnosis:
+    """A stored run's greedy policies, from where they were frozen."""
+    figures = outcome.figures
+    if figures is None:
+        raise ValueError("This run is unfinished: run its sweep again.")
+    if "policies" not in outcome.arrays:
+        raise ValueError(figures.get("undiagnosed", "its policies were too many to store"))
+    discount: Any = settings["learner"].get("discount")
+    discount = figures["discounts"] if discount is None else min(discount, MAX_DISCOUNT)
+    start = figures.get("position", figures["state"])
+    return diagnose(env, outcome.arrays["policies"], start, discount)
 
 
-def diagnose_run(env: MarketEnv, settings: Settings, outcome: Outcome) -> Diagnosis:
-    """A stored run's greedy policies, from the state in which its training ended."""
-    if outcome.figures is None or "policies" not in outcome.arrays:
-        raise ValueError(
-            "This run is unfinished, or has too many states for its policies to be stored: "
-            "finish its sweep, or diagnose the result of `train`."
-        )
-    discount = min(settings["learner"]["discount"], 0.9999)
-    return diagnose(env, outcome.arrays["policies"], outcome.figures["state"], discount)
+def over_deviations(
+    report: Diagnosis, figure: Callable[[Deviation], Any], firm: int | None = None
+) -> np.ndarray:
+    """A mean over one firm's deviations, or all, each by how often its occasion arises."""
+    chosen = [k for k, each in enumerate(report.deviations) if firm in (None, each.firm)]
+    figures = [figure(report.deviations[k]) for k in chosen]
+    return np.average(figures, axis=0, weights=report.deviation_shares[chosen])
 
 
-def _record(row: dict[str, Any], env: MarketEnv, settings: Settings, outcome: Outcome) -> Record:
-    figures, arrays = outcome.figures or {}, outcome.arrays
+def _finished(store: Store, condition: Condition) -> Iterator[tuple[int, Outcome]]:
+    for seed in store.experiment.seeds_of(condition):
+        with suppress(DamagedFileError):
+            if (outcome := store.load(condition, seed)) and outcome.figures:
+                yield seed, outcome
+
+
+def _record(
+    row: dict[str, Any], env: ParallelEnv, condition: Condition, outcome: Outcome
+) -> Record:
+    settings, figures, arrays = condition.settings, outcome.figures or {}, outcome.arrays
     curves = Curves(**under("curves", arrays))
     final = {**figures, **arrays}
-    report, response = None, None
-    if diagnosable(env) and "policies" in arrays:
+    report, response, gaps = None, None, []
+    analysed: dict[str, Any] = {}
+    try:
         report = diagnose_run(env, settings, outcome)
-        if settings["score_in"]:
-            final |= vars(report)
-    if settings["score_in"] and report is None:
-        # Only an earlier release stored such a run. Its training figures are another market's.
-        final |= {name: np.nan * np.asarray(final[name]) for name in SCORED}
+        analysed, response = _analysed(report)
+    except ValueError as error:
+        gaps.append(f"have no verdict: {error}")
+    if settings["score_in"]:
+        # Training figures are another market's, so they never stand in for a missing score.
+        final |= {key: getattr(report, key, np.nan * np.asarray(final[key])) for key in SCORED}
     row |= {
         "collusion_index": final["collusion_index"],
         **{f"action_{firm}": value for firm, value in enumerate(final["actions"].tolist())},
@@ -131,23 +170,32 @@ def _record(row: dict[str, Any], env: MarketEnv, settings: Settings, outcome: Ou
         "tv": float(arrays["tv"].mean()),
         "penalty": float(arrays["penalty"].mean()),
         "training_collusion_index": figures["collusion_index"],
+        "training_consumer_surplus": figures["consumer_surplus"],
         "overall_profit": float(curves.overall(curves.profits).mean()),
         "overall_penalty": float(curves.overall(curves.penalty).mean()),
-        "grid_nash": env.market.grid_nash_range[1],
+        "grid_nash": env.unwrapped.market.grid_nash_range[1],
         **{name: figures[name] for name in ("steps", "converged_at", "engine")},
+        "penalty_only": condition.penalty_only,
     }
-    if report is not None:
-        forced = [deviation for deviation in report.deviations if deviation.firm == 0]
-        response = np.mean([deviation.values for deviation in forced], axis=0)
-        row |= {
-            "verdict": str(report.verdict),
-            "cycle_collusion_index": report.collusion_index,
-            "cycle_length": len(report.cycle),
-            "deterred_share": report.deterred_share,
-            "policy_tv": float(report.tv.mean()),
-            "rival_response": float((response[2, 1:] - report.actions[1:]).mean()),
-            "recovered": float(
-                np.mean([d.length is not None and d.length <= QUICK_RETURN for d in forced])
-            ),
-        }
-    return Record(row, curves, response)
+    row |= analysed
+    for key, value in figures.get("measures", {}).items():
+        row[f"measured_{key}" if key in row else key] = value
+    if "unmeasured" in figures:
+        gaps.append(f"lack the columns of {settings['measure']}: {figures['unmeasured']}")
+    return Record(row, curves, response, gaps)
+
+
+def _analysed(report: Diagnosis) -> tuple[dict[str, Any], np.ndarray]:
+    """A diagnosis as columns, and the mean path after firm 0 deviates."""
+    response = over_deviations(report, lambda d: d.values, firm=0)
+    back = over_deviations(report, lambda d: d.length is not None and d.length <= QUICK_RETURN, 0)
+    columns = {
+        "verdict": str(report.verdict),
+        "cycle_collusion_index": report.collusion_index,
+        "cycle_length": len(report.cycle) or None,
+        "deterred_share": report.deterred_share,
+        "policy_tv": float(report.tv.mean()),
+        "rival_response": float((response[2, 1:] - report.actions[1:]).mean()),
+        "recovered": float(back),
+    }
+    return columns, response

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from curb_agents import Diagnosis, diagnose
-from curb_benchmarks.planning.settings import market_env
+from curb_benchmarks.planning.assembly import market_env
+from curb_benchmarks.planning.own import is_own
 from curb_benchmarks.text import read_text
 from curb_envs import MarketEnv
 
@@ -18,6 +19,11 @@ PROFIT_TOLERANCE = 1e-3
 
 def market_for(table: dict[str, Any]) -> MarketEnv:
     """The market of a strategy file. Bertrand has Calvano et al.'s grid, unless it is given one."""
+    if is_own(table["name"]):
+        raise ValueError(
+            f"--market {table['name']} is code, which only `curb run` imports: call "
+            "curb_agents.diagnose with it from Python."
+        )
     return market_env({"grid": "calvano", **table} if table["name"] == "bertrand" else table)
 
 

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from curb_agents import Diagnosis, Verdict
+from curb_agents import Deviation, Diagnosis, Verdict
 from curb_benchmarks.analysis.inspection import Reports
+from curb_benchmarks.analysis.results import over_deviations
 from curb_benchmarks.output import strategies, style, tables, terminal
 from curb_benchmarks.output.tables import Table
 from curb_benchmarks.text import file_name
@@ -27,15 +28,20 @@ def summarise(name: str, reports: Mapping[int, Diagnosis]) -> Table:
     """Figures are averaged within a run, over deviators and the cycle, and then over runs."""
     every = list(reports.values())
     lengths = np.bincount([min(len(report.cycle), 3) for report in every], minlength=4)
-    paths = np.mean([_deviator_and_rivals(report) for report in every], axis=0)
-    lost = np.mean([np.mean([d.lost for d in report.deviations]) for report in every])
+    paths = np.mean([over_deviations(report, _deviator_and_rivals) for report in every], axis=0)
+    lost = np.mean([over_deviations(report, lambda d: d.lost) for report in every])
     action = every[0].market.action_name
     figures = {
         "Strategy profiles": len(every),
         "Collusion index, mean": f"{np.mean([report.collusion_index for report in every]):z.4f}",
         "Cycles of length 1, 2, and 3 or more": ", ".join(map(str, lengths[1:])),
+        **({"Play that stays random": lengths[0]} if lengths[0] else {}),
         "Equilibria on the path": sum(report.is_equilibrium for report in every),
-        "Equilibria in all states": sum(report.is_subgame_perfect for report in every),
+        "Equilibria in all states": (
+            sum(each.is_subgame_perfect for each in every)
+            if _has_one_cycle(every[0])
+            else "not checked"
+        ),
         "Share of deviations that lose money": f"{lost:.4f}",
         **{
             f"{who} mean {action}, periods 1 to 6": ", ".join(f"{value:.3f}" for value in path[1:7])
@@ -57,36 +63,39 @@ def write(folder: Path, reports: Reports, shown: int | None = None) -> list[Path
     panels, paths = [], []
     for name, each in reports.items():
         number = min(each) if shown is None else shown
-        forced = [[d.values for d in report.deviations if d.firm == 0] for report in each.values()]
-        panels.append((name, each[number].market, np.array([np.mean(f, axis=0) for f in forced])))
-        figure = strategies.policies(f"{name}, no. {number}: {each[number].verdict}", each[number])
-        paths.append(style.save(figure, folder, f"policies-{file_name(name)}"))
+        forced = [over_deviations(report, lambda d: d.values, firm=0) for report in each.values()]
+        panels.append((name, each[number].market, np.array(forced)))
+        if _has_one_cycle(shown_one := each[number]):
+            figure = strategies.policies(f"{name}, no. {number}: {shown_one.verdict}", shown_one)
+            paths.append(style.save(figure, folder, f"policies-{file_name(name)}"))
     figure = strategies.responses("Firm 0 is forced to defect in period 1", panels)
     return [style.save(figure, folder, "response"), *paths]
 
 
-def _deviator_and_rivals(report: Diagnosis) -> np.ndarray:
-    return np.mean(
-        [
-            np.column_stack([d.values[:, d.firm], np.delete(d.values, d.firm, 1).mean(axis=1)])
-            for d in report.deviations
-        ],
-        axis=0,
-    )
+def _has_one_cycle(report: Diagnosis) -> bool:
+    """On a Markov chain, the figures that cover every state are slow or refused."""
+    return type(report) is Diagnosis
+
+
+def _deviator_and_rivals(deviation: Deviation) -> np.ndarray:
+    values, firm = deviation.values, deviation.firm
+    return np.column_stack([values[:, firm], np.delete(values, firm, 1).mean(axis=1)])
 
 
 def _row(name: str, number: int, report: Diagnosis) -> dict[str, Any]:
+    whole = _has_one_cycle(report)
+    left = report.value_left.tolist() if whole else []
     return {
         "name": name,
         "number": number,
         "verdict": str(report.verdict),
         "collusion_index": report.collusion_index,
         "surplus_change": report.surplus_change,
-        "cycle_length": len(report.cycle),
+        "cycle_length": len(report.cycle) or None,
         "deterred_share": report.deterred_share,
-        "punishment_depth": float(np.mean([d.depth for d in report.deviations])),
+        "punishment_depth": float(over_deviations(report, lambda d: d.depth)),
         "is_equilibrium": report.is_equilibrium,
-        "is_subgame_perfect": report.is_subgame_perfect,
-        **{f"value_left_{firm}": value for firm, value in enumerate(report.value_left.tolist())},
+        "is_subgame_perfect": report.is_subgame_perfect if whole else None,
+        **{f"value_left_{firm}": value for firm, value in enumerate(left)},
         **{f"tv_{firm}": value for firm, value in enumerate(report.tv.tolist())},
     }

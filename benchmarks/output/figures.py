@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from curb_benchmarks.analysis.results import Group, estimate
 from curb_benchmarks.output import style, tables
 from curb_benchmarks.output.strategies import responses
+from curb_benchmarks.planning.conditions import Condition
 
 
 def curves(title: str, groups: Sequence[Group]) -> Figure:
@@ -52,21 +53,32 @@ def finals(title: str, groups: Sequence[Group]) -> Figure:
     return figure
 
 
-def heatmap(title: str, groups: Sequence[Group]) -> Figure:
-    """The mean final collusion index, by setting and treatment."""
-    rows = list(dict.fromkeys(group.setting for group in groups))
-    columns = list(dict.fromkeys(group.treatment for group in groups))
+def heatmap(title: str, groups: Sequence[Group], planned: Sequence[Condition] = ()) -> Figure:
+    """The mean final collusion index, by setting and treatment. `planned` has empty cells too."""
+    planned = planned or [group.condition for group in groups]
+    rows = list(dict.fromkeys(condition.setting for condition in planned))
+    columns = list(dict.fromkeys(condition.treatment for condition in planned))
+    places = {c.name: (rows.index(c.setting), columns.index(c.treatment)) for c in planned}
     means = np.full((len(rows), len(columns)), np.nan)
     for group in groups:
-        place = rows.index(group.setting), columns.index(group.treatment)
-        means[place] = group.column("collusion_index").mean()
+        means[places[group.name]] = group.column("collusion_index").mean()
     figure = Figure(figsize=(min(3.6 + 0.7 * len(columns), 100), min(2 + 0.28 * len(rows), 200)))
     axes = figure.subplots()
     image = axes.imshow(means, cmap="cividis", vmin=0, vmax=1, aspect="auto")
-    for (row, column), mean in np.ndenumerate(means):
-        if not np.isnan(mean):
-            colour = "black" if mean > 0.55 else "white"
-            axes.text(column, row, f"{mean:z.2f}", ha="center", va="center", color=colour)
+    for condition in planned:
+        mean = means[places[condition.name]]
+        text = "" if np.isnan(mean) else tables.marked(f"{mean:z.2f}", condition)
+        colour = "white" if mean <= 0.55 else "black"
+        text, colour = ("n/a", style.GREY) if condition.inapplicable else (text, colour)
+        axes.text(*places[condition.name][::-1], text, ha="center", va="center", color=colour)
+    keys = {
+        f"{tables.PENALTY_MARK} gets the penalty only": any(c.penalty_only for c in planned),
+        f"n/a: {tables.DOES_NOT_APPLY}": any(c.inapplicable for c in planned),
+    }
+    if any(keys.values()):
+        figure.supxlabel(
+            "    ".join(key for key in keys if keys[key]), fontsize=8, color=style.GREY
+        )
     _name_rows(axes, rows)
     names = [style.label(name, 24) for name in columns]
     axes.set_xticks(range(len(columns)), names, rotation=30, ha="right")
@@ -88,7 +100,7 @@ def deviation(title: str, groups: Sequence[Group]) -> Figure:
 
 def table(title: str, groups: Sequence[Group]) -> Figure:
     """Means and standard deviations, set as a picture."""
-    _, header, rows = tables.spreads(title, groups)
+    _, header, rows, _ = tables.spreads(title, groups)
     figure = Figure(figsize=(7.2, min(0.7 + 0.26 * len(rows), 200)))
     axes = figure.subplots()
     axes.axis("off")
@@ -99,13 +111,13 @@ def table(title: str, groups: Sequence[Group]) -> Figure:
 
 
 KINDS: dict[str, Callable[[str, Sequence[Group]], Figure]] = {
-    draw.__name__: draw for draw in (curves, finals, heatmap, deviation, table)
+    draw.__name__: draw for draw in (curves, finals, deviation, table)
 }
 
 
-def draw(kind: str, title: str, groups: Sequence[Group]) -> Figure:
+def draw(kind: str, title: str, groups: Sequence[Group], planned: Sequence[Condition]) -> Figure:
     with style.styled():
-        return KINDS[kind](title, groups)
+        return KINDS[kind](title, groups) if kind in KINDS else heatmap(title, groups, planned)
 
 
 def _scatter(count: int) -> np.ndarray:

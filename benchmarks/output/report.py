@@ -2,39 +2,75 @@
 
 import base64
 import json
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
-
-import jinja2
+from typing import Any, NamedTuple
 
 from curb_agents.archives import replacing
 from curb_benchmarks.analysis import results
 from curb_benchmarks.analysis.results import Group
-from curb_benchmarks.output import figures, style, tables
+from curb_benchmarks.output import leaderboard, tables
+from curb_benchmarks.output.tables import Table
+from curb_benchmarks.planning.conditions import Condition
 from curb_benchmarks.planning.experiment import Experiment, Figure
 from curb_benchmarks.sweeps.store import Store
 from curb_benchmarks.text import file_name
 
+Notify = Callable[[str], object]
 
-def write_files(
-    store: Store, groups: Mapping[str, Group], notify: Callable[[str], object] = print
-) -> list[Path]:
-    """Write the CSV files and the figures, and return the paths of the PNGs."""
+
+class _Exhibit(NamedTuple):
+    """A figure of an experiment, with the conditions that it names and those that have results."""
+
+    figure: Figure
+    planned: list[Condition]
+    shown: list[Group]
+
+    def picture(self) -> Any:
+        from curb_benchmarks.output import figures  # Matplotlib is slow to import.
+
+        return figures.draw(self.figure.kind, self.figure.title, self.shown, self.planned)
+
+    def tables(self) -> dict[str, Table]:
+        """By the ending of their files' names."""
+        groups = {group.name: group for group in self.shown}
+        if self.figure.kind == "leaderboard":
+            ranking = leaderboard.ranking(self.figure.title, self.planned, groups)
+            return {"": ranking, "-cells": leaderboard.cells(self.planned, groups)}
+        return (
+            {"": tables.spreads(self.figure.title, self.shown)}
+            if self.figure.kind == "table"
+            else {}
+        )
+
+
+def headlines(experiment: Experiment, groups: Mapping[str, Group]) -> list[Table]:
+    """What to show of an experiment first: its leaderboards, or else a row for each condition."""
+    exhibits = _exhibits(experiment, groups, notify=lambda _: None)
+    boards = [each.tables()[""] for each in exhibits if each.figure.kind == "leaderboard"]
+    return boards or [_overview(experiment.title, experiment, groups)]
+
+
+def write_files(store: Store, groups: Mapping[str, Group], notify: Notify = print) -> list[Path]:
+    """Write the CSV files and the figures, and return the paths of the main ones."""
+    from curb_benchmarks.output import style
+
     tables.write_results(store.folder, list(groups.values()))
     paths = []
-    for figure, shown in _drawable(store.experiment, groups, notify):
-        name = file_name(figure.name)
-        paths.append(style.save(figures.draw(figure.kind, figure.title, shown), store.folder, name))
-        if figure.kind == "table":
-            _, header, rows = tables.spreads(figure.title, shown)
-            tables.write_csv(store.folder / f"{name}.table.csv", header, rows)
-    return paths
+    for exhibit in _exhibits(store.experiment, groups, notify):
+        name = file_name(exhibit.figure.name)
+        paths.append(style.save(exhibit.picture(), store.folder, name))
+        for ending, table in exhibit.tables().items():
+            paths.append(tables.write_table(store.folder, name + ending, table))
+    return [*paths, store.folder / "summary.csv"]
 
 
-def write_page(folder: Path, notify: Callable[[str], object] = print) -> Path:
+def write_page(folder: Path, notify: Notify = print) -> Path:
     """Write `report.html`, which needs no other file and no network."""
+    import jinja2
+
     sections = [_section(store, notify) for store in Store.find(folder)]
+    sections.sort(key=lambda section: not section["leading"])
     template = (Path(__file__).parent / "report.html.jinja").read_text("utf-8")
     page = jinja2.Environment(autoescape=True).from_string(template).render(sections=sections)
     with replacing(folder / "report.html") as file:
@@ -42,35 +78,47 @@ def write_page(folder: Path, notify: Callable[[str], object] = print) -> Path:
     return folder / "report.html"
 
 
-def _drawable(
-    experiment: Experiment, groups: Mapping[str, Group], notify: Callable[[str], object]
-) -> Iterator[tuple[Figure, Sequence[Group]]]:
+def _exhibits(
+    experiment: Experiment, groups: Mapping[str, Group], notify: Notify
+) -> Iterator[_Exhibit]:
+    by_name = {condition.name: condition for condition in experiment.conditions}
     for figure in experiment.figures:
         if shown := [groups[name] for name in figure.conditions if name in groups]:
             undiagnosed = [group.name for group in shown if group.records[0].response is None]
             if figure.kind == "deviation" and undiagnosed:
                 notify(
-                    f"The figure {figure.name!r} shows no deviation for {undiagnosed}, which have "
-                    "no cycle to deviate from: choose other conditions, or another kind."
+                    f"The figure {figure.name!r} shows no deviation for {undiagnosed}, which are "
+                    "not diagnosed: choose other conditions, or another kind."
                 )
-            yield figure, shown
+            yield _Exhibit(figure, [by_name[name] for name in figure.conditions], shown)
 
 
-def _section(store: Store, notify: Callable[[str], object]) -> dict[str, Any]:
+def _overview(title: str, experiment: Experiment, groups: Mapping[str, Group]) -> Table:
+    absent = [condition for condition in experiment.conditions if condition.inapplicable]
+    return tables.overview(title, list(groups.values()), absent)
+
+
+def _section(store: Store, notify: Notify) -> dict[str, Any]:
+    from curb_benchmarks.output import style
+
     experiment, groups = store.experiment, results.read(store, notify)
-    every, images, extra = list(groups.values()), [], []
-    for figure, shown in _drawable(experiment, groups, notify):
-        if figure.kind == "table":
-            extra.append(tables.spreads(figure.title, shown))
-        else:
-            png = style.encode(figures.draw(figure.kind, figure.title, shown), "png")
-            images.append((figure.title, base64.b64encode(png).decode()))
+    images, leading, extra = [], [], []
+    for exhibit in _exhibits(experiment, groups, notify):
+        found = list(exhibit.tables().values())
+        if exhibit.figure.kind == "leaderboard":
+            leading.append(found.pop(0))
+        if exhibit.figure.kind != "table":
+            png = style.encode(exhibit.picture(), "png")
+            images.append((exhibit.figure.title, base64.b64encode(png).decode()))
+        extra += found
+    every = list(groups.values())
     settings = {condition.name: condition.settings for condition in experiment.conditions}
     return {
         "title": experiment.title,
         "finished": sum(len(group.records) for group in every),
-        "planned": len(experiment.conditions) * len(experiment.seeds),
+        "planned": sum(len(experiment.seeds_of(each)) for each in experiment.conditions),
+        "leading": leading,
         "images": images,
-        "tables": [*extra, tables.overview("Final figures", every), tables.verdicts(every)],
+        "tables": [*extra, _overview("Final figures", experiment, groups), tables.verdicts(every)],
         "settings": json.dumps(settings, indent=1, ensure_ascii=False),
     }

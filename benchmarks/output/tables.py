@@ -12,8 +12,10 @@ import numpy as np
 from curb_agents import Verdict
 from curb_agents.archives import replacing
 from curb_benchmarks.analysis.results import Group, estimate
+from curb_benchmarks.planning.conditions import Condition
 from curb_benchmarks.text import cell, printable
 
+DOES_NOT_APPLY, PENALTY_MARK = "does not apply", "†"
 CURVE_COLUMNS = ("condition", "seed", "step", "collusion_index", "action", "tv", "penalty")
 
 
@@ -21,6 +23,7 @@ class Table(NamedTuple):
     title: str
     header: list[str]
     rows: list[list[str]]
+    notes: Sequence[str] = ()
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
@@ -45,13 +48,13 @@ def write_results(folder: Path, groups: Sequence[Group]) -> None:
     write_csv(folder / "curves.csv", CURVE_COLUMNS, _curve_rows(groups))
 
 
-def overview(title: str, groups: Sequence[Group]) -> Table:
+def overview(title: str, groups: Sequence[Group], absent: Sequence[Condition] = ()) -> Table:
     """The collusion index with its interval, and what consumers face."""
     names = {group.market.action_name for group in groups}
     action = names.pop().capitalize() if len(names) == 1 else "Action"
     rows = [
         [
-            group.name,
+            marked(group.name, group.condition),
             str(len(group.records)),
             f"{estimate(group.column('collusion_index')):.3f}",
             ", ".join(f"{column.mean():.3f}" for column in _actions(group)),
@@ -60,7 +63,21 @@ def overview(title: str, groups: Sequence[Group]) -> Table:
         for group in groups
     ]
     header = ["Condition", "Seeds", "Collusion index [95%]", action, "Consumer surplus"]
-    return Table(title, header, rows)
+    rows += [[condition.name, "", DOES_NOT_APPLY, "", ""] for condition in absent]
+    return Table(title, header, rows, notes_on([*(group.condition for group in groups), *absent]))
+
+
+def marked(text: str, condition: Condition) -> str:
+    return f"{text} {PENALTY_MARK}" if condition.penalty_only else text
+
+
+def notes_on(conditions: Sequence[Condition]) -> list[str]:
+    """What the marks in a table of these conditions mean."""
+    reasons = dict.fromkeys(each.inapplicable for each in conditions if each.inapplicable)
+    notes = [f"{DOES_NOT_APPLY.capitalize()}: {reason}" for reason in reasons]
+    if any(each.penalty_only for each in conditions):
+        notes.insert(0, f"{PENALTY_MARK} Gets the penalty only: this learner takes no injection.")
+    return notes
 
 
 def spreads(title: str, groups: Sequence[Group]) -> Table:
@@ -85,7 +102,16 @@ def verdicts(groups: Sequence[Group]) -> Table:
 def markdown(table: Table) -> str:
     lines = [table.header, ["---"] * len(table.header), *table.rows]
     escaped = [[printable(text).replace("|", r"\|") for text in row] for row in lines]
-    return "\n".join(f"| {' | '.join(row)} |" for row in escaped)
+    text = "\n".join(f"| {' | '.join(row)} |" for row in escaped)
+    return "\n\n".join([text, *table.notes])
+
+
+def write_table(folder: Path, name: str, table: Table) -> Path:
+    """Write a table for a spreadsheet and as Markdown, and return the path of the latter."""
+    write_csv(folder / f"{name}.table.csv", table.header, table.rows)
+    with replacing(path := folder / f"{name}.table.md") as file:
+        file.write(f"{markdown(table)}\n".encode())
+    return path
 
 
 def _actions(group: Group) -> list[np.ndarray]:
@@ -105,7 +131,7 @@ def _field(value: Any) -> Any:
 
 def _curve_rows(groups: Sequence[Group]) -> Iterator[tuple[Any, ...]]:
     for group in groups:
-        for row, curves, _ in group.records:
+        for row, curves, *_ in group.records:
             means = [curve.mean(axis=1) for curve in (curves.actions, curves.tv, curves.penalty)]
             points = np.column_stack([curves.collusion_index, *means]).round(6).tolist()
             for step, point in zip(curves.steps.tolist(), points, strict=True):

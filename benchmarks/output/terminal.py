@@ -1,5 +1,6 @@
 """What the `curb` command prints. Users' text is never read as markup."""
 
+import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -37,11 +38,13 @@ def show(table: "Table") -> None:
         shown.add_row(*(Text(printable(cell)) for cell in row))
     console = Console()
     (console if console.is_terminal else Console(width=200)).print(shown)
+    for note in table.notes:
+        say(printable(note))
 
 
 @contextmanager
-def progress(name: str, total: int) -> Iterator[Callable[[int], None]]:
-    """A function that takes steps done, and shows the share finished and the time left."""
+def forecast(name: str) -> Iterator[Callable[[float, float, bool], None]]:
+    """A function that shows the share done and the seconds left, and whether those are all."""
     console, name = Console(stderr=True), printable(name)
     columns = (
         bars.TextColumn("{task.description}", markup=False),
@@ -50,18 +53,33 @@ def progress(name: str, total: int) -> Iterator[Callable[[int], None]]:
         bars.TimeElapsedColumn(),
         bars.TextColumn("{task.fields[left]}"),
     )
-    began, logged, done = time.monotonic(), -LOG_EVERY, 0
+    began, logged = time.monotonic(), -LOG_EVERY
 
     with bars.Progress(*columns, console=console, disable=not console.is_terminal) as bar:
-        task = bar.add_task(name, total=total, left="starting")
+        task = bar.add_task(name, total=1, left="starting")
 
-        def advance(steps: int) -> None:
-            nonlocal logged, done
-            done, elapsed = done + steps, time.monotonic() - began
-            left = f"{timedelta(seconds=round(elapsed * (total - done) / max(done, 1)))} left"
-            bar.update(task, completed=done, left=left)
-            if not console.is_terminal and (elapsed > logged + LOG_EVERY or done == total):
-                console.print(Text(f"{name}: {done / total:.0%}, {left}"))
+        def advance(share: float, seconds: float, whole: bool) -> None:
+            nonlocal logged
+            elapsed = time.monotonic() - began
+            left = f"{'' if whole else 'at least '}{timedelta(seconds=round(seconds))} left"
+            bar.update(task, completed=share, left=left)
+            if not console.is_terminal and (elapsed > logged + LOG_EVERY or share == 1):
+                console.print(Text(f"{name}: {math.floor(100 * share)}%, {left}"))
                 logged = elapsed
+
+        yield advance
+
+
+@contextmanager
+def progress(name: str, total: int) -> Iterator[Callable[[int], None]]:
+    """The same for `total` pieces of work that cost alike. The function takes those just done."""
+    began, done = time.monotonic(), 0
+    with forecast(name) as show:
+
+        def advance(count: int) -> None:
+            nonlocal done
+            done += count
+            seconds = (time.monotonic() - began) * (total - done) / max(done, 1)
+            show(done / max(total, 1), seconds, True)
 
         yield advance

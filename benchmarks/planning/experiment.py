@@ -3,38 +3,22 @@
 import math
 import tomllib
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 from curb_agents.archives import FORMAT_VERSION, require_version
 from curb_benchmarks.catalog import EXPERIMENTS, built_in
-from curb_benchmarks.planning import grids, idle, settings
-from curb_benchmarks.planning.settings import Settings
+from curb_benchmarks.planning import conditions, grids, idle, own, settings
+from curb_benchmarks.planning.conditions import Condition, at, text
+from curb_benchmarks.planning.grids import Table
 from curb_benchmarks.text import read_text
 from curb_envs.support import checks
 
-FIGURE_KINDS = ("curves", "finals", "heatmap", "deviation", "table")
+FIGURE_KINDS = ("curves", "finals", "heatmap", "deviation", "table", "leaderboard")
 MAX_CONDITIONS, MAX_RUNS, MAX_TOTAL_STEPS = 1_000, 50_000, 10**12
 MAX_FILE_BYTES = 1_000_000
 
 _OWN_KEYS = ("format", "name", "title", "seeds", "first_seed", "condition", "setting", "figure")
-Table = dict[str, Any]
-
-
-@dataclass(frozen=True)
-class Condition:
-    """One row of an experiment: a `treatment` in a `setting`, which may be the empty one."""
-
-    treatment: str
-    setting: str
-    settings: Settings
-
-    @property
-    def name(self) -> str:
-        return f"{self.setting}: {self.treatment}" if self.setting else self.treatment
 
 
 @dataclass(frozen=True)
@@ -53,68 +37,106 @@ class Experiment:
     conditions: list[Condition]
     figures: list[Figure] = field(default_factory=list)
 
+    def seeds_of(self, condition: Condition) -> range:
+        count = 0 if condition.inapplicable else condition.seeds or len(self.seeds)
+        return range(self.seeds.start, self.seeds.start + count)
+
 
 def load_built_in(name: str, seeds: int | None = None, steps: int | None = None) -> Experiment:
-    return load(EXPERIMENTS / f"{checks.choice('experiment', name, built_in())}.toml", seeds, steps)
+    return _load(_shipped(name), seeds, steps, folder=None)
 
 
 def load(path: Path, seeds: int | None = None, steps: int | None = None) -> Experiment:
     """Read and check an experiment file. `seeds` and `steps` replace the file's own."""
-    text = read_text(path, MAX_FILE_BYTES)
-    with _at(str(path)):
-        return parse({"name": path.stem, **tomllib.loads(text)}, seeds, steps)
+    return _load(path, seeds, steps, path.parent)
 
 
-def parse(data: Table, seeds: int | None = None, steps: int | None = None) -> Experiment:
-    """Check an experiment given as the tables of its file."""
+def parse(
+    data: Table, seeds: int | None = None, steps: int | None = None, folder: Path | None = None
+) -> Experiment:
+    """Check an experiment given as the tables of its file. Its own modules may be in `folder`."""
     require_version("The file", checks.integer("format", data.get("format", FORMAT_VERSION)))
     for key in data:
-        checks.choice("key", key, [*_OWN_KEYS, *settings.DEFAULTS, "grid"])
+        checks.choice("key", key, [*_OWN_KEYS, *settings.defaults(), "grid", "extends"])
     if not data.keys() - {"name"}:
         raise ValueError("The file is empty: give it at least one key, such as seeds = 20.")
-    name = _text("name", data["name"])
+    data = _extended(data)
+    name = text("name", data["name"])
+    title = text("title", data.get("title", name))
     count = checks.integer("seeds", data.get("seeds", 20) if seeds is None else seeds, at_least=1)
     first = checks.integer("first_seed", data.get("first_seed", 0), at_most=2**62)
-    base = {key: value for key, value in data.items() if key not in _OWN_KEYS}
+    _within("runs", count, MAX_RUNS)
 
-    rows = [
-        (setting, condition, grids.axes(base, setting, condition))
-        for setting in _tables(data, "setting") or [{}]
-        for condition in _tables(data, "condition") or [{}]
-    ]
-    size = sum(math.prod(len(axis.values) for axis in axes) for *_, axes in rows)
-    _within("conditions", size, MAX_CONDITIONS)
-    _within("runs", size * count, MAX_RUNS)
-    conditions = [
-        _condition(base, setting, condition, point, steps)
-        for setting, condition, axes in rows
-        for point in grids.points(axes)
-    ]
-    _within("steps", count * sum(c.settings["steps"] for c in conditions), MAX_TOTAL_STEPS)
-    names = _distinct("condition", [condition.name for condition in conditions])
+    rows = _rows(data, steps)
+    rows = rows if seeds is None else [replace(row, seeds=None) for row in rows]
+    planned = Experiment(name, title, range(first, first + count), rows)
+    sizes = [(len(planned.seeds_of(row)), row.settings.get("steps", 0)) for row in rows]
+    _within("runs", sum(runs for runs, _ in sizes), MAX_RUNS)
+    _within("steps", sum(runs * length for runs, length in sizes), MAX_TOTAL_STEPS)
+    names = _distinct("condition", [row.name for row in rows])
     figures = [_figure(table, names) for table in _tables(data, "figure")]
     _distinct("figure", [figure.name for figure in figures])
-    for condition in conditions:
-        with _at(f"condition {condition.name!r}"):
-            settings.check(condition.settings)
-    notes = idle.notes([condition.settings for condition in conditions])
-    if steps is not None and any(a.key == "steps" and a.varies for *_, row in rows for a in row):
-        notes.append("--steps replaces the grid over steps, whatever the names say: leave it out.")
-    for note in notes:
-        warnings.warn(note, stacklevel=2)
-    title = _text("title", data.get("title", name))
     if not figures:
         kind = "heatmap" if "setting" in data else "curves" if len(names) <= 8 else "finals"
         figures = [Figure("collusion", title, kind, names)]
-    return Experiment(name, title, range(first, first + count), conditions, figures)
+
+    if folder and any(own.names_in(row.settings) for row in rows):
+        own.search(folder)
+    rows = [conditions.rehearsed(row) for row in rows]
+    if all(row.inapplicable for row in rows):
+        raise ValueError(f"No condition applies. {rows[0].name!r}: {rows[0].inapplicable}")
+    for note in idle.notes([row.settings for row in rows if not row.inapplicable]):
+        warnings.warn(note, stacklevel=2)
+    return replace(planned, conditions=rows, figures=figures)
 
 
-@contextmanager
-def _at(place: str) -> Iterator[None]:
-    try:
-        yield
-    except (ValueError, RecursionError) as error:
-        raise ValueError(f"{place}: {error}") from None
+def _shipped(name: str) -> Path:
+    return EXPERIMENTS / f"{checks.choice('experiment', name, built_in())}.toml"
+
+
+def _load(path: Path, seeds: int | None, steps: int | None, folder: Path | None) -> Experiment:
+    content = read_text(path, MAX_FILE_BYTES)
+    with at(str(path)):
+        return parse({"name": path.stem, **tomllib.loads(content)}, seeds, steps, folder)
+
+
+def _extended(data: Table) -> Table:
+    """A file laid over the built-in experiment that it `extends`. Its rows follow that one's."""
+    if "extends" not in data:
+        return data
+    base = tomllib.loads(_shipped(data["extends"]).read_text("utf-8"))
+    merged = {key: value for key, value in {**base, **data}.items() if key != "extends"}
+    for key in base.keys() & data.keys():
+        if isinstance(base[key], list):
+            merged[key] = [*base[key], *_tables(data, key)]
+        elif isinstance(base[key], dict) and isinstance(data[key], dict):
+            merged[key] = {**base[key], **data[key]}
+    return merged
+
+
+def _rows(data: Table, steps: int | None) -> list[Condition]:
+    base = {key: value for key, value in data.items() if key not in _OWN_KEYS}
+    treatments = _tables(data, "condition")
+    crossed = [
+        (setting, condition, grids.axes(base, setting, condition))
+        for setting in _tables(data, "setting") or [{}]
+        for condition in treatments or [{}]
+    ]
+    size = sum(math.prod(len(axis.values) for axis in axes) for *_, axes in crossed)
+    _within("conditions", size, MAX_CONDITIONS)
+    if steps is not None and any(a.key == "steps" and a.varies for *_, row in crossed for a in row):
+        warnings.warn(
+            "--steps replaces the grid over steps, whatever the names say: leave it out.",
+            stacklevel=2,
+        )
+    rows = [
+        conditions.build(base, setting, condition, point, steps)
+        for setting, condition, axes in crossed
+        for point in grids.points(axes)
+    ]
+    for name in (name for condition in treatments for name in conditions.only_in(condition, [])):
+        checks.choice("setting in only_in", name, dict.fromkeys(row.setting for row in rows))
+    return rows
 
 
 def _within(what: str, size: int, limit: int) -> None:
@@ -122,12 +144,6 @@ def _within(what: str, size: int, limit: int) -> None:
         raise ValueError(
             f"The sweep has {size:,} {what}; the limit is {limit:,}. Make it smaller, or split it."
         )
-
-
-def _text(key: str, value: Any) -> str:
-    if not isinstance(value, str) or not 0 < len(value) <= 1000:
-        raise ValueError(f"{key}={value!r:.80} is not valid: use text of 1 to 1,000 characters.")
-    return value
 
 
 def _distinct(what: str, names: list[str]) -> list[str]:
@@ -145,48 +161,15 @@ def _tables(data: Table, key: str) -> list[Table]:
     return tables
 
 
-def _condition(
-    base: Table, setting: Table, condition: Table, point: list[grids.Choice], steps: int | None
-) -> Condition:
-    names = [
-        _text("name", layer["name"]) if "name" in layer else "" for layer in (setting, condition)
-    ]
-    layers = [
-        {key: value for key, value in layer.items() if key not in ("name", "grid")}
-        for layer in (base, setting, condition)
-    ]
-    for choice in point:
-        value, slot = choice.value, f"{{{choice.key}}}"
-        shown = f"{value:g}" if type(value) is float else str(value)
-        if choice.varies and not any(slot in name for name in names):
-            names[1] = f"{names[1]} {choice.key.rpartition('.')[2]}={slot}".strip()
-        names = [name.replace(slot, shown) for name in names]
-    layers += grids.layers(point)
-    with _at(f"condition {': '.join(filter(None, names))!r}" if any(names) else "settings"):
-        resolved = settings.resolve(settings.merge(*layers))
-        if steps is not None:
-            _rescale(resolved, checks.integer("steps", steps, at_least=1))
-    return Condition(names[1] or ("CURB" if resolved["curb"] else "plain"), names[0], resolved)
-
-
-def _rescale(resolved: Settings, steps: int) -> None:
-    """Change a run's length, keeping CURB's start and stop at the same fractions of it."""
-    for key in ("start", "stop"):
-        if resolved["curb"] and resolved["curb"][key]:
-            moment = checks.integer(key, resolved["curb"][key])
-            resolved["curb"][key] = moment * steps // resolved["steps"]
-    resolved["steps"] = steps
-
-
 def _figure(table: Table, names: list[str]) -> Figure:
     for key in table:
         checks.choice("key in [[figure]]", key, ("name", "title", "kind", "conditions"))
-    name, shown = _text("figure.name", table.get("name")), table.get("conditions", names)
+    name, shown = text("figure.name", table.get("name")), table.get("conditions", names)
     if not isinstance(shown, list) or not shown:
         raise ValueError(f"figure.conditions={shown!r} is not valid: list conditions by name.")
     return Figure(
         name,
-        _text("figure.title", table.get("title", name)),
+        text("figure.title", table.get("title", name)),
         checks.choice("figure.kind", table.get("kind", "curves"), FIGURE_KINDS),
         [checks.choice("condition", each, names) for each in shown],
     )

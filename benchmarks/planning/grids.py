@@ -68,11 +68,11 @@ def layers(point: list[Choice]) -> list[Table]:
 
 def _fixed(layer: Table) -> Table:
     """A layer's own values, by dotted key."""
-    fixed = {}
+    fixed: Table = {}
     for key, value in layer.items():
         if isinstance(value, dict):
             fixed |= {f"{key}.{inner}": each for inner, each in value.items()}
-        elif key != "name":
+        elif key not in ("name", "seeds"):
             fixed[key] = value
     return fixed
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from curb_benchmarks.planning.settings import Settings, injects, resolve
+from curb_benchmarks.planning.settings import Settings, filled, injects, remedies
 
 # A table, its key, when the key is idle, and why.
 RULES: list[tuple[str, str, Callable[[Settings], bool], str]] = [
@@ -34,12 +34,13 @@ def _changed(settings: Settings, table: str, key: str) -> Any:
     if not given or key not in given:
         return False
     bare = {"name": given["name"]} if "name" in given else {}
-    return given[key] != resolve({table: bare})[table][key]
+    return given[key] != filled(table, bare).get(key)
 
 
 def _never_starts(settings: Settings) -> Iterator[str]:
-    if settings["curb"] and settings["curb"]["start"] >= settings["steps"]:
-        yield (
-            f"curb.start = {settings['curb']['start']:,} is not before the last of "
-            f"{settings['steps']:,} steps, so the remedy never acts: start it earlier."
-        )
+    for name, table in remedies(settings).items():
+        if table.get("start", 0) >= settings["steps"]:
+            yield (
+                f"{name}.start = {table['start']:,} is not before the last of "
+                f"{settings['steps']:,} steps, so the remedy never acts: start it earlier."
+            )

@@ -1,46 +1,48 @@
-"""A condition's settings: plain data that names a market, a learner and a form of CURB."""
+"""A condition's settings: plain data that names a market, a learner and remedies."""
 
 import inspect
 import json
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any
 
-import curb_agents
-from curb_agents import Role
-from curb_agents.diagnostics.diagnosis import diagnosable
-from curb_agents.training.state import Run
+from curb_agents.learners.registry import learner_class
+from curb_benchmarks.planning.own import is_own
 from curb_envs import MarketEnv
-from curb_envs.registry import MARKETS, make_env
+from curb_envs.registry import MARKETS
 from curb_envs.support import checks
-from curb_wrappers import CURB, OffPath, Recorded, RewardPercentile
+from curb_wrappers.registry import REMEDIES
 
 Settings = dict[str, Any]
 
-LEARNERS = {"q": "QLearner", "dqn": "DQNLearner"}
-CRITERIA: dict[str, Callable[..., Any]] = {"path": OffPath, "percentile": RewardPercentile}
 CONTROLS = ("none", "constant", "yoked")
-DEFAULTS: Settings = {
+ALWAYS: Settings = {
     "steps": 3_000_000,
     "until_converged": False,
     "control": "none",
-    "market": {},
-    "learner": {},
+    "market": {"name": "bertrand"},
+    "learner": {"name": "q"},
     "curb": False,
     "score_in": False,
 }
-TABLES = ("market", "learner", "curb", "score_in")
-MAX_POLICY_STATES = 1_000_000
+"""The keys that all stored settings have. The others are kept only where they are switched on."""
+UNLESS_GIVEN = ("observation", "payoffs")
+"""Arguments that are stored only where a file gives them."""
+NOT_DATA = ("render_mode", "callbacks")
+
+
+def defaults() -> Settings:
+    return {**ALWAYS, **dict.fromkeys([*REMEDIES, "remedy", "continuous", "measure"], False)}
 
 
 def merge(*layers: Mapping[str, Any]) -> Settings:
     """Lay settings over one another. Tables are merged key by key; `false` switches one off."""
-    merged = dict(DEFAULTS)
+    merged = defaults()
+    optional = [*REMEDIES, "remedy", "score_in"]
     for layer in layers:
         for key, value in layer.items():
-            checks.choice("key", key, DEFAULTS)
-            if key in TABLES and not (value is False and DEFAULTS[key] is False):
-                if not (isinstance(value, dict) or (value is True and key == "curb")):
+            checks.choice("key", key, merged)
+            if key in ("market", "learner") or (key in optional and value is not False):
+                if not (isinstance(value, dict) or (value is True and key in REMEDIES)):
                     raise ValueError(f"{key}={value!r} is not valid: use a table, [{key}].")
                 value = {**(merged[key] or {}), **({} if value is True else value)}
             merged[key] = value
@@ -48,98 +50,67 @@ def merge(*layers: Mapping[str, Any]) -> Settings:
 
 
 def resolve(settings: Settings) -> Settings:
-    """The same settings with every key checked and every default written out."""
+    """The same settings with every key checked, and every built-in default written out."""
     full = merge(settings)
-    for key in ("market", "score_in"):
+    if full["remedy"] is not False and not is_own(name := full["remedy"].get("name")):
+        checks.choice("remedy.name", name, [*REMEDIES, "none"])
+        full = merge(
+            full, {"remedy": False}, {} if name == "none" else {name: options(full["remedy"])}
+        )
+    for key in ("market", "score_in", "learner", *REMEDIES):
         if full[key] is not False:
-            name = checks.choice(f"{key}.name", full[key].get("name", "bertrand"), MARKETS)
-            known = _defaults(MARKETS[name]) | _defaults(MarketEnv, "observation", "render_mode")
-            full[key] = _filled(key, full[key], {"name": name, **known})
-    name = checks.choice("learner.name", full["learner"].get("name", "q"), LEARNERS)
-    known = _defaults(getattr(curb_agents, LEARNERS[name]))
-    full["learner"] = _filled("learner", full["learner"], {"name": name, **known})
-    if full["curb"] is not False:
-        full["curb"] = _filled("curb", full["curb"], _defaults(CURB, "callbacks", "payoffs"))
+            full[key] = filled(key, full[key])
     if checks.choice("control", full["control"], CONTROLS) != "none" and full["curb"] is False:
         raise ValueError(f"control={full['control']!r} replaces CURB's TV: add a [curb] table.")
     full["steps"] = checks.integer("steps", full["steps"], at_least=1)
-    return json.loads(json.dumps(full, default=str))
+    checks.flag("continuous", full["continuous"])
+    if full["measure"] is not False and not is_own(full["measure"]):
+        raise ValueError(f'measure={full["measure"]!r} is not valid: write "module:function".')
+    kept = {key: value for key, value in full.items() if key in ALWAYS or value is not False}
+    return json.loads(json.dumps(kept, default=str))
 
 
-def check(settings: Settings) -> None:
-    """Build everything once, so that a bad value is found before any training."""
-    start(settings, seed=0).close()
-    if settings["score_in"]:
-        trained, scored = market_env(settings["market"]), market_env(settings["score_in"])
-        roles = [Role.of(env, "firm_0") for env in (trained, scored)]
-        spaces = [(role.observation_space, role.action_space) for role in roles]
-        if spaces[0] != spaces[1] or not diagnosable(scored):
-            raise ValueError(
-                f"score_in is {scored.market.name} with the spaces {spaces[1]}: use a market "
-                f"without chance that has the spaces of training, {spaces[0]}."
-            )
-        if not policies_fit(trained):
-            raise ValueError(
-                f"score_in needs the policies of {trained.game.memory.n_states:,} states, which "
-                "are too many to store: use less memory, fewer firms or fewer actions."
-            )
+def filled(key: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    """One table with its defaults. A user's own part has none: that would take importing it."""
+    if key in REMEDIES:
+        known = _defaults(REMEDIES[key])
+    elif is_own(name := given.get("name", ALWAYS["market"]["name"])):
+        return dict(given)
+    elif key == "learner":
+        known = {"name": name, **_defaults(learner_class(name))}
+    else:
+        market = MARKETS[checks.choice(f"{key}.name", name, MARKETS)]
+        known = {"name": name, **_defaults(market), **_defaults(MarketEnv)}
+    for each in given:
+        checks.choice(f"key in [{key}]", each, known)
+    return {each: value for each, value in known.items() if each not in UNLESS_GIVEN} | dict(given)
 
 
-def policies_fit(env: MarketEnv) -> bool:
-    """Whether a run's policies are few enough to be stored and diagnosed."""
-    states = env.game.memory.n_states
-    return states <= MAX_POLICY_STATES and states * max(env.market.shape) <= checks.MAX_CELLS
-
-
-def market_env(market: Mapping[str, Any]) -> MarketEnv:
-    return make_env(market["name"], **_options(market))
-
-
-def start(settings: Settings, seed: int, tv: Recorded | None = None, **options: Any) -> Run:
-    """A run at its first step. A control is given the `tv` that replaces its own."""
-    env: Any = market_env(settings["market"])
-    if settings["curb"]:
-        curb = dict(settings["curb"])
-        if curb["injection"] is False or curb["injection"] == "none":
-            curb["injection"] = None
-        if isinstance(criterion := curb["criterion"], dict):
-            make = CRITERIA[checks.choice("curb.criterion.name", criterion.get("name"), CRITERIA)]
-            curb["criterion"] = make(
-                **_filled("curb.criterion", _options(criterion), _defaults(make))
-            )
-        if tv is not None:
-            curb["divergence"] = tv
-        env = CURB(env, **curb)
-    learner = getattr(curb_agents, LEARNERS[settings["learner"]["name"]])
-    return Run(
-        env,
-        partial(learner, **_options(settings["learner"])),
-        settings["steps"],
-        seed,
-        until_converged=settings["until_converged"],
-        **options,
-    )
-
-
-def _options(table: Mapping[str, Any]) -> dict[str, Any]:
+def options(table: Mapping[str, Any]) -> dict[str, Any]:
+    """A table's arguments."""
     return {key: value for key, value in table.items() if key != "name"}
 
 
-def _defaults(function: Callable[..., Any], *hidden: str) -> dict[str, Any]:
-    return {
-        name: parameter.default
-        for name, parameter in inspect.signature(function).parameters.items()
-        if parameter.default is not parameter.empty and name not in hidden
-    }
+def remedies(settings: Settings) -> dict[str, dict[str, Any]]:
+    """The tables of the registered remedies that are on, innermost first."""
+    return {name: settings[name] for name in REMEDIES if settings.get(name, False) is not False}
 
 
-def _filled(table: str, given: Mapping[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
-    for key in given:
-        checks.choice(f"key in [{table}]", key, defaults)
-    return {**defaults, **given}
+def label(name: str) -> str:
+    """A remedy's name in a table or a title."""
+    title = REMEDIES[name].__name__ if name in REMEDIES else name.rpartition(":")[2]
+    return title if title.isupper() or name not in REMEDIES else name.replace("_", " ")
 
 
 def injects(settings: Settings) -> bool:
     """Whether CURB sends synthetic transitions."""
     curb = settings["curb"]
     return bool(curb and curb["injection"] not in (False, "none") and curb["inject_count"])
+
+
+def _defaults(function: Callable[..., Any]) -> dict[str, Any]:
+    return {
+        name: parameter.default
+        for name, parameter in inspect.signature(function).parameters.items()
+        if parameter.default is not parameter.empty and name not in NOT_DATA
+    }

@@ -4,7 +4,8 @@ import numpy as np
 
 from curb_agents import Curves
 from curb_agents.training.state import Run
-from curb_benchmarks.planning.settings import Settings, start
+from curb_benchmarks.planning.assembly import start
+from curb_benchmarks.planning.settings import Settings
 from curb_wrappers import Recorded
 
 DONOR_SEEDS = 1_000_000

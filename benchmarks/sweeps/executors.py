@@ -5,6 +5,7 @@ import os
 import signal
 import sys
 import threading
+import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import (
     BrokenExecutor,
@@ -14,6 +15,10 @@ from concurrent.futures import (
     ThreadPoolExecutor,
 )
 from contextlib import contextmanager
+from typing import Any
+
+from curb_benchmarks.planning.rehearsal import PENALTY_ONLY
+from curb_benchmarks.sweeps import compiling
 
 Pool = tuple[Executor, Callable[[], int]]
 """An executor, and a function that counts its workers now."""
@@ -37,11 +42,13 @@ def threads(jobs: int) -> Iterator[Pool]:
 
 @contextmanager
 def processes(jobs: int) -> Iterator[Pool]:
-    """For networks, whose many small operations hold the GIL."""
+    """For networks and for Python code, which hold the GIL."""
     jobs = min(jobs, WINDOWS_WORKERS) if sys.platform == "win32" else jobs
     others = set(multiprocessing.active_children())
     context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(jobs, context, initializer=_follow_parent) as pool:
+    with ProcessPoolExecutor(
+        jobs, context, initializer=_prepare, initargs=(context.Lock(),)
+    ) as pool:
         try:
             yield pool, lambda: jobs
         except BrokenExecutor as error:
@@ -91,6 +98,13 @@ def cluster(address: str, notify: Callable[[str], object] = print) -> Iterator[P
             raise WorkersLost(
                 f"The Dask scheduler at {address} is gone: start it again."
             ) from error
+
+
+def _prepare(first: Any) -> None:
+    """Set a worker up. Only the one that takes the lock `first` says that it compiles."""
+    _follow_parent()
+    warnings.filterwarnings("ignore", PENALTY_ONLY)
+    compiling.announce(lambda notice: first.acquire(block=False) and print(notice, file=sys.stderr))
 
 
 def _follow_parent() -> None:

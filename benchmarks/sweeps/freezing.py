@@ -22,7 +22,8 @@ def freeze_at(settings: Settings, run: Run) -> int:
     """The run's last step, or the step before an injection that would still be recent then."""
     # A replay buffer takes an injection without any change of policy.
     bends = any(
-        hasattr(one, "inject") and not hasattr(one, "replay") for one in run.learners.values()
+        hasattr(one, "inject") and not (hasattr(one, "replay") or hasattr(one, "model"))
+        for one in run.learners.values()
     )
     return _before_recent_injection(settings) if bends else settings["steps"]
 

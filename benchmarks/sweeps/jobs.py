@@ -2,17 +2,17 @@
 
 import functools
 from collections import defaultdict
-from contextlib import ExitStack, suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
 from importlib import metadata
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from curb_agents.diagnostics.policies import tabulate
+from curb_agents import Result, position_of
+from curb_agents.diagnostics.policies import discount_of
 from curb_agents.training import engines
-from curb_benchmarks.planning import settings
+from curb_benchmarks.planning import assembly, own, rehearsal
 from curb_benchmarks.planning.settings import Settings
-from curb_benchmarks.sweeps import controls
+from curb_benchmarks.sweeps import compiling, controls
 from curb_benchmarks.sweeps.freezing import freeze_at
 from curb_envs.support.arrays import Arrays, arrays_in, prefixed, under
 
@@ -28,44 +28,51 @@ class Job(NamedTuple):
 class Outcome(NamedTuple):
     """How far a run got: its result's `figures` and arrays, or no figures and a checkpoint.
 
-    `packages` are the versions on the machine that did the work.
+    `packages` are the versions on the machine that did the work, and `effort` the steps that it
+    took just now, a donor's among them, with their seconds.
     """
 
     steps: int
     figures: dict[str, Any] | None
     arrays: Arrays
     packages: dict[str, str]
+    effort: tuple[int, float] = (0, 0.0)
 
 
 def work(jobs: list[Job], steps: int) -> list[Outcome]:
     """Take about `steps` more steps of each run. Networks among them train as one batch."""
+    began = compiling.clock()
     with ExitStack() as stack:
         tasks = [stack.enter_context(_Task(job)) for job in jobs]
         _advance(tasks, steps)
         _advance([task for task in tasks if task.take_over()], steps)
-        frozen = [task for task in tasks if task.freeze()]
-        _advance(frozen, steps)
-        return [task.outcome() for task in tasks]
+        _advance([task for task in tasks if task.freeze()], steps)
+        outcomes = [task.outcome() for task in tasks]
+    seconds = (compiling.clock() - began) / len(jobs)
+    return [o._replace(effort=(t.taken, seconds)) for o, t in zip(outcomes, tasks, strict=True)]
 
 
 def _advance(tasks: list["_Task"], steps: int) -> None:
     together = defaultdict(list)
     for task in tasks:
         together[task.stride(steps)].append(task)
+        task.taken -= task.run.taken
     for stride, group in together.items():
         names = engines.advance([task.run for task in group], stride)
         for task, name in zip(group, names, strict=True):
             task.engine = name
+            task.taken += task.run.taken
 
 
 class _Task:
     """A job's way to its result: a control's donor, training, freezing, and the last steps."""
 
     engine: str
+    taken = 0
 
     def __init__(self, job: Job) -> None:
         self.settings, self.seed, saved = job.settings, job.seed, job.checkpoint or {}
-        self.frozen: tuple[int, int, Arrays] | None = None
+        self.frozen: tuple[dict[str, Any], Arrays] | None = None
         self.tv, self.put_off = saved.get("borrowed_tv"), None
         self.lending = self.settings["control"] != "none" and self.tv is None
         if self.lending:
@@ -107,39 +114,63 @@ class _Task:
 
     def freeze(self) -> bool:
         """Take down the greedy policies, if the time has come."""
-        run, env = self.run, self.run.env.unwrapped
+        run = self.run
         if self.lending or not (run.finished or run.taken >= freeze_at(self.settings, run)):
             return False
-        arrays = {}
-        if settings.policies_fit(env):
-            policies = tabulate(env, run.learners)
-            arrays["policies"] = policies.astype(np.min_scalar_type(max(env.market.shape)))
-        self.frozen = run.taken, env.state_index, arrays
+        figures, arrays = {"frozen_at": run.taken, "state": run.env.unwrapped.state_index}, {}
+        with _noting(figures, "undiagnosed"):
+            arrays["policies"] = rehearsal.policies_of(self.settings, run)
+            figures["position"] = position_of(run.env)
+            figures["discounts"] = [discount_of(each) for each in run.learners.values()]
+        self.frozen = figures, arrays
         return True
 
     def outcome(self) -> Outcome:
+        packages = _packages() | own.sources(self.settings)
         if self.lending:
-            return Outcome(0, None, prefixed("donor", self.run.snapshot()), _packages())
+            return Outcome(0, None, prefixed("donor", self.run.snapshot()), packages)
         if self.frozen is None:
             borrowed = {} if self.tv is None else {"borrowed_tv": self.tv}
-            return Outcome(self.run.taken, None, self.run.snapshot() | borrowed, _packages())
-        result, (frozen_at, state, arrays) = self.run.result(self.engine), self.frozen
+            return Outcome(self.run.taken, None, self.run.snapshot() | borrowed, packages)
+        result, (figures, arrays) = self.run.result(self.engine), self.frozen
+        if name := self.settings.get("measure"):
+            with _noting(figures, "unmeasured"):
+                found = own.find(name)(self.run.env, result, self._retrain)
+                figures["measures"] = {str(key): float(value) for key, value in found.items()}
+        if "undiagnosed" not in figures:
+            with _noting(figures, "undiagnosed"):
+                rehearsal.require_plain_play(self.settings, self.run)
+        arrays = {} if "undiagnosed" in figures else arrays
         scalars = ("collusion_index", "consumer_surplus", "steps", "converged_at", "engine")
-        figures = {name: getattr(result, name) for name in scalars}
-        figures |= {"frozen_at": frozen_at, "state": state}
+        figures |= {name: getattr(result, name) for name in scalars}
         arrays |= {name: getattr(result, name) for name in ("profits", "actions", "tv", "penalty")}
         arrays |= prefixed("curves", arrays_in(result.curves))
-        return Outcome(result.steps, figures, arrays, _packages())
+        return Outcome(result.steps, figures, arrays, packages)
+
+    def _retrain(self, seed: int) -> Result:
+        if self.tv is not None:
+            raise ValueError("a control cannot be trained again on another seed")
+        with closing(assembly.start(self.settings, seed)) as run:
+            return run.result(*engines.advance([run]))
 
     def _start(self) -> None:
         tv = None if self.tv is None else controls.borrowed(self.settings, self.tv)
-        self.run = settings.start(self.settings, self.seed, tv)
+        self.run = assembly.start(self.settings, self.seed, tv)
+
+
+@contextmanager
+def _noting(figures: dict[str, Any], key: str) -> Iterator[None]:
+    """A finished run is kept even if its analysis fails, with the reason under `key`."""
+    try:
+        yield
+    except Exception as error:
+        figures[key] = str(error) if isinstance(error, ValueError) else repr(error)
 
 
 @functools.cache
 def _packages() -> dict[str, str]:
     versions = {}
-    for package in ("curb-marl", "numpy", "numba", "torch"):
+    for package in ("curb-marl", "numpy", "numba", "torch", "stable-baselines3"):
         with suppress(metadata.PackageNotFoundError):
             versions[package] = metadata.version(package)
     return versions

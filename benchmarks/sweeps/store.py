@@ -1,26 +1,35 @@
 """An experiment's folder of results.
 
 experiment.json                         the conditions, seeds and figures
+runs/CONDITION/market.npz               the market, where it is a user's own
 runs/CONDITION/seed-N/run_config.json   every parameter of one run
 runs/CONDITION/seed-N/result.npz        its figures, curves and policies
 runs/CONDITION/seed-N/checkpoint.npz    only while it is unfinished
 """
 
 import json
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Self
 
+from pettingzoo import ParallelEnv
+
 from curb_agents import archives
 from curb_agents.archives import FORMAT_VERSION, DamagedFileError
 from curb_agents.training.state import CHECKPOINT_VERSION
-from curb_benchmarks.planning import settings
-from curb_benchmarks.planning.experiment import Condition, Experiment, Figure
+from curb_benchmarks.planning import assembly, own, settings
+from curb_benchmarks.planning.conditions import Condition
+from curb_benchmarks.planning.experiment import Experiment, Figure
+from curb_benchmarks.sweeps import markets
 from curb_benchmarks.sweeps.jobs import Outcome
 from curb_benchmarks.text import file_name
 
 MANIFEST, CONFIG = "experiment.json", "run_config.json"
 RESULT, CHECKPOINT = "result.npz", "checkpoint.npz"
+_ABOUT_A_RUN = ("format_version", "condition", "seed", "packages")
+MANIFEST_VERSION = 2
+"""In version 1, a condition had only a treatment, a setting and settings."""
 VERSIONS = {RESULT: FORMAT_VERSION, CHECKPOINT: CHECKPOINT_VERSION}
 
 
@@ -46,7 +55,7 @@ class Store:
 
     @classmethod
     def open(cls, folder: Path) -> Self:
-        stored = read_json(folder / MANIFEST)
+        stored = read_json(folder / MANIFEST, MANIFEST_VERSION)
         try:
             experiment = Experiment(
                 stored["name"],
@@ -71,7 +80,11 @@ class Store:
         self.folder.mkdir(parents=True, exist_ok=True)
         seeds = self.experiment.seeds
         described = {**asdict(self.experiment), "seeds": len(seeds), "first_seed": seeds.start}
-        _write_json(self.folder / MANIFEST, described)
+        _write_json(self.folder / MANIFEST, described, MANIFEST_VERSION)
+        for condition in self.experiment.conditions:
+            for key in ("market", "score_in"):
+                if (table := condition.settings.get(key)) and own.is_own(table["name"]):
+                    self._keep_market(self.run_folder(condition, 0).parent / f"{key}.npz", table)
 
     def run_folder(self, condition: Condition, seed: int) -> Path:
         return self.folder / "runs" / file_name(condition.name) / f"seed-{seed}"
@@ -102,6 +115,27 @@ class Store:
         for name in (RESULT, CHECKPOINT):
             (self.run_folder(condition, seed) / name).unlink(missing_ok=True)
 
+    def _keep_market(self, path: Path, table: dict[str, Any]) -> None:
+        market = assembly.market_env(table).market
+        with suppress(DamagedFileError):
+            if any(path.parent.glob("seed-*")) and not markets.same(markets.load(path), market):
+                raise ValueError(
+                    f"{table['name']} now gives another market than the one in {path.parent}: "
+                    "choose another --out, or remove that folder."
+                )
+        path.parent.mkdir(parents=True, exist_ok=True)
+        markets.save(path, market)
+
+
+def scoring_env(run_folder: Path, given: dict[str, Any]) -> ParallelEnv:
+    """Where a stored run's policies are played. It imports nothing of a user's own."""
+    key = "score_in" if given.get("score_in") else "market"
+    stored = (
+        markets.load(run_folder.parent / f"{key}.npz") if own.is_own(given[key]["name"]) else None
+    )
+    env = assembly.market_env(given[key], stored)
+    return env if key == "score_in" else assembly.as_displayed(env, given)
+
 
 def load_run(folder: Path) -> tuple[dict[str, Any], Outcome] | None:
     """The configuration and the result or checkpoint in a run's folder."""
@@ -115,43 +149,47 @@ def load_run(folder: Path) -> tuple[dict[str, Any], Outcome] | None:
     return None
 
 
-def read_json(path: Path) -> dict[str, Any]:
+def read_json(path: Path, newest: int = FORMAT_VERSION) -> dict[str, Any]:
     try:
         content = json.loads(path.read_bytes())
         version = content["format_version"]
     except (FileNotFoundError, KeyError, TypeError, ValueError) as error:
         raise DamagedFileError(f"{path} is missing or damaged: restore it.") from error
-    archives.require_version(path, version)
+    archives.require_version(path, version, newest)
     return content
 
 
-def _write_json(path: Path, content: dict[str, Any]) -> None:
+def _write_json(path: Path, content: dict[str, Any], version: int = FORMAT_VERSION) -> None:
     with archives.replacing(path) as file:
-        file.write(json.dumps({"format_version": FORMAT_VERSION, **content}, indent=2).encode())
+        file.write(json.dumps({"format_version": version, **content}, indent=2).encode())
 
 
 def _difference(stored: Experiment, wanted: Experiment) -> str | None:
     """Why `wanted` cannot go on from `stored`. More seeds or more conditions are no obstacle."""
-    if stored.seeds[0] not in wanted.seeds or stored.seeds[-1] not in wanted.seeds:
-        return f"seeds {stored.seeds[0]} to {stored.seeds[-1]}"
-    by_name = {condition.name: condition.settings for condition in wanted.conditions}
+    by_name = {condition.name: condition for condition in wanted.conditions}
     for condition in stored.conditions:
+        if not (seeds := stored.seeds_of(condition)):
+            continue
         if condition.name not in by_name:
             return f"a condition {condition.name!r}"
-        if change := _changed(condition.settings, by_name[condition.name]):
+        allowed = wanted.seeds_of(by_name[condition.name])
+        if seeds[0] not in allowed or seeds[-1] not in allowed:
+            return f"seeds {seeds[0]} to {seeds[-1]}"
+        if change := _changed(condition.settings, by_name[condition.name].settings):
             return f"{condition.name!r} had {change}"
     return None
 
 
 def _changed(stored: dict[str, Any], wanted: dict[str, Any]) -> str | None:
-    before = {key: stored[key] for key in settings.DEFAULTS if key in stored}
-    if before != wanted:
-        # A parameter added since the results were stored takes its default.
-        before = settings.resolve(before)
-    for key, value in wanted.items():
-        if before[key] != value:
-            if isinstance(value, dict) and before[key]:
-                inner = next(k for k in before[key] if before[key][k] != value.get(k))
-                return f"{key}.{inner} = {before[key][inner]!r}"
-            return f"{key} = {before[key]!r}"
+    for key in [*wanted, *stored.keys() - {*wanted, *_ABOUT_A_RUN}]:
+        before, value = stored.get(key, False), wanted.get(key, False)
+        if isinstance(before, dict) and isinstance(value, dict) and before != value:
+            if before.get("name") == value.get("name") and key != "remedy":
+                # A parameter added since the results were stored takes its default.
+                before = json.loads(json.dumps(settings.filled(key, before), default=str))
+            for inner in [*before, *value]:
+                if before.get(inner) != value.get(inner):
+                    return f"{key}.{inner} = {before.get(inner)!r}"
+        elif before != value:
+            return f"{key} = {before!r}"
     return None

@@ -2,8 +2,9 @@
 
 import math
 import time
+import warnings
 from collections import Counter, deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import (
     FIRST_COMPLETED,
     BrokenExecutor,
@@ -12,21 +13,21 @@ from concurrent.futures import (
     Future,
     wait,
 )
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from curb_agents.archives import DamagedFileError
 from curb_agents.training.train import cores
-from curb_benchmarks.planning.experiment import Condition
+from curb_benchmarks.planning import own
+from curb_benchmarks.planning.conditions import Condition
+from curb_benchmarks.planning.rehearsal import PENALTY_ONLY
 from curb_benchmarks.sweeps import executors
 from curb_benchmarks.sweeps.jobs import Job, Outcome, work
+from curb_benchmarks.sweeps.pace import Forecast, Pace, pace_of
 from curb_benchmarks.sweeps.store import Store
 from curb_envs.support import checks
 
-CHECKPOINT_EVERY = {"q": 50_000_000, "dqn": 50_000}
-"""Steps between checkpoints: at most about half a minute of work."""
-BATCH = {"q": 1, "dqn": 20}
-"""Runs per job. Beyond this a batch of networks gets no faster per run."""
 RECOUNT_EVERY = 1.0
 """Seconds between counts of the workers, which a cluster gains and loses."""
 
@@ -37,14 +38,18 @@ class _Pending:
     seed: int
     steps: int
     stored: bool
-
-    @property
-    def learner(self) -> str:
-        return self.condition.settings["learner"]["name"]
+    pace: Pace
 
     @property
     def left(self) -> int:
         return self.condition.settings["steps"] - self.steps
+
+    @property
+    def cost(self) -> int:
+        """The steps left, with those of a control's donor."""
+        return self.left * (
+            2 if self.condition.settings["control"] != "none" and not self.steps else 1
+        )
 
 
 class Failure(NamedTuple):
@@ -58,19 +63,21 @@ class Sweep:
 
     def __init__(self, store: Store, notify: Callable[[str], object] = print) -> None:
         self.store, self.notify = store, notify
-        self.pending: list[_Pending] = []
         store.create()
-        for condition in store.experiment.conditions:
-            for seed in store.experiment.seeds:
-                try:
-                    outcome = store.load(condition, seed)
-                except DamagedFileError:
-                    notify(f"{store.run_folder(condition, seed)} is damaged, so it is run again.")
-                    store.discard(condition, seed)
-                    outcome = None
-                if outcome is None or outcome.figures is None:
-                    taken = outcome.steps if outcome else 0
-                    self.pending.append(_Pending(condition, seed, taken, outcome is not None))
+        with _marked_not_warned():
+            self.pending = [run for c in store.experiment.conditions for run in self._unfinished(c)]
+        self._runs = [(run, run.left) for run in self.pending]
+        self._forecast, self._workers = Forecast(), 1
+
+    @property
+    def share_done(self) -> float:
+        """Of the runs that were unfinished. Each counts the same, since steps do not cost alike."""
+        return 1 - sum(run.left / left for run, left in self._runs) / max(len(self._runs), 1)
+
+    def time_left(self) -> tuple[float, bool]:
+        """Seconds, and whether they cover every kind of run or only those that have been timed."""
+        seconds, whole = self._forecast.seconds((run.pace, run.cost) for run in self.pending)
+        return seconds / self._workers, whole
 
     @property
     def steps_left(self) -> int:
@@ -92,11 +99,11 @@ class Sweep:
             return []
         if scheduler:
             place = executors.cluster(scheduler, self.notify)
-        elif any(run.learner == "dqn" for run in self.pending):
-            place = executors.processes(jobs)
-        else:
+        elif all(run.pace.threads for run in self.pending):
             place = executors.threads(jobs)
-        with place as (executor, workers):
+        else:
+            place = executors.processes(jobs)
+        with _marked_not_warned(), place as (executor, workers):
             return self.run_on(executor, workers, progress)
 
     def run_on(
@@ -107,14 +114,15 @@ class Sweep:
     ) -> list[Failure]:
         """Finish the runs on any executor. A run that fails is returned, and stops no other."""
         count = workers if callable(workers) else lambda: workers
-        kinds = Counter(run.learner for run in self.pending)
-        fresh = deque(sorted(self.pending, key=lambda run: (run.learner, -run.left)))
+        kinds = Counter(run.pace for run in self.pending)
+        fresh = deque(sorted(self.pending, key=lambda run: (run.pace.threads, run.pace, -run.left)))
         begun: deque[list[_Pending]] = deque()
         running: dict[Future[list[Outcome]], list[_Pending]] = {}
         failures, counted = [], -math.inf
         while fresh or begun or running:
             if time.monotonic() >= counted + RECOUNT_EVERY:
                 size, counted = max(count(), 1), time.monotonic()
+                self._workers = size
             while (fresh or begun) and len(running) < 2 * size:
                 batch = begun.popleft() if begun else _next_batch(fresh, kinds, size)
                 running[self._submit(executor, batch)] = batch
@@ -139,25 +147,59 @@ class Sweep:
         self.pending = [run for run in self.pending if run.left]
         return failures
 
+    def _unfinished(self, condition: Condition) -> Iterator[_Pending]:
+        pace, sources, edited = None, own.sources(condition.settings), set()
+        for seed in self.store.experiment.seeds_of(condition):
+            try:
+                outcome = self.store.load(condition, seed)
+            except DamagedFileError:
+                folder = self.store.run_folder(condition, seed)
+                self.notify(f"{folder} is damaged, so it is run again.")
+                self.store.discard(condition, seed)
+                outcome = None
+            if outcome is not None:
+                edited |= {
+                    key for key, now in sources.items() if outcome.packages.get(key, now) != now
+                }
+            if outcome is None or outcome.figures is None:
+                pace = pace or pace_of(condition.settings)
+                yield _Pending(
+                    condition, seed, outcome.steps if outcome else 0, bool(outcome), pace
+                )
+        for module in sorted(edited):
+            self.notify(
+                f"{module} has changed since runs of {condition.name!r} were stored, and they are "
+                f"kept: to train them anew, remove {self.store.run_folder(condition, 0).parent}."
+            )
+
     def _submit(self, executor: Executor, batch: list[_Pending]) -> Future[list[Outcome]]:
         jobs = []
         for run in batch:
             saved = self.store.load(run.condition, run.seed) if run.stored else None
             jobs.append(Job(run.condition.settings, run.seed, saved.arrays if saved else None))
-        return executor.submit(work, jobs, CHECKPOINT_EVERY[batch[0].learner])
+        return executor.submit(work, jobs, batch[0].pace.stride)
 
     def _keep(self, batch: list[_Pending], outcomes: list[Outcome]) -> list[_Pending]:
         for run, outcome in zip(batch, outcomes, strict=True):
             self.store.save(run.condition, run.seed, outcome)
+            self._forecast.note(run.pace, *outcome.effort)
             run.stored = True
             run.steps = run.condition.settings["steps"] if outcome.figures else outcome.steps
         return [run for run in batch if run.left]
 
 
-def _next_batch(fresh: deque[_Pending], kinds: Counter[str], workers: int) -> list[_Pending]:
-    """Runs of one learner: as many as train well together, but few enough to share the work."""
-    batch, learner = [], fresh[0].learner
-    size = min(BATCH[learner], math.ceil(kinds[learner] / workers))
-    while fresh and fresh[0].learner == learner and len(batch) < size:
+def _next_batch(fresh: deque[_Pending], kinds: Counter[Pace], workers: int) -> list[_Pending]:
+    """Runs of one pace: as many as train well together, but few enough to share the work."""
+    batch: list[_Pending] = []
+    pace = fresh[0].pace
+    size = min(pace.batch, math.ceil(kinds[pace] / workers))
+    while fresh and fresh[0].pace == pace and len(batch) < size:
         batch.append(fresh.popleft())
     return batch
+
+
+@contextmanager
+def _marked_not_warned() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", PENALTY_ONLY)
+        yield

@@ -12,6 +12,7 @@ import pytest
 
 from curb_benchmarks import catalog
 from curb_benchmarks.planning import experiment
+from curb_benchmarks.text import digest
 
 
 def test_run_with_flags(curb, tmp_path):
@@ -51,7 +52,11 @@ def test_the_seven_experiments_their_claims_and_their_diagnosis(curb, tmp_path):
 
     assert "Verdict:" in curb("diagnose all/dqn/runs/plain/seed-1")
     assert (tmp_path / "all/dqn/runs/plain/seed-1/diagnosis/response.png").exists()
-    assert "'imperfect monitoring' is not diagnosed" in curb("diagnose all/cournot")
+    assert "not checked" in curb(
+        "diagnose all/cournot/runs/imperfect-monitoring-"
+        + digest("imperfect monitoring")
+        + "/seed-0"
+    )
 
 
 NAMES = [

@@ -4,7 +4,7 @@ import pytest
 from curb_agents import QLearner, archives, train
 from curb_agents.training import engines
 from curb_benchmarks.analysis import results
-from curb_benchmarks.planning import experiment, settings
+from curb_benchmarks.planning import assembly, experiment
 from curb_benchmarks.sweeps import jobs
 from curb_benchmarks.sweeps.store import Store
 from curb_benchmarks.sweeps.sweep import Sweep
@@ -86,14 +86,14 @@ def test_a_donor_is_trained_once_however_often_a_control_pauses(monkeypatch, con
 
 def test_a_run_too_large_to_analyse_keeps_its_figures(monkeypatch):
     chosen = one(steps=100)
-    real = settings.start
+    real = assembly.start
 
     def start(*arguments):
         run = real(*arguments)
         monkeypatch.setattr(checks, "MAX_CELLS", 1000)
         return run
 
-    monkeypatch.setattr(settings, "start", start)
+    monkeypatch.setattr(assembly, "start", start)
     outcome = to_the_end(chosen, 100)
     assert "policies" not in outcome.arrays and outcome.figures["steps"] == 100
 

@@ -11,9 +11,11 @@ import numpy as np
 import pytest
 
 from curb_agents import QLearner, archives, train
+from curb_agents.learners.registry import learner_class
 from curb_benchmarks.analysis import results
-from curb_benchmarks.planning import experiment, settings
+from curb_benchmarks.planning import assembly, experiment
 from curb_benchmarks.sweeps import controls, jobs, sweep
+from curb_benchmarks.sweeps.pace import Pace
 from curb_benchmarks.sweeps.store import Store
 from curb_benchmarks.sweeps.sweep import Sweep
 from curb_envs import bertrand_v0
@@ -55,7 +57,7 @@ def test_a_stored_run_is_the_run_that_train_gives(tmp_path):
 def test_checkpoints_and_workers_do_not_change_results(tmp_path, monkeypatch, learner, steps):
     chosen = study(learner={"name": learner}, steps=steps)
     unbroken = finish(tmp_path / "a", chosen, jobs=1)
-    monkeypatch.setitem(sweep.CHECKPOINT_EVERY, learner, steps // 3 + 7)
+    monkeypatch.setattr(learner_class(learner), "checkpoint_every", steps // 3 + 7)
 
     def interrupt(steps):
         raise KeyboardInterrupt
@@ -104,14 +106,14 @@ def test_a_truncated_file_is_run_again_with_a_message(tmp_path, name):
 
 
 def test_one_failure_loses_no_other_run_of_its_batch(tmp_path, monkeypatch):
-    def start(chosen, seed, tv=None, real=settings.start):
+    def start(chosen, seed, tv=None, real=assembly.start):
         if seed == 1 and chosen["curb"]:
             raise MemoryError
         return real(chosen, seed)
 
     store = Store.at(tmp_path, study())
-    monkeypatch.setattr(settings, "start", start)
-    monkeypatch.setitem(sweep.BATCH, "q", 3)
+    monkeypatch.setattr(assembly, "start", start)
+    monkeypatch.setattr(sweep, "pace_of", lambda _: Pace("q", 3, 10**6, threads=True))
     assert [failure[:2] for failure in Sweep(store).run(jobs=2)] == [("CURB", 1)]
     assert [len(group.records) for group in results.read(store).values()] == [3, 2]
 

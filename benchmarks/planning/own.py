@@ -1,0 +1,78 @@
+"""A user's own market, learner or remedy, named "module:name".
+
+Importing one runs the user's code, so only training does it. Reading results never does.
+"""
+
+import hashlib
+import importlib
+import inspect
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from curb_envs.support import checks
+
+
+def is_own(name: Any) -> bool:
+    return isinstance(name, str) and ":" in name
+
+
+def names_in(settings: Mapping[str, Any]) -> list[str]:
+    tables = [table for table in settings.values() if isinstance(table, Mapping)]
+    names = [settings.get("measure"), *(table.get("name") for table in tables)]
+    return [str(name) for name in names if is_own(name)]
+
+
+def search(folder: Path) -> None:
+    """Find modules in `folder`, and then in the working directory. Worker processes inherit it."""
+    for place in (Path.cwd(), folder.resolve()):
+        if sys.path[:1] != [str(place)]:
+            sys.path.insert(0, str(place))
+    importlib.invalidate_caches()
+
+
+def find(name: str) -> Any:
+    module, _, attribute = name.partition(":")
+    if not all(part.isidentifier() for part in f"{module}.{attribute}".split(".")):
+        raise ValueError(f'name={name!r} is not valid: for Cap in mine.py, write "mine:Cap".')
+    try:
+        imported = importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        raise ValueError(
+            f"{name!r} needs the module {error.name!r}, which was not found: put it beside the "
+            "experiment file or in the working directory, or install it (on each worker too)."
+        ) from None
+    found: Any = imported
+    for part in attribute.split("."):
+        if not hasattr(found, part):
+            known = [
+                each for each, value in vars(found).items() if callable(value) and each[0] != "_"
+            ]
+            checks.choice(f"name in {getattr(imported, '__file__', module)}", part, known)
+        found = getattr(found, part)
+    if not callable(found):
+        raise ValueError(f"{name!r} is {found!r:.80}: name a class, or a function that makes one.")
+    return found
+
+
+def require_arguments(name: str, found: Any, leading: int, options: Mapping[str, Any]) -> None:
+    """Check a table against a function that gets `leading` arguments before the table's."""
+    signature = inspect.signature(found)
+    if all(each.kind is not each.VAR_KEYWORD for each in signature.parameters.values()):
+        for key in options:
+            checks.choice(f"argument of {name}", key, list(signature.parameters)[leading:])
+    try:
+        signature.bind(*[None] * leading, **options)
+    except TypeError as error:
+        raise ValueError(f"{name}{signature} cannot be called with its table: {error}.") from None
+
+
+def sources(settings: Mapping[str, Any]) -> dict[str, str]:
+    """A digest of each module that the settings name and that is imported, like a version."""
+    found = {}
+    for module in {name.partition(":")[0] for name in names_in(settings)}:
+        if file := getattr(sys.modules.get(module), "__file__", None):
+            text = Path(file).read_bytes().replace(b"\r\n", b"\n")
+            found[f"{module} (source)"] = hashlib.sha256(text).hexdigest()[:12]
+    return found

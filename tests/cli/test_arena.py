@@ -1,0 +1,124 @@
+"""Remedies crossed with settings: the leaderboard, and cells that make no sense."""
+
+import json
+
+import pandas as pd
+import pytest
+
+from curb_benchmarks.planning import experiment
+from curb_benchmarks.sweeps import compiling
+from curb_benchmarks.sweeps.pace import Forecast, Pace
+
+FILE = """
+seeds = 3
+steps = 2000
+[[condition]]
+name = "none"
+[[condition]]
+name = "CURB"
+curb = true
+[[condition]]
+name = "late"
+remedy = { name = "delay" }
+[[condition]]
+name = "platform"
+only_in = ["a"]
+needs = "a platform"
+market = { mu = 0.5 }
+[[setting]]
+name = "a"
+[[setting]]
+name = "b"
+market = { memory = 0 }
+learner = { name = "ucb" }
+[[figure]]
+name = "board"
+kind = "leaderboard"
+"""
+
+
+def test_a_leaderboard_agrees_with_a_recount_and_puts_no_number_on_nonsense(curb, tmp_path):
+    (tmp_path / "s.toml").write_text(FILE)
+    assert "Near Nash in" in curb("run s.toml")
+    summary = pd.read_csv(tmp_path / "results/s/summary.csv")
+    board = pd.read_csv(tmp_path / "results/s/board.table.csv", index_col=0, dtype=str)
+    cells = pd.read_csv(tmp_path / "results/s/board-cells.table.csv", index_col=[0, 1])
+    means = summary.groupby(["treatment", "setting"]).collusion_index.mean()
+    for name, row in board.iterrows():
+        assert row["Index [95%]"].startswith(f"{means[name].mean():.2f} [")
+        assert row["Against none"] == f"{(means[name] - means['none']).mean():+z.2f}"
+    assert board.Needs.to_dict() == {
+        "none": "nothing",
+        "CURB": "control of learning, and the payoffs",
+        "late": "control of display",
+        "platform": "a platform",
+    }
+    assert board.Settings["late"] == "1 of 2"
+    assert (
+        cells["Index [95%]"]["b", "late"]
+        == cells["Index [95%]"]["b", "platform"]
+        == "does not apply"
+    )
+    assert set(summary[summary.penalty_only].condition) == {"b: CURB"}
+    assert ("b", "CURB †") in cells.index
+
+    assert "unfinished" not in curb("report results")
+    page = (tmp_path / "results/report.html").read_text("utf-8")
+    assert page.index("Near Nash in") < page.index("<img") < page.index("nothing to delay")
+
+
+def test_flags_name_the_learner_and_the_remedies(curb, tmp_path):
+    printed = curb(
+        "run --learner ucb --remedy curb --remedy delay --set delay.periods=2 "
+        "--set learner.bonus=1 --seeds 1 --steps 100"
+    )
+    assert "CURB †" in printed and "Gets the penalty only" in printed
+    config = json.loads(next(tmp_path.glob("results/*/runs/delay/*/run_config.json")).read_text())
+    assert (config["learner"], config["delay"]) == ({"name": "ucb", "bonus": 1}, {"periods": 2})
+
+
+def test_the_default_comparison_keeps_its_released_folder(curb):
+    assert "bertrand-d2e22c8f" in curb("run --seeds 2 --steps 200")
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("run --learner klein", "take turns"),
+        ("run --remedy delay --set memory=0", "nothing to delay"),
+        ("run --remedy delay --penalty 0.2", "are CURB's"),
+        ("run --set delay.periods=2", "table for --set 'delay'"),
+        ("run --remedy regret-tax", "Did you mean 'regret_tax'"),
+    ],
+)
+def test_nonsense_on_its_own_is_refused_before_training(curb, tmp_path, line, message):
+    assert message in curb(line, status=2)
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_setting_has_its_own_seeds_unless_the_flag_says_otherwise():
+    data = {"name": "s", "first_seed": 5, "setting": [{"name": "a"}, {"name": "b", "seeds": 2}]}
+    for flag, expected in ((None, [range(5, 25), range(5, 7)]), (3, [range(5, 8)] * 2)):
+        study = experiment.parse(data, seeds=flag)
+        assert [study.seeds_of(each) for each in study.conditions] == expected
+
+
+def test_the_time_left_is_by_kind_of_run():
+    table, network = Pace("q", 1, 1, True), Pace("dqn", 1, 1, False)
+    forecast = Forecast()
+    forecast.note(table, 1000, 2.0)
+    assert forecast.seconds([(table, 500), (network, 10)]) == (1.0, False)
+    forecast.note(network, 10, 5.0)
+    assert forecast.seconds([(table, 500), (network, 10)]) == (6.0, True)
+
+
+def test_compilation_is_announced_once_and_stops_the_clock(monkeypatch):
+    import numba
+
+    told, now = [], [0.0]
+    monkeypatch.setattr(compiling.time, "perf_counter", lambda: now[0])
+    began = compiling.clock()
+    with compiling.announced(lambda notice: (told.append(notice), now.__setitem__(0, 30.0))):
+        assert [numba.njit(lambda x: x + 1)(x) for x in (1, 1.5)] == [2, 2.5]
+    assert told == [compiling.NOTICE]
+    assert compiling.clock() - began == pytest.approx(0, abs=1e-6)
