@@ -1,0 +1,125 @@
+"""RLlib: `ParallelPettingZooEnv(InjectedInfos(env))`, with an `injecting_buffer()`."""
+
+import os
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import zip_longest
+from typing import Any
+from unittest import mock
+
+from curb_agents.adapters.parallel import InjectedInfos, bare_step, missing_infos
+from curb_agents.adapters.passage import Passage, outcome
+from curb_agents.extras import require
+from curb_agents.seats.infos import COUNT, injected_in
+from curb_wrappers import Transition
+
+require("ray.rllib", "rllib")
+
+import ray  # noqa: E402
+from ray.rllib.env.multi_agent_episode import MultiAgentEpisode  # noqa: E402
+from ray.rllib.utils import force_list, replay_buffers  # noqa: E402
+
+__all__ = ["InjectedInfos", "injecting_buffer", "local_ray"]
+
+
+def injecting_buffer(prioritized: bool = False, **options: Any) -> dict[str, Any]:
+    """A `replay_buffer_config` whose buffer also stores CURB's synthetic transitions.
+
+    They go in as episodes of one step, with `custom_data["synthetic"]` set.
+
+    Args:
+        options: The rest of the config, such as `capacity`, `alpha` and `beta`.
+    """
+    if "type" in options:
+        raise ValueError(f"type={options['type']!r} is not valid: choose with prioritized=.")
+    # By name, because RLlib looks for words in it.
+    name = f"MultiAgent{'Prioritized' if prioritized else ''}InjectingEpisodeReplayBuffer"
+    defaults = {"capacity": 50_000} | ({"alpha": 0.6, "beta": 0.4} if prioritized else {})
+    return {"type": f"{__name__}.{name}", **defaults, **options}
+
+
+class MultiAgentInjectingEpisodeReplayBuffer(replay_buffers.MultiAgentEpisodeReplayBuffer):
+    """See `injecting_buffer`."""
+
+    _injected = False
+
+    def add(self, episodes: Any, *arguments: Any, **options: Any) -> None:
+        real = force_list(episodes)
+        synthetic = [each for episode in real for each in _synthetic_episodes(episode)]
+        self._injected |= bool(synthetic)
+        super().add(real + synthetic, *arguments, **options)
+
+    def sample(self, *arguments: Any, **options: Any) -> Any:
+        if self._injected and options.get("n_step") not in (None, 1):
+            raise ValueError(
+                f"With n_step={options['n_step']}, RLlib would never draw a synthetic transition, "
+                "which is one step long: use n_step=1, or RegretTax."
+            )
+        return super().sample(*arguments, **options)
+
+
+class MultiAgentPrioritizedInjectingEpisodeReplayBuffer(
+    MultiAgentInjectingEpisodeReplayBuffer, replay_buffers.MultiAgentPrioritizedEpisodeReplayBuffer
+):
+    """See `injecting_buffer`."""
+
+
+def _synthetic_episodes(episode: MultiAgentEpisode) -> Iterator[MultiAgentEpisode]:
+    found: dict[Any, list[Transition]] = defaultdict(list)
+    for agent, own in episode.agent_episodes.items():
+        passage = Passage()
+        for t in range(len(own)):
+            info = own.get_infos(t + 1)
+            if COUNT not in info:
+                raise missing_infos("ParallelPettingZooEnv(InjectedInfos(env))")
+            if info[COUNT]:
+                real = outcome(own.get_actions(t), own.get_rewards(t), own.get_observations(t + 1))
+                carried = passage.carry(injected_in(info), bare_step(info), real)
+                found[agent] += [each._replace(agent=agent) for each in carried]
+    for row in zip_longest(*found.values()):
+        yield _episode([each for each in row if each], episode)
+
+
+def _episode(row: list[Transition], real: MultiAgentEpisode) -> MultiAgentEpisode:
+    """One step, with a transition for each of several firms."""
+
+    def column(field: str) -> dict[Any, Any]:
+        return {each.agent: getattr(each, field) for each in row}
+
+    ends = {each.agent: bool(each.terminated) for each in row}
+    episode = MultiAgentEpisode(
+        observations=[column("observation"), column("next_observation")],
+        actions=[column("action")],
+        rewards=[column("reward")],
+        terminateds={**ends, "__all__": all(ends.values())},
+        truncateds={**{a: not end for a, end in ends.items()}, "__all__": not all(ends.values())},
+        observation_space=real.observation_space,
+        action_space=real.action_space,
+        agent_module_ids={agent: real.module_for(agent) for agent in ends},
+        len_lookback_buffer=0,
+    )
+    episode.custom_data["synthetic"] = True
+    return episode.to_numpy() if real.is_numpy else episode
+
+
+@contextmanager
+def local_ray(**options: Any) -> Iterator[None]:
+    """Run Ray as one node that talks to no address but loopback. `options` go to `ray.init`.
+
+    Left alone, Ray finds its address by a route to a public name server. And with the dashboard
+    and usage statistics off, it still starts their server, which asks for cloud metadata.
+    """
+    quiet = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "RAY_USAGE_STATS_ENABLED": "0"}
+    with (
+        mock.patch.dict(os.environ, quiet),
+        mock.patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False),
+        mock.patch("ray._private.node.Node.start_api_server"),
+    ):
+        # Finding a TPU would lead to the metadata server too.
+        resources = {"TPU": 0, **options.pop("resources", {})}
+        ray.init("local", include_dashboard=False, resources=resources, **options)
+        try:
+            yield
+        finally:
+            ray.shutdown()
