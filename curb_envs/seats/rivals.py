@@ -13,7 +13,8 @@ from curb_envs.support import checks
 class Strategy:
     """A rival that watches the market's actions, whatever the firms' memory.
 
-    It is made anew for each episode. Subclass it and write `respond`.
+    It is made anew for each episode. Subclass it and write `respond`. Where firms take turns, it is
+    asked only for its own moves.
     """
 
     def __init__(self, env: MarketEnv, firm: int) -> None:
@@ -23,6 +24,8 @@ class Strategy:
         self.opened = False
 
     def __call__(self, observation: Any) -> int:
+        if self.market.movers is not None and not self.env.to_move[self.firm]:
+            return self.env.last_actions[self.firm]
         if self.opened:
             return self.respond(self.env.last_actions)
         self.opened = True
@@ -78,6 +81,11 @@ class GrimTrigger(Strategy):
     """Plays monopoly until a rival is more aggressive than that, and Nash ever after."""
 
     triggered = False
+
+    def open(self) -> int:
+        # Where firms take turns, a rival may have moved already.
+        played = self.env.game.position["periods"][0]
+        return self.respond(self.env.last_actions) if played else super().open()
 
     def respond(self, last: tuple[int, ...]) -> int:
         shift = np.delete(np.subtract(last, self.monopoly), self.firm)
