@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import gymnasium
 import numpy as np
@@ -18,13 +18,8 @@ from curb_wrappers import Transition
 require("tianshou", "tianshou")
 
 from tianshou.data import Batch, PrioritizedVectorReplayBuffer, VectorReplayBuffer  # noqa: E402
+from tianshou.data.buffer.manager import ReplayBufferManager  # noqa: E402
 from tianshou.env import BaseVectorEnv, DummyVectorEnv  # noqa: E402
-
-# At run time a mix-in: Tianshou's two vector buffers do not inherit from one another.
-if TYPE_CHECKING:
-    _Buffer = VectorReplayBuffer
-else:
-    _Buffer = object
 
 
 class _Firm(gymnasium.Env):
@@ -104,7 +99,7 @@ class FirmsVectorEnv(DummyVectorEnv):
         return numbers
 
 
-class _Injecting(_Buffer):
+class _Injecting(ReplayBufferManager):
     """A buffer that also stores CURB's synthetic transitions, for off-policy learners.
 
     They follow the real step that brought them, with `info.synthetic` set. That step and each of

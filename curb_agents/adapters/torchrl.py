@@ -47,7 +47,7 @@ def with_injected(batch: TensorDictBase) -> TensorDictBase:
                 for place, each in enumerate(_synthetic(now, following)):
                     _write(copies[group][place, firm], copies["next", group][place, firm], each)
         added.append(copies)
-    return torch.cat([rows, *added])  # type: ignore[list-item, return-value]
+    return torch.cat([rows, *added])
 
 
 def _synthetic(now: Any, following: Any) -> list[Transition]:

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import torch
 from greenlet import getcurrent, greenlet
+from numpy.random.mtrand import get_bit_generator, set_bit_generator
 
 from curb_agents.learners.dqn.networks import one_thread
 
@@ -28,17 +29,17 @@ class PrivateRandomness:
     @contextmanager
     def in_use(self) -> Iterator[None]:
         python, tensors = random.getstate(), torch.get_rng_state()
-        numpy, state = np.random.get_bit_generator(), np.random.get_state(legacy=False)  # noqa: NPY002
+        numpy, state = get_bit_generator(), np.random.get_state(legacy=False)  # noqa: NPY002
         random.setstate(self._python)
         torch.set_rng_state(self._torch)
-        np.random.set_bit_generator(self._numpy)
+        set_bit_generator(self._numpy)
         try:
             yield
         finally:
             self._python, self._torch = random.getstate(), torch.get_rng_state()
             random.setstate(python)
             torch.set_rng_state(tensors)
-            np.random.set_bit_generator(numpy)
+            set_bit_generator(numpy)
             if state["has_gauss"]:  # The exchange drops the spare of a pair of normal draws.
                 np.random.set_state(state)  # noqa: NPY002
 
@@ -70,11 +71,10 @@ class Turns:
 
     def ask(self, question: Any) -> Any:
         """From inside the loop: hand over `question`, and pause until it is answered."""
-        loop = getcurrent()
-        if loop is not self._loop or loop.parent is None:
+        if getcurrent() is not self._loop:
             raise RuntimeError("This model's environment is a seat in `train`: set another first.")
         self.question = question
-        return loop.parent.switch()
+        return getcurrent().parent.switch()
 
     def answer(self, answer: Any) -> None:
         """Run the loop up to its next question or its end. Its exception is raised here."""
