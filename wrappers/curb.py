@@ -153,10 +153,6 @@ class CURB(Remedy):
         """
         return self._injection.as_seen(agent, observation)
 
-    def offer(self, agent: Any, observation: Any) -> tuple[Transition, ...]:
-        """`injected_for`, to be passed on: there is a warning if the receiver never reads it."""
-        return self._injection.offer(agent, observation)
-
     def injects(self, agent: Any) -> bool:
         """Whether `agent` will be sent synthetic transitions."""
         return self.injection is not None and bool(self._adopts[self._number[agent]])

@@ -14,7 +14,7 @@ from curb_envs.play.game import find_outcome, state_after
 from curb_envs.support import checks
 from curb_envs.support.jit import direct
 from curb_wrappers.halves import Halves
-from curb_wrappers.injection.receipts import Offer, Receipts
+from curb_wrappers.injection.receipts import Receipts
 from curb_wrappers.injection.recipes import LITERAL, ask_recipe, propose
 from curb_wrappers.payoffs import Payoffs
 from curb_wrappers.rules import SKIP, Period, shape_imagined, show
@@ -48,10 +48,6 @@ class Injection:
         self._receipts = Receipts(
             "Pass env.injected to your learner after each step, or use env.on_injection, "
             "curb_agents.train or one of curb_agents.adapters."
-        )
-        self._offers = Receipts(
-            "Pass callback=curb_agents.InjectionCallback() to Stable-Baselines3, or give "
-            "info['injected'] to your learner."
         )
         self._latest: dict[Any, _Origin] = {}
         self._made: list[tuple[Transition, _Origin]] = []
@@ -119,10 +115,6 @@ class Injection:
                 )
             found.append(transition)
         return found
-
-    def offer(self, agent: Any, observation: Any) -> tuple[Transition, ...]:
-        transitions = self.as_seen(agent, observation)
-        return Offer.of(transitions, self._offers) if transitions else ()
 
     def require_next_state(self, needed_by: str, cores: Sequence[Any]) -> None:
         """Refuse where the observation that would follow a joint action is not known."""

@@ -155,3 +155,13 @@ def test_each_remedy_is_a_keyword(name):
         remedies(delay=2)
     with pytest.raises(ValueError, match="Did you mean 'penalty'"):
         remedies(curb={"penalti": 1})
+
+
+def test_held_and_new_transitions_fit_where_firms_take_turns():
+    options = {"firm": 1, "max_cycles": 5, "curb": {"inject_every": 5}}
+    env = gymnasium.make("curb_agents:curb/SequentialCURB-v1", **options)
+    env.reset(seed=0)
+    for _ in range(5):
+        env.step(3)
+    env.reset()
+    assert len(injected_in(env.step(3)[4])) == 10

@@ -9,7 +9,8 @@ import supersuit
 from pettingzoo.test import parallel_api_test
 
 from curb_envs import bertrand_v0
-from curb_wrappers import CURB
+from curb_wrappers import CURB, Transition
+from curb_wrappers.injection.receipts import Offer, Receipts
 
 PLAY = {"firm_0": 9, "firm_1": 9}
 
@@ -54,13 +55,15 @@ def sent(offer):
 
 @pytest.mark.parametrize("carry", [lambda offer: offer, copy.deepcopy, sent])
 def test_an_offer_counts_as_lost_only_when_it_is_dropped_unread(carry, no_warnings):
-    env, kept = CURB(bertrand_v0.parallel_env()), []
+    def offers():
+        receipts = Receipts("Read them.")
+        return (carry(Offer.of([Transition(0, 0, 1, 0.5, 0)], receipts)) for _ in range(10))
+
     with no_warnings():
-        loop(env, lambda: kept.append(carry(env.offer("firm_0", 0))))
-    assert sum(len(list(offer)) for offer in kept) == 50
-    env = CURB(bertrand_v0.parallel_env())
-    with pytest.warns(UserWarning, match="InjectionCallback") as told:
-        loop(env, lambda: len(carry(env.offer("firm_0", 0))))
+        kept = list(offers())
+    assert sum(len(list(offer)) for offer in kept) == 10
+    with pytest.warns(UserWarning, match="Read them") as told:
+        assert sum(map(len, offers())) == 10
     assert len(told) == 1
 
 
