@@ -62,6 +62,11 @@ class SimpleProfile:
     """
 
     def __init__(self, market: Market, path: Play, punishments: Sequence[Play]) -> None:
+        if market.movers is not None:
+            raise checks.NotApplicable(
+                f"A simple profile is for firms that move at once, and in {market.name} they take "
+                "turns: write the strategies as tables, and pass those to diagnose."
+            )
         self.market, self.rewards = market, market.rewards
         plays = [path, *checks.one_each("punishments", punishments, market.n_firms)]
         actions: list[list[int]] = []

@@ -6,7 +6,7 @@ import json
 import numpy as np
 import pytest
 
-from curb_agents import ChainDiagnosis, QLearner, Verdict, diagnose, position_of, train
+from curb_agents import ChainDiagnosis, QLearner, SimpleProfile, Verdict, diagnose, position_of, train
 from curb_agents.diagnostics import chain
 from curb_envs import Market, MarketEnv, Outcomes, bertrand_v0, markets
 from curb_envs.support.checks import NotApplicable
@@ -133,7 +133,9 @@ def test_a_large_chain_is_summed_to_the_same_values(monkeypatch):
     assert chain.expected(rewards, successors, 0.9) == pytest.approx(solved, rel=1e-12)
 
 
-def test_too_long_a_delay_is_refused():
+def test_too_long_a_delay_and_a_profile_in_turns_are_refused():
+    with pytest.raises(NotApplicable, match="take turns"):
+        SimpleProfile.grim_trigger(markets.sequential())
     with pytest.raises(NotApplicable, match="limit is 100"):
         diagnose(Delay(bertrand_v0.parallel_env(), 101), [[0] * 225] * 2)
 
