@@ -1,6 +1,8 @@
 """The `curb` command. A subcommand imports the library only when it runs, so help is quick."""
 
+import atexit
 import functools
+import gc
 import io
 import sys
 import warnings
@@ -31,6 +33,9 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # A terminal without λ is no error.
+    # Imports and compilation make many objects that last, which the collector would keep visiting.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     once = functools.cache(_tell)
     try:
         with warnings.catch_warnings():

@@ -89,8 +89,8 @@ def encode(figure: Figure, kind: str) -> bytes:
 
 def save(figure: Figure, folder: Path, name: str) -> Path:
     """Write a PNG and a PDF, and return the path of the PNG."""
-    for kind in ("pdf", "png"):
-        path = folder / f"{name}.{kind}"
-        with replacing(path) as file:
+    for kind in ("png", "pdf"):
+        with replacing(folder / f"{name}.{kind}") as file:
             file.write(encode(figure, kind))
-    return path
+        figure.set_layout_engine("none")  # Laying it out again would cost more than drawing it.
+    return folder / f"{name}.png"

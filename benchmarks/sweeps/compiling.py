@@ -8,14 +8,18 @@ from contextlib import contextmanager
 from numba.core import event
 
 NOTICE = "Compiling kernels. That can take half a minute, and is kept for later runs."
+told = threading.Event()
+"""Set once this process has given the notice."""
 
 
 class _Announcer(event.Listener):
     def __init__(self, notify: Callable[[str], object]) -> None:
         self._notify, self._once = notify, threading.Lock()
+        told.clear()
 
     def on_start(self, _: event.Event) -> None:
         if self._once.acquire(blocking=False):
+            told.set()
             self._notify(NOTICE)
 
     def on_end(self, _: event.Event) -> None:

@@ -46,9 +46,8 @@ def processes(jobs: int) -> Iterator[Pool]:
     jobs = min(jobs, WINDOWS_WORKERS) if sys.platform == "win32" else jobs
     others = set(multiprocessing.active_children())
     context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(
-        jobs, context, initializer=_prepare, initargs=(context.Lock(),)
-    ) as pool:
+    notices = context.Semaphore(0 if compiling.told.is_set() else 1)
+    with ProcessPoolExecutor(jobs, context, initializer=_prepare, initargs=(notices,)) as pool:
         try:
             yield pool, lambda: jobs
         except BrokenExecutor as error:
@@ -100,11 +99,13 @@ def cluster(address: str, notify: Callable[[str], object] = print) -> Iterator[P
             ) from error
 
 
-def _prepare(first: Any) -> None:
-    """Set a worker up. Only the one that takes the lock `first` says that it compiles."""
+def _prepare(notices: Any) -> None:
+    """Set a worker up. It says that it compiles only if one of the `notices` is left."""
     _follow_parent()
     warnings.filterwarnings("ignore", PENALTY_ONLY)
-    compiling.announce(lambda notice: first.acquire(block=False) and print(notice, file=sys.stderr))
+    compiling.announce(
+        lambda notice: notices.acquire(block=False) and print(notice, file=sys.stderr)
+    )
 
 
 def _follow_parent() -> None:

@@ -116,7 +116,10 @@ class Sweep:
         count = workers if callable(workers) else lambda: workers
         kinds = Counter(run.pace for run in self.pending)
         fresh = deque(sorted(self.pending, key=lambda run: (run.pace.threads, run.pace, -run.left)))
-        begun: deque[list[_Pending]] = deque()
+        # One run of each pace goes first, so that the time left is soon known.
+        samples = {run.pace: run for run in reversed(fresh) if run.pace.batch == 1}
+        begun = deque([run] for run in samples.values())
+        fresh = deque(run for run in fresh if samples.get(run.pace) is not run)
         running: dict[Future[list[Outcome]], list[_Pending]] = {}
         failures, counted = [], -math.inf
         while fresh or begun or running:
