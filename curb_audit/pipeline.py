@@ -30,8 +30,8 @@ def audit(
         >>> import numpy as np, pandas as pd
         >>> sale = np.random.default_rng(0).random(300) < 0.1
         >>> log = pd.DataFrame({"time": range(300), "A": 9 - sale, "B": 9 - np.roll(sale, 1)})
-        >>> audit(log.assign(cost=5)).findings[["mover", "responder", "finding"]].values.tolist()
-        [['B', 'A', 'no evidence'], ['A', 'B', 'responds']]
+        >>> audit(log.assign(cost=5)).findings.query("mover == 'A'")["finding"].item()
+        'responds'
     """
     if not isinstance(jobs, int) or jobs < 1:
         raise ValueError(f"jobs is {jobs!r}: give a whole number of processes, at least 1.")

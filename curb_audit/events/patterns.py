@@ -35,10 +35,10 @@ def national(arenas: list[Arena], clock: Clock) -> set[Seller]:
     }
 
 
-def lockstep(arena: Arena, clock: Clock) -> np.ndarray:
-    """`[i, j]`: whether two rivals make the same changes at the same moments."""
+def lockstep(arena: Arena, within: float) -> np.ndarray:
+    """`[i, j]`: whether two rivals make the same changes `within` the same spans of time."""
     same = np.eye(len(arena.sellers), dtype=bool)
-    for ones, others in _alike(arena.sellers, clock.slack):
+    for ones, others in _alike(arena.sellers, within):
         same[ones, others] = True
     return same
 

@@ -23,6 +23,9 @@ NAMES = {
 """Each role's usual names, the likeliest first."""
 _WORDS = {role: names.split() for role, names in NAMES.items()}
 _ALL_WORDS = {word for words in _WORDS.values() for word in words}
+_FILLERS = {"id", "code", "name", "type", "desc", "service", "updated", "unit", "marginal"}
+_PART = "|".join(sorted((_ALL_WORDS | _FILLERS) - {"t"}, key=lambda word: (-len(word), word)))
+_RUN = re.compile(f"({_PART}){{2,4}}")
 _NO_PRICE = re.compile(
     r"\b(lat|latitude|lon|lng|long|longitude|id|code|index|row|year|quantity|qty|volume|sales|"
     r"units|stock|rank|rating|total|mean|average|avg|notes?|comments?|column \d+)\b"
@@ -33,7 +36,11 @@ Roles = dict[str, list[str]]
 def words(title: str) -> list[str]:
     """`PriceUpdatedDate` as price, updated and date."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unaccented(title))
-    return re.findall(r"[^\W_]+", spaced.casefold())
+    found = re.findall(r"[^\W_]+", spaced.casefold())
+    # FUELCODE is two words, but Costco is not a cost.
+    return [
+        p for word in found for p in (re.findall(_PART, word) if _RUN.fullmatch(word) else [word])
+    ]
 
 
 def is_known(title: str, options: Options) -> bool:
@@ -68,9 +75,10 @@ def assign(table: pd.DataFrame, options: Options, elsewhere: list[str], notes: N
             roles[role] = [title]
     exact = set(roles)
     # In this order, "price date" is a time and "wholesale price" a cost.
+    alike = [] if "price" in roles or roles.get("seller") else _sellers_columns(table[free()])
     for role in ("time", "cost", "price", "product", "market", "owner", "seller"):
         if role not in roles:
-            roles[role] = _guess(role, table[free()])
+            roles[role] = _guess(role, table[[title for title in free() if title not in alike]])
     if not roles["time"]:
         roles["time"] = [title for title in free() if _share(table[title], _DATE) > 0.8][:1]
     if "time" not in given and roles["time"]:
@@ -129,6 +137,17 @@ def _holds_prices(title: str, cells: pd.Series) -> bool:
     return not _NO_PRICE.search(" ".join(words(title))) and _share(cells, _NUMBER) > 0.6
 
 
+def _sellers_columns(table: pd.DataFrame) -> list[str]:
+    """The columns of a wide log, whose titles are names: "Cost Cutter" or "Station A"."""
+    titles = [
+        title
+        for title in table.columns
+        if _holds_prices(title, table[title]) and not {*words(title)} <= _ALL_WORDS | _FILLERS
+    ]
+    named = best_named("seller", table.columns.drop(titles))
+    return titles if len(titles) > 1 and not named else []
+
+
 def _given(role: str, names: list[str], titles: list[str], elsewhere: list[str]) -> list[str]:
     if names == ["none"] and "none" not in titles:
         return []
@@ -143,12 +162,10 @@ def _guess(role: str, table: pd.DataFrame) -> list[str]:
     titles = list(table.columns)
     if role in ("price", "cost"):
         titles = [title for title in titles if _share(table[title], _NUMBER) > 0.6]
-    elif role != "time":
-        # "Station A" over a column of prices is a seller's name, not the column of names.
-        titles = [title for title in titles if _share(table[title], r"\d+[.,]\d*[1-9]\d*") < 0.2]
+    elif role == "product":
+        # "Fuel E10" over a column of prices is a product's name, not the column of names.
+        titles = [title for title in titles if _share(table[title], r"\d+[.,]\d*[1-9].*") < 0.2]
     found = best_named(role, titles)
-    if role == "seller" and len(found) > 1 and all(_share(table[t], _NUMBER) > 0.6 for t in found):
-        return []
     if len(found) > 1 and role in ("time", "cost", "price"):
         several = " Repeat it if each is a product or a seller." if role == "price" else ""
         raise ValueError(f"The {role} could be any of {some(found)}. Give --{role}.{several}")

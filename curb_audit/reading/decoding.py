@@ -17,8 +17,10 @@ _MARKS = {
 _LATIN = ["cp1252", "cp1250", "cp1254", "cp1257"]
 _OTHER = ["cp1251", "koi8-r", "cp1253", "cp1255", "cp1256", "cp874"]
 _OTHER += ["gb18030", "big5", "cp932", "euc-jp", "cp949"]
-_FOREIGN_WORD = re.compile(rb"[A-Za-z ]{0,30}[\x80-\xff][\x80-\xffA-Za-z ]*")
-CONFIDENT = 0.3
+_FOREIGN_WORD = re.compile(rb'[A-Za-z ]{0,30}[\x80-\xff][^\r\n,;\t"]*')
+_SIGN_IN_WORD = re.compile(r"[£¥³¹¼¾¿¯][^\W\d]")
+CONFIDENT = 0.1
+"""Low, because a log has few words to judge by, and only the spelling of names is at stake."""
 
 
 def to_utf8(data: bytes, encoding: str | None, name: str, notes: Notes) -> bytes:
@@ -67,7 +69,11 @@ def _code_page(data: bytes) -> str | None:
     latin = sum(map(len, runs)) < 1.5 * len(runs) and not re.search(rb"[\x81\x83\x8d\x8f]", sample)
     verdict = chardet.detect(sample, include_encodings=_LATIN if latin else _LATIN + _OTHER)
     guess = verdict["encoding"] if verdict["confidence"] >= CONFIDENT else None
-    guess = guess or ("cp1252" if latin else None)
+    if latin and _fits(data, "cp1252") and not _SIGN_IN_WORD.search(sample.decode("cp1252")):
+        # A few French names look Hungarian to the detector, so the commonest page goes first.
+        guess = guess if verdict["confidence"] >= 5 * CONFIDENT else "cp1252"
+    elif latin:
+        guess = verdict["encoding"]
     return codecs.lookup(guess).name if guess and _fits(data, guess) else None
 
 

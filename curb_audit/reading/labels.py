@@ -23,6 +23,16 @@ def joined(table: pd.DataFrame, titles: list[str], between: str = " / ") -> pd.S
     return cells
 
 
+def ungrouped(names: pd.Series, what: str, notes: Notes) -> pd.Series:
+    """Numbers that serve as names, without the thousands marks that a spreadsheet gave them."""
+    distinct = pd.Series(names.unique(), dtype=object)
+    grouped = distinct.str.fullmatch(r"[1-9]\d{0,2}([, ]\d{3})+")
+    if not grouped.any() or not (grouped | distinct.str.fullmatch(r"\d{0,3}")).all():
+        return names
+    notes.say(f"Thousands marks were taken out of {what}s such as {distinct[grouped].iloc[0]!r}.")
+    return per_value(names, lambda name: name.replace(",", "").replace(" ", ""))
+
+
 def unified(names: pd.Series, what: str, times: pd.Series | None, notes: Notes) -> pd.Series:
     """One spelling for names that differ only in case or the like, the commonest.
 
@@ -70,7 +80,10 @@ def look_up(
     """The market and the owner of each row, as far as the table of sellers has such columns."""
     same = [title for name in roles["seller"] if (title := columns.find(name, table.columns))]
     by = same or columns.best_named("seller", table.columns)[:1] or [table.columns[0]]
-    keys, wanted = per_value(joined(table, by), key), per_value(sellers, key)
+    keys, wanted = (
+        per_value(ungrouped(joined(table, by), "seller", notes), key),
+        per_value(sellers, key),
+    )
     if not wanted.isin(keys).any():
         raise ValueError(
             f"No seller of the log, such as {sellers.iloc[0]!r}, is in the column {some(by)} of "

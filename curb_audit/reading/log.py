@@ -17,6 +17,7 @@ from curb_audit.reading.text import key, per_value
 from curb_audit.reading.times import to_times
 
 ONE_MARKET = "all"
+_TOTALS = {"total", "totals", "grand total", "sum", "average", "mean", "summe", "gesamt", "totale"}
 _NAMES = ("seller", "market", "product", "owner")
 
 
@@ -53,7 +54,7 @@ def read_log(source: Source, **options: Any) -> Log:
     name = source_name(source)
     limits.ROWS.check(f"{name}, with a row for each price,", len(table) * len(roles["price"]))
 
-    table = _filled_down(table, roles, chosen.fill_down, notes)
+    table = _filled_down(_without_total(table, roles, notes), roles, chosen.fill_down, notes)
     rows, dated = _timed(table, roles, chosen, notes)
     rows = _named(_long(rows, table, roles), sellers, roles, chosen, notes)
     rows["price"] = to_numbers(rows["cell"], "price", chosen.decimal, notes)
@@ -61,6 +62,15 @@ def read_log(source: Source, **options: Any) -> Log:
     rows = clean(rows, table.drop(columns=used), notes)
     kept = [*SERIES, "owner", "time", "offset", "price", "ticks", "cost", "series"]
     return Log(name, rows[kept], dated, notes)
+
+
+def _without_total(table: pd.DataFrame, roles: Roles, notes: Notes) -> pd.DataFrame:
+    """A last row of totals has no time, and must not be given the one above it."""
+    last = table.iloc[-1]
+    if len(table) == 1 or last[roles["time"][0]] or _TOTALS.isdisjoint(map(key, last)):
+        return table
+    notes.exclude("a row of totals", table.iloc[-1:, 0])
+    return table.iloc[:-1]
 
 
 def _filled_down(
@@ -75,9 +85,7 @@ def _filled_down(
     gaps = blank[keys].any(axis=1) & priced
     if wanted is None:
         lead = [*roles["seller"], *roles["time"]]
-        wanted = not gaps.iloc[0] and (blank[lead].any(axis=1) & priced).sum() > max(
-            2, 0.2 * priced.sum()
-        )
+        wanted = (blank[lead].any(axis=1) & priced).sum() > max(2, 0.2 * priced.sum())
     if not wanted or not gaps.any():
         return table
     table = table.copy()
@@ -134,6 +142,8 @@ def _named(
     rows: pd.DataFrame, sellers: pd.DataFrame | None, roles: Roles, options: Options, notes: Notes
 ) -> pd.DataFrame:
     """The rows that have a seller, a market and a product, each in one spelling."""
+    for role in _NAMES:
+        rows[role] = labels.ungrouped(rows[role], role, notes)
     found = (
         {} if sellers is None else labels.look_up(rows["seller"], sellers, roles, options, notes)
     )

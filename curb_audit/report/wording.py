@@ -43,6 +43,6 @@ FLAGS = {
     Flag.NATIONAL: "Some sellers make the same changes at the same times in other markets, as "
     "chains do. Other markets are no control for them, and one decision can show up as a finding "
     "in several markets.",
-    Flag.LOCKSTEP: "Some sellers here make the same changes at the same moments. They may share "
-    "an owner or a supplier, or the log may be too coarse to show who moved first.",
+    Flag.LOCKSTEP: "Some sellers here make the same changes in the same periods. They may share "
+    "an owner or a supplier, and then they are one seller and no rivals.",
 }

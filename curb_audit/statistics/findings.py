@@ -47,12 +47,15 @@ def judge(
     tasks, pairs, rows = [], [], []
     for product in products:
         for arena in product.arenas:
-            cycles, same = patterns.has_cycles(arena), patterns.lockstep(arena, product.clock)
+            cycles, clock = patterns.has_cycles(arena), product.clock
+            same, close = (patterns.lockstep(arena, span) for span in (clock.slack, clock.step))
             for place, seller in enumerate(arena.sellers):
                 task = Task(arena.sellers, place, same, product.setting(arena, seller))
                 tasks.append(task)
                 pairs += [(task, mover) for mover in task.movers]
-                rows += [_describe(product, arena, task, mover, cycles) for mover in task.movers]
+                rows += [
+                    _describe(product, arena, task, mover, cycles, close) for mover in task.movers
+                ]
     tests: list[PairTest] = []
     for batch in run_all(tasks, jobs):
         tests += batch
@@ -87,14 +90,14 @@ def judge(
 
 
 def _describe(
-    product: Product, arena: Arena, task: Task, place: int, cycles: bool
+    product: Product, arena: Arena, task: Task, place: int, cycles: bool, close: np.ndarray
 ) -> dict[str, str]:
     mover, responder = task.sellers[place], task.sellers[task.responder]
     control, why_not = product.control(mover, responder, task.setting)
     flags = {
         Flag.CYCLES: cycles,
         Flag.NATIONAL: mover in product.national or responder in product.national,
-        Flag.LOCKSTEP: task.same[place, task.responder],
+        Flag.LOCKSTEP: close[place, task.responder],
     }
     return {
         "market": arena.market,

@@ -10,11 +10,12 @@ from curb_audit.statistics import design
 from curb_audit.statistics.estimator import Controls, Estimate
 from curb_audit.statistics.pairs import FEWEST_FREE_CUTS, LEVEL, Responder, enough
 
-BEFORE, AFTER = 8, 12
+BEFORE, AFTER = 5, 12
 HORIZONS = np.arange(-BEFORE, AFTER + 1)
 EARLY = slice(BEFORE + 1, BEFORE + 4)
 """The periods in which the depth of an answer is taken."""
-LONGEST_PATTERN = BEFORE - 1
+LONGEST_PATTERN = 8
+_TINY = 1e-7
 
 
 class Shape(StrEnum):
@@ -55,22 +56,21 @@ def response_path(responder: Responder, mover: Seller, known: list[Seller]) -> P
     times = design.moments(mover, responder.seller, clock)
     for seller in sellers:
         times = seller.selling(times, -BEFORE * clock.step, AFTER * clock.step)
-    edges = times + clock.slack + clock.step * HORIZONS[:, None]
+    past = 2 * LONGEST_PATTERN if clock.regular else BEFORE
+    edges = times + clock.slack + clock.step * np.arange(-past, AFTER + 1)[:, None]
     if not clock.regular:
-        edges[:BEFORE] += clock.step - 2 * clock.slack  # Period -1 ends just before the cut.
+        edges[:past] += clock.step - 2 * clock.slack  # Period -1 ends just before the cut.
     logs = 100 * np.log(np.maximum([seller.price.at(edges) for seller in sellers], 1e-300))
-    pattern = _pattern(logs, LONGEST_PATTERN if clock.regular else 1)
-
-    def against(lengths: np.ndarray) -> np.ndarray:
-        """Prices less what they would be if the last `lengths` periods went on repeating."""
-        usual = BEFORE + HORIZONS[:, None] % lengths - lengths
-        return logs - np.take_along_axis(logs, usual[None], axis=1)
-
-    departures, changes = against(np.maximum(pattern, 1)), against(np.ones_like(pattern))
+    edges = edges[past - BEFORE :]
+    length, settled = _pattern(logs[:, :past], LONGEST_PATTERN if clock.regular else 1)
+    # Prices less what they would be if their pattern went on, and less the last price.
+    departures, changes = (
+        logs[:, past + HORIZONS] - logs[:, past + HORIZONS % last - last] for last in (length, 1)
+    )
     sizes = -departures[0, BEFORE]
-    calm = (pattern > 0) & (sizes > -_TINY)
+    calm = settled & (sizes > -_TINY)
     usual_cut = np.median(sizes[calm & (sizes > _TINY)]) if (sizes[calm] > _TINY).any() else 0
-    path = None
+    flat = None
     for basis, kept, moves in (
         ("small cuts out of calm", calm & (sizes < usual_cut + _TINY), departures),
         ("cuts out of calm", calm, departures),
@@ -79,21 +79,24 @@ def response_path(responder: Responder, mover: Seller, known: list[Seller]) -> P
         cut = moves[0, BEFORE, kept] < -_TINY
         if enough(cut):
             later = responder.controls(mover, known, times[kept])
-            path = _project(responder, later, cut, moves[..., kept], edges[:, kept], basis) or path
+            path = _project(responder, later, cut, moves[..., kept], edges[:, kept], basis)
             if path is not None and path.shape is not Shape.FLAT:
-                break
-    return path
+                return path
+            flat = flat or path
+    return flat
 
 
-_TINY = 1e-7
+def _pattern(past: np.ndarray, longest: int) -> tuple[int, np.ndarray]:
+    """The length of the round of prices that the pair usually repeats, and when it just has.
 
-
-def _pattern(logs: np.ndarray, longest: int) -> np.ndarray:
-    """How many periods ago both prices last stood where they stand, or 0. Calm is 1."""
-    found = np.zeros(logs.shape[-1], int)
-    for length in range(longest, 0, -1):
-        found[(np.abs(logs[:, BEFORE - 1] - logs[:, BEFORE - 1 - length]) < _TINY).all(0)] = length
-    return found
+    Steady prices repeat a round of one period. Learners often settle in longer ones.
+    """
+    repeats = [
+        (np.abs(past[:, -length:] - past[:, -2 * length : -length]) < _TINY).all(axis=(0, 1))
+        for length in range(1, longest + 1)
+    ]
+    best = int(np.argmax([repeated.sum() for repeated in repeats]))
+    return best + 1, repeats[best]
 
 
 def _project(

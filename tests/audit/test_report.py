@@ -1,0 +1,61 @@
+import re
+import sys
+from html.parser import HTMLParser
+
+import pandas as pd
+import pytest
+
+import curb_cli
+from curb_audit import audit
+
+NAMES = {"A": "<b>Tom & Co</b> $x$", "B": "=SUM(A1) 東京"}
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.text, self.links = "", []
+        self.feed(path.read_text("utf-8"))
+
+    def handle_data(self, data):
+        self.text += data
+
+    def handle_starttag(self, tag, attributes):
+        self.links += [value for name, value in attributes if name in ("src", "href")]
+
+
+def test_the_command_writes_a_report_that_stands_alone(duel, tmp_path, monkeypatch, capsys):
+    duel().replace({"seller": NAMES}).to_csv(tmp_path / "log.csv", index=False)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["curb", "audit", "log.csv", "--out", "out"])
+    with pytest.raises(SystemExit, match="0"):
+        curb_cli.main()
+    printed = capsys.readouterr()
+    assert "responds 1" in printed.out
+    assert "Testing pairs: 100%" in printed.err
+
+    findings = pd.read_csv("out/findings.csv").set_index("finding")
+    assert {"market", "mover", "responder", "cuts", "tv", "p_value"} <= set(findings)
+    pair = findings.loc["responds", ["mover", "responder"]]
+    assert pair.tolist() == [NAMES["A"], "'" + NAMES["B"]]
+    page = Page(tmp_path / "out/report.html")
+    assert all(name in page.text for name in NAMES.values())
+    assert "No finding is no clearance" in page.text
+    assert not re.search(r"collu|cartel|\bnan\b", page.text, re.IGNORECASE)
+    assert all(link.startswith(("#", "data:")) for link in page.links)
+
+    again = audit(tmp_path / "log.csv").write(tmp_path / "again")
+    assert again.read_bytes() == (tmp_path / "out/report.html").read_bytes()
+
+
+def test_a_log_with_nothing_to_test_still_gets_a_report(duel, tmp_path):
+    page = Page(audit(duel(periods=30)).write(tmp_path))
+    assert "No pair had enough cuts" in page.text
+
+
+def test_the_log_is_never_overwritten(duel, tmp_path):
+    duel(periods=30).to_csv(log := tmp_path / "paths.csv", index=False)
+    before = log.read_bytes()
+    with pytest.raises(ValueError, match="another --out"):
+        audit(log).write(tmp_path)
+    assert log.read_bytes() == before
