@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet
 TORCH := torch==2.13.0
 
-.PHONY: run reproduce test lint
+.PHONY: run reproduce test test-rllib lint
 
 run: $(VENV)/.core
 	$(BIN)/curb run
@@ -15,8 +15,13 @@ reproduce: $(VENV)/.dev
 test: $(VENV)/.dev
 	$(BIN)/pytest --numprocesses=2
 
+# RLlib pins an older Gymnasium, so it gets an environment of its own.
+test-rllib:
+	$(MAKE) VENV=$(VENV)-rllib $(VENV)-rllib/.rllib
+	$(VENV)-rllib/bin/pytest tests/agents/adapters/test_rllib.py
+
 # mypy and import-linter cannot follow an editable install's renaming of two folders, so they are
-# shown the four packages under their import names.
+# shown the packages under their import names.
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -34,7 +39,14 @@ $(VENV)/.core: pyproject.toml | $(BIN)/python
 	touch $@
 
 # The CPU build of torch where pip can find it; otherwise the platform's usual build.
-$(VENV)/.dev: pyproject.toml | $(BIN)/python
+$(VENV)/.torch: | $(BIN)/python
 	$(PIP) "$(TORCH)+cpu" || $(PIP) "$(TORCH)"
+	touch $@
+
+$(VENV)/.dev: pyproject.toml $(VENV)/.torch
 	$(PIP) --editable ".[dev]"
+	touch $@
+
+$(VENV)/.rllib: pyproject.toml $(VENV)/.torch
+	$(PIP) --editable ".[rllib]" hypothesis pytest
 	touch $@
