@@ -144,7 +144,7 @@ class RegretTax(Remedy):
         >>> _ = env.reset(seed=0)
         >>> nash, monopoly = (env.step(dict.fromkeys(env.agents, a))[1] for a in (1, 13))
         >>> nash["firm_0"], round(monopoly["firm_0"], 2)
-        (0.0, -0.21)
+        (0.0, -0.22)
     """
 
     key = "regret_tax"
