@@ -31,10 +31,12 @@ from curb_agents.seats.learning import LearningSeat
 from curb_agents.training.position import position_of
 from curb_agents.training.result import Curves, Result
 from curb_agents.training.train import train, train_many
+from curb_agents.vector.making import vector_markets
 
 if TYPE_CHECKING:
     from curb_agents.adapters.sb3.bridge import sb3 as sb3
     from curb_agents.adapters.sb3.injection import InjectionCallback as InjectionCallback
+    from curb_agents.adapters.sb3.vector import sb3_vec_env as sb3_vec_env
     from curb_agents.learners.dqn.learner import DQNLearner as DQNLearner
 
 __all__ = [
@@ -64,12 +66,14 @@ __all__ = [
     "position_of",
     "train",
     "train_many",
+    "vector_markets",
 ]
 
 _DEEP = {
     "DQNLearner": "learners.dqn.learner",
     "InjectionCallback": "adapters.sb3.injection",
     "sb3": "adapters.sb3.bridge",
+    "sb3_vec_env": "adapters.sb3.vector",
 }
 
 

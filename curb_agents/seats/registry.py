@@ -17,6 +17,8 @@ from curb_wrappers.registry import REMEDIES
 
 SEATS = (LearningSeat, NumericSeat)
 """By the version of the id."""
+VECTOR = "curb_agents.vector.making:make_seats"
+"""What `gymnasium.make_vec` calls for a `-v1` id."""
 
 
 def make_game(market: str, **options: Any) -> ParallelEnv:
@@ -70,6 +72,7 @@ def register() -> None:
         first = env_id(market, "CURB")
         gymnasium.register(first, entry_point, kwargs={"market": market})
         second = first.replace("-v0", "-v1")
-        gymnasium.register(second, entry_point, kwargs={"market": market, "version": 1})
+        kwargs = {"market": market, "version": 1}
+        gymnasium.register(second, entry_point, vector_entry_point=VECTOR, kwargs=kwargs)
         # Both are current. Filed under one name, Gymnasium would warn that -v0 is out of date.
         gymnasium.registry[second].name += "-v1"

@@ -1,0 +1,132 @@
+"""The vector environment whose copies one kernel steps. Here its arrays become Gymnasium's."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Discrete
+from gymnasium.vector import AutoresetMode
+
+from curb_agents.seats.infos import COUNT, FIELDS, PREFIX
+from curb_agents.vector import kernel
+from curb_agents.vector.base import Step, VectorMarket
+from curb_agents.vector.batch import Batch, Single
+from curb_envs.support import checks
+from curb_envs.support.jit import direct
+from curb_wrappers import Continuous, Transition
+
+_scale_states = direct(kernel.scale_states)
+
+
+class CompiledVector(VectorMarket):
+    """Copies of `single`, which is taken over, with the results of as many single ones."""
+
+    engine = "compiled"
+
+    def __init__(self, single: Single, num_envs: int, mode: AutoresetMode) -> None:
+        env, columns = single.env, single.layout.columns
+        self._batch = batch = Batch(single, num_envs)
+        super().__init__(single, num_envs, mode)
+        self._given, self._ended = batch.plan.given, batch.plan.ended
+        firms: Any = batch.plan.firms if len(self._shape) > 1 else int(batch.plan.firms[0])
+        n_firms = self.market.n_firms
+        self._own: Any = slice(None), slice(None) if len(self._shape) > 1 else firms
+        self._scaled = not isinstance(env.observation_space(self.agents[0]), Discrete)
+        self._columns = {
+            key: (self._shape + shape, np.dtype(kind)) for key, (shape, kind) in columns.items()
+        }
+        self._in_box = None
+        if not isinstance(env.action_space(self.agents[0]), Discrete):
+            assert isinstance(env, Continuous)
+            grid = range(max(self.market.shape))
+            self._in_box = np.array([[env.unquote(a, k) for k in grid] for a in self.agents])
+        self._ledger = {"profit": firms, self.market.action_name: firms + n_firms}
+        if not np.isnan(self.market.outcomes.surplus).any():
+            self._ledger["consumer_surplus"] = 0 * firms + 2 * n_firms
+        self._mask_keys = [f"_{key}" for key in self._figures(due=False)]
+        self._masks = np.ones((len(self._mask_keys), num_envs), bool)
+
+    def render(self) -> Any:
+        """Nothing: with a `render_mode`, the copies go one by one."""
+        return (None,) * self.num_envs
+
+    def take_held(self, copy: int) -> list[Transition]:
+        """A seat's `take_held`, for one copy."""
+        (agent,), sheet = self.agents, self._batch.all.sheet
+        counts, lessons = sheet.counts[self._own], sheet.lessons[self._own]
+        first, held = counts["due"][copy], counts["held"][copy]
+        counts["held"][copy] = 0
+        fields = self._fields(lessons[copy, first : first + held], 0)
+        return [Transition(agent, *transition) for transition in zip(*fields, strict=True)]
+
+    def _reset(
+        self, seeds: list[int | None], mask: np.ndarray, options: Any
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        self._batch.reset(seeds, mask, checks.reset_options(options, ["start"]).get("start"))
+        return self._observations(), self._infos(False, mask)
+
+    def _step(self, actions: Any) -> tuple[Step, bool]:
+        batch = self._batch
+        ended, due = batch.advance(self._ended)
+        rewards, truncated = batch.all.sheet.rewards[self._own].copy(), self._ended.astype(bool)
+        final: dict[str, Any] = {}
+        if ended and self.autoreset_mode is AutoresetMode.SAME_STEP:
+            last = np.full(self.num_envs, None)
+            for copy, seen in zip(
+                *truncated.nonzero(), self._observations()[truncated], strict=True
+            ):
+                last[copy] = seen
+            final = {"final_obs": last, "_final_obs": truncated.copy()}
+            final |= {"final_info": self._infos(due, truncated), "_final_info": truncated.copy()}
+            batch.advance(np.where(truncated, kernel.RESTART, kernel.WAIT).astype(np.uint8))
+        infos = self._infos(due)
+        infos.update(final)
+        return (self._observations(), rewards, np.zeros(self.num_envs, bool), truncated, infos), due
+
+    def _learners(self, copy: int) -> dict[str, Any]:
+        return self._batch.learners(copy)
+
+    def _observations(self) -> np.ndarray:
+        return self._as_seen(self._batch.all.sheet.states[self._own].copy())
+
+    def _as_seen(self, states: np.ndarray) -> np.ndarray:
+        if not self._scaled:
+            return states
+        memory = self._batch.market.game.memory
+        scaled = np.empty((states.size, memory.width), np.float32)
+        _scale_states(memory, states.ravel(), scaled)
+        return scaled.reshape(*states.shape, memory.width)
+
+    def _infos(self, due: bool, mask: np.ndarray | None = None) -> dict[str, Any]:
+        """New infos for the copies in `mask`, or all. Each entry has Gymnasium's mask beside it."""
+        infos, masks = self._figures(due), self._masks.copy()
+        if mask is not None:
+            masks &= mask
+            for array in infos.values():
+                array[~mask] = 0
+        # Not strict: that would run the array's iterator to its end, which takes a microsecond.
+        infos.update(zip(self._mask_keys, masks, strict=False))
+        return infos
+
+    def _figures(self, due: bool) -> dict[str, Any]:
+        own, sheet = self._own, self._batch.all.sheet
+        infos = {key: sheet.ledger[:, columns].copy() for key, columns in self._ledger.items()}
+        for remedy, core in self._batch.remedies:
+            for key, figure in remedy.figures(core).items():
+                infos[key] = figure[own].copy()
+        infos[COUNT] = np.zeros(self._shape, np.int64)
+        for key, column in self._columns.items():
+            infos[key] = np.zeros(*column)
+        if due:
+            counts = infos[COUNT][...] = sheet.counts["due"][own]
+            where = np.nonzero(np.arange(counts.max()) < counts[..., None])
+            fields = self._fields(sheet.lessons[own][where], where[1] if len(where) > 2 else 0)
+            for field, values in zip(FIELDS, fields, strict=True):
+                infos[PREFIX + field][where] = values
+        return infos
+
+    def _fields(self, lessons: np.ndarray, places: Any) -> tuple[np.ndarray, ...]:
+        """The `FIELDS` of lessons, as the agents in these `places` see and play."""
+        seen, following = (self._as_seen(lessons[key].copy()) for key in ("state", "following"))
+        actions = lessons["action"].copy()
+        actions = actions if self._in_box is None else self._in_box[places, actions]
+        return seen, actions, lessons["reward"].copy(), following, lessons["terminated"].copy()
