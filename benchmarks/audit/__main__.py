@@ -18,7 +18,7 @@ RESULTS = Path("results/audit")
 @app.command()
 def validate(
     markets: Annotated[int, typer.Option(min=0, max=4000, help="Markets for each world.")] = 96,
-    runs: Annotated[int, typer.Option(min=0, help="Pairs of Q-learners.")] = 50,
+    runs: Annotated[int, typer.Option(min=0, help="Pairs of Q-learners.")] = 40,
     out: Out = RESULTS,
 ) -> None:
     """Audit simulated logs whose truth is known. A size of 0 leaves a table out."""

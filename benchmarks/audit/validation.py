@@ -25,7 +25,7 @@ def worlds(markets: int) -> Iterator[Row]:
     for number, (name, world) in enumerate(WORLDS.items()):
         # A chain makes one decision for all markets, so only another log is more evidence.
         count = max(round(markets / world.markets), 1) * (3 if world.national else 1)
-        seeds = FIRST_SEED * (number + 1) + np.arange(count)
+        seeds = [FIRST_SEED * (number + 1) + place for place in range(count)]
         idle = [simulate(world, seed) for seed in seeds]
         planted = [simulate(world, seed + 500, answers=0.5) for seed in seeds[: (count + 1) // 2]]
         for given, cost in (("cost", "cost"), ("other markets", "none")):
@@ -63,7 +63,10 @@ def _uncontrolled(pairs: pd.DataFrame) -> float:
 
 
 def learners(runs: int, periods: int = 20_000) -> Iterator[Row]:
-    """The shapes that the audit gives to firms of each kind, counted by log."""
+    """The shapes that the audit gives to firms of each kind, counted by log.
+
+    Fixed rules differ only in their exploration, so they get a quarter as many logs.
+    """
     env = bertrand_v0.parallel_env()
     market, top = env.market, env.market.nearest(env.market.monopoly)[0]
 
@@ -83,7 +86,7 @@ def learners(runs: int, periods: int = 20_000) -> Iterator[Row]:
         kind = f"Q-learners, {report.verdict}"
         if report.verdict is Verdict.PUNISHMENT:
             kind += ", at one price" if len(report.cycle) == 1 else ", in a cycle"
-        for name, policies in ({kind: result} | fixed).items():
+        for name, policies in ({kind: result} | (fixed if seed % 4 == 0 else {})).items():
             log = pd.DataFrame(price_log(env, policies, periods, cost=1.0, seed=seed))
             logs.setdefault(name, []).append(audit(log).findings)
     for name, tables in sorted(logs.items()):

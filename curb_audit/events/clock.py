@@ -1,15 +1,16 @@
 """The period: how long a seller has to answer a cut."""
 
 import math
+import re
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from curb_audit.reading import Log
 from curb_audit.reading.times import DAY
 
 _UNITS = {"week": 7 * DAY, "day": DAY, "hour": 3600, "minute": 60, "second": 1}
+_MONTH = 365.2425 * DAY / 12
 _LADDER = (1, 5, 15, 60, 300, 900, 1800, 3600, 3 * 3600, 6 * 3600, 12 * 3600, DAY)
 _PLAIN_LADDER = tuple(digit * 10.0**power for power in range(-6, 13) for digit in (1, 2, 5))
 
@@ -88,17 +89,12 @@ def choose_clock(log: Log, period: str | float | None) -> Clock:
 
 
 def _parse(period: str | float, dated: bool) -> float:
-    try:
-        length = float(period)
-        length = math.nan if dated else length
-    except ValueError:
-        try:
-            length = pd.Timedelta(
-                str(period).lower().replace("d", "D").replace("w", "W")
-            ).total_seconds()
-        except ValueError:
-            length = math.nan
-        length = length if dated else math.nan
+    found = re.fullmatch(r"(\d+\.?\d*) ?([a-z]*)", str(period).strip().lower())
+    length = 0.0
+    if found and bool(found[2]) == dated:
+        start = found[2][:-1] if len(found[2]) > 1 and found[2].endswith("s") else found[2]
+        sizes = [size for unit, size in _UNITS.items() if unit.startswith(start)] if dated else [1]
+        length = float(found[1]) * sizes[0] if sizes and found[2] != "ms" else 0.0
     if not 0 < length < math.inf:
         example = "a length such as 30min, 6h or 2d" if dated else "a number of the log's periods"
         raise ValueError(f"--period is {period!r}: give {example}.")
@@ -114,9 +110,6 @@ def _spell(length: float, dated: bool) -> str:
         unit = next((unit for unit, size in _UNITS.items() if length % size == 0), "second")
         count = length / _UNITS[unit]
     return f"{count:g} {unit}{'' if count == 1 else 's'}"
-
-
-_MONTH = 365.2425 * DAY / 12
 
 
 def _pace(log: Log) -> float:

@@ -34,7 +34,8 @@ class Crowd(NamedTuple):
     def coarse(self, clock: Clock) -> "Crowd":
         """To the quarter of a period, so that reading it costs no more in a larger log."""
         grain = None if clock.regular else clock.step / 4
-        return Crowd(*(steps.thinned(grain) for steps in self[:3]), self.size)
+        moves, cuts, present = (steps.thinned(grain) for steps in self[:3])
+        return Crowd(moves, cuts, present, self.size)
 
 
 class Elsewhere(NamedTuple):

@@ -28,7 +28,7 @@ _PART = "|".join(sorted((_ALL_WORDS | _FILLERS) - {"t"}, key=lambda word: (-len(
 _RUN = re.compile(f"({_PART}){{2,4}}")
 _NO_PRICE = re.compile(
     r"\b(lat|latitude|lon|lng|long|longitude|id|code|index|row|year|quantity|qty|volume|sales|"
-    r"units|stock|rank|rating|total|mean|average|avg|notes?|comments?|column \d+)\b"
+    r"units|stock|rank|rating|mean|average|avg|notes?|comments?|column \d+)\b"
 )
 Roles = dict[str, list[str]]
 
@@ -88,6 +88,7 @@ def assign(table: pd.DataFrame, options: Options, elsewhere: list[str], notes: N
         roles["seller"] += [address] if places.max() > 1 else []
     if not roles["price"] and "price" not in given:
         roles["price"] = [title for title in free() if _holds_prices(title, table[title])]
+        roles["price"] = _without_sums(table, roles["price"])
 
     for role in ("time", "price", *(["seller"] if len(roles["price"]) < 2 else [])):
         if not roles[role]:
@@ -135,6 +136,16 @@ def _share(cells: pd.Series, pattern: str) -> float:
 
 def _holds_prices(title: str, cells: pd.Series) -> bool:
     return not _NO_PRICE.search(" ".join(words(title))) and _share(cells, _NUMBER) > 0.6
+
+
+def _without_sums(table: pd.DataFrame, titles: list[str]) -> list[str]:
+    """A column named Total is a sum if it is far above the others, and otherwise a name."""
+    if len(titles) < 3 or not (total := find("total", titles)):
+        return titles
+    head = table[titles].head(200).replace(r"[^\d,.]", "", regex=True).replace(",", ".", regex=True)
+    levels = head.apply(pd.to_numeric, errors="coerce").median()
+    is_sum = levels[total] > 1.5 * levels.drop(total).max()
+    return [title for title in titles if title != total or not is_sum]
 
 
 def _sellers_columns(table: pd.DataFrame) -> list[str]:

@@ -69,8 +69,8 @@ def _fields(date: str) -> tuple[list[str], str | None]:
     words = re.findall(r"[a-z]{3,}", text)
     named = [month for word in words if (month := _MONTH.get(word[:4]) or _MONTH.get(word[:3]))]
     if len(numbers) + len(named[-1:]) == 2 and numbers:  # A month without a day.
-        year, month = sorted([*numbers, *map(str, named[-1:])], key=len, reverse=True)
-        return ([year, month, "1"], "ymd") if len(year) == 4 else ([], None)
+        parts = sorted([*numbers, *map(str, named[-1:])], key=len, reverse=True)
+        return ([*parts, "1"], "ymd") if len(parts[0]) == 4 else ([], None)
     if named and len(numbers) == 2:
         numbers.insert(1, str(named[-1]))
         return numbers, "ymd" if len(numbers[0]) == 4 else "dmy"

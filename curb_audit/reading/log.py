@@ -118,8 +118,10 @@ def _timed(
     if roles["cost"]:
         cells = table.loc[rows.index, roles["cost"][0]]
         rows["cost"] = to_numbers(cells, "cost", options.decimal, notes)
+        if (rows["cost"] > 0).any():
+            rows["cost"] = rows["cost"].where(rows["cost"] > 0)
         if len(missing := cells[rows["cost"].isna()]):
-            notes.say(f"{len(missing):,} rows have no cost, such as {first(missing)}.")
+            notes.say(f"{len(missing):,} rows have no usable cost, such as {first(missing)}.")
     return rows.drop(columns="written"), times.dated
 
 

@@ -111,4 +111,5 @@ def _kind(setting: Setting) -> str:
 
 def _usual_size(elsewhere: Elsewhere, responder: Seller) -> float:
     """How many sellers elsewhere are on sale while the responder is."""
-    return float(np.median(elsewhere.present(np.linspace(*responder.on_sale.times[[0, -2]], 9))))
+    first, last = responder.on_sale.times[[0, -2]]
+    return float(np.median(elsewhere.present(np.linspace(first, last, 9))))

@@ -38,6 +38,8 @@ def frame(**columns):
         PLAIN.replace("price\n", "price\n,,EUR\n") + "Total,,10.75\n",
         PLAIN.replace(",", " , ").replace("\n", ",\n"),
         "date,Cost Cutter,Shop & Go\n2024-01-30,2,3\n2024-01-31,2.5,3.25\n",
+        "date,A,B,Total\n2024-01-30,2,3,5\n2024-01-31,2.5,3.25,5.75\n",
+        "date,A,Total\n2024-01-30,2,3\n2024-01-31,2.5,3.25\n",
         ",A,B\n2024-01-30,2,3\n2024-01-31,2.5,3.25\n",
     ],
 )

@@ -105,6 +105,13 @@ def test_an_answer_within_minutes_is_seen():
     assert audit(log).findings["finding"].tolist() == ["no evidence", "responds"]
 
 
+@pytest.mark.parametrize(
+    ("period", "name"), [("36h", "36 hours"), ("1 week", "1 week"), ("2d", "2 days")]
+)
+def test_the_period_can_be_given(duel, period, name):
+    assert audit(duel(), period=period).clock.name == name
+
+
 def test_monday_follows_friday_in_a_log_without_weekends(duel):
     log = duel()
     workdays = log.assign(time=np.tile(pd.bdate_range("2024-01-01", periods=400), 2))
