@@ -7,11 +7,9 @@ import functools
 from collections.abc import Callable
 from typing import Any, Generic, ParamSpec, TypeVar
 
-from numba import types
-from numba.extending import models, register_model
-
 from curb_envs.support.jit import INTERPRETED, Function, Versioned, jit
 from curb_envs.support.kernel_cache import RULE_VERSIONS
+from curb_envs.support.pieces import Piece, PieceType
 
 Arguments = ParamSpec("Arguments")
 Answer = TypeVar("Answer")
@@ -38,7 +36,8 @@ class rule(Versioned, Generic[Arguments, Answer]):
         self._default: Any = jit(default)
         self._cases: dict[Any, Any] = {}
         if not INTERPRETED:
-            self.digest, self._numba_type_ = self._default.digest, _RuleType(self)
+            self.digest = self._default.digest
+            self._numba_type_ = PieceType(self.name, self._piece_for)
 
     def __call__(self, *arguments: Arguments.args, **keywords: Arguments.kwargs) -> Answer:
         return self.of(type(arguments[0]))(*arguments, **keywords)
@@ -63,22 +62,5 @@ class rule(Versioned, Generic[Arguments, Answer]):
         """Whether `first` has a case of its own."""
         return type(first) in self._cases
 
-
-class _RuleType(types.Dispatcher):
-    """What numba sees: a function that passes each call on to the dispatcher of a case."""
-
-    def __init__(self, cases: rule) -> None:
-        self._cases: Any = cases
-        super().__init__(self._cases.of(None)._numba_type_.dispatcher)
-
-    def get_call_type(self, context: Any, arguments: Any, keywords: Any) -> Any:
-        return self._chosen(arguments).get_call_type(context, arguments, keywords)
-
-    def get_overload(self, signature: Any) -> Any:
-        return self._chosen(signature.args).get_overload(signature)
-
-    def _chosen(self, arguments: Any) -> Any:
-        return self._cases.of(getattr(arguments[0], "instance_class", None))._numba_type_
-
-
-register_model(_RuleType)(models.OpaqueModel)
+    def _piece_for(self, kinds: Any) -> Piece:
+        return self._cases.get(getattr(kinds[0], "instance_class", None), self._default).piece

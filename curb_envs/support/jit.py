@@ -8,8 +8,8 @@ import hashlib
 import inspect
 import uuid
 from collections.abc import Callable
+from operator import is_
 from pathlib import Path
-from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import numba
@@ -21,6 +21,8 @@ from numba.np.arrayobj import populate_array
 from numpy.typing import DTypeLike
 
 from curb_envs.support.kernel_cache import KernelCache
+from curb_envs.support.pieces import Piece, PieceType
+from curb_envs.support.pinning import Pinned
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -37,7 +39,7 @@ def jit(function: Function) -> Function:
 
     Reference counting is off: it would cost more than the arithmetic of a step.
     """
-    return _compile(function, _nrt=False, forceinline=True)
+    return _compile(function, _nrt=False)
 
 
 def jit_allocating(function: Function) -> Function:
@@ -50,12 +52,13 @@ def or_interpreted(stand_in: Callable[..., Any]) -> Callable[[Any], Any]:
     return lambda compiled: stand_in if INTERPRETED else compiled
 
 
-def direct(function: Function) -> Function:
+def direct(function: Function, pinned: int = 0) -> Function:
     """Call a compiled function whose argument types never vary, without inspecting them again.
 
-    numba spends ten times longer on the types of a nested tuple than on the call itself.
+    The first `pinned` arguments are not even unpacked again, for as long as they are the same
+    objects as in the call before. So keep such a function beside their owner, one for each owner.
     """
-    return function if INTERPRETED else cast(Function, _Direct(function))
+    return function if INTERPRETED else cast(Function, _Direct(function, pinned))
 
 
 def in_python(function: Function) -> Function:
@@ -100,55 +103,75 @@ class Versioned:
 
 
 class _Compiled(Versioned):
-    """A function in two forms, each compiled when first needed and cached on disk.
-
-    The one that compiled code calls has no entry from Python. Unpacking these nested tuples from
-    Python objects takes longer to compile than most of the functions themselves.
-    """
+    """A function that compiled code inlines, and that Python calls through a cached `entry`."""
 
     def __init__(self, function: Any, **options: bool) -> None:
         functools.update_wrapper(self, function)
-        self.digest = _digest(function)
-        self.from_python = self._form(function, "entry", **options)
-        inner = self._form(function, "inner", no_cpython_wrapper=True, **options)
-        self._numba_type_ = numba.typeof(inner)
-        self._inner = inner  # The type above holds it only weakly.
+        self._options = {**options, "error_model": "numpy", "no_cfunc_wrapper": True}
+        self.piece, self.digest = Piece(function, self._options), _digest(function)
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
-        return self.from_python(*arguments, **keywords)
+        if keywords:
+            arguments = inspect.signature(self).bind(*arguments, **keywords).args
+        return self.entry((), arguments)
 
     def __reduce__(self) -> str:
         return self.__qualname__  # type: ignore[attr-defined]
 
-    def _form(self, function: Any, name: str, **options: bool) -> Any:
-        twin = FunctionType(function.__code__, function.__globals__, None, function.__defaults__)
-        twin.__qualname__ = f"{function.__qualname__}_{name}"
-        options |= {"nogil": True, "no_cfunc_wrapper": True}
-        dispatcher = numba.njit(error_model="numpy", **options)(twin)
-        dispatcher._cache = KernelCache(twin, self.digest)
+    @functools.cached_property
+    def _numba_type_(self) -> PieceType:
+        return PieceType(self.piece.function.__qualname__, lambda _: self.piece)
+
+    @functools.cached_property
+    def entry(self) -> Any:
+        """A numba dispatcher that takes the arguments in two tuples: pinned ones, and the rest."""
+
+        def entry(pinned: Any, rest: Any) -> Any:
+            return self(*(pinned + rest))
+
+        dispatcher = numba.njit(nogil=True, **self._options)(entry)
+        dispatcher._cache = KernelCache(self.piece.function, entry, self.digest)
         return dispatcher
 
 
 class _Direct:
-    def __init__(self, function: Any) -> None:
-        self._function, self._entry = function, None
+    def __init__(self, function: Any, count: int) -> None:
+        self._function, self._count = function, count
+        self._pinned: Any = None
+        self._entry: Any = None
 
     def __call__(self, *arguments: Any) -> Any:
-        if self._entry is None:
-            self._entry = self._function.from_python.compile(tuple(map(numba.typeof, arguments)))
-        return self._entry(*arguments)
+        pinned = self._pinned
+        if pinned is None or not all(map(is_, pinned.values, arguments)):
+            pinned = self._pin(arguments)
+        return self._entry(pinned.address, arguments[self._count :])
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._function,)
+        return type(self), (self._function, self._count)
+
+    def _pin(self, arguments: tuple[Any, ...]) -> Pinned:
+        pinned = Pinned(arguments[: self._count])
+        if self._pinned is None or self._pinned.kind is not pinned.kind:
+            rest = numba.typeof(arguments[self._count :])
+            self._entry = self._function.entry.compile((pinned.kind, rest))
+        self._pinned = pinned
+        return pinned
 
 
 def _digest(function: Any) -> str:
     # Compiled code holds copies of the pieces that it inlines, so their files count as well.
-    digest = hashlib.sha256(Path(__file__).read_bytes())
-    source = Path(inspect.getfile(function))
-    # Code typed at a prompt has no file to tell its versions apart, so none is taken for another.
-    digest.update(source.read_bytes() if source.is_file() else uuid.uuid4().bytes)
+    digest = hashlib.sha256(_COMPILER + _source(inspect.getfile(function)))
     for value in function.__globals__.values():
         if isinstance(value, Versioned) and value.__module__ != function.__module__:
             digest.update(value.digest.encode())
     return digest.hexdigest()
+
+
+def _source(file: str) -> bytes:
+    # Code typed at a prompt has no file to tell its versions apart, so none is taken for another.
+    return Path(file).read_bytes() if Path(file).is_file() else uuid.uuid4().bytes
+
+
+_COMPILER = hashlib.sha256(
+    b"".join(map(_source, (__file__, inspect.getfile(Piece), inspect.getfile(Pinned))))
+).digest()

@@ -39,17 +39,18 @@ def type_key(kind: Any) -> str:
         name, rules = f"{named.__module__}.{named.__qualname__}", RULE_VERSIONS.get(named, ())
         return f"{name}{named._fields}{sorted(rules)}{type_key(kind.types)}"
     if isinstance(kind, tuple | types.BaseTuple):
-        return f"({', '.join(map(type_key, kind))})"
+        return f"{type(kind).__name__}({', '.join(map(type_key, kind))})"
     if isinstance(kind, types.ListType):
         return f"[{type_key(kind.item_type)}]"
     return str(kind)
 
 
 class KernelCache(NullCache):
-    """One function's cache, as a numba dispatcher uses it. `version` stands for its source."""
+    """One function's cache, as the dispatcher of its `entry` uses it. `version` is its source."""
 
-    def __init__(self, function: Any, version: str) -> None:
-        self._function, self._name, self._version = function, function.__qualname__, version
+    def __init__(self, function: Any, entry: Any, version: str) -> None:
+        self._function, self._entry = function, entry
+        self._name, self._version = function.__qualname__, version
         self._source = Path(inspect.getfile(function))
 
     def load_overload(self, signature: Any, context: Any) -> Any:
@@ -64,11 +65,14 @@ class KernelCache(NullCache):
                     return CompileResult._rebuild(context, *pickle.loads(code))
         # numba names a symbol after the function and a count within the process, so code that
         # two processes made for different types could share a name. The key tells them apart.
-        self._function.__qualname__ = f"{self._name}_{key}"
+        self._entry.__qualname__ = f"{self._name}_{key}"
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         """Store the code in the first folder that takes it."""
+        # numba does this for what it loads, and for what it has made machine code of: not pieces.
+        for environment in compiled._find_referenced_environments():
+            compiled.codegen.set_env(environment.env_name, environment)
         if compiled.library.has_dynamic_globals:
             return  # It holds addresses, which mean nothing to another process.
         key = self._key(signature, compiled.codegen)

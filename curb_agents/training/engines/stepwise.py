@@ -19,7 +19,7 @@ from curb_agents.training.period import (
 from curb_agents.training.state import Run
 from curb_agents.training.tape import Tape, tick
 from curb_envs.play.game import Game
-from curb_envs.support.jit import jit
+from curb_envs.support.jit import direct, jit
 
 
 class Step(NamedTuple):
@@ -46,7 +46,7 @@ def advance(runs: Sequence[Run], steps: int) -> None:
         run.env.unwrapped.market.shape,
     )
     room = Alternatives(np.empty(max(shape)), np.empty(max(shape), np.int64), np.array(shape))
-    _play(
+    direct(_play, pinned=6)(
         run.env.unwrapped.game,
         run.remedy_core(),
         run.tape,

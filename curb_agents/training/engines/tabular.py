@@ -22,7 +22,7 @@ from curb_agents.training.period import give_lessons
 from curb_agents.training.state import Run
 from curb_agents.training.tape import Tape, elapse, steps_to_mark
 from curb_envs.play.game import Game
-from curb_envs.support.jit import in_python, jit, scratch
+from curb_envs.support.jit import direct, in_python, jit, scratch
 from curb_wrappers.rules import assert_shapes, is_usual, show, steps_to_event
 
 
@@ -40,7 +40,7 @@ def advance(runs: Sequence[Run], steps: int) -> None:
     usual = in_python(_is_usual)(game)
     usual &= all(in_python(is_usual.of(type(each.core)))(each.core) for each in run.remedies)
     # numba compiles a kernel for each type of argument, and leaves out the branches for None.
-    _play(
+    direct(_play, pinned=9)(
         game,
         run.remedy_core(),
         run.tape,
