@@ -12,7 +12,7 @@ from curb_envs.support.arrays import Arrays, arrays_in
 from curb_wrappers.halves import Halves
 from curb_wrappers.injection.delivery import Callback, Injection
 from curb_wrappers.injection.recipes import Recipe, make_injector
-from curb_wrappers.layers import layers
+from curb_wrappers.layers import layers, runs_own
 from curb_wrappers.payoffs import PayoffModel, Payoffs
 from curb_wrappers.penalty.criteria import criterion_from
 from curb_wrappers.penalty.divergences import Divergence, Recorded
@@ -169,6 +169,10 @@ class CURB(Remedy):
         own = {"callback": bool(self.callbacks), "recipe": callable(self.injection)}
         return [part for part in own if own[part]] + self._penalty.own_parts
 
+    @property
+    def by_rules(self) -> bool:
+        return runs_own(self, CURB, "check_period", "judge") and not self._penalty.own_parts
+
     def make_core(self) -> Halves:
         meter = self._penalty.make_meter(self._payoffs, self._adopts, self._term)
         latest = np.zeros(len(self.spaces), np.int64), np.zeros(len(self.spaces))
@@ -191,7 +195,7 @@ class CURB(Remedy):
         self, stack: Sequence[Remedy], period: Period, verdicts: Verdicts, step: tuple[Any, ...]
     ) -> None:
         self._injection.clear()
-        if verdicts.lessons.any():
+        if any(verdicts.lessons.tolist()):
             observations, _, terminations, *_ = step
             seen = {
                 agent: observations[agent]
@@ -203,7 +207,7 @@ class CURB(Remedy):
             )
 
     def infos(self, firm: int) -> dict[str, float]:
-        *_, tv, penalty = self.core.meter.firms[firm].item()
+        _, _, tv, penalty = self.core.meter.firms.item(firm)
         return {"tv": tv, "penalty": penalty}
 
     def figures(self, core: Halves) -> Arrays:

@@ -14,6 +14,7 @@ from curb_envs.support.arrays import Arrays
 from curb_envs.support.jit import index, jit, records
 from curb_wrappers import rules
 from curb_wrappers.curb import find_curb
+from curb_wrappers.layers import runs_own
 from curb_wrappers.payoffs import PayoffModel, Payoffs, joint_number, learn_rewards
 from curb_wrappers.remedy import Needs, Remedy, Verdicts
 from curb_wrappers.rules import ABSENT, Period
@@ -186,6 +187,10 @@ class RegretTax(Remedy):
     def offset(self) -> float:
         return self._offset
 
+    @property
+    def by_rules(self) -> bool:
+        return runs_own(self, RegretTax, "check_period", "judge")  # A market passes the checks.
+
     def make_core(self) -> Tax:
         shape, n_firms = self._payoffs.shape, len(self.spaces)
         market = self.unwrapped.market if self._payoffs.from_market else None
@@ -227,7 +232,7 @@ class RegretTax(Remedy):
     def end_step(
         self, stack: Sequence[Remedy], period: Period, verdicts: Verdicts, step: tuple[Any, ...]
     ) -> None:
-        if ABSENT in period.actions:
+        if ABSENT in period.actions.tolist():
             self._tell("An agent has left, so regret is not defined: such steps are not taxed.")
         elif any(step[2].values()) and self.core.clock["steps"][0] > 1 and self._pays_losses():
             self._tell(
@@ -237,7 +242,7 @@ class RegretTax(Remedy):
             )
 
     def infos(self, firm: int) -> dict[str, float]:
-        *_, stage, regret, paid = self.core.firms[firm].item()
+        *_, stage, regret, paid = self.core.firms.item(firm)
         return {"regret": regret, "tax": stage - paid}
 
     def figures(self, core: Tax) -> Arrays:

@@ -11,6 +11,7 @@ from pettingzoo import ParallelEnv
 from pettingzoo.utils import BaseParallelWrapper
 
 from curb_envs import MarketEnv
+from curb_envs.play.game import Game, split_joint
 from curb_envs.support import checks
 from curb_envs.support.arrays import Arrays, arrays_in
 from curb_envs.support.jit import direct, in_python, jit
@@ -38,6 +39,15 @@ class Verdicts(NamedTuple):
     lessons: np.ndarray
 
 
+class Room(NamedTuple):
+    """The arrays of a `Period`, and the verdicts on it."""
+
+    actions: np.ndarray
+    moves: np.ndarray
+    rewards: np.ndarray
+    verdicts: Verdicts
+
+
 @jit
 def conclude(core: Any, verdicts: Verdicts) -> None:
     """Apply a core that has observed the period."""
@@ -48,9 +58,55 @@ def conclude(core: Any, verdicts: Verdicts) -> None:
 
 
 @jit
-def _settle(core: Any, period: Period, verdicts: Verdicts) -> None:
-    observe(core, period, len(period.actions))
+def _settle(
+    core: Any,
+    verdicts: Verdicts,
+    actions: np.ndarray,
+    moves: np.ndarray,
+    rewards: np.ndarray,
+    outcome: int,
+    regime: int,
+) -> None:
+    observe(core, Period(actions, moves, rewards, outcome, regime), len(actions))
     conclude(core, verdicts)
+
+
+@jit
+def _settle_market(game: Game, core: Any, room: Room, innermost: bool) -> tuple[int, int]:
+    """`_settle` for the period that a market has just played. Returns its outcome and regime."""
+    actions, moves, rewards, verdicts = room
+    position = game.position[0]
+    outcome = position.outcome
+    regime = outcome // (game.n_shocks * game.n_joint)
+    if innermost:
+        split_joint(game, outcome % game.n_joint, actions)
+        for firm in range(len(actions)):
+            moves[firm] = actions[firm] if game.movers[regime, firm] else ABSENT
+            rewards[firm] = verdicts.rewards[firm] = game.rewards[outcome, firm]
+            verdicts.states[firm], verdicts.lessons[firm] = position.state, 0
+    _settle(core, verdicts, actions, moves, rewards, outcome, regime)
+    return outcome, regime
+
+
+def _step_market(
+    market: Any, stack: list["Remedy"], room: Room, given: dict[Any, Any]
+) -> tuple[tuple[Any, ...], Period]:
+    """`Remedy._step_any`, but quicker: a market checks the actions, and knows the rest."""
+    step, (actions, moves, paid, verdicts), shaped = market.step(given), room, None
+    for remedy in stack:
+        outcome, regime = remedy._settle_market(market.game, remedy.core, room, shaped is None)
+        remedy._before = shaped or paid.tolist()
+        remedy._after = shaped = verdicts.rewards.tolist()
+    if market.market.movers is not None:
+        verdicts.lessons[~market.to_move] = 0
+    return step, Period(actions, moves, paid, outcome, regime)
+
+
+class _InnerAgents:
+    """`agents` as PettingZoo's wrappers pass it on, without the failed search that comes first."""
+
+    def __get__(self, wrapper: Any, _: Any) -> Any:
+        return self if wrapper is None else wrapper.env.agents
 
 
 class Remedy(BaseParallelWrapper):
@@ -61,7 +117,8 @@ class Remedy(BaseParallelWrapper):
     `curb_wrappers.rules`.
 
     Remedies that wrap one another directly form a *stack*, which the outermost steps as one. All of
-    them then see the rewards as the environment paid them, whatever their order.
+    them then see the rewards as the environment paid them, whatever their order. The arrays that
+    a step hands to `check_period`, `judge` and `end_step` are overwritten by the next.
 
     Attributes:
         key: The remedy's name in the registry, in experiment files and in checkpoints.
@@ -72,6 +129,8 @@ class Remedy(BaseParallelWrapper):
     needs = Needs("rewards", payoffs=False)
     warm_up = 0
     core: Any = None
+    _by_rules = False
+    agents: Any = _InnerAgents()
 
     def __init__(self, env: ParallelEnv) -> None:
         self.spaces = _discrete_spaces(type(self), env)
@@ -81,10 +140,15 @@ class Remedy(BaseParallelWrapper):
         self.base: ParallelEnv = env.base if joins else env
         self._market = env.unwrapped if isinstance(env.unwrapped, MarketEnv) else None
         self._number = {agent: firm for firm, agent in enumerate(self.spaces)}
-        self._settle = direct(_settle)
+        self._settle = direct(_settle, pinned=5)
+        self._settle_market = direct(_settle_market, pinned=3)
         self._started, self._steps = False, 0
         self._cut_short: list[int] = []
-        self._before = self._after = np.zeros(len(self.spaces))
+        n_firms = len(self.spaces)
+        self._before = self._after = [0.0] * n_firms
+        actions, moves, states, lessons = np.zeros((4, n_firms), np.int64)
+        verdicts = Verdicts(np.zeros(n_firms), states, lessons)
+        self._room = Room(actions, moves, np.zeros(n_firms), verdicts)
 
     def install(self) -> None:
         """Make the first core, and check that it fits where it is."""
@@ -96,6 +160,7 @@ class Remedy(BaseParallelWrapper):
             )
         for remedy in self.stack:
             remedy.check_stack(self.stack)
+        self._by_rules = type(self.base) is MarketEnv and all(r.by_rules for r in self.stack)
 
     @classmethod
     def from_settings(cls, env: ParallelEnv, settings: Mapping[str, Any]) -> Self:
@@ -129,7 +194,7 @@ class Remedy(BaseParallelWrapper):
 
     def deducted(self, firm: int) -> float:
         """What the latest step took off a firm's reward."""
-        return float(self._before[firm] - self._after[firm])
+        return self._before[firm] - self._after[firm]
 
     def arrays(self) -> Arrays:
         """The live arrays that a checkpoint holds."""
@@ -142,6 +207,11 @@ class Remedy(BaseParallelWrapper):
     def own_parts(self) -> list[str]:
         """The parts that the user wrote in Python, which a compiled engine cannot run."""
         return []
+
+    @property
+    def by_rules(self) -> bool:
+        """Whether, on a bare market, `check_period` and `judge` add nothing to the rules."""
+        return runs_own(self, Remedy, "check_period", "judge")
 
     @property
     def stack(self) -> list["Remedy"]:
@@ -175,43 +245,22 @@ class Remedy(BaseParallelWrapper):
         return observations, {**infos, **fresh}
 
     def step(self, actions: dict[Any, Any]) -> tuple[dict[Any, Any], ...]:
-        live = list(self.base.agents) if self._started else []
-        checks.in_play(live, self._started)
-        market, stack = self._market, self.stack
-        if market and market.market.movers is not None and isinstance(actions, Mapping):
-            # A firm that may not move need not pass an action.
-            idle = [a for a, moves in zip(live, market.to_move, strict=True) if not moves]
-            actions = {
-                **actions,
-                **{a: self.spaces[a].start for a in idle if actions.get(a) is None},
-            }
-        joint = checks.joint_action(actions, live, self.spaces)
-        regime = int(market.game.position["regime"][0]) if market else 0
-        observations, rewards, terminations, truncations, infos = self.base.step(actions)
-
-        period = self._period(live, joint, rewards, regime)
-        for remedy in stack:
-            remedy.check_period(period)
-        states = np.full(len(self.spaces), market.state_index if market else 0)
-        verdicts = Verdicts(period.rewards.copy(), states, np.zeros(len(states), np.int64))
+        base, stack, room = self.base, [*self._inner, self], self._room
+        if self._by_rules and self._started and "step" not in base.__dict__:
+            step, period = _step_market(base, stack, room, actions)
+        else:
+            step, period = self._step_any(actions)
+        observations, rewards, _, _, infos = step
+        shaped, verdicts, firms = self._after, room.verdicts, self._number.items()
         for remedy in stack:
             remedy._steps += 1
-            remedy._before = verdicts.rewards.copy()
-            remedy.judge(period, verdicts)
-            remedy._after = verdicts.rewards.copy()
-        if market and market.market.movers is not None:
-            verdicts.lessons[~market.to_move] = 0
-
-        rewards, infos, shaped = dict(rewards), dict(infos), verdicts.rewards.tolist()
-        for agent, firm in self._number.items():
-            if agent in rewards:
-                rewards[agent], infos[agent] = shaped[firm], {**infos.get(agent, {})}
-                for remedy in stack:
+            for agent, firm in firms:
+                if agent in rewards:
+                    rewards[agent] = shaped[firm]
                     infos[agent] |= remedy.infos(firm)
-        if any(show.has_case(remedy.core) for remedy in stack):
-            seen = zip(self.spaces, states.tolist(), strict=True)
-            observations = {agent: self.base.observe(agent, state) for agent, state in seen}
-        step = observations, rewards, terminations, truncations, infos
+            if show.has_case(remedy.core):
+                for agent, firm in firms:
+                    observations[agent] = base.observe(agent, verdicts.states.item(firm))
         for remedy in stack:
             remedy.end_step(stack, period, verdicts, step)
         return step
@@ -221,28 +270,49 @@ class Remedy(BaseParallelWrapper):
 
     def judge(self, period: Period, verdicts: Verdicts) -> None:
         """Take a period in, and update the verdicts."""
-        self._settle(self.core, period, verdicts)
+        self._settle(self.core, verdicts, *period)
 
     def end_step(
         self, stack: Sequence["Remedy"], period: Period, verdicts: Verdicts, step: tuple[Any, ...]
     ) -> None:
         """Called with what `step` is about to return, once the whole stack has judged."""
 
-    def _period(
-        self, live: list[Any], joint: list[int], rewards: Mapping[Any, Any], regime: int
-    ) -> Period:
-        actions, paid = np.full(len(self.spaces), ABSENT), np.zeros(len(self.spaces))
-        for agent, action in zip(live, joint, strict=True):
-            actions[self._number[agent]] = action
+    def _step_any(self, given: dict[Any, Any]) -> tuple[tuple[Any, ...], Period]:
+        """Step any environment, and have the stack judge. The step's dicts are free to change."""
+        live = list(self.base.agents) if self._started else []
+        checks.in_play(live, self._started)
+        market = self._market
+        if market and market.market.movers is not None and isinstance(given, Mapping):
+            # A firm that may not move need not pass an action.
+            idle = [a for a, moves in zip(live, market.to_move, strict=True) if not moves]
+            given = {**given, **{a: self.spaces[a].start for a in idle if given.get(a) is None}}
+        joint = dict(zip(live, checks.joint_action(given, live, self.spaces), strict=True))
+        regime = market.game.position.item()[1] if market else 0
+        observations, rewards, terminations, truncations, infos = self.base.step(given)
+
+        state, _, outcome, _ = market.game.position.item() if market else (0, 0, 0, 0)
+        (actions, moves, paid, verdicts), rewards, infos = self._room, dict(rewards), dict(infos)
         for agent, firm in self._number.items():
-            paid[firm] = rewards.get(agent, 0.0)
-        market, moves = self._market, actions
-        if market is None:
-            return Period(actions, moves, paid, 0, 0)
-        if market.market.movers is not None:
-            moves = np.where(market.moved, actions, ABSENT)
-            actions = np.where(market.moved, actions, market.last_actions)
-        return Period(actions, moves, paid, int(market.game.position["outcome"][0]), regime)
+            actions[firm] = moves[firm] = joint.get(agent, ABSENT)
+            paid[firm] = verdicts.rewards[firm] = rewards.get(agent, 0.0)
+            verdicts.states[firm], verdicts.lessons[firm] = state, 0
+            if agent in rewards:
+                infos[agent] = {**infos.get(agent, {})}
+        if market and market.market.movers is not None:
+            stood = ~market.moved
+            actions[stood], moves[stood] = np.array(market.last_actions)[stood], ABSENT
+
+        period, stack = Period(actions, moves, paid, outcome, regime), self.stack
+        for remedy in stack:
+            remedy.check_period(period)
+        for remedy in stack:
+            remedy._before = verdicts.rewards.tolist()
+            remedy.judge(period, verdicts)
+            remedy._after = verdicts.rewards.tolist()
+        if market and market.market.movers is not None:
+            verdicts.lessons[~market.to_move] = 0
+        observations = dict(observations) if market else observations
+        return (observations, rewards, terminations, truncations, infos), period
 
     def warn_if_always_cut_short(self, steps: int) -> None:
         """Note a seeded reset that comes `steps` after the one before."""

@@ -10,11 +10,27 @@ from pettingzoo import ParallelEnv
 
 from curb_envs.markets.market import Market
 from curb_envs.play import render
-from curb_envs.play.game import ANY_START, hold_idle, make_game, make_history, play, scale_actions
+from curb_envs.play.game import (
+    ANY_START,
+    Game,
+    hold_idle,
+    make_game,
+    make_history,
+    play,
+    scale_actions,
+)
 from curb_envs.support import checks
-from curb_envs.support.jit import direct, in_python
+from curb_envs.support.jit import direct, in_python, jit, signed
 
-_play, _hold_idle, _make_history = direct(play), direct(hold_idle), in_python(make_history)
+_MOST_KNOWN = 512
+_ZERO = np.int64(0)
+_hold_idle, _make_history = direct(hold_idle), in_python(make_history)
+
+
+@jit
+def _play(game: Game, joint: int, draw: float) -> tuple[int, int, int]:
+    """The outcome, the state that follows, and the periods since the reset."""
+    return signed(play(game, joint, draw)), game.position[0].state, game.position[0].periods
 
 
 class MarketEnv(ParallelEnv):
@@ -77,6 +93,9 @@ class MarketEnv(ParallelEnv):
         self.state_space = Box(0.0, 1.0, (width,), np.float32)
         self.rng = self._unseeded = np.random.default_rng()
         self._started = False
+        self._play = direct(_play, pinned=1)
+        self._counts = list(zip(self.possible_agents, market.shape, strict=True))
+        self._known: dict[int, Any] = {}
         self._has_surplus = not np.isnan(market.outcomes.surplus).any()
         self._recent: deque[int] = deque(maxlen=render.PERIODS)
 
@@ -120,7 +139,7 @@ class MarketEnv(ParallelEnv):
             # Copies of an environment that was never seeded must not share their shocks.
             self.rng = self._unseeded = np.random.default_rng()
         game = self.game
-        infos = self._infos(int(game.position["outcome"][0]))
+        infos = {a: info.copy() for a, _, info in self._payout(int(game.position["outcome"][0]))}
         if seed is not None or not game.position["periods"][0]:
             infos = {agent: dict.fromkeys(info, 0.0) for agent, info in infos.items()}
         room = np.empty(self.market.n_firms, np.int64)
@@ -128,30 +147,28 @@ class MarketEnv(ParallelEnv):
         self.agents = self.possible_agents.copy()
         self._started = True
         self._recent.clear()
-        return self._observations(), infos
+        state = self.state_index
+        return {agent: self.observe(agent, state) for agent in self.agents}, infos
 
     def step(self, actions: dict[str, Any]) -> tuple[dict[str, Any], ...]:
         checks.in_play(self.agents, self._started)
-        agents = self.agents
-        if self.market.movers is not None and isinstance(actions, Mapping):
-            standing = zip(agents, self.last_actions, self.to_move, strict=True)
-            idle = {a: last for a, last, moves in standing if not moves and actions.get(a) is None}
-            actions = {**actions, **idle}
-        joint = self._held(checks.joint_action(actions, agents, self.action_spaces))
-        outcome = _play(self.game, joint, self.rng.random() if self.game.n_shocks > 1 else 0.0)
+        game = self.game
+        joint = self._submitted(actions)
+        draw = self.rng.random() if game.n_shocks > 1 else 0.0
+        outcome, state, periods = self._play(game, joint, draw)
         self._recent.append(outcome)
-        truncated = self.periods_left == 0
+        truncated = self._max_cycles is not None and periods >= self._max_cycles
         if truncated:
             self.agents = []
         if self.render_mode == "human":
             self.render()
-        return (
-            self._observations(),
-            dict(zip(agents, self.game.rewards[outcome].tolist(), strict=True)),
-            dict.fromkeys(agents, False),
-            dict.fromkeys(agents, truncated),
-            self._infos(outcome),
-        )
+        # One loop fills them all: a comprehension for each would take twice as long.
+        observations, rewards, terminations, truncations, infos = {}, {}, {}, {}, {}
+        for agent, reward, info in self._known.get(outcome) or self._payout(outcome):
+            observations[agent] = self.observe(agent, state)
+            rewards[agent], infos[agent] = reward, info.copy()
+            terminations[agent], truncations[agent] = False, truncated
+        return observations, rewards, terminations, truncations, infos
 
     @property
     def periods_left(self) -> int | None:
@@ -199,7 +216,7 @@ class MarketEnv(ParallelEnv):
     def observe(self, agent: str, state: int) -> Any:
         """A state as `agent` would see it."""
         if isinstance(self.observation_spaces[agent], Discrete):
-            return np.int64(state)
+            return _ZERO + state  # A NumPy integer, made in a quarter of the usual time.
         return self.game.memory.scale(state)
 
     def state(self) -> np.ndarray:
@@ -221,27 +238,39 @@ class MarketEnv(ParallelEnv):
         print(text)
         return None
 
-    def _held(self, actions: Any) -> int:
-        """The number of the joint action that is played when these are submitted."""
-        if self.market.movers is not None:
-            _hold_idle(self.game, held := np.array(actions, np.int64), len(actions))
-            actions = held.tolist()
-        joint = 0
-        for action, count in zip(actions, self.market.shape, strict=True):
-            joint = joint * count + action
-        return joint
+    def _submitted(self, actions: Any) -> int:
+        """Check the firms' actions, and return the number of the joint action that is played."""
+        if type(actions) is dict and len(actions) == len(self._counts):
+            joint = 0
+            for agent, count in self._counts:
+                action = actions.get(agent)
+                if type(action) not in checks.WHOLE or not 0 <= action < count:
+                    break
+                joint = joint * count + int(action)
+            else:
+                if self.market.movers is None:
+                    return joint
+        agents, in_turns = self.agents, self.market.movers is not None
+        if in_turns and isinstance(actions, Mapping):
+            standing = zip(agents, self.last_actions, self.to_move, strict=True)
+            idle = {a: last for a, last, moves in standing if not moves and actions.get(a) is None}
+            actions = {**actions, **idle}
+        held = np.array(checks.joint_action(actions, agents, self.action_spaces), np.int64)
+        if in_turns:
+            _hold_idle(self.game, held, len(held))
+        return int(self.game.strides @ held)
 
-    def _observations(self) -> dict[str, Any]:
-        state = self.state_index
-        return {agent: self.observe(agent, state) for agent in self.possible_agents}
-
-    def _infos(self, outcome: int) -> dict[str, dict[str, float]]:
+    def _payout(self, outcome: int) -> list[tuple[str, float, dict[str, float]]]:
+        """Each firm's name, reward and info. Those of the latest outcomes are kept in `_known`."""
         row, n_firms = self.game.ledger[outcome].tolist(), self.market.n_firms
         shared = {"consumer_surplus": row[-1]} if self._has_surplus else {}
-        return {
-            agent: {"profit": row[firm], self.market.action_name: row[n_firms + firm], **shared}
-            for firm, agent in enumerate(self.possible_agents)
-        }
+        if len(self._known) >= _MOST_KNOWN:
+            self._known.clear()
+        found = self._known[outcome] = []
+        for firm, agent in enumerate(self.possible_agents):
+            info = {"profit": row[firm], self.market.action_name: row[n_firms + firm], **shared}
+            found.append((agent, self.game.rewards.item(outcome, firm), info))
+        return found
 
 
 def market_of(env: ParallelEnv) -> Market | None:

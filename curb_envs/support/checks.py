@@ -13,6 +13,8 @@ from gymnasium.spaces import Discrete
 
 MAX_CELLS = 30_000_000
 """The most numbers that any one table may hold: 240 MB of doubles."""
+WHOLE = frozenset([int, np.int64, np.int32])
+"""The usual types of an action, which need only be compared with their bounds."""
 _PASS_OPTIONS_ON = ("curb_", "gymnasium.", "pettingzoo.", "supersuit.", "stable_baselines3.")
 
 
@@ -125,7 +127,7 @@ def joint_action(
     actions: Mapping[Any, Any], agents: Sequence[Any], spaces: Mapping[Any, Discrete]
 ) -> list[int]:
     """Return each live agent's action, counted from 0."""
-    if not isinstance(actions, Mapping):
+    if type(actions) is not dict and not isinstance(actions, Mapping):
         raise ValueError(f"actions={actions!r} is not valid: pass a dict with the keys {agents}.")
     for agent in agents:
         if agent not in actions:
@@ -139,11 +141,10 @@ def joint_action(
 
 def action_index(agent: Any, action: Any, space: Discrete) -> int:
     """Return one agent's action, counted from 0."""
-    first = int(space.start)
-    last = first + int(space.n) - 1
-    if type(action) is not int or not first <= action <= last:
-        action = integer(f"{agent}'s action", action, at_least=first, at_most=last)
-    return action - first
+    first, count = int(space.start), int(space.n)
+    if type(action) in WHOLE and 0 <= (index := int(action) - first) < count:
+        return index
+    return integer(f"{agent}'s action", action, at_least=first, at_most=first + count - 1) - first
 
 
 def reset_options(options: Any, known: Sequence[str]) -> Mapping[str, Any]:

@@ -22,8 +22,6 @@ from curb_wrappers.transition import Transition
 
 Callback = Callable[[Transition], object]
 
-_propose = direct(propose)
-
 
 @dataclass
 class _Origin:
@@ -49,6 +47,7 @@ class Injection:
             "Pass env.injected to your learner after each step, or use env.on_injection, "
             "curb_agents.train or one of curb_agents.adapters."
         )
+        self._propose = direct(propose, pinned=2)
         self._latest: dict[Any, _Origin] = {}
         self._made: list[tuple[Transition, _Origin]] = []
 
@@ -142,7 +141,7 @@ class Injection:
             if advance:
                 self.require_next_state("Defection(advance=True)", cores)
         else:
-            action, joint, reward, from_here, ends = _propose(
+            action, joint, reward, from_here, ends = self._propose(
                 core.injector, window, firm, rng.random(), float(period.rewards[firm])
             )
             if action == SKIP:

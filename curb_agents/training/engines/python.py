@@ -11,13 +11,12 @@ from curb_agents.training.tape import record
 from curb_agents.training.teaching import teach
 from curb_envs.support.jit import direct
 
-_record = direct(record)
-
 
 def advance(runs: Sequence[Run], steps: int) -> None:
     (run,) = runs
     env, learners = run.env, run.learners
     changes, measured = _policy_changes(run), run.measures_tv
+    add_to_tape = direct(record, pinned=1)
     for _ in range(steps):
         if not env.agents:
             run.observations, _ = env.reset()
@@ -28,7 +27,7 @@ def advance(runs: Sequence[Run], steps: int) -> None:
         teach(learners, seen, actions, step, env)
         before, changes = changes, _policy_changes(run)
         changed = changes != before or not run.can_converge
-        if _record(run.tape, _figures(run, actions, step[1], step[4], measured), changed):
+        if add_to_tape(run.tape, _figures(run, actions, step[1], step[4], measured), changed):
             return
 
 
