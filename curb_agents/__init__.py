@@ -25,6 +25,7 @@ from curb_agents.learners.sarsa import SarsaLearner
 from curb_agents.learners.synchronous import SynchronousLearner
 from curb_agents.learners.tabular import TabularLearner
 from curb_agents.learners.ucb import UCBLearner
+from curb_agents.logs import price_log
 from curb_agents.seats import registry as _seats
 from curb_agents.seats.infos import injected_in
 from curb_agents.seats.learning import LearningSeat
@@ -64,6 +65,7 @@ __all__ = [
     "diagnose",
     "injected_in",
     "position_of",
+    "price_log",
     "train",
     "train_many",
     "vector_markets",

@@ -9,8 +9,7 @@ import sys
 
 import numpy as np
 
-from curb_agents import QLearner, diagnose, train
-from curb_agents.logs import price_log
+from curb_agents import QLearner, diagnose, price_log, train
 from curb_envs import bertrand_v0
 
 steps = int(sys.argv[1]) if len(sys.argv) > 1 else 3_000_000

@@ -7,14 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from curb_agents import QLearner, Verdict, diagnose, train
-from curb_agents.logs import price_log
+from curb_agents import QLearner, Verdict, diagnose, price_log, train
 from curb_audit import Finding, Shape, audit
 from curb_audit.statistics.pairs import LEVEL
 from curb_benchmarks.audit.worlds import WORLDS, simulate
 from curb_envs import bertrand_v0
 
-FIRST_SEED = 1_000
+FIRST_SEED = 100_000
 """The method was developed on seeds below this."""
 MOST_REJECTED, FEWEST_FOUND = 0.08, 0.8
 Row = dict[str, Any]

@@ -107,7 +107,7 @@ WORLDS = {
     "weekday habits": World(weekdays, tuned_on=True),
     "event time": World(sticky, tuned_on=True, per_day=24),
     "five markets": World(sticky, tuned_on=True, markets=5),
-    "fixed delays": World(delays),
+    "fixed delays": World(delays, tuned_on=True),
     "rockets and feathers": World(feathers),
     "event time, clock habits": World(hours, per_day=24),
     "cycles": World(cycles),

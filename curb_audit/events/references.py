@@ -1,5 +1,6 @@
 """What moves rivals together without any reaction: their cost, or the prices of other markets."""
 
+from collections.abc import Callable, Container, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,28 +15,48 @@ COST_COVERAGE = 0.8
 
 
 class Crowd(NamedTuple):
-    """Running totals over some sellers: of price changes, of cuts, and of those on sale."""
+    """Running totals over some sellers: of prices, of those on sale, and of each group's cuts."""
 
     moves: Steps
-    cuts: Steps
     present: Steps
+    cuts: tuple[Steps, ...]
     size: int
 
     @classmethod
-    def of(cls, sellers: list[Seller]) -> "Crowd":
+    def of(cls, sellers: list[Seller], groups: Sequence[Container[Seller]] = ()) -> "Crowd":
         present = [Steps(s.on_sale.times, np.sign(s.on_sale.values)) for s in sellers]
+        cuts = (
+            np.concatenate([np.empty(0), *(seller.cuts for seller in sellers if seller in group)])
+            for group in groups or [sellers]
+        )
         return cls(
             total([seller.price for seller in sellers]),
-            Steps.of_jumps(np.concatenate([seller.cuts for seller in sellers]), 1.0),
             total(present),
+            tuple(Steps.of_jumps(times, 1.0) for times in cuts),
             len(sellers),
         )
 
     def coarse(self, clock: Clock) -> "Crowd":
         """To the quarter of a period, so that reading it costs no more in a larger log."""
         grain = None if clock.regular else clock.step / 4
-        moves, cuts, present = (steps.thinned(grain) for steps in self[:3])
-        return Crowd(moves, cuts, present, self.size)
+        moves, present, *cuts = (s.thinned(grain) for s in (self.moves, self.present, *self.cuts))
+        return Crowd(moves, present, tuple(cuts), self.size)
+
+
+def by_speed(sellers: list[Seller], clock: Clock) -> list[set[Seller]]:
+    """The slow, the middling and the quick, by whether the mean price moves before them or after.
+
+    The mean blurs the day on which a cost fell. The cuts of the quick sellers show it.
+    """
+    mean = total([seller.price for seller in sellers]).thinned(clock.step / 4)
+
+    def lead(seller: Seller) -> float:
+        levels = mean.at(seller.times + clock.step * np.array([[-3], [-1], [0], [2]]))
+        ahead = (levels[3] - levels[2]) - (levels[1] - levels[0])
+        return float(np.sign(seller.changes) @ ahead / max(len(ahead), 1))
+
+    ranked = sorted(sellers, key=lead)
+    return [set(ranked[len(ranked) * n // 3 : len(ranked) * (n + 1) // 3]) for n in range(3)]
 
 
 class Elsewhere(NamedTuple):
@@ -50,17 +71,17 @@ class Elsewhere(NamedTuple):
 
     def at(self, times: np.ndarray) -> np.ndarray:
         """Their mean price. An entry or an exit does not move it."""
-        return self._rest("moves", times) / self.size
+        return self._rest(lambda crowd: crowd.moves.at(times)) / self.size
 
     def cuts(self, times: np.ndarray) -> np.ndarray:
-        return self._rest("cuts", times) / self.size
+        """Their cuts so far, with a first axis for the group."""
+        return self._rest(lambda crowd: np.array([group.at(times) for group in crowd.cuts]))
 
     def present(self, times: np.ndarray) -> np.ndarray:
-        return self._rest("present", times)
+        return self._rest(lambda crowd: crowd.present.at(times))
 
-    def _rest(self, field: str, times: np.ndarray) -> np.ndarray:
-        inside = sum(getattr(crowd, field).at(times) for crowd in self.without)
-        return getattr(self.everyone, field).at(times) - inside
+    def _rest(self, read: Callable[[Crowd], np.ndarray]) -> np.ndarray:
+        return read(self.everyone) - sum(map(read, self.without))
 
 
 def costs_of(arenas: list[Arena], log: Log, clock: Clock) -> dict[Seller, Steps]:

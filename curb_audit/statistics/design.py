@@ -90,7 +90,7 @@ def responder_controls(responder: Seller, times: np.ndarray, setting: Setting) -
         if (habit := _habit(responder, times, clock)) is not None:
             rows += [habit, habit * binned[1], habit * binned[2], habit * gaps]
     if setting.elsewhere is not None:
-        rows.append(np.diff(setting.elsewhere.cuts(edges[1:-1]), axis=0))
+        rows.extend(np.diff(setting.elsewhere.cuts(edges[NOW - 2 : NOW + 2]), axis=1))
     return np.vstack(rows)
 
 
@@ -102,7 +102,7 @@ def mover_controls(
     before = times - clock.slack + clock.step * LAGS[NOW - 2 : NOW + 1]
     price = mover.price.at(before[-1])
     recent = before + 2 * clock.slack
-    others = setting.market.cuts.at(recent)
+    others = setting.market.cuts[0].at(recent)
     level = setting.market.moves.at(recent[-1])
     for seller in known:
         others = others - seller.cuts.searchsorted(recent, "right")

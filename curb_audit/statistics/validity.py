@@ -9,7 +9,7 @@ import scipy.special
 
 from curb_audit.events import patterns
 from curb_audit.events.clock import Clock
-from curb_audit.events.references import Crowd, Elsewhere, costs_of
+from curb_audit.events.references import Crowd, Elsewhere, by_speed, costs_of
 from curb_audit.events.sellers import Arena, Seller
 from curb_audit.reading import Log
 from curb_audit.statistics.design import Setting
@@ -47,8 +47,10 @@ class Product:
         self.has_cost = bool(np.isfinite(log.rows["cost"].to_numpy()).any())
         self.national = patterns.national(arenas, clock)
         self._crowds = {arena.market: Crowd.of(arena.sellers) for arena in arenas}
-        self._coarse = {market: crowd.coarse(clock) for market, crowd in self._crowds.items()}
-        self._everyone = Crowd.of([s for arena in arenas for s in arena.sellers]).coarse(clock)
+        sellers = [seller for arena in arenas for seller in arena.sellers]
+        groups = by_speed(sellers, clock)
+        self._coarse = {a.market: Crowd.of(a.sellers, groups).coarse(clock) for a in arenas}
+        self._everyone = Crowd.of(sellers, groups).coarse(clock)
         self.mostly_national = 2 * len(self.national) > self._everyone.size
         self.placebos = self._placebos()
 

@@ -6,8 +6,7 @@ import pytest
 import statsmodels.api as sm
 from statsmodels.stats.multitest import multipletests
 
-from curb_agents import QLearner, Verdict, diagnose, logs, train
-from curb_agents.logs import price_log
+from curb_agents import QLearner, Verdict, diagnose, logs, price_log, train
 from curb_audit import Shape, audit, estimate, pipeline
 from curb_audit.statistics import estimator, validity, workers
 from curb_audit.statistics.pairs import holm, mean_tv
