@@ -34,6 +34,7 @@ class Tax(NamedTuple):
 
     scale: float
     offset: float
+    floor: float
     term: Term
     learns: bool
     per_regime: int
@@ -58,6 +59,11 @@ def _regret(tax: Tax, firm: int, row: int, action: int, mean: float) -> float:
 
 
 @jit
+def _pay(tax: Tax, regret: float) -> float:
+    return max(tax.offset - tax.scale * regret, tax.floor)
+
+
+@jit
 def _applies(tax: Tax, firm: int) -> bool:
     return tax.firms[firm].adopts and in_force(tax.term, tax.clock[0].steps)
 
@@ -79,7 +85,7 @@ def _observe(tax: Tax, period: Period, n_firms: int) -> None:
             )
             if _applies(tax, firm):
                 entry.stage = period.rewards[firm]
-                entry.paid = tax.offset - tax.scale * entry.regret
+                entry.paid = _pay(tax, entry.regret)
 
 
 @rules.shape.case(Tax)
@@ -94,7 +100,7 @@ def _shape_imagined(tax: Tax, firm: int, joint: int, reward: float) -> float:
         return reward
     row, action = tax.clock[0].first + joint, joint // tax.strides[firm] % tax.firms[firm].n_actions
     mean = reward if np.isnan(tax.means[row, firm]) else tax.means[row, firm]
-    return reward - mean + (tax.offset - tax.scale * _regret(tax, firm, row, action, mean))
+    return reward - mean + _pay(tax, _regret(tax, firm, row, action, mean))
 
 
 @rules.steps_to_event.case(Tax)
@@ -131,8 +137,10 @@ class RegretTax(Remedy):
     Args:
         env: Any parallel environment with discrete actions.
         scale: The weight of regret.
-        offset: The reward of a best response. Where agents can end an episode, it must keep
-            rewards above 0, or they learn to end it.
+        offset: The reward of a best response.
+        floor: The least reward. Where agents can end an episode, rewards below 0 teach them to.
+            With a steep scale, as in `RegretTax(env, 1000, 1, floor=0)`, little but a best
+            response is paid, which suits large tables.
         payoffs: The stage game, or `"learned"` for the mean rewards seen so far. By default, a
             built-in market's own, and learned elsewhere.
         firms: The agents, by name or number, that are taxed. All by default.
@@ -156,6 +164,7 @@ class RegretTax(Remedy):
         scale: float = 5.0,
         offset: float = 0.66,
         *,
+        floor: float | None = None,
         payoffs: PayoffModel | str | None = None,
         firms: Sequence[Any] | None = None,
         start: int = 0,
@@ -164,6 +173,9 @@ class RegretTax(Remedy):
         super().__init__(env)
         self._scale = checks.number("scale", scale, above=0)
         self._offset = checks.number("offset", offset)
+        self._floor = -math.inf
+        if floor is not None:
+            self._floor = checks.number("floor", floor, below=self._offset)
         self._adopts, self._term = adopters(firms, list(self.spaces)), make_term(start, stop)
         learned = isinstance(payoffs, str) and bool(checks.choice("payoffs", payoffs, ["learned"]))
         self._payoffs = Payoffs(None if learned else payoffs, self.base, self.spaces)
@@ -211,6 +223,7 @@ class RegretTax(Remedy):
         return Tax(
             self._scale,
             self._offset,
+            self._floor,
             self._term,
             self._learns,
             math.prod(shape) if market else 0,
@@ -238,7 +251,7 @@ class RegretTax(Remedy):
             self._tell(
                 f"Episodes here can terminate, and with scale={self._scale:g} and offset="
                 f"{self._offset:g} taxed rewards can be negative, which teaches agents to end "
-                f"them: pass offset={self._pays_losses() + self._offset:.3g} or more."
+                f"them: pass floor=0, or offset={self._pays_losses() + self._offset:.3g} or more."
             )
 
     def infos(self, firm: int) -> dict[str, float]:
@@ -256,7 +269,7 @@ class RegretTax(Remedy):
         """How far below 0 a taxed reward can fall, at most."""
         means = self.core.means
         worst = np.nanmax(means) - np.nanmin(means) if self._learns else self.core.regrets.max()
-        return max(self._scale * float(worst) - self._offset, 0.0)
+        return max(-max(self._offset - self._scale * float(worst), self._floor), 0.0)
 
     def _tell(self, message: str) -> None:
         if (opening := message[:20]) not in self._told:

@@ -64,6 +64,17 @@ def test_noisy_payoffs_are_averaged_not_maximised(foreign, dilemma):
     assert [step[1]["player_0"] for step in steps[-4:]] == pytest.approx([0, 0, -1, -1], abs=0.3)
 
 
+def test_a_floor_bounds_real_and_synthetic_rewards(foreign, dilemma, no_warnings):
+    env = CURB(RegretTax(bertrand_v0.parallel_env(), 100, 1, floor=0), penalty=0, inject_every=3)
+    paid = [step[1]["firm_0"] for step in play(env, [(1, 1), (2, 1), (13, 13)])]
+    assert paid == pytest.approx([1, taxed(env.market.rewards, (2, 1), 0, 100, 1), 0])
+    assert 0 < paid[1] < 1
+    assert env.injected[0].reward == 0
+    ending = foreign(dilemma, leaves={"player_0": 2, "player_1": 2})
+    with no_warnings():
+        play(RegretTax(ending, floor=0), [(0, 1), (1, 1)])
+
+
 def test_firms_start_and_stop():
     market = bertrand_v0.parallel_env()
     steps = play(RegretTax(market, firms=["firm_1"], start=1, stop=3), [(9, 9)] * 4)
@@ -107,7 +118,7 @@ def test_what_would_mislead_is_told(foreign, dilemma):
     with pytest.warns(UserWarning, match="synthetic rewards are not taxed"):
         RegretTax(BaseParallelWrapper(CURB(bertrand_v0.parallel_env())))
     ending = foreign(dilemma, leaves={"player_0": 2, "player_1": 2})
-    with pytest.warns(UserWarning, match="pass offset=5 or more"):
+    with pytest.warns(UserWarning, match="floor=0, or offset=5 or more"):
         play(RegretTax(ending, 5, 0, payoffs=dilemma), [(1, 1)] * 2)
     with pytest.warns(UserWarning, match="not taxed"):
         play(RegretTax(foreign(np.ones((2, 2, 2, 3)), leaves={"player_2": 1})), [(1, 1, 1)] * 2)
@@ -128,6 +139,7 @@ def test_a_reward_that_is_not_finite_changes_nothing(foreign, dilemma):
 def test_bad_input(foreign):
     for options, message in [
         ({"scale": 0}, "scale=0"),
+        ({"floor": 1}, "floor=1"),
         ({"offset": np.inf}, "offset=inf"),
         ({"payoffs": "lerned"}, "Did you mean 'learned'"),
         ({"payoffs": np.ones((3, 3, 2))}, r"\(15, 15, 2\)"),
