@@ -106,6 +106,11 @@ class Continuous(BaseParallelWrapper):
         found = source.injected_for(agent, observation) if source else []
         return [self._in_box(each) for each in found]
 
+    def agrees_on(self, agent: Any, action: Any, reward: float) -> bool:
+        """`CURB.agrees_on`, for an action in the box."""
+        source = find_injector(self.env)
+        return source is None or source.agrees_on(agent, self.quote(agent, action), reward)
+
     def on_injection(self, callback: Callback) -> Callback:
         """`CURB.on_injection`, with actions in the box."""
         if not (source := find_injector(self.env)):

@@ -20,7 +20,7 @@ from curb_wrappers.penalty.options import Penalty, sides_of, weights_of
 from curb_wrappers.penalty.user_parts import judge_with_own_parts
 from curb_wrappers.penalty.window import COUNTS, recount
 from curb_wrappers.remedy import Needs, Remedy, Verdicts
-from curb_wrappers.rules import NEVER, Period
+from curb_wrappers.rules import ABSENT, NEVER, Period
 from curb_wrappers.scope import adopters, make_term
 from curb_wrappers.transition import Transition
 
@@ -153,6 +153,18 @@ class CURB(Remedy):
         """
         return self._injection.as_seen(agent, observation)
 
+    def agrees_on(self, agent: Any, action: Any, reward: float) -> bool:
+        """Whether the step that `injected` follows had this action and reward, as CURB saw it."""
+        rewards, moves = self._real
+        move = moves[self._number[agent]]
+        same_move = move == ABSENT or np.array_equal(move + self.spaces[agent].start, action)
+        return bool(same_move and np.isclose(rewards[agent], reward, rtol=1e-5))
+
+    @property
+    def times_read(self) -> int:
+        """How often `injected` or `injected_for` has given out any transitions."""
+        return self._injection.times_read
+
     def injects(self, agent: Any) -> bool:
         """Whether `agent` will be sent synthetic transitions."""
         return self.injection is not None and bool(self._adopts[self._number[agent]])
@@ -196,7 +208,8 @@ class CURB(Remedy):
     ) -> None:
         self._injection.clear()
         if any(verdicts.lessons.tolist()):
-            observations, _, terminations, *_ = step
+            observations, rewards, terminations, *_ = step
+            self._real = dict(rewards), period.moves.copy()
             seen = {
                 agent: observations[agent]
                 for agent, firm in self._number.items()

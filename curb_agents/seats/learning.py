@@ -58,6 +58,7 @@ class LearningSeat(Seat):
             "Pass callback=curb_agents.InjectionCallback() to Stable-Baselines3, or "
             f"{self.reading}."
         )
+        self._times_read = 0
         self._seed: int | None = None
         self.latest: Transition | None = None
         super().__init__(env, rivals, firm)
@@ -73,6 +74,8 @@ class LearningSeat(Seat):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
+        if (start := (options or {}).get("start")) is not None:
+            self.market_env.joint_number(start)  # Refused before any rival is given up.
         if seed is not None:
             self._seed = checks.integer("seed", seed)
             close_all(self.learners.values())
@@ -93,11 +96,14 @@ class LearningSeat(Seat):
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         seen = self._observations.get(self.agent)
+        if self.curb and self.curb.times_read != self._times_read:
+            self._receipts.read = True  # Since the last step, someone has asked the wrapper itself.
         observation, reward, terminated, truncated, info = super().step(action)
         self.latest = Transition(
             self.agent, seen, action, reward, observation, terminated, truncated
         )
         made = self._source.injected_for(self.agent, observation) if self._source else []
+        self._times_read = self.curb.times_read if self.curb else 0
         info = self._deliver(info, made, last=terminated or truncated)
         return observation, reward, terminated, truncated, info
 

@@ -36,7 +36,10 @@ def teach(
     if (curb := find_injector(env)) and curb.injected:
         for agent, learner in acted:
             if hasattr(learner, "inject"):
-                for transition in curb.injected_for(agent, following[agent]):
+                transitions = curb.injected_for(agent, following[agent])
+                if transitions and curb is not env:
+                    _warn_of_other_terms(curb, agent, actions[agent], rewards[agent])
+                for transition in transitions:
                     learner.inject(transition)
 
 
@@ -74,6 +77,16 @@ def warn_penalty_only(kind: str) -> None:
         "if the penalty is all that you want.",
         stacklevel=2,
     )
+
+
+def _warn_of_other_terms(source: Any, agent: Any, action: Any, reward: float) -> None:
+    if not source.agrees_on(agent, action, reward):
+        warnings.warn(
+            "A wrapper outside CURB changes rewards or actions, and synthetic transitions do not "
+            "pass through it: put it inside CURB, with payoffs= in its terms or "
+            "injection='observed'.",
+            stacklevel=2,
+        )
 
 
 def _alternatives(env: ParallelEnv, agent: Any, state: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -48,6 +48,7 @@ class Injection:
             "curb_agents.train or one of curb_agents.adapters."
         )
         self._propose = direct(propose, pinned=2)
+        self.times_read = 0
         self._latest: dict[Any, _Origin] = {}
         self._made: list[tuple[Transition, _Origin]] = []
 
@@ -94,6 +95,7 @@ class Injection:
 
     def read(self) -> list[Transition]:
         self._receipts.read = True
+        self.times_read += bool(self._made)
         return [transition for transition, _ in self._made]
 
     def as_seen(self, agent: Any, observation: Any) -> list[Transition]:
@@ -113,6 +115,7 @@ class Injection:
                     "transition is not known: use a recipe that leaves the state unchanged."
                 )
             found.append(transition)
+        self.times_read += bool(found)
         return found
 
     def require_next_state(self, needed_by: str, cores: Sequence[Any]) -> None:
