@@ -29,8 +29,8 @@ STEPS = 3_000
 
 def rates(repeats: int, copies: int = COPIES, steps: int = STEPS) -> Table:
     """Steps of a copy, with random actions, a seeded reset and every autoreset included."""
-    seats = partial(gymnasium.make_vec, SEAT, copies)
-    plain: dict[str, Any] = dict.fromkeys(REMEDIES, False)
+    seats: Any = partial(gymnasium.make_vec, SEAT, copies)
+    plain = dict.fromkeys(REMEDIES, False)
     envs = {
         REFERENCE: gymnasium.make_vec(REFERENCE, copies),
         "seats, plain": seats(**plain),

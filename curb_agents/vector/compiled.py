@@ -43,7 +43,7 @@ class CompiledVector(VectorMarket):
         if not np.isnan(self.market.outcomes.surplus).any():
             self._ledger["consumer_surplus"] = 0 * firms + 2 * n_firms
         self._mask_keys = [f"_{key}" for key in self._figures(due=False)]
-        self._masks = np.ones((len(self._mask_keys), num_envs), bool)
+        self._everyone = np.ones(num_envs, bool)
 
     def render(self) -> Any:
         """Nothing: with a `render_mode`, the copies go one by one."""
@@ -97,14 +97,14 @@ class CompiledVector(VectorMarket):
         return scaled.reshape(*states.shape, memory.width)
 
     def _infos(self, due: bool, mask: np.ndarray | None = None) -> dict[str, Any]:
-        """New infos for the copies in `mask`, or all. Each entry has Gymnasium's mask beside it."""
-        infos, masks = self._figures(due), self._masks.copy()
+        """New infos for the copies in `mask`, or all. One array is the mask of every entry."""
+        infos = self._figures(due)
         if mask is not None:
-            masks &= mask
             for array in infos.values():
                 array[~mask] = 0
-        # Not strict: that would run the array's iterator to its end, which takes a microsecond.
-        infos.update(zip(self._mask_keys, masks, strict=False))
+        infos.update(
+            dict.fromkeys(self._mask_keys, (self._everyone if mask is None else mask).copy())
+        )
         return infos
 
     def _figures(self, due: bool) -> dict[str, Any]:

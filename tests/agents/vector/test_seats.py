@@ -21,6 +21,9 @@ from curb_benchmarks.speed import vectors
 from curb_envs import Strategy, bertrand_v0
 from curb_envs.registry import MARKETS
 from curb_envs.seats.rivals import STRATEGIES
+from curb_wrappers import Remedy
+from curb_wrappers.registry import REMEDIES
+from curb_wrappers.stack import Bare
 
 ID = "curb_agents:curb/BertrandCURB-v1"
 NAMES = [market.title().replace("_", "") for market in MARKETS]
@@ -125,6 +128,19 @@ def test_the_rest_falls_back_and_says_why(twins, alike, options, why):
     assert alike(ours, theirs) > 0 and ours.render() == theirs.render()
     with pytest.raises(ValueError, match=why):
         gymnasium.make_vec(ID, 2, engine="compiled", **options)
+
+
+@pytest.mark.parametrize(
+    "method", [{"begin_episode": lambda *_: None}, {"infos": lambda *_: {"levy": 1.0}}]
+)
+def test_a_registered_remedy_with_a_part_in_python_falls_back(monkeypatch, method):
+    class Levy(Remedy):
+        key = "levy"
+        core = Bare()
+
+    monkeypatch.setitem(REMEDIES, "levy", type("Levy", (Levy,), method))
+    seats = gymnasium.make_vec(ID, 2, levy=True)
+    assert seats.engine == "python" and next(iter(method)) in seats.obstacle
 
 
 @pytest.mark.parametrize("engine", ["compiled", "python"])
