@@ -117,7 +117,7 @@ class Batch:
         self._witnesses = [copying.copy(remedy) for remedy in _remedies(single)]
         usual = all(in_python(is_usual.of(type(r.core)))(r.core) for r in _remedies(single))
         self._usual = (usual and len(agents) == 2 and one.pupils is None) or None
-        self._advance = direct(kernel.advance)
+        self._advance = direct(kernel.advance, pinned=4)
 
     def reset(self, seeds: Sequence[int | None], mask: np.ndarray, start: Any) -> None:
         """Reset the copies in `mask`, from the joint action `start` unless it is None."""

@@ -13,11 +13,10 @@ from numba.extending import intrinsic
 from numpy.random import Generator
 
 from curb_envs.support.jit import INTERPRETED, jit, or_interpreted
+from curb_envs.support.pinning import make_generator
 
 BYTES = 1_000
 """About what a generator takes."""
-_BITGEN_T = ("state", "fnptr_next_uint64", "fnptr_next_uint32", "fnptr_next_double")
-"""The first members of NumPy's `bitgen_t`, by numba's names for them."""
 _address_in = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
     ("PyCapsule_GetPointer", ctypes.pythonapi)
 )
@@ -54,14 +53,10 @@ def _generator_at(_: Any, address: Any) -> Any:
     kind = types.NumPyRandomGeneratorType("NumPyRandomGeneratorType")
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        members = builder.inttoptr(values[0], cgutils.intp_t.as_pointer())
-        rng = cgutils.create_struct_proxy(kind)(context, builder)
-        bits_kind = context.data_model_manager[kind].get_member_fe_type("bit_generator")
-        bits = cgutils.create_struct_proxy(bits_kind)(context, builder)
-        for place, field in enumerate(_BITGEN_T):
-            setattr(bits, field, builder.load(builder.gep(members, [cgutils.intp_t(place)])))
-        rng.bit_generator = bits._getvalue()
-        return rng._getvalue()
+        # NumPy's `bitgen_t` begins with the state and the three functions, in this order.
+        first = builder.inttoptr(values[0], cgutils.intp_t.as_pointer())
+        words = (builder.load(builder.gep(first, [cgutils.intp_t(k)])) for k in range(4))
+        return make_generator(context, builder, kind, words)
 
     return kind(address), emit
 
