@@ -6,7 +6,15 @@ import json
 import numpy as np
 import pytest
 
-from curb_agents import ChainDiagnosis, QLearner, SimpleProfile, Verdict, diagnose, position_of, train
+from curb_agents import (
+    ChainDiagnosis,
+    QLearner,
+    SimpleProfile,
+    Verdict,
+    diagnose,
+    position_of,
+    train,
+)
 from curb_agents.diagnostics import chain
 from curb_envs import Market, MarketEnv, Outcomes, bertrand_v0, markets
 from curb_envs.support.checks import NotApplicable
