@@ -4,9 +4,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import spsolve
 
 from curb_agents.diagnostics.dynamics import NEGLIGIBLE, discounted
 from curb_envs.support import checks
@@ -66,6 +63,8 @@ def is_certain(successors: np.ndarray) -> bool:
 
 def transitions(successors: np.ndarray) -> Any:
     """The sparse matrix of the chances of each step."""
+    from scipy import sparse  # Slow to import, and training never needs it.
+
     count, branches = successors.shape
     places = np.arange(count).repeat(branches), successors.ravel()
     return sparse.csr_array((np.full(successors.size, 1 / branches), places), (count, count))
@@ -92,6 +91,8 @@ def long_run(successors: np.ndarray) -> tuple[np.ndarray, int]:
     """
     if not is_certain(successors):
         require_room(len(successors), MAX_SOLVED)
+    from scipy.sparse.csgraph import connected_components
+
     moves = transitions(successors)
     labels = connected_components(moves, connection="strong")[1]
     leaky = labels[(labels[successors] != labels[:, None]).any(axis=1)]
@@ -114,5 +115,8 @@ def long_run(successors: np.ndarray) -> tuple[np.ndarray, int]:
 
 def _solve(moves: Any, given: np.ndarray) -> np.ndarray:
     """The x for which x = given + moves · x."""
+    from scipy import sparse
+    from scipy.sparse.linalg import spsolve
+
     matrix = sparse.eye_array(len(given), format="csc") - moves.tocsc()
     return spsolve(matrix, given).reshape(given.shape)
