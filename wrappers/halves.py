@@ -12,7 +12,7 @@ from curb_wrappers import rules
 from curb_wrappers.injection.recipes import LITERAL, NO_RECIPE, Injector, propose
 from curb_wrappers.payoffs import joint_number, learn_rewards
 from curb_wrappers.penalty.criteria import MEDIAN
-from curb_wrappers.penalty.divergences import TV
+from curb_wrappers.penalty.divergences import LONGEST_SMALL, TV
 from curb_wrappers.penalty.meter import Meter, charge, steady_steps, watch, watch_repeats
 from curb_wrappers.rules import ABSENT, SKIP, Lesson, Period
 from curb_wrappers.scope import in_force, steps_to_switch
@@ -132,12 +132,14 @@ def _is_usual(core: Halves) -> bool:
         and meter.judge.kind == MEDIAN
         and not core.injector.learns
         and meter.window.split.shape[3] == LANES
+        and len(meter.window.ranks) <= LONGEST_SMALL
     )
 
 
 @rules.assert_shapes.case(Halves)
 def _assert_shapes(core: Halves, n_firms: int) -> None:
     window = core.meter.window
-    assert window.ranks.shape[1] == window.keys.shape[1] == len(window.firms) == n_firms
-    assert window.answers.shape[1] == window.split.shape[1] == window.pairs.shape[1] == n_firms
-    assert window.split.shape[2] == 2 and len(core.injector.monopoly) == n_firms
+    assert window.ranks.shape[1] == n_firms and window.keys.shape[1] == n_firms
+    assert window.answers.shape[1] == n_firms and window.pairs.shape[1] == n_firms
+    assert window.split.shape[1] == n_firms and window.split.shape[2] == 2
+    assert len(window.firms) == n_firms and len(core.injector.monopoly) == n_firms

@@ -125,6 +125,11 @@ def _is_usual(tax: Tax) -> bool:
     return not tax.learns
 
 
+@rules.assert_shapes.case(Tax)
+def _assert_shapes(tax: Tax, n_firms: int) -> None:
+    assert tax.regrets.shape[1] == n_firms and tax.means.shape[1] == n_firms
+
+
 class RegretTax(Remedy):
     """Pay each firm for best responding, and for nothing else. This is ours, not the paper's.
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from curb_envs.support import checks
-from curb_envs.support.jit import jit, records
+from curb_envs.support.jit import jit, records, signed
 
 DECAY = 4e-6
 EXPLOIT = -1
@@ -21,15 +21,25 @@ def make_schedule(decay: float, first: float = 1.0) -> np.ndarray:
 
 
 @jit
-def explore(schedule: np.ndarray, n_actions: int, draw: float) -> int:
-    """A random action, or `EXPLOIT`. A draw below ε is uniform on [0, ε), so it picks one too."""
+def next_epsilon(schedule: np.ndarray) -> float:
+    """This step's ε. The schedule moves on."""
     now = schedule[0]
     epsilon = now.epsilon
     # ε stops far below any draw, and short of the subnormal numbers, which are slow.
     now.epsilon = max(epsilon * now.factor, 1e-100)
-    if draw < epsilon:
-        return min(int(draw / epsilon * n_actions), n_actions - 1)
-    return EXPLOIT
+    return epsilon
+
+
+@jit
+def explore_at(epsilon: float, n_actions: int, draw: float) -> np.int32:
+    """A random action, or `EXPLOIT`. A draw below ε is uniform on [0, ε), so it picks one too."""
+    return np.int32(min(draw / epsilon * n_actions, n_actions - 1.0) if draw < epsilon else EXPLOIT)
+
+
+@jit
+def explore(schedule: np.ndarray, n_actions: int, draw: float) -> int:
+    """`explore_at` the schedule's next ε."""
+    return signed(explore_at(next_epsilon(schedule), n_actions, draw))
 
 
 @jit

@@ -14,7 +14,9 @@ from curb_agents.learners.tabular import TabularLearner
 from curb_envs.support import checks
 from curb_envs.support.arrays import Arrays
 from curb_envs.support.jit import index, jit
-from curb_envs.support.lanes import argmax, largest
+from curb_envs.support.lanes import best_two
+
+_UNLESS_GREEDY = np.array([np.inf, -np.inf])
 
 
 class QTable(NamedTuple):
@@ -68,7 +70,9 @@ def revise(table: QTable, state: int, action: int, reward: float, future: float)
     """Move one value. Returns whether that leaves the state in doubt, for `search_row` to end."""
     s, a = index(state), index(action)
     table.values[s, a] = value = revised(table, table.values[s, a], reward, future)
-    table.runner_up[s] = max(table.runner_up[s], -np.inf if a == table.greedy[s] else value)
+    # Only the other actions count. A branch on that would be mispredicted while firms explore.
+    other = min(value, _UNLESS_GREEDY[index(a == table.greedy[s])])
+    table.runner_up[s] = max(table.runner_up[s], other)
     return in_doubt(table, state)
 
 
@@ -76,9 +80,9 @@ def revise(table: QTable, state: int, action: int, reward: float, future: float)
 def search_row(table: QTable, state: int) -> bool:
     """Find a state's greedy action anew. Returns whether it changed."""
     s = index(state)
-    best = argmax(table.values[s], table.ties_go_high)
+    best, runner_up = best_two(table.values[s], table.ties_go_high)
     changed = best != table.greedy[s]
-    table.greedy[s], table.runner_up[s] = best, largest(table.values[s], best)
+    table.greedy[s], table.runner_up[s] = best, runner_up
     table.changes[0] += changed
     return changed
 

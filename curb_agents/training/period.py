@@ -11,6 +11,7 @@ from numpy.random import Generator
 from curb_agents.learners.rules import inject
 from curb_envs.play.game import Game, hold_idle, play, remember
 from curb_envs.support.jit import jit, signed
+from curb_envs.support.lanes import add_row
 from curb_wrappers.rules import (
     ABSENT,
     SKIP,
@@ -43,10 +44,19 @@ def play_period(
     game: Game, remedy: Any, n_firms: int, actions: np.ndarray, moves: np.ndarray, rng: Generator
 ) -> int:
     """Play a joint action, and let the remedy observe it. Returns its outcome."""
+    shock = rng.random() if game.n_shocks > 1 else 0.0
+    return play_drawn(game, remedy, n_firms, actions, moves, shock)
+
+
+@jit
+def play_drawn(
+    game: Game, remedy: Any, n_firms: int, actions: np.ndarray, moves: np.ndarray, shock: float
+) -> int:
+    """`play_period`, with the uniform draw for its `shock` made beforehand."""
     joint, regime = 0, game.position[0].regime
     for firm in range(n_firms):
         joint += actions[firm] * game.strides[firm]
-    outcome = play(game, joint, rng.random() if game.n_shocks > 1 else 0.0)
+    outcome = play(game, joint, shock)
     period = Period(actions, moves, game.rewards[outcome], signed(outcome), regime)
     observe(remedy, period, n_firms)
     return outcome
@@ -55,8 +65,7 @@ def play_period(
 @jit
 def add_figures(game: Game, remedy: Any, n_firms: int, outcome: int, row: np.ndarray) -> None:
     """Add a period to a row of the tape."""
-    for column in range(2 * n_firms + 1):
-        row[column] += game.ledger[outcome, column]
+    add_row(row, game.ledger[outcome], 2 * n_firms + 1)
     add_measures(remedy, n_firms, row[2 * n_firms + 1 :])
 
 

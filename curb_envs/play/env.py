@@ -243,7 +243,7 @@ class MarketEnv(ParallelEnv):
         if type(actions) is dict and len(actions) == len(self._counts):
             joint = 0
             for agent, count in self._counts:
-                action = actions.get(agent)
+                action = actions.get(agent, -1)
                 if type(action) not in checks.WHOLE or not 0 <= action < count:
                     break
                 joint = joint * count + int(action)

@@ -5,7 +5,7 @@ The choice is made while compiling, and the chosen function is inlined, so it co
 
 import functools
 from collections.abc import Callable
-from typing import Any, Generic, ParamSpec, TypeVar
+from typing import Any, Generic, ParamSpec, TypeVar, cast
 
 from curb_envs.support.jit import INTERPRETED, Function, Versioned, jit
 from curb_envs.support.kernel_cache import RULE_VERSIONS
@@ -36,7 +36,7 @@ class rule(Versioned, Generic[Arguments, Answer]):
         self._default: Any = jit(default)
         self._cases: dict[Any, Any] = {}
         if not INTERPRETED:
-            self.digest = self._default.digest
+            self.digest = cast(Versioned, self._default).digest
             self._numba_type_ = PieceType(self.name, self._piece_for)
 
     def __call__(self, *arguments: Arguments.args, **keywords: Arguments.kwargs) -> Answer:

@@ -42,6 +42,11 @@ def jit(function: Function) -> Function:
     return _compile(function, _nrt=False)
 
 
+def jit_apart(function: Function) -> Function:
+    """Compile a kernel whose arrays `are_apart`, so that it may keep their numbers in registers."""
+    return _compile(function, _nrt=False, apart=True)
+
+
 def jit_allocating(function: Function) -> Function:
     """Compile a function that makes arrays or reads a typed list."""
     return _compile(function)
@@ -105,10 +110,10 @@ class Versioned:
 class _Compiled(Versioned):
     """A function that compiled code inlines, and that Python calls through a cached `entry`."""
 
-    def __init__(self, function: Any, **options: bool) -> None:
+    def __init__(self, function: Any, apart: bool = False, **options: bool) -> None:
         functools.update_wrapper(self, function)
         self._options = {**options, "error_model": "numpy", "no_cfunc_wrapper": True}
-        self.piece, self.digest = Piece(function, self._options), _digest(function)
+        self.piece, self.digest = Piece(function, self._options, apart), _digest(function)
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         if keywords:
@@ -150,12 +155,20 @@ class _Direct:
         return type(self), (self._function, self._count)
 
     def _pin(self, arguments: tuple[Any, ...]) -> Pinned:
+        if self._pinned is not None and all(map(_same, self._pinned.values, arguments)):
+            return self._pinned
         pinned = Pinned(arguments[: self._count])
         if self._pinned is None or self._pinned.kind is not pinned.kind:
             rest = numba.typeof(arguments[self._count :])
             self._entry = self._function.entry.compile((pinned.kind, rest))
         self._pinned = pinned
         return pinned
+
+
+def _same(a: Any, b: Any) -> bool:
+    """Whether these are one object, or tuples that were made anew of the same objects."""
+    alike = isinstance(a, tuple) and type(a) is type(b) and len(a) == len(b)
+    return a is b or (alike and all(map(_same, a, b)))
 
 
 def _digest(function: Any) -> str:

@@ -6,6 +6,7 @@ them to whatever registers the processor has, and the results are exact on any.
 
 import math
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -31,9 +32,9 @@ class _Vectors:
         function = cgutils.get_or_insert_function(self.builder.module, kind, name)
         return self.builder.call(function, arguments)
 
-    def spread(self, value: ir.Value) -> ir.Value:
+    def spread(self, value: ir.Value, count: int = LANES) -> ir.Value:
         one = self.builder.insert_element(ir.VectorType(value.type, 1)(None), value, _SMALL(0))
-        return self.pick(one, [0] * LANES)
+        return self.pick(one, [0] * count)
 
     def pick(self, vector: ir.Value, lanes: list[int]) -> ir.Value:
         return self.builder.shuffle_vector(vector, vector, ir.VectorType(_SMALL, len(lanes))(lanes))
@@ -58,6 +59,20 @@ class _Vectors:
             vector([fill] * LANES),
         )
         return values, inside
+
+    def address(self, kind: types.Array, row: ir.Value, start: ir.Value, count: int) -> ir.Value:
+        """A pointer to `count` numbers of a row, as one vector."""
+        data = self.context.make_array(kind)(self.context, self.builder, row).data
+        vector = ir.VectorType(self.context.get_data_type(kind.dtype), count)
+        return self.builder.bitcast(self.builder.gep(data, [start]), vector.as_pointer())
+
+    def ends(self, bits: ir.Value) -> list[ir.Value]:
+        """The places of the lowest and the highest bit that is set."""
+        builder, defined = self.builder, cgutils.false_bit
+        return [builder.cttz(bits, defined), builder.sub(_WHOLE(63), builder.ctlz(bits, defined))]
+
+    def larger(self, a: ir.Value, b: ir.Value) -> ir.Value:
+        return self.builder.select(self.builder.fcmp_ordered(">", a, b), a, b)
 
     def fold(self, vector: ir.Value, join: Callable[[ir.Value, ir.Value], ir.Value]) -> ir.Value:
         """Join the halves of a vector until one number is left."""
@@ -89,9 +104,7 @@ def _largest(_: Any, row: Any, skip: Any) -> Any:
         vectors, (row, skip) = _Vectors(context, builder), arguments
         values, _ = vectors.load(_VALUES, row, -math.inf)
         values = builder.select(vectors.where("==", skip), vectors.spread(_REAL(-math.inf)), values)
-        return vectors.fold(
-            values, lambda a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b)
-        )
+        return vectors.fold(values, vectors.larger)
 
     return types.float64(_VALUES, types.int64), emit
 
@@ -106,9 +119,7 @@ def _reach(_: Any, row: Any, level: Any) -> Any:
         values, inside = vectors.load(_VALUES, row, -math.inf)
         found = builder.and_(inside, builder.fcmp_unordered(">=", values, vectors.spread(level)))
         bits = builder.zext(builder.bitcast(found, ir.IntType(LANES)), _WHOLE)
-        first = builder.cttz(bits, cgutils.false_bit)
-        last = builder.sub(_WHOLE(63), builder.ctlz(bits, cgutils.false_bit))
-        return context.make_tuple(builder, signature.return_type, [first, last])
+        return context.make_tuple(builder, signature.return_type, vectors.ends(bits))
 
     return types.UniTuple(types.int64, 2)(_VALUES, types.float64), emit
 
@@ -130,6 +141,79 @@ def _distance(_: Any, a: Any, x: Any, b: Any, y: Any) -> Any:
     return types.float64(_COUNTS, types.float64, _COUNTS, types.float64), emit
 
 
+def _plain_leaders(row: np.ndarray) -> tuple[int, int, float, float]:
+    top = _plain_largest(row, -1)
+    return *_plain_reach(row, top), top, max(row[row < top], default=-math.inf)
+
+
+@or_interpreted(_plain_leaders)
+@intrinsic
+def _leaders(_: Any, row: Any) -> Any:
+    """The first and last place of the largest of 4 to 16 values, that value, and the next below.
+
+    The row is read as four quarters, which overlap where it is short. That takes no masks.
+    """
+
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
+        vectors, (row,) = _Vectors(context, builder), arguments
+        end = builder.sub(context.make_array(_VALUES)(context, builder, row).nitems, _WHOLE(4))
+        starts = [vectors.call("llvm.umin.i64", _WHOLE, _WHOLE(k), end) for k in (0, 4, 8)] + [end]
+        quarters = [builder.load(vectors.address(_VALUES, row, k, 4), align=8) for k in starts]
+        top = vectors.fold(reduce(vectors.larger, quarters), vectors.larger)
+        bits, others = _WHOLE(0), []
+        for start, quarter in zip(starts, quarters, strict=True):
+            found = builder.fcmp_unordered(">=", quarter, vectors.spread(top, 4))
+            four = builder.zext(builder.bitcast(found, ir.IntType(4)), _WHOLE)
+            bits = builder.or_(bits, builder.shl(four, start))
+            others.append(builder.select(found, quarter.type([-math.inf] * 4), quarter))
+        below = vectors.fold(reduce(vectors.larger, others), vectors.larger)
+        return context.make_tuple(builder, signature.return_type, [*vectors.ends(bits), top, below])
+
+    return types.Tuple([types.int64, types.int64, types.float64, types.float64])(_VALUES), emit
+
+
+@or_interpreted(_plain_distance)
+@intrinsic
+def short_distance(_: Any, a: Any, x: Any, b: Any, y: Any) -> Any:
+    """`distance` for rows of exactly sixteen counts, in half the time. It must be below 2^31."""
+
+    def emit(context: Any, builder: ir.IRBuilder, _: Any, arguments: Any) -> ir.Value:
+        vectors = _Vectors(context, builder)
+        scaled = [
+            builder.mul(
+                builder.load(vectors.address(_COUNTS, row, _WHOLE(0), LANES), align=4),
+                vectors.spread(factor),
+            )
+            for row, factor in (arguments[:2], arguments[2:])
+        ]
+        gaps = builder.sub(*scaled)
+        gaps = vectors.call(f"llvm.abs.v{LANES}i32", gaps.type, gaps, cgutils.false_bit)
+        return builder.sitofp(vectors.fold(gaps, builder.add), _REAL)
+
+    return types.float64(_COUNTS, types.int32, _COUNTS, types.int32), emit
+
+
+@or_interpreted(lambda total, row, k: np.add(total[k : k + 4], row[k : k + 4], total[k : k + 4]))
+@intrinsic
+def _add_four(_: Any, total: Any, row: Any, start: Any) -> Any:
+    def emit(context: Any, builder: ir.IRBuilder, _: Any, arguments: Any) -> ir.Value:
+        vectors, (*rows, start) = _Vectors(context, builder), arguments
+        places = [vectors.address(_VALUES, row, start, 4) for row in rows]
+        builder.store(builder.fadd(*(builder.load(p, align=8) for p in places)), places[0], align=8)
+        return context.get_dummy_value()
+
+    return types.none(_VALUES, _VALUES, types.int64), emit
+
+
+@jit
+def add_row(total: np.ndarray, row: np.ndarray, count: int) -> None:
+    """Add the first `count` numbers of `row` to those of `total`."""
+    for four in range(count >> 2):
+        _add_four(total, row, 4 * four)
+    for column in range(count & ~3, count):
+        total[column] += row[column]
+
+
 @jit
 def largest(row: np.ndarray, skip: int) -> float:
     """The largest value of a row, leaving out the place `skip`, which may be −1 for none."""
@@ -149,6 +233,22 @@ def argmax(row: np.ndarray, last_of_equals: bool) -> int:
         if high >= 0:
             first, last = first if last >= 0 else start + low, start + high
     return last if last_of_equals else first
+
+
+@jit
+def is_short(length: int) -> bool:
+    """Whether `best_two` takes its quick way with a row of this length."""
+    return 4 <= length <= LANES
+
+
+@jit
+def best_two(row: np.ndarray, last_of_equals: bool) -> tuple[int, float]:
+    """`argmax`, and the largest value in any other place."""
+    if is_short(len(row)):
+        first, last, top, below = _leaders(row)
+        return last if last_of_equals else first, below if first == last else top
+    best = argmax(row, last_of_equals)
+    return best, largest(row, best)
 
 
 @jit

@@ -6,6 +6,7 @@ calls, and make machine code of it that nothing runs. Here that is done once, to
 
 import gc
 import inspect
+import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
@@ -19,10 +20,16 @@ from numba.extending import lower_cast, models, register_model
 
 
 class Piece:
-    """A function, and its code for each signature. `options` are those of `numba.jit`."""
+    """A function, and its code for each signature.
 
-    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
-        self.function, self._options = function, options
+    Args:
+        options: Those of `numba.jit`.
+        apart: Whether the arrays in its arguments never overlap. LLVM can be told that only of a
+            function's own pointers, so such a piece takes its tuples apart, and is not inlined.
+    """
+
+    def __init__(self, function: Callable[..., Any], options: dict[str, Any], apart: bool) -> None:
+        self.function, self._options, self._apart = function, options, apart
         self._compiled: dict[tuple[Any, ...], Any] = {}
 
     @cached_property
@@ -35,7 +42,7 @@ class Piece:
             self._parameters,
             arguments,
             keywords,
-            lambda _, __, kind: as_parameter(kind),
+            lambda _, __, kind: types.unliteral(kind) if self._apart else as_parameter(kind),
             lambda _, __, default: types.Omitted(default),
             lambda _, __, kinds: types.StarArgTuple(kinds),
         )
@@ -46,13 +53,19 @@ class Piece:
 
     def _compile(self, kinds: tuple[Any, ...]) -> Any:
         target, flags = cpu_target.target_context, compiler.Flags()
-        options = {**self._options, "nopython": True, "forceinline": True}
+        options = {**self._options, "nopython": True, "forceinline": not self._apart}
         cpu_target.options.parse_as_flags(flags, options)
         flags.no_compile = flags.no_cpython_wrapper = True
+        flags.noalias = self._apart
         library = _Unoptimised(target.codegen(), self.function.__qualname__)
         result = compiler.compile_extra(
             cpu_target.typing_context, target, self.function, kinds, None, flags, {}, library
         )
+        if self._apart:
+            # Another process may have stored other code under the same name.
+            compiled = library.get_function(result.fndesc.llvm_func_name)
+            compiled.add_function_attribute("noinline")
+            compiled.name, result.fndesc.mangled_name = (f"{compiled.name}_{uuid.uuid4().hex}",) * 2
         target.insert_user_function((self, kinds), result.fndesc, [library])
         return result
 
@@ -97,7 +110,8 @@ class _Unoptimised(codegen.JITCodeLibrary):
         passes.run(module, self._codegen._pass_builder())
 
     def _get_module_for_linking(self) -> Any:
-        pieces, others = [self], []
+        pieces: list[Any] = [self]
+        others: list[Any] = []
         for piece in pieces:
             for library in piece._linking_libraries:
                 found = pieces if isinstance(library, _Unoptimised) else others

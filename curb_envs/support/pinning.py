@@ -7,6 +7,7 @@ of play. The code that does so also takes longer to compile than most kernels.
 import ctypes
 import struct
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any
 
 import numba
@@ -15,6 +16,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import NativeValue, models, register_model, unbox
 from numba.np.arrayobj import populate_array
+from numpy.lib.array_utils import byte_bounds
 from numpy.random import Generator
 
 _DRAWS = ("next_uint64", "next_uint32", "next_double")
@@ -58,6 +60,20 @@ def _lay_out(value: Any, words: list[int]) -> tuple[Any, ...]:
             f"Compiled code cannot take {value!r:.80}: use arrays, numbers and named tuples."
         )
     return (type(value),)
+
+
+def are_apart(values: tuple[Any, ...]) -> bool:
+    """Whether no two arrays in these nested tuples overlap."""
+    spans = sorted(byte_bounds(array) for array in _arrays(values) if array.size)
+    return all(end <= start for (_, end), (start, _) in pairwise(spans))
+
+
+def _arrays(value: Any) -> Iterator[np.ndarray]:
+    if isinstance(value, np.ndarray):
+        yield value
+    elif isinstance(value, tuple):
+        for part in value:
+            yield from _arrays(part)
 
 
 class PinnedType(types.Tuple):

@@ -8,11 +8,13 @@ from numpy.typing import ArrayLike
 
 from curb_envs.support import checks
 from curb_envs.support.jit import jit
-from curb_envs.support.lanes import distance
+from curb_envs.support.lanes import LANES, distance, short_distance
 from curb_wrappers.penalty.window import Window
 
 TV, JS, JS_NORMALIZED, RECORDED, OWN_DIVERGENCE = range(5)
 DIVERGENCES = {"tv": TV, "js": JS, "js_normalized": JS_NORMALIZED}
+LONGEST_SMALL = 2**16 - 1
+"""Up to this window, the sum in TV fits in 31 bits: it is at most W² / 2."""
 
 Divergence = Callable[[np.ndarray, np.ndarray], float]
 """Your own: from a firm's distributions over its actions after defection and after cooperation."""
@@ -49,7 +51,11 @@ class Recorded:
 def total_variation(window: Window, i: int, j: int) -> float:
     """Half the L1 distance, over a common denominator so that the sum is exact."""
     count, split = window.pairs[i, j].count, window.split[i, j]
-    return distance(split[1], count[0], split[0], count[1]) / (2 * count[0] * count[1])
+    if window.split.shape[3] == LANES and len(window.ranks) <= LONGEST_SMALL:
+        total = short_distance(split[1], count[0], split[0], count[1])
+    else:
+        total = distance(split[1], count[0], split[0], count[1])
+    return total / (2 * count[0] * count[1])
 
 
 @jit

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from curb_envs.support import checks
-from curb_envs.support.jit import index, jit, records
+from curb_envs.support.jit import index, jit, records, signed
 from curb_envs.support.lanes import LANES
 from curb_wrappers.rules import ABSENT
 
@@ -103,12 +103,41 @@ def _count_answer(window: Window, i: int, j: int, key: int, rank: int, count: in
 
 
 @jit
-def _count_action(window: Window, i: int, rank: int, count: int) -> None:
-    if rank > ABSENT:
-        firm = window.firms[i]
-        window.histogram[i, rank] += count
-        firm.present += count
-        firm.below += count * (rank < firm.cut)
+def _replace_answer(
+    window: Window, i: int, j: int, old_key: int, old: int, new_key: int, new: int
+) -> None:
+    """Take j's `old` answer to i out of the counts, and put the `new` one in."""
+    if old_key | old | new_key | new <= ABSENT:
+        _count_answer(window, i, j, old_key, old, -1)
+        _count_answer(window, i, j, new_key, new, 1)
+        return
+    # The same, with each sum written once, at a place that does not wait for the side.
+    was, now = window.defects[i, index(old_key)], window.defects[i, index(new_key)]
+    window.split[i, j, was, index(old)] -= 1
+    window.split[i, j, now, index(new)] += 1
+    pair = window.pairs[i, j]
+    defections, ranks = signed(now) - signed(was), signed(now) * new - signed(was) * old
+    pair.count[0] -= defections
+    pair.count[1] += defections
+    pair.total[0] += new - old - ranks
+    pair.total[1] += ranks
+    window.answers[i, j, index(old_key), index(old)] -= 1
+    window.answers[i, j, index(new_key), index(new)] += 1
+
+
+@jit
+def _replace_action(window: Window, i: int, old: int, new: int) -> None:
+    firm = window.firms[i]
+    if old | new > ABSENT:
+        firm.below += signed(new < firm.cut) - signed(old < firm.cut)
+        window.histogram[i, index(old)] -= 1
+        window.histogram[i, index(new)] += 1
+        return
+    for rank, count in ((old, -1), (new, 1)):
+        if rank > ABSENT:
+            window.histogram[i, rank] += count
+            firm.present += count
+            firm.below += count * (rank < firm.cut)
 
 
 @jit
@@ -221,14 +250,15 @@ def push(window: Window, n_firms: int, split_at_median: bool) -> None:
     for i in range(n_firms):
         for offset in range(1, n_firms):
             j = rival(i, offset, n_firms)
-            _count_answer(window, i, j, keys[oldest, i], ranks[second, j], -1)
-            _count_answer(window, i, j, keys[newest, i], window.firms[j].rank, 1)
+            old, new = signed(ranks[second, j]), window.firms[j].rank
+            _replace_answer(
+                window, i, j, signed(keys[oldest, i]), old, signed(keys[newest, i]), new
+            )
     moved = False
     for i in range(n_firms):
-        old, new = ranks[oldest, i], window.firms[i].rank
+        old, new = signed(ranks[oldest, i]), window.firms[i].rank
         ranks[oldest, i], keys[oldest, i] = new, window.firms[i].key
-        _count_action(window, i, old, -1)
-        _count_action(window, i, new, 1)
+        _replace_action(window, i, old, new)
         moved |= _median_moved(window, i)
     if moved:
         for i in range(n_firms):

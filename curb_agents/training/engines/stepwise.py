@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.random import Generator
@@ -20,6 +21,9 @@ from curb_agents.training.state import Run
 from curb_agents.training.tape import Tape, tick
 from curb_envs.play.game import Game
 from curb_envs.support.jit import direct, jit
+
+_KEPT: WeakKeyDictionary[Run, Any] = WeakKeyDictionary()
+"""Each run's kernel, with its arguments pinned for the next chunk."""
 
 
 class Step(NamedTuple):
@@ -46,7 +50,9 @@ def advance(runs: Sequence[Run], steps: int) -> None:
         run.env.unwrapped.market.shape,
     )
     room = Alternatives(np.empty(max(shape)), np.empty(max(shape), np.int64), np.array(shape))
-    direct(_play, pinned=6)(
+    if run not in _KEPT:
+        _KEPT[run] = direct(_play, pinned=5)
+    _KEPT[run](
         run.env.unwrapped.game,
         run.remedy_core(),
         run.tape,

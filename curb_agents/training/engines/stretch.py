@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from curb_agents.learners.exploration import EXPLOIT
+from curb_agents.learners.exploration import EXPLOIT, explore_at, next_epsilon
 from curb_agents.learners.values import QTable, best_value, in_doubt, revise, revised, search_row
-from curb_agents.training.period import add_figures, play_period, shaped_reward
+from curb_agents.training.period import add_figures, play_drawn, shaped_reward
 from curb_envs.play.game import Game, regime_stayed
+from curb_envs.support.draws import draw
 from curb_envs.support.jit import index, jit, scratch
 from curb_wrappers.rules import observe_repeats, repeatable_steps
 
@@ -26,11 +27,18 @@ class Stretch(NamedTuple):
     """Room for one stretch.
 
     Attributes:
-        actions: `[step, firm]`: drawn beforehand, each random or `EXPLOIT`; then as played.
+        draws: `[firm, step]`, as are the `epsilons` that they are compared with.
+        planned: `[firm, step]`: a random action, or `EXPLOIT`.
+        shocks: The market's draw for each step.
+        actions: Those of the step that is being played.
         states: The state that each step began in.
         doubts: `[firm, k]`: the steps that left a firm's state in doubt, `n_doubts` in all.
     """
 
+    draws: np.ndarray
+    epsilons: np.ndarray
+    planned: np.ndarray
+    shocks: np.ndarray
     actions: np.ndarray
     states: np.ndarray
     doubts: np.ndarray
@@ -39,11 +47,34 @@ class Stretch(NamedTuple):
 
 def make_stretch(n_firms: int) -> Stretch:
     return Stretch(
-        np.empty((LONGEST, n_firms), np.int64),
+        np.empty((n_firms, LONGEST)),
+        np.empty((n_firms, LONGEST)),
+        np.empty((n_firms, LONGEST), np.int32),
+        np.zeros(LONGEST),
+        np.empty(n_firms, np.int64),
         np.empty(LONGEST, np.int64),
         np.empty((n_firms, LONGEST), np.uint32),
         np.zeros(n_firms, np.uint32),
     )
+
+
+@jit
+def plan_stretch(
+    game: Game, tables: Tables, stretch: Stretch, length: int, chance: np.ndarray, rng: Generator
+) -> None:
+    """Make all the draws, in loops without branches. The firms' generators are borrowed."""
+    for step in range(length):
+        for firm in range(len(tables)):
+            stretch.draws[firm, step] = draw(chance[firm])
+            stretch.epsilons[firm, step] = next_epsilon(tables[firm].schedule)
+    for firm in range(len(tables)):
+        draws, epsilons = stretch.draws[firm], stretch.epsilons[firm]
+        count = tables[firm].values.shape[1]
+        for step in range(length):
+            stretch.planned[firm, step] = explore_at(epsilons[step], count, draws[step])
+    if game.n_shocks > 1:
+        for step in range(length):
+            stretch.shocks[step] = rng.random()
 
 
 @jit
@@ -72,31 +103,37 @@ def _repeat(
     game: Game,
     remedy: Any,
     tables: Tables,
-    played: np.ndarray,
-    planned: np.ndarray,
+    stretch: Stretch,
+    start: int,
+    length: int,
     row: np.ndarray,
 ) -> int:
     """Repeat a step that kept the state, for as long as nothing else changes. Returns how often.
 
     The market must have no shocks, and the state must not be in doubt.
     """
-    n_firms, position = len(tables), game.position[0]
+    n_firms, position, played = len(tables), game.position[0], stretch.actions
     state, outcome = index(position.state), index(position.outcome)
     values, proposed = scratch(tables, 1, 0), scratch(tables, 1, 0)
     for firm in range(n_firms):
         if played[firm] != tables[firm].greedy[state]:
             return 0
         values[firm] = best_value(tables[firm], state)
-    limit = len(planned) if regime_stayed(game) else 0
+    limit = length - start if regime_stayed(game) else 0
     limit = repeatable_steps(remedy, n_firms, limit)
-    steps = 0
+    steps, moving = 0, True
     while steps < limit:
         holds = True
         for firm in range(n_firms):
-            table, reward = tables[firm], shaped_reward(game, remedy, outcome, firm)
-            proposed[firm] = revised(table, values[firm], reward, values[firm])
-            holds &= proposed[firm] > table.runner_up[state]
-            holds &= planned[index(steps), firm] == EXPLOIT
+            holds &= stretch.planned[firm, index(start + steps)] == EXPLOIT
+        if holds and moving:
+            # In the end an update rounds to no change at all, and then so will the next.
+            moving = False
+            for firm in range(n_firms):
+                table, reward = tables[firm], shaped_reward(game, remedy, outcome, firm)
+                proposed[firm] = revised(table, values[firm], reward, values[firm])
+                holds &= proposed[firm] > table.runner_up[state]
+                moving |= proposed[firm] != values[firm]
         if not holds:
             break
         for firm in range(n_firms):
@@ -112,29 +149,17 @@ def _repeat(
 
 @jit
 def play_stretch(
-    game: Game,
-    remedy: Any,
-    tables: Tables,
-    stretch: Stretch,
-    length: int,
-    row: np.ndarray,
-    rng: Generator,
-    shared: bool | None,
+    game: Game, remedy: Any, tables: Tables, stretch: Stretch, length: int, row: np.ndarray
 ) -> int:
-    """Play, learn and add to `row`. Returns how many of the last steps changed no policy.
-
-    Firms with a `shared` table see each other's updates at once, which rules out both short cuts.
-    """
-    n_firms, position = len(tables), game.position[0]
-    may_repeat = game.n_shocks == 1 and shared is None
+    """Play, learn and add to `row`. Returns how many of the last steps changed no policy."""
+    n_firms, position, actions = len(tables), game.position[0], stretch.actions
     step = unstable = 0
     while step < length:
-        state, actions = position.state, stretch.actions[index(step)]
-        stretch.states[index(step)] = state
+        state = stretch.states[index(step)] = position.state
         for firm in range(n_firms):
-            greedy = np.int64(tables[firm].greedy[index(state)])
-            actions[firm] = greedy if actions[firm] == EXPLOIT else actions[firm]
-        outcome = play_period(game, remedy, n_firms, actions, actions, rng)
+            planned, greedy = stretch.planned[firm, index(step)], tables[firm].greedy[index(state)]
+            actions[firm] = np.int64(greedy) if planned == EXPLOIT else planned
+        outcome = play_drawn(game, remedy, n_firms, actions, actions, stretch.shocks[index(step)])
         add_figures(game, remedy, n_firms, outcome, row)
 
         following = position.state
@@ -146,14 +171,11 @@ def play_stretch(
             # Written always, and kept by counting it: a branch here would often be mispredicted.
             stretch.doubts[firm, stretch.n_doubts[firm]] = step
             stretch.n_doubts[firm] += doubt
-            if shared is not None:
-                unstable = max(unstable, _end_doubts(tables, stretch))
         step += 1
 
         if following == state:
             if _any_in_doubt(tables, state):
                 unstable = max(unstable, _end_doubts(tables, stretch))
-            elif may_repeat:
-                step += _repeat(game, remedy, tables, actions, stretch.actions[step:length], row)
-    unstable = max(unstable, _end_doubts(tables, stretch))
-    return length - unstable
+            elif game.n_shocks == 1:
+                step += _repeat(game, remedy, tables, stretch, step, length, row)
+    return length - max(unstable, _end_doubts(tables, stretch))
