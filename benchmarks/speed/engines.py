@@ -1,9 +1,9 @@
 """The speed of training and of diagnosis."""
 
-import itertools
 import shlex
 import subprocess
 import sys
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,35 +11,49 @@ from typing import Any
 import numpy as np
 
 import curb_agents
-from curb_agents import QLearner, diagnose, train, train_many
+from curb_agents import QLearner, diagnose, train
 from curb_agents.training import engines
 from curb_agents.training.state import Run
 from curb_benchmarks.analysis.strategies import diagnose_file
 from curb_benchmarks.output.tables import Table
+from curb_benchmarks.speed.earlier import works_at
 from curb_benchmarks.speed.timing import STEPS, Work, compare, timed
+from curb_benchmarks.speed.workloads import SEEDS, WORKLOADS, step_at_random, train_seeds
 from curb_envs import bertrand_v0
 from curb_envs.registry import make_seat
-from curb_wrappers import CURB
+from curb_wrappers import CURB, RegretTax
+
+CALLS = 20_000
 
 
-def tabular(repeats: int, peer: str | None = None) -> Table:
-    """Whole runs on one core. `peer` is a command that prints its steps last."""
-    plain = bertrand_v0.parallel_env()
-    baseline = "Python path, CURB"
-    works: dict[str, Work] = {
-        baseline: _work(CURB(plain), QLearner, 50_000, 1, engine="python"),
-        "compiled, plain": _work(plain, QLearner, STEPS, 20),
-        "compiled, CURB": _work(CURB(plain), QLearner, STEPS, 20),
-        "compiled, CURB, adaptive": _work(CURB(plain, injection="adaptive"), QLearner, STEPS, 20),
-        "compiled, CURB, window 50,000": _work(CURB(plain, window=50_000), QLearner, STEPS, 20),
-        "compiled, CURB, two cores": _work(CURB(plain), QLearner, STEPS, 20, jobs=2),
+def tabular(repeats: int, peer: str | None = None, before: Path | None = None) -> Table:
+    """Whole runs of the compiled engine. `peer` is a command that prints its steps last."""
+    plain, shared = bertrand_v0.parallel_env(), ("plain", "CURB", "noisy Cournot, plain")
+    others = {
+        "RegretTax": (RegretTax(plain), 1),
+        "CURB, adaptive": (CURB(plain, injection="adaptive"), 1),
+        "CURB, window 50,000": (CURB(plain, window=50_000), 1),
+        "CURB, two cores": (CURB(plain), 2),
     }
-    for env, engine in itertools.product((plain, CURB(plain)), ("python", "compiled")):
-        train(env, QLearner, 200, engine=engine)
-    if peer:
-        works["peer"] = partial(_run_peer, peer)
-    references = [baseline, "compiled, CURB", *(["peer"] if peer else [])]
-    return compare("Tabular Q-learning, two firms", works, references, repeats)
+    runs = {name: WORKLOADS[name] for name in shared}
+    for name, (env, jobs) in others.items():
+        runs[name] = partial(train_seeds, env, QLearner, seeds=SEEDS, jobs=jobs)
+    with works_at(before, dict.fromkeys(shared, STEPS)) as earlier:
+        works = _warmed(runs, dict.fromkeys(runs, STEPS))
+        if peer:
+            works["peer"] = partial(_run_peer, peer)
+        references = ["plain", "CURB", *(["peer"] if peer else [])]
+        return compare("Q-learning, two firms, compiled", works, references, repeats, earlier)
+
+
+def python(repeats: int, before: Path | None = None) -> Table:
+    """The path that learners of other libraries take, one call of `step` after another."""
+    shared = {"market's step": CALLS, "CURB's step": CALLS, "train, CURB": CALLS // 5}
+    tax = partial(step_at_random, RegretTax(bertrand_v0.parallel_env()))
+    runs = {name: WORKLOADS[name] for name in shared} | {"RegretTax's step": tax}
+    with works_at(before, shared) as earlier:
+        works = _warmed(runs, dict.fromkeys(runs, CALLS) | shared)
+        return compare("The Python path", works, ["market's step"], 3 * repeats, earlier)
 
 
 def phases(repeats: int) -> Table:
@@ -115,10 +129,17 @@ def diagnosis(strategies: Path | None = None) -> Table:
     return Table("Diagnosis", ["", "Seconds"], rows)
 
 
-def _work(env: Any, learner: Any, steps: int, seeds: int, jobs: int = 1, **options: Any) -> Work:
-    return lambda: sum(
-        r.steps for r in train_many(env, learner, steps, seeds, jobs=jobs, **options)
-    )
+def _work(env: Any, learner: Any, steps: int, seeds: int, **options: Any) -> Work:
+    return partial(train_seeds, env, learner, steps, seeds, **options)
+
+
+def _warmed(
+    runs: Mapping[str, Callable[[int], int]], lengths: Mapping[str, int]
+) -> dict[str, Work]:
+    """Each run at its length, after a short one that compiles what it needs."""
+    for run in runs.values():
+        run(200)
+    return {name: partial(run, lengths[name]) for name, run in runs.items()}
 
 
 def _run_peer(command: str) -> int:

@@ -5,13 +5,17 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from curb_benchmarks.output.tables import Table
-from curb_benchmarks.speed import command, engines
+from curb_benchmarks.speed import command, engines, vectors
 from curb_envs.support import checks
 
 PARTS: dict[str, Callable[..., Table]] = {
     "tabular": engines.tabular,
+    "python": engines.python,
     "phases": engines.phases,
+    "start": command.start,
     "scaling": command.scaling,
+    "vectors": vectors.rates,
+    "vector-memory": vectors.memory,
     "diagnosis": engines.diagnosis,
     "deep": engines.deep,
 }

@@ -1,0 +1,54 @@
+"""The work that is timed both in this version and in an earlier one.
+
+The earlier one runs this file as a script, so it uses only names that every release exports.
+"""
+
+import sys
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import curb_envs
+from curb_agents import QLearner, train_many
+from curb_wrappers import CURB
+
+SEEDS = 20
+
+
+def train_seeds(
+    env: Any, learner: Any, steps: int, seeds: int, jobs: int = 1, **options: Any
+) -> int:
+    return sum(r.steps for r in train_many(env, learner, steps, seeds, jobs=jobs, **options))
+
+
+def step_at_random(env: Any, steps: int) -> int:
+    """Nothing but `step`, with actions that were drawn beforehand."""
+    env.reset(seed=0)
+    draws = np.random.default_rng(0).integers(15, size=(997, 2)).tolist()
+    actions = [dict(zip(env.agents, each, strict=True)) for each in draws]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Nothing reads the transitions")
+        for step in range(steps):
+            env.step(actions[step % len(actions)])
+    return steps
+
+
+_bertrand, _noisy = curb_envs.bertrand_v0.parallel_env, curb_envs.noisy_cournot_v0.parallel_env
+WORKLOADS: dict[str, Callable[[int], int]] = {
+    "plain": lambda steps: train_seeds(_bertrand(), QLearner, steps, SEEDS),
+    "CURB": lambda steps: train_seeds(CURB(_bertrand()), QLearner, steps, SEEDS),
+    "noisy Cournot, plain": lambda steps: train_seeds(_noisy(), QLearner, steps, SEEDS // 2),
+    "market's step": lambda steps: step_at_random(_bertrand(), steps),
+    "CURB's step": lambda steps: step_at_random(CURB(_bertrand()), steps),
+    "train, CURB": lambda steps: train_seeds(
+        CURB(_bertrand()), QLearner, steps, 1, engine="python"
+    ),
+}
+"""Each takes the length of a run, and returns all the steps that it took."""
+
+if __name__ == "__main__":
+    for line in sys.stdin:
+        length, name = line.strip().split(" ", 1)
+        print(WORKLOADS[name](int(length)), flush=True)
