@@ -7,16 +7,15 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Box, Discrete, Space
 from pettingzoo import ParallelEnv
-from pettingzoo.utils import BaseParallelWrapper
 
 from curb_wrappers.curb import CURB, find_curb
 from curb_wrappers.injection.delivery import Callback
-from curb_wrappers.layers import layers
+from curb_wrappers.layers import Layer, layers
 from curb_wrappers.scope import adopters
 from curb_wrappers.transition import Transition
 
 
-class Continuous(BaseParallelWrapper):
+class Continuous(Layer):
     """Take one number in [−1, 1] from each firm, and quote it onto the firm's grid.
 
     Each action of the grid has an equal part of the interval, in order. Put this outside any
@@ -85,14 +84,6 @@ class Continuous(BaseParallelWrapper):
         return self.env.step(
             {a: None if each is None else self.quote(a, each) for a, each in actions.items()}
         )
-
-    @property
-    def max_cycles(self) -> int | None:
-        return self.env.max_cycles
-
-    @max_cycles.setter
-    def max_cycles(self, value: int | None) -> None:
-        self.env.max_cycles = value
 
     @property
     def injected(self) -> list[Transition]:

@@ -1,7 +1,21 @@
-"""Looking into a pile of wrappers."""
+"""Being one of a pile of wrappers, and looking into one."""
 
 from collections.abc import Iterator
 from typing import Any
+
+from pettingzoo.utils import BaseParallelWrapper
+
+
+class Layer(BaseParallelWrapper):
+    """A wrapper through which an episode's length can be set, as well as read."""
+
+    @property
+    def max_cycles(self) -> int | None:
+        return self.env.max_cycles
+
+    @max_cycles.setter
+    def max_cycles(self, value: int | None) -> None:
+        self.env.max_cycles = value
 
 
 def layers(env: Any) -> Iterator[Any]:

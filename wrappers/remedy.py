@@ -8,14 +8,13 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 from gymnasium.spaces import Discrete
 from pettingzoo import ParallelEnv
-from pettingzoo.utils import BaseParallelWrapper
 
 from curb_envs import MarketEnv
 from curb_envs.play.game import Game, split_joint
 from curb_envs.support import checks
 from curb_envs.support.arrays import Arrays, arrays_in
 from curb_envs.support.jit import direct, in_python, jit
-from curb_wrappers.layers import layers, runs_own
+from curb_wrappers.layers import Layer, layers, runs_own
 from curb_wrappers.rules import ABSENT, Period, begin, lessons_due, observe, shape, show
 
 
@@ -109,7 +108,7 @@ class _InnerAgents:
         return self if wrapper is None else wrapper.env.agents
 
 
-class Remedy(BaseParallelWrapper):
+class Remedy(Layer):
     """A remedy for collusion, round any parallel environment with discrete actions.
 
     A subclass calls `super().__init__(env)`, checks its options, and calls `self.install()`. Its
@@ -217,14 +216,6 @@ class Remedy(BaseParallelWrapper):
     def stack(self) -> list["Remedy"]:
         """This remedy and those directly inside it, innermost first."""
         return [*self._inner, self]
-
-    @property
-    def max_cycles(self) -> int | None:
-        return self.env.max_cycles
-
-    @max_cycles.setter
-    def max_cycles(self, value: int | None) -> None:
-        self.env.max_cycles = value
 
     def reset(
         self, seed: int | None = None, options: dict[str, Any] | None = None

@@ -9,7 +9,13 @@ from numpy.typing import ArrayLike
 
 from curb_agents.learners import rules
 from curb_agents.learners.protocol import Role
-from curb_agents.learners.values import QTable, ValueLearner, act, best_value, greedy, update
+from curb_agents.learners.values import (
+    QTable,
+    ValueLearner,
+    best_value,
+    plays_by_table,
+    update,
+)
 from curb_envs.support import checks
 from curb_envs.support.arrays import Arrays
 from curb_envs.support.jit import records
@@ -18,23 +24,13 @@ DECAY = 6 * math.log(10) / 500_000
 """Klein's ε = 10^(−6t/T), for his T."""
 
 
+@plays_by_table
 class Klein(NamedTuple):
     """A table, whether each signal puts the firm `on_move`, and one record: its `last` move."""
 
     table: QTable
-    changes: np.ndarray
     on_move: np.ndarray
     last: np.ndarray
-
-
-@rules.greedy.case(Klein)
-def _greedy(core: Klein, state: int) -> int:
-    return greedy(core.table, state)
-
-
-@rules.act.case(Klein)
-def _act(core: Klein, state: int, draw: float) -> int:
-    return act(core.table, state, draw)
 
 
 @rules.learn.case(Klein)
@@ -98,7 +94,7 @@ class KleinLearner(ValueLearner):
             )
         whole = np.uint32
         last = records(1, state=whole, action=whole, earned=float, weight=float, following=whole)
-        return Klein(self.table, self.table.changes, np.array(self.role.on_move, bool), last)
+        return Klein(self.table, np.array(self.role.on_move, bool), last)
 
     def arrays(self) -> Arrays:
         return {**super().arrays(), "last": self.core.last}

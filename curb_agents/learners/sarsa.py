@@ -6,22 +6,17 @@ import numpy as np
 
 from curb_agents.learners import rules
 from curb_agents.learners.exploration import EXPLOIT, explore
-from curb_agents.learners.values import QTable, ValueLearner, greedy, update
+from curb_agents.learners.values import QTable, ValueLearner, greedy, plays_by_table, update
 from curb_envs.support.arrays import Arrays
 from curb_envs.support.jit import records
 
 
+@plays_by_table
 class Sarsa(NamedTuple):
     """A table, and one record: the transition that is `waiting` for the next action."""
 
     table: QTable
-    changes: np.ndarray
     last: np.ndarray
-
-
-@rules.greedy.case(Sarsa)
-def _greedy(sarsa: Sarsa, state: int) -> int:
-    return greedy(sarsa.table, state)
 
 
 @rules.act.case(Sarsa)
@@ -59,7 +54,7 @@ class SarsaLearner(ValueLearner):
     def make_core(self) -> Sarsa:
         whole = np.uint32
         last = records(1, state=whole, action=whole, reward=float, following=whole, waiting=bool)
-        return Sarsa(self.table, self.table.changes, last)
+        return Sarsa(self.table, last)
 
     def arrays(self) -> Arrays:
         return {**super().arrays(), "last": self.core.last}

@@ -8,9 +8,8 @@ from curb_agents.learners import rules
 from curb_agents.learners.values import (
     QTable,
     ValueLearner,
-    act,
     best_value,
-    greedy,
+    plays_by_table,
     revised,
     search_row,
     update,
@@ -18,22 +17,12 @@ from curb_agents.learners.values import (
 from curb_envs.support import checks
 
 
+@plays_by_table
 class Synchronous(NamedTuple):
     """A table, and room for the `futures` of a period's alternatives."""
 
     table: QTable
-    changes: np.ndarray
     futures: np.ndarray
-
-
-@rules.greedy.case(Synchronous)
-def _greedy(core: Synchronous, state: int) -> int:
-    return greedy(core.table, state)
-
-
-@rules.act.case(Synchronous)
-def _act(core: Synchronous, state: int, draw: float) -> int:
-    return act(core.table, state, draw)
 
 
 @rules.learn_alternatives.case(Synchronous)
@@ -65,7 +54,7 @@ class SynchronousLearner(ValueLearner):
     kind = "SynchronousLearner"
 
     def make_core(self) -> Synchronous:
-        return Synchronous(self.table, self.table.changes, np.zeros(self.table.values.shape[1]))
+        return Synchronous(self.table, np.zeros(self.table.values.shape[1]))
 
     def learn_alternatives(self, observation: Any, rewards: Any, next_observations: Any) -> None:
         """Learn from each action's reward and next observation."""

@@ -1,7 +1,7 @@
 """An ε-greedy table of action values, as Q-learning and its relatives share it."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from gymnasium.spaces import Discrete
@@ -16,6 +16,7 @@ from curb_envs.support.arrays import Arrays
 from curb_envs.support.jit import index, jit
 from curb_envs.support.lanes import best_two
 
+Core = TypeVar("Core", bound=type)
 _UNLESS_GREEDY = np.array([np.inf, -np.inf])
 
 
@@ -92,6 +93,26 @@ def update(table: QTable, state: int, action: int, reward: float, future: float)
     """Move one value toward `reward` and the discounted `future`, and keep the policy greedy."""
     if revise(table, state, action, reward, future):
         search_row(table, state)
+
+
+def _greedy_by_table(core: Any, state: int) -> int:
+    return greedy(core.table, state)
+
+
+def _act_by_table(core: Any, state: int, draw: float) -> int:
+    return act(core.table, state, draw)
+
+
+def _changes_of_table(core: Any) -> int:
+    return core.table.changes[0]
+
+
+def plays_by_table(kind: Core) -> Core:
+    """Decorate a core that holds a `table`, and by default acts ε-greedily on it."""
+    rules.greedy.case(kind)(_greedy_by_table)
+    rules.act.case(kind)(_act_by_table)
+    rules.policy_changes.case(kind)(_changes_of_table)
+    return kind
 
 
 class ValueLearner(TabularLearner):
