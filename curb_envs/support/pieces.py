@@ -64,7 +64,6 @@ class Piece:
         if self._apart:
             # Another process may have stored other code under the same name.
             compiled = library.get_function(result.fndesc.llvm_func_name)
-            compiled.add_function_attribute("noinline")
             compiled.name, result.fndesc.mangled_name = (f"{compiled.name}_{uuid.uuid4().hex}",) * 2
         target.insert_user_function((self, kinds), result.fndesc, [library])
         return result
@@ -96,6 +95,16 @@ register_model(PieceType)(models.OpaqueModel)
 
 class _Unoptimised(codegen.JITCodeLibrary):
     """LLVM's code for one piece. It is joined to what it calls only when a kernel asks for it."""
+
+    def add_ir_module(self, module: Any) -> None:
+        for function in module.functions:
+            if (
+                function.blocks
+                and "alwaysinline" not in function.attributes
+                and not function.linkage
+            ):
+                function.attributes.add("noinline")
+        super().add_ir_module(module)
 
     def finalize(self) -> None:
         self._finalized = True
