@@ -34,20 +34,22 @@ def ranking(title: str, conditions: Sequence[Condition], groups: Mapping[str, Gr
         "Near Nash in",
         "Consumer surplus",
         "Held by punishment",
-        "Worst setting",
+        "Lowest",
+        "Highest",
     ]
     notes = [
         "Each setting counts the same. Remedies are ranked by index, and those that apply in fewer "
-        f'than half of the settings come last. "Against" compares like with like. Near Nash is '
-        f"within {NEAR_NASH} of an equilibrium of the grid. Consumer surplus is a share of Nash's."
+        'than half of the settings come last. "Against" compares like with like. Near Nash is '
+        f"within {NEAR_NASH} of the span from 0 to the grid's equilibria. Consumer surplus is a "
+        "share of Nash's."
     ]
     return Table(title, header, [_rank(*item, baseline, count) for item in ranked], notes)
 
 
 def cells(conditions: Sequence[Condition], groups: Mapping[str, Group]) -> Table:
     """Every setting under every treatment."""
-    rows = []
-    for condition in conditions:
+    rows, order = [], list(dict.fromkeys(condition.setting for condition in conditions))
+    for condition in sorted(conditions, key=lambda each: order.index(each.setting)):
         if group := groups.get(condition.name):
             index = f"{estimate(group.column('collusion_index')):.2f}"
             figures = [
@@ -75,7 +77,7 @@ def _rank(name: str, groups: list[Group], baseline: Mapping[str, Group], count: 
     )
     changes = [_mean([g]) - _mean([baseline[g.setting]]) for g in groups if g.setting in baseline]
     held = [share for share in map(_held, groups) if not math.isnan(share)]
-    worst = max(groups, key=lambda group: _mean([group]))
+    ordered = sorted(groups, key=lambda group: _mean([group]))
     return [
         name,
         " or ".join(dict.fromkeys(group.condition.needs or "not stated" for group in groups)),
@@ -85,7 +87,7 @@ def _rank(name: str, groups: list[Group], baseline: Mapping[str, Group], count: 
         str(sum(map(_near_nash, groups))),
         _share(float(np.mean([_surplus(group) for group in groups]))),
         _share(float(np.mean(held)) if held else math.nan),
-        f"{worst.setting} ({_mean([worst]):z.2f})",
+        *(f"{_mean([end]):z.2f} in {end.setting}" for end in (ordered[0], ordered[-1])),
     ]
 
 

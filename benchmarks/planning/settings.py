@@ -57,6 +57,8 @@ def resolve(settings: Settings) -> Settings:
         full = merge(
             full, {"remedy": False}, {} if name == "none" else {name: options(full["remedy"])}
         )
+    if full["score_in"] is not False and "memory" in full["market"]:
+        full["score_in"].setdefault("memory", full["market"]["memory"])
     for key in ("market", "score_in", "learner", *REMEDIES):
         if full[key] is not False:
             full[key] = filled(key, full[key])

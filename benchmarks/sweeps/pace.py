@@ -55,8 +55,8 @@ class Forecast:
         self._steps[pace] += steps
         self._seconds[pace] = self._seconds.get(pace, 0.0) + seconds
 
-    def seconds(self, left: Iterable[tuple[Pace, int]]) -> tuple[float, bool]:
-        """One worker's time for these steps, and whether every pace among them has been timed."""
+    def seconds(self, left: Iterable[tuple[Pace, float]]) -> tuple[float, bool]:
+        """One worker's time for these steps, and whether none is untimed or of unknown number."""
         times = [
             steps * self._seconds[pace] / self._steps[pace] if self._steps[pace] else math.nan
             for pace, steps in left

@@ -3,7 +3,7 @@
 import math
 import time
 import warnings
-from collections import Counter, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import (
     FIRST_COMPLETED,
@@ -44,13 +44,6 @@ class _Pending:
     def left(self) -> int:
         return self.condition.settings["steps"] - self.steps
 
-    @property
-    def cost(self) -> int:
-        """The steps left, with those of a control's donor."""
-        return self.left * (
-            2 if self.condition.settings["control"] != "none" and not self.steps else 1
-        )
-
 
 class Failure(NamedTuple):
     condition: str
@@ -68,6 +61,7 @@ class Sweep:
             self.pending = [run for c in store.experiment.conditions for run in self._unfinished(c)]
         self._runs = [(run, run.left) for run in self.pending]
         self._forecast, self._workers = Forecast(), 1
+        self._lengths: dict[str, list[int]] = defaultdict(list)
 
     @property
     def share_done(self) -> float:
@@ -76,7 +70,8 @@ class Sweep:
 
     def time_left(self) -> tuple[float, bool]:
         """Seconds, and whether they cover every kind of run or only those that have been timed."""
-        seconds, whole = self._forecast.seconds((run.pace, run.cost) for run in self.pending)
+        costs = [(run.pace, self._steps_to_go(run)) for run in self.pending if run.left]
+        seconds, whole = self._forecast.seconds(costs)
         return seconds / self._workers, whole
 
     @property
@@ -175,6 +170,14 @@ class Sweep:
                 f"kept: to train them anew, remove {self.store.run_folder(condition, 0).parent}."
             )
 
+    def _steps_to_go(self, run: _Pending) -> float:
+        """With a control's donor. A run to convergence is taken to last as its condition's did."""
+        settings, left = run.condition.settings, float(run.left)
+        if settings["until_converged"]:
+            lengths = self._lengths[run.condition.name]
+            left = max(sum(lengths) / len(lengths) - run.steps, 0) if lengths else math.nan
+        return left + settings["steps"] * (settings["control"] != "none" and not run.steps)
+
     def _submit(self, executor: Executor, batch: list[_Pending]) -> Future[list[Outcome]]:
         jobs = []
         for run in batch:
@@ -186,6 +189,8 @@ class Sweep:
         for run, outcome in zip(batch, outcomes, strict=True):
             self.store.save(run.condition, run.seed, outcome)
             self._forecast.note(run.pace, *outcome.effort)
+            if outcome.figures:
+                self._lengths[run.condition.name].append(outcome.steps)
             run.stored = True
             run.steps = run.condition.settings["steps"] if outcome.figures else outcome.steps
         return [run for run in batch if run.left]

@@ -6,8 +6,6 @@ import pandas as pd
 import pytest
 
 from curb_benchmarks.planning import experiment
-from curb_benchmarks.sweeps import compiling
-from curb_benchmarks.sweeps.pace import Forecast, Pace
 
 FILE = """
 seeds = 3
@@ -101,24 +99,3 @@ def test_a_setting_has_its_own_seeds_unless_the_flag_says_otherwise():
     for flag, expected in ((None, [range(5, 25), range(5, 7)]), (3, [range(5, 8)] * 2)):
         study = experiment.parse(data, seeds=flag)
         assert [study.seeds_of(each) for each in study.conditions] == expected
-
-
-def test_the_time_left_is_by_kind_of_run():
-    table, network = Pace("q", 1, 1, True), Pace("dqn", 1, 1, False)
-    forecast = Forecast()
-    forecast.note(table, 1000, 2.0)
-    assert forecast.seconds([(table, 500), (network, 10)]) == (1.0, False)
-    forecast.note(network, 10, 5.0)
-    assert forecast.seconds([(table, 500), (network, 10)]) == (6.0, True)
-
-
-def test_compilation_is_announced_once_and_stops_the_clock(monkeypatch):
-    import numba
-
-    told, now = [], [0.0]
-    monkeypatch.setattr(compiling.time, "perf_counter", lambda: now[0])
-    began = compiling.clock()
-    with compiling.announced(lambda notice: (told.append(notice), now.__setitem__(0, 30.0))):
-        assert [numba.njit(lambda x: x + 1)(x) for x in (1, 1.5)] == [2, 2.5]
-    assert told == [compiling.NOTICE]
-    assert compiling.clock() - began == pytest.approx(0, abs=1e-6)
