@@ -37,7 +37,7 @@ def words(title: str) -> list[str]:
     """`PriceUpdatedDate` as price, updated and date."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unaccented(title))
     found = re.findall(r"[^\W_]+", spaced.casefold())
-    # FUELCODE is two words, but Costco is not a cost.
+    # FUELCODE is two words, but Costermonger is not a cost.
     return [
         p for word in found for p in (re.findall(_PART, word) if _RUN.fullmatch(word) else [word])
     ]

@@ -67,7 +67,7 @@ def test_workbooks_parquet_gzip_and_frames_agree_with_text(file, tmp_path):
     ("encoding", "names"),
     [
         ("utf-16", ["Zoë", "東京"]),
-        ("cp1252", ["Carrefour à Guéret", "Marché de la Côte"]),
+        ("cp1252", ["Épicerie à Béziers", "Marché de la Côte"]),
         ("cp1252", ["Müller Straße", "Tankstelle Köln"]),
         ("cp1250", ["Łódź Śródmieście", "Stacja Łagiewniki"]),
         ("cp1251", ["Заправка на Садовой улице", "Северный магазин продуктов"]),
