@@ -104,7 +104,7 @@ def test_without_the_extra_only_deep_learners_are_missing():
         "    def find_spec(name, *_):\n"
         "        if name in ('torch', 'distributed'): raise ModuleNotFoundError(name)\n"
         "sys.meta_path.insert(0, NoTorch)\n"
-        "import curb_agents, curb_benchmarks.cli; print('imported')\n"
+        "import curb_agents, curb_cli, curb_benchmarks.launch; print('imported')\n"
         "from curb_agents import DQNLearner"
     )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
