@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium.spaces import Box, Discrete, Space
 from pettingzoo import ParallelEnv
 
-from curb_wrappers.curb import CURB, find_curb
+from curb_wrappers.curb import CURB
 from curb_wrappers.injection.delivery import Callback
 from curb_wrappers.layers import Layer, layers
 from curb_wrappers.scope import adopters
@@ -117,6 +117,10 @@ class Continuous(Layer):
 
 def find_injector(env: Any) -> CURB | Continuous | None:
     """The wrapper whose `injected` and `injected_for` have actions as `env` takes them."""
-    if find_curb(env) is None:
-        return None
-    return next(each for each in layers(env) if isinstance(each, CURB | Continuous))
+    outermost = None
+    for layer in layers(env):
+        if isinstance(layer, CURB):
+            return outermost or layer
+        if isinstance(layer, Continuous):
+            outermost = outermost or layer
+    return None

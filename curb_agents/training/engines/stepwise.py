@@ -45,10 +45,8 @@ class Alternatives(NamedTuple):
 
 def advance(runs: Sequence[Run], steps: int) -> None:
     (run,) = runs
-    cores, shape = (
-        tuple(each.core for each in run.learners.values()),
-        run.env.unwrapped.market.shape,
-    )
+    cores = tuple(each.core for each in run.learners.values())
+    shape = run.env.unwrapped.market.shape
     room = Alternatives(np.empty(max(shape)), np.empty(max(shape), np.int64), np.array(shape))
     if run not in _KEPT:
         _KEPT[run] = direct(_play, pinned=5)
@@ -96,10 +94,8 @@ def _play(
 
         for firm in range(n_firms):
             if room is None:
-                reward, after = (
-                    shaped_reward(game, remedy, outcome, firm),
-                    state_seen(game, remedy, firm),
-                )
+                reward = shaped_reward(game, remedy, outcome, firm)
+                after = state_seen(game, remedy, firm)
                 learn(learners[firm], states[firm], chosen[firm], reward, after, False)
             else:
                 rewards, following = room.rewards[: room.n_actions[firm]], room.following
