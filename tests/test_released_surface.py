@@ -10,11 +10,10 @@ import pettingzoo
 import typer
 
 import curb_agents  # noqa: F401 (registers the ids)
+from curb_benchmarks import catalog
 from curb_cli import app
 
 SURFACE = json.loads((Path(__file__).parent / "stored" / "surface.json").read_text())
-WIDENED = {("curb_agents:diagnose", "discount")}
-"""Defaults that gave wrong results, and were corrected."""
 
 
 def faults(name, released):
@@ -27,7 +26,7 @@ def faults(name, released):
         now = parameters.pop(argument, None)
         if now is None:
             yield f"{name} lost {argument}"
-        elif default not in ("", "...", repr(now.default)) and (name, argument) not in WIDENED:
+        elif default not in ("", "...", repr(now.default)):
             yield f"{name}: {text} is now {now.default!r}"
         elif not text.startswith("*") and (
             now.kind == now.KEYWORD_ONLY or place_of(found, now) != place
@@ -57,4 +56,11 @@ def test_ids():
 def test_flags():
     commands = typer.main.get_command(app).commands
     for name, flags in SURFACE["flags"].items():
-        assert set(flags) <= {flag for option in commands[name].params for flag in option.opts}
+        options = commands[name].params
+        assert set(flags) <= {flag for each in options for flag in each.opts + each.secondary_opts}
+
+
+def test_names_in_registries_and_of_experiments():
+    for registry, names in SURFACE["registries"].items():
+        assert set(names) <= pkgutil.resolve_name(registry).keys()
+    assert set(SURFACE["experiments"]) <= set(catalog.built_in())

@@ -1,5 +1,6 @@
 """Files in `stored/` were written by a release, and are never written again."""
 
+import json
 import math
 import shutil
 from pathlib import Path
@@ -13,6 +14,7 @@ from curb_benchmarks.sweeps.store import Store
 from curb_benchmarks.sweeps.sweep import Sweep
 
 V1, V2 = (Path(__file__).parent / "stored" / version for version in ("v1", "v2"))
+RELEASED = json.loads((V1.parent / "surface.json").read_text())["experiments"]
 
 
 def test_learners_of_version_1():
@@ -37,3 +39,13 @@ def test_a_sweep_of_version_1_resumes_from_its_result_and_its_checkpoint(
     assert (sweep.steps_left, sweep.run()) == (350, [])
     found = results.read(store)["CURB"].column("overall_profit")
     assert found == pytest.approx([0.2089992128, 0.2119564716], abs=1e-9)
+
+
+@pytest.mark.parametrize("name", RELEASED)
+def test_the_folder_of_a_released_experiment_can_go_on(tmp_path, name):
+    """A built-in experiment may gain conditions. It must not lose, rename or change one."""
+    shutil.unpack_archive(V2 / "experiments.zip", tmp_path)
+    released = Store.open(tmp_path / name).experiment
+    store = Store.at(tmp_path, experiment.load_built_in(name))
+    assert store.folder == tmp_path / name
+    assert {c.name for c in released.conditions} <= {c.name for c in store.experiment.conditions}

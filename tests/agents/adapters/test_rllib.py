@@ -1,5 +1,7 @@
 """RLlib pins an older Gymnasium, so these run in an environment of their own: `make test-rllib`."""
 
+import inspect
+
 import numpy as np
 import pytest
 
@@ -76,3 +78,8 @@ def test_from_another_process_into_a_prioritised_buffer(rewards):
     for episode in synthetic:
         assert list(episode.agent_episodes) == ["firm_1"]
         assert episode.agent_episodes["firm_1"].get_rewards(0) == rewards[1, 13, 0]
+
+
+def test_the_released_arguments():
+    assert [*inspect.signature(injecting_buffer).parameters] == ["prioritized", "options"]
+    assert [*inspect.signature(local_ray).parameters] == ["options"]
