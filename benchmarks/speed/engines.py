@@ -78,7 +78,7 @@ def phases(repeats: int) -> Table:
     return Table("Nanoseconds per step", header, rows)
 
 
-def deep(repeats: int) -> Table:
+def deep(repeats: int, before: Path | None = None) -> Table:
     """Our DQN against Stable-Baselines3's, with the same network and one update per step."""
     ours, sb3 = curb_agents.DQNLearner, curb_agents.sb3
     from stable_baselines3 import DQN
@@ -105,16 +105,17 @@ def deep(repeats: int) -> Table:
                 DQN("MlpPolicy", seat, **options).learn(1_000)
         return 1_000
 
-    for learner, engine in ((sb3(DQN, **options), "python"), (ours, "python"), (ours, "compiled")):
-        train(env, learner, 200, engine=engine)
+    for learner in (sb3(DQN, **options), ours):
+        train(env, learner, 200, engine="python")
     works = {
         baseline: each_alone,
         "SB3 pair, bridged": _work(env, sb3(DQN, **options), 1_000, 1),
         "DQNLearner pair, Python path": _work(env, ours, 5_000, 1, engine="python"),
-        "DQNLearner pair": _work(env, ours, 10_000, 1),
-        "DQNLearner, 20 seeds batched": _work(env, ours, 3_000, 20),
     }
-    return compare("DQN under CURB, one core", works, [baseline], repeats)
+    shared = {"DQNLearner pair": 20_000, "DQNLearner, 20 seeds batched": 10_000}
+    with works_at(before, shared) as earlier:
+        works |= _warmed({name: WORKLOADS[name] for name in shared}, shared)
+        return compare("DQN under CURB, one core", works, [baseline], repeats, earlier)
 
 
 def diagnosis(strategies: Path | None = None) -> Table:

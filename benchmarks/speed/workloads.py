@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+import curb_agents
 import curb_envs
 from curb_agents import QLearner, train_many
 from curb_wrappers import CURB
@@ -35,6 +36,10 @@ def step_at_random(env: Any, steps: int) -> int:
     return steps
 
 
+def _train_networks(steps: int, seeds: int) -> int:
+    return train_seeds(CURB(_bertrand(observation="scaled")), curb_agents.DQNLearner, steps, seeds)
+
+
 _bertrand, _noisy = curb_envs.bertrand_v0.parallel_env, curb_envs.noisy_cournot_v0.parallel_env
 WORKLOADS: dict[str, Callable[[int], int]] = {
     "plain": lambda steps: train_seeds(_bertrand(), QLearner, steps, SEEDS),
@@ -45,6 +50,8 @@ WORKLOADS: dict[str, Callable[[int], int]] = {
     "train, CURB": lambda steps: train_seeds(
         CURB(_bertrand()), QLearner, steps, 1, engine="python"
     ),
+    "DQNLearner pair": lambda steps: _train_networks(steps, 1),
+    "DQNLearner, 20 seeds batched": lambda steps: _train_networks(steps, SEEDS),
 }
 """Each takes the length of a run, and returns all the steps that it took."""
 

@@ -90,6 +90,14 @@ class Role:
         stream = np.random.SeedSequence(entropy, spawn_key=[1, firm])
         return cls(agent, observations, actions, stream, **known)
 
+    def per_reward(self, argument: str, units: str) -> float:
+        """How many of these `units`, `"reward"` or `"profit"`, make a reward of 1."""
+        if checks.choice(argument, units, ("reward", "profit")) == "reward":
+            return 1.0
+        if self.reward_scale is None:
+            raise ValueError(f"{argument}='profit' needs a built-in market: use 'reward'.")
+        return self.reward_scale
+
     def misfit(self, learner: str, needs: str, remedy: str) -> ValueError:
         """The error for a learner that cannot take this role."""
         return ValueError(

@@ -45,6 +45,7 @@ class StoredLearner(ABC):
             "action_space": archives.describe_space(role.action_space),
             "aggressive": role.aggressive,
             "memory": role.memory and role.memory[:-1],
+            "reward_scale": role.reward_scale,
             "settings": self.settings,
         }
         if role.memory:
@@ -65,6 +66,7 @@ class StoredLearner(ABC):
                 archives.make_space(header["action_space"]),
                 aggressive=header["aggressive"],
                 memory=memory and Memory._make([*memory, arrays["scaled_signals"]]),
+                reward_scale=header.get("reward_scale"),
                 on_move=arrays.get("on_move"),
             )
             learner = cls(role, **{**header["settings"], **options})

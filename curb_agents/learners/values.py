@@ -221,9 +221,5 @@ class ValueLearner(TabularLearner):
             checks.choice("key in initial", key, ("low", "high", "units"))
         low = checks.number("initial's low", initial.get("low"))
         high = checks.number("initial's high", initial.get("high"), at_least=low)
-        values = self.rng.uniform(low, high, shape)
-        if checks.choice("units", initial.get("units", "reward"), ("reward", "profit")) == "reward":
-            return values
-        if self.role.reward_scale is None:
-            raise ValueError("initial with units='profit' needs a built-in market: use 'reward'.")
-        return values / self.role.reward_scale
+        scale = self.role.per_reward("units", initial.get("units", "reward"))
+        return self.rng.uniform(low, high, shape) / scale

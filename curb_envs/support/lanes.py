@@ -21,7 +21,7 @@ LANES = 16
 _SMALL, _WHOLE, _REAL = ir.IntType(32), ir.IntType(64), ir.DoubleType()
 
 
-class _Vectors:
+class Vectors:
     """The few vector instructions needed here, written into the function being compiled."""
 
     def __init__(self, context: Any, builder: ir.IRBuilder) -> None:
@@ -50,15 +50,19 @@ class _Vectors:
         array = self.context.make_array(kind)(self.context, self.builder, row)
         item = self.context.get_data_type(kind.dtype)
         vector, inside = ir.VectorType(item, LANES), self.where("<", array.nitems)
-        values = self.call(
-            f"llvm.masked.load.v{LANES}{item.intrinsic_name}.p0",
-            vector,
-            self.builder.bitcast(array.data, vector.as_pointer()),
-            _SMALL(kind.dtype.bitwidth // 8),
-            inside,
-            vector([fill] * LANES),
-        )
-        return values, inside
+        return self.load_some(array.data, inside, vector([fill] * LANES)), inside
+
+    def load_some(self, start: ir.Value, inside: ir.Value, fill: ir.Value) -> ir.Value:
+        """Read the lanes that are `inside`, and take the others from `fill`."""
+        name = f"llvm.masked.load.v{LANES}{fill.type.element.intrinsic_name}.p0"
+        start = self.builder.bitcast(start, fill.type.as_pointer())
+        return self.call(name, fill.type, start, _SMALL(4), inside, fill)
+
+    def store_some(self, values: ir.Value, start: ir.Value, inside: ir.Value) -> None:
+        """Write the lanes that are `inside`."""
+        name = f"llvm.masked.store.v{LANES}{values.type.element.intrinsic_name}.p0"
+        start = self.builder.bitcast(start, values.type.as_pointer())
+        self.call(name, ir.VoidType(), values, start, _SMALL(4), inside)
 
     def address(self, kind: types.Array, row: ir.Value, start: ir.Value, count: int) -> ir.Value:
         """A pointer to `count` numbers of a row, as one vector."""
@@ -101,7 +105,7 @@ def _plain_distance(a: np.ndarray, x: float, b: np.ndarray, y: float) -> float:
 @intrinsic
 def _largest(_: Any, row: Any, skip: Any) -> Any:
     def emit(context: Any, builder: ir.IRBuilder, _: Any, arguments: Any) -> ir.Value:
-        vectors, (row, skip) = _Vectors(context, builder), arguments
+        vectors, (row, skip) = Vectors(context, builder), arguments
         values, _ = vectors.load(_VALUES, row, -math.inf)
         values = builder.select(vectors.where("==", skip), vectors.spread(_REAL(-math.inf)), values)
         return vectors.fold(values, vectors.larger)
@@ -115,7 +119,7 @@ def _reach(_: Any, row: Any, level: Any) -> Any:
     """The first and the last place that is not below `level`: 64 and −1 if there is none."""
 
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
-        vectors, (row, level) = _Vectors(context, builder), arguments
+        vectors, (row, level) = Vectors(context, builder), arguments
         values, inside = vectors.load(_VALUES, row, -math.inf)
         found = builder.and_(inside, builder.fcmp_unordered(">=", values, vectors.spread(level)))
         bits = builder.zext(builder.bitcast(found, ir.IntType(LANES)), _WHOLE)
@@ -128,7 +132,7 @@ def _reach(_: Any, row: Any, level: Any) -> Any:
 @intrinsic
 def _distance(_: Any, a: Any, x: Any, b: Any, y: Any) -> Any:
     def emit(context: Any, builder: ir.IRBuilder, _: Any, arguments: Any) -> ir.Value:
-        vectors, reals = _Vectors(context, builder), ir.VectorType(_REAL, LANES)
+        vectors, reals = Vectors(context, builder), ir.VectorType(_REAL, LANES)
         scaled = [
             builder.fmul(
                 builder.sitofp(vectors.load(_COUNTS, row, 0)[0], reals), vectors.spread(factor)
@@ -155,7 +159,7 @@ def _leaders(_: Any, row: Any) -> Any:
     """
 
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
-        vectors, (row,) = _Vectors(context, builder), arguments
+        vectors, (row,) = Vectors(context, builder), arguments
         end = builder.sub(context.make_array(_VALUES)(context, builder, row).nitems, _WHOLE(4))
         starts = [vectors.call("llvm.umin.i64", _WHOLE, _WHOLE(k), end) for k in (0, 4, 8)] + [end]
         quarters = [builder.load(vectors.address(_VALUES, row, k, 4), align=8) for k in starts]
@@ -178,7 +182,7 @@ def short_distance(_: Any, a: Any, x: Any, b: Any, y: Any) -> Any:
     """`distance` for rows of exactly sixteen counts, in half the time. It must be below 2^31."""
 
     def emit(context: Any, builder: ir.IRBuilder, _: Any, arguments: Any) -> ir.Value:
-        vectors = _Vectors(context, builder)
+        vectors = Vectors(context, builder)
         scaled = [
             builder.mul(
                 builder.load(vectors.address(_COUNTS, row, _WHOLE(0), LANES), align=4),
@@ -197,7 +201,7 @@ def short_distance(_: Any, a: Any, x: Any, b: Any, y: Any) -> Any:
 @intrinsic
 def _add_four(_: Any, total: Any, row: Any, start: Any) -> Any:
     def emit(context: Any, builder: ir.IRBuilder, _: Any, arguments: Any) -> ir.Value:
-        vectors, (*rows, start) = _Vectors(context, builder), arguments
+        vectors, (*rows, start) = Vectors(context, builder), arguments
         places = [vectors.address(_VALUES, row, start, 4) for row in rows]
         builder.store(builder.fadd(*(builder.load(p, align=8) for p in places)), places[0], align=8)
         return context.get_dummy_value()

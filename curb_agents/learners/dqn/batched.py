@@ -1,4 +1,4 @@
-"""The compiled path for DQN: torch trains the networks as one batch, numba plays the markets."""
+"""The compiled path for DQN: the networks train as one batch, and a kernel plays the markets."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -23,7 +23,7 @@ from curb_agents.training.period import (
 )
 from curb_agents.training.state import Run
 from curb_agents.training.tape import Tape, tick
-from curb_envs.play.game import Game, scale_state
+from curb_envs.play.game import Game, Memory, scale_state
 from curb_envs.support.jit import direct, jit, jit_allocating
 from curb_wrappers.rules import SKIP
 
@@ -35,6 +35,8 @@ class Player(NamedTuple):
     schedule: np.ndarray
     rng: Generator
     ties_go_high: bool
+    memory: Memory
+    reward_factor: float
 
 
 class Table(NamedTuple):
@@ -51,7 +53,7 @@ class Table(NamedTuple):
 
 
 class Desk(NamedTuple):
-    """What passes between numba and torch, with a row per player, and room for the working."""
+    """What passes between the markets and the networks, with a row per player, and room for the working."""
 
     seen: np.ndarray
     batch: np.ndarray
@@ -78,9 +80,7 @@ def engine_for(run: Run) -> Engine | str:
 def advance(runs: Sequence[Run], steps: int) -> None:
     learners = [learner for run in runs for learner in run.learners.values()]
     tables = List([_table(run) for run in runs])
-    players = List(
-        [Player(p.replay, p.schedule, p.rng, p.role.aggressive == "high") for p in learners]
-    )
+    players = List([_player(run, learner) for run in runs for learner in run.learners.values()])
     design = learners[0].network.design
     seen = [p.encode(run.observations[agent]) for run in runs for agent, p in run.learners.items()]
     desk = Desk(
@@ -98,6 +98,12 @@ def advance(runs: Sequence[Run], steps: int) -> None:
         run.catch_up()
 
 
+def _player(run: Run, learner: Any) -> Player:
+    memory = learner.memory or run.env.unwrapped.game.memory
+    high, factor = learner.role.aggressive == "high", learner.reward_factor
+    return Player(learner.replay, learner.schedule, learner.rng, high, memory, factor)
+
+
 def _table(run: Run) -> Table:
     room = np.empty((3, len(run.learners)), np.int64)
     return Table(run.env.unwrapped.game, run.remedy_core(), run.tape, *run.generators()[-2:], *room)
@@ -106,19 +112,20 @@ def _table(run: Run) -> Table:
 @jit
 def _learn(table: Table, player: Player, firm: int, desk: Desk, row: int, outcome: int) -> None:
     game, remedy, seen, following = table.game, table.remedy, desk.seen[row], desk.following
-    scale_state(game.memory, state_seen(game, remedy, firm), following)
+    replay, memory, factor = player.replay, player.memory, player.reward_factor
+    scale_state(memory, state_seen(game, remedy, firm), following)
     reward = shaped_reward(game, remedy, outcome, firm)
-    store(player.replay, seen, table.chosen[firm], reward, following, False)
+    store(replay, seen, table.chosen[firm], reward * factor, following, False)
     for k in range(len(desk.draws)):
         desk.draws[k] = player.rng.random()
-    sample(player.replay, desk.draws, desk.batch[row])
+    sample(replay, desk.draws, desk.batch[row])
     for _ in range(lessons_for(game, remedy, firm)):
         lesson = next_lesson(game, remedy, firm, table.remedy_rng)
         if lesson.action != SKIP:
-            scale_state(game.memory, lesson.state, seen)
-            scale_state(game.memory, lesson.following, following)
-            store(player.replay, seen, lesson.action, lesson.reward, following, lesson.terminated)
-    scale_state(game.memory, state_seen(game, remedy, firm), seen)
+            scale_state(memory, lesson.state, seen)
+            scale_state(memory, lesson.following, following)
+            store(replay, seen, lesson.action, lesson.reward * factor, following, lesson.terminated)
+    scale_state(memory, state_seen(game, remedy, firm), seen)
 
 
 @jit_allocating

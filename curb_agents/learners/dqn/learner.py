@@ -8,11 +8,12 @@ import torch
 from gymnasium.spaces import Box, Discrete, flatdim, flatten
 
 from curb_agents import archives
-from curb_agents.learners.dqn.networks import Design, Networks, one_thread
+from curb_agents.learners.dqn.networks import Design, Networks
 from curb_agents.learners.dqn.replay import make_replay, sample, store
 from curb_agents.learners.exploration import DECAY, choose, make_schedule
 from curb_agents.learners.protocol import Role, finite_reward, index_in
 from curb_agents.learners.saving import StoredLearner
+from curb_envs.play.game import Memory
 from curb_envs.support import checks
 from curb_envs.support.arrays import Arrays, arrays_in, prefixed
 from curb_envs.support.jit import jit
@@ -44,6 +45,10 @@ class DQNLearner(StoredLearner):
         batch_size: The transitions drawn for each update.
         target_every: The steps between copies to the target network.
         device: Where torch keeps the network.
+        reward_units: Whether the network learns from the `"reward"`, or from that reward in a
+            market's currency, `"profit"`.
+        full_range: Whether a state index is read with a grid's ends at 0 and 1, and not half a
+            step inside them. The paper's authors have this, and learn from profit.
     """
 
     kind = "DQNLearner"
@@ -60,6 +65,8 @@ class DQNLearner(StoredLearner):
         batch_size: int = 32,
         target_every: int = 100,
         device: str | torch.device = "cpu",
+        reward_units: str = "reward",
+        full_range: bool = False,
     ) -> None:
         super().__init__(role)
         states, actions = role.observation_space, role.action_space
@@ -84,6 +91,8 @@ class DQNLearner(StoredLearner):
         checks.table_fits(f"A network of {design.sizes}", 4 * design.n_weights, "Use fewer units.")
         self.replay = make_replay(checks.integer("buffer_size", buffer_size, at_least=1), width)
         self.schedule = make_schedule(exploration_decay)
+        self.reward_factor = role.per_reward("reward_units", reward_units)
+        self.memory = _stretched(role) if checks.flag("full_range", full_range) else role.memory
         self.network = Networks.random(design, self.rng)
         self.settings = {
             "learning_rate": design.learning_rate,
@@ -93,6 +102,8 @@ class DQNLearner(StoredLearner):
             "buffer_size": len(self.replay.rows),
             "batch_size": design.batch_size,
             "target_every": design.target_every,
+            "reward_units": reward_units,
+            "full_range": bool(full_range),
         }
 
     @staticmethod
@@ -112,16 +123,15 @@ class DQNLearner(StoredLearner):
         space = self.observation_space
         if isinstance(space, Discrete):
             state = index_in(space, "observation", observation)
-            if self.role.memory:
-                return self.role.memory.scale(state)
+            if self.memory:
+                return self.memory.scale(state)
         elif np.shape(observation) != space.shape:
             raise ValueError(f"observation={observation!r} is not in {space}: match its shape.")
         return np.array(flatten(space, observation), np.float32)
 
     def values(self, observation: Any) -> np.ndarray:
         """The network's value of each action."""
-        with one_thread():
-            return self.network.values(self.encode(observation)[None, :, None]).reshape(-1)
+        return self.network.values(self.encode(observation)[None, :, None]).reshape(-1)
 
     def greedy(self, observation: Any) -> int:
         best = best_action(self.values(observation), self.role.aggressive == "high")
@@ -137,8 +147,7 @@ class DQNLearner(StoredLearner):
         size = self.network.design.batch_size
         batch = np.empty((1, self.replay.rows.shape[1], size), np.float32)
         sample(self.replay, self.rng.random(size), batch[0])
-        with one_thread():
-            self.network.learn(batch)
+        self.network.learn(batch)
 
     def inject(self, transition: Transition) -> None:
         """A synthetic transition goes into the buffer, and is drawn like any other."""
@@ -168,10 +177,20 @@ class DQNLearner(StoredLearner):
             self.replay,
             self.encode(transition.observation),
             index_in(self.action_space, "action", transition.action),
-            finite_reward(transition),
+            finite_reward(transition) * self.reward_factor,
             self.encode(transition.next_observation),
             bool(transition.terminated),
         )
+
+
+def _stretched(role: Role) -> Memory:
+    if not role.memory:
+        raise role.misfit(
+            "full_range=True", "a market's state index", "use observation='index', or leave it out."
+        )
+    signals = role.memory.scaled_signals
+    span = np.maximum(np.ptp(signals, axis=0), np.finfo(np.float32).tiny)
+    return role.memory._replace(scaled_signals=(signals - signals.min(axis=0)) / span)
 
 
 def _device(device: str | torch.device) -> torch.device:

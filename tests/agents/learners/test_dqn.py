@@ -13,6 +13,7 @@ from curb_envs import bertrand_v0, cournot_v0, noisy_cournot_v0
 from curb_wrappers import CURB
 
 QUICK = partial(DQNLearner, exploration_decay=5e-3, buffer_size=200)
+AUTHORS = partial(QUICK, reward_units="profit", full_range=True)
 
 
 def assert_same(a, b):
@@ -22,34 +23,41 @@ def assert_same(a, b):
             np.testing.assert_array_equal(array, b.learners[agent].snapshot()[name], name)
 
 
-def test_a_batched_update_equals_separate_updates_by_autograd_and_torchs_adam():
+@pytest.mark.parametrize("compiled", [True, False], ids=["as on the CPU", "as on other devices"])
+@pytest.mark.parametrize(("hidden", "size"), [((32, 32), 32), ((33, 5), 19), ((), 1)])
+def test_a_batched_update_equals_separate_updates_by_autograd_and_torchs_adam(
+    compiled, hidden, size
+):
     env, rng = bertrand_v0.parallel_env(), np.random.default_rng(0)
-    parts = [DQNLearner(Role.of(env, "firm_0", seed), target_every=5).network for seed in range(3)]
+    make = partial(DQNLearner, hidden=hidden, batch_size=size, target_every=5)
+    parts = [make(Role.of(env, "firm_0", seed)).network for seed in range(3)]
     models = []
     for part in parts:
-        part.age = 31
+        part.age = size - 1
         linears = [torch.nn.Linear(w.shape[2], w.shape[1]) for w, _ in part.layers]
         for linear, (weight, bias) in zip(linears, part.layers, strict=True):
             linear.load_state_dict({"weight": weight[0], "bias": bias[0, :, 0]})
-        model = torch.nn.Sequential(
-            linears[0], torch.nn.ReLU(), linears[1], torch.nn.ReLU(), linears[2]
-        )
+        model = torch.nn.Sequential(*[m for each in linears for m in (torch.nn.ReLU(), each)][1:])
         models.append((model, copy.deepcopy(model), torch.optim.Adam(model.parameters(), 1e-3)))
 
     with Networks.stacked(parts) as whole:
-        for age in range(32, 52):
-            batch = rng.random((3, 7, 32), np.float32)
-            batch[:, 4], batch[:, 6] = rng.integers(15, size=(3, 32)), rng.integers(2, size=(3, 32))
+        whole.compiled = compiled
+        for age in range(size, size + 20):
+            batch = rng.random((3, 7, size), np.float32)
+            batch[:, 4], batch[:, 6] = (rng.integers(n, size=(3, size)) for n in (15, 2))
             whole.learn(batch)
             for (model, target, adam), rows in zip(models, torch.from_numpy(batch).mT, strict=True):
                 wanted = rows[:, 5] + 0.95 * rows[:, 6] * target(rows[:, 2:4]).amax(1).detach()
                 adam.zero_grad()
-                chosen = model(rows[:, :2])[range(32), rows[:, 4].long()]
+                chosen = model(rows[:, :2])[range(size), rows[:, 4].long()]
                 torch.nn.functional.mse_loss(chosen, wanted).backward()
                 adam.step()
                 if age % 5 == 0:
                     target.load_state_dict(model.state_dict())
+        values = whole.values(batch[:, :2])
 
+    for found, inputs, (model, *_) in zip(values, batch[:, :2], models, strict=True):
+        np.testing.assert_allclose(found.T, model(torch.from_numpy(inputs.T)).detach(), atol=1e-4)
     for part, (model, *_) in zip(parts, models, strict=True):
         expected = torch.cat([weights.detach().flatten() for weights in model.parameters()])
         torch.testing.assert_close(part.weights[0, : len(expected)], expected, atol=1e-5, rtol=0)
@@ -99,9 +107,22 @@ def test_injected_transitions_are_in_the_buffer(engine):
         np.testing.assert_allclose(replay.rows[real + 1 : real + 6], [expected] * 5, rtol=1e-6)
 
 
-def test_a_loaded_learner_goes_on_exactly(tmp_path):
+@pytest.mark.parametrize("engine", ["python", "compiled"])
+def test_the_authors_network_sees_prices_from_0_to_1_and_learns_from_profit(engine):
+    env = bertrand_v0.parallel_env()
+    rows = train(env, AUTHORS, 200, engine=engine).learners["firm_1"].replay.rows
+    joint = (14 * rows[:, 2:4]).round().astype(int)
+    np.testing.assert_allclose(rows[:, 2:4], joint / 14, atol=1e-6)
+    assert (joint[:, 1] == rows[:, 4]).all() and {0, 14} <= set(joint.flat)
+    np.testing.assert_allclose(rows[:, 5], env.market.profits[*joint.T, 1], rtol=1e-6)
+    with pytest.raises(ValueError, match="full_range=True needs a market's state index"):
+        train(bertrand_v0.parallel_env(observation="scaled"), AUTHORS, 1)
+
+
+@pytest.mark.parametrize("kind", [QUICK, AUTHORS])
+def test_a_loaded_learner_goes_on_exactly(tmp_path, kind):
     env = CURB(bertrand_v0.parallel_env())
-    learners = train(env, QUICK, 250).learners
+    learners = train(env, kind, 250).learners
     for agent, learner in learners.items():
         learner.save(tmp_path / agent)
     loaded = [DQNLearner.load(tmp_path / agent, device="cpu") for agent in learners]
