@@ -1,4 +1,4 @@
-"""Remedies for any PettingZoo parallel environment: the paper's CURB, and some of our own."""
+"""Remedies for any PettingZoo parallel environment: CURB, and some of our own."""
 
 from curb_wrappers.continuous import Continuous
 from curb_wrappers.curb import CURB, find_curb

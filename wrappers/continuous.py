@@ -91,10 +91,10 @@ class Continuous(Layer):
         source = find_injector(self.env)
         return [self._in_box(each) for each in source.injected] if source else []
 
-    def injected_for(self, agent: Any, observation: Any) -> list[Transition]:
+    def injected_for(self, agent: Any, observation: Any, env: Any = None) -> list[Transition]:
         """`CURB.injected_for`, with actions in the box."""
         source = find_injector(self.env)
-        found = source.injected_for(agent, observation) if source else []
+        found = source.injected_for(agent, observation, env or self) if source else []
         return [self._in_box(each) for each in found]
 
     def agrees_on(self, agent: Any, action: Any, reward: float) -> bool:

@@ -1,7 +1,8 @@
-"""The paper's remedy."""
+"""CURB: as the paper's authors ran it, and with injection recipes of ours."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from itertools import takewhile
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from pettingzoo import ParallelEnv
@@ -34,12 +35,16 @@ class CURB(Remedy):
     between j's answers to i's defections and to i's cooperation. Infos gain `tv` and `penalty`.
     After each step, `injected` lists its synthetic transitions, and each callback has had them.
 
+    `CURB.paper(env)` is the method of Sivachandran and Paleja, as their program runs it. The
+    defaults here have a recipe of ours, which is the stronger at equal λ.
+
     Args:
         env: Any parallel environment with discrete actions.
         penalty: The weight λ; one for all agents, or one each.
         window: How many steps W the distance is measured over.
-        injection: `"nash"`, `"median"`, `"literal"`, `"adaptive"`, `"observed"`, a function from a
-            `Situation` to a `Defection`, or None for the penalty alone.
+        injection: The authors' `"paper"`; our `"nash"`, `"median"`, `"literal"`, `"adaptive"` or
+            `"observed"`; a function from a `Situation` to a `Defection`; or None for the penalty
+            alone.
         inject_every: The steps k between injections.
         inject_count: The transitions m that each agent gets each time.
         criterion: `"median"`, `"path"`, `"nash"`, `"percentile"`, or a criterion object.
@@ -49,6 +54,7 @@ class CURB(Remedy):
             Built-in markets know their own.
         payoffs: The stage game, for injection on an environment that is not a built-in market.
         penalty_units: Whether λ is in units of `"reward"` or of a market's raw `"profit"`.
+            `"paper"` is the authors' choice: profit in logit Bertrand, and reward elsewhere.
         firms: The agents, by name or number, to which CURB applies. All by default.
         start: CURB only watches for this many steps.
         stop: CURB only watches after this many steps.
@@ -65,6 +71,7 @@ class CURB(Remedy):
     """
 
     key = "curb"
+    presets: ClassVar = {"paper": {"penalty": 0.2, "injection": "paper", "penalty_units": "paper"}}
 
     def __init__(
         self,
@@ -107,9 +114,27 @@ class CURB(Remedy):
         self.warm_up = (self._term.start // every + 1) * every
         self.needs = Needs(
             "rewards" if injection is None else "learning",
-            payoffs=injection in ("nash", "median", "literal", "adaptive") or criterion == "nash",
+            payoffs=(isinstance(injection, str) and injection != "observed") or criterion == "nash",
         )
         self.install()
+
+    @classmethod
+    def paper(
+        cls, env: ParallelEnv, penalty: float | Sequence[float] = 0.2, **options: Any
+    ) -> Self:
+        """CURB as the paper's authors ran it: their injection, and λ in their units.
+
+        In a state drawn from all states, a firm plays Nash against rivals who play monopoly, and
+        lands in the state that follows. `options` are the other arguments of `CURB`.
+
+        Example:
+            >>> from curb_envs import bertrand_v0, cournot_v0
+            >>> CURB.paper(bertrand_v0.parallel_env()).penalty.round(2)  # 0.2 of profit, as reward
+            array([0.59, 0.59])
+            >>> CURB.paper(cournot_v0.parallel_env()).penalty
+            array([0.2, 0.2])
+        """
+        return cls(env, **{**cls.presets["paper"], "penalty": penalty, **options})
 
     @classmethod
     def from_settings(cls, env: ParallelEnv, settings: Mapping[str, Any]) -> Self:
@@ -146,12 +171,14 @@ class CURB(Remedy):
         """The synthetic transitions that follow the latest step."""
         return self._injection.read()
 
-    def injected_for(self, agent: Any, observation: Any) -> list[Transition]:
+    def injected_for(self, agent: Any, observation: Any, env: Any = None) -> list[Transition]:
         """One agent's share of `injected`, given its latest observation as it sees it.
 
-        Use this where a wrapper outside CURB changes observations.
+        Use this where a wrapper outside CURB changes observations. With the outermost wrapper as
+        `env`, states that the agent was never in pass through SuperSuit's functions too.
         """
-        return self._injection.as_seen(agent, observation)
+        outer = [*takewhile(lambda layer: layer is not self, layers(env))][::-1]
+        return self._injection.as_seen(agent, observation, outer)
 
     def agrees_on(self, agent: Any, action: Any, reward: float) -> bool:
         """Whether the step that `injected` follows had this action and reward, as CURB saw it."""
@@ -191,8 +218,8 @@ class CURB(Remedy):
         return Halves(meter, make_injector(self.injection, self._payoffs), *latest, *self._schedule)
 
     def check_stack(self, stack: Sequence[Remedy]) -> None:
-        if self.injection == "literal":
-            self._injection.require_next_state("injection='literal'", [r.core for r in stack])
+        if self.injection in ("paper", "literal"):
+            self._injection.require_states([remedy.core for remedy in stack])
 
     def begin_episode(self, seed: int | None) -> None:
         self._injection.begin_episode(seed)

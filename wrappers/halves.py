@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from curb_envs.play.game import Game, find_outcome, state_after
+from curb_envs.play.game import Game, random_state, state_reached
 from curb_envs.support.jit import jit
 from curb_envs.support.lanes import LANES
 from curb_wrappers import rules
-from curb_wrappers.injection.recipes import LITERAL, NO_RECIPE, Injector, propose
+from curb_wrappers.injection.recipes import LITERAL, NO_RECIPE, PAPER, Injector, propose
 from curb_wrappers.payoffs import joint_number, learn_rewards
 from curb_wrappers.penalty.criteria import MEDIAN
 from curb_wrappers.penalty.divergences import LONGEST_SMALL, TV
@@ -98,11 +98,13 @@ def _synthesise(core: Halves, game: Game, firm: int, state: int, rng: Generator)
         injector, core.meter.window, firm, rng.random(), core.rewards[firm]
     )
     lesson = injector.lessons[firm]
-    if from_here:
+    if injector.kind == PAPER:
+        lesson.state = random_state(game.memory, rng)
+    elif from_here:
         lesson.state = state
     following = lesson.state
-    if injector.kind == LITERAL and action != SKIP:
-        following = state_after(game, find_outcome(game, joint, rng.random()))
+    if injector.kind in (PAPER, LITERAL) and action != SKIP:
+        following = state_reached(game, lesson.state, joint, rng.random())
     return Lesson(lesson.state, action, joint, reward, following, terminated)
 
 

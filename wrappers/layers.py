@@ -1,6 +1,7 @@
 """Being one of a pile of wrappers, and looking into one."""
 
-from collections.abc import Iterator
+import copy
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from pettingzoo.utils import BaseParallelWrapper
@@ -24,6 +25,18 @@ def layers(env: Any) -> Iterator[Any]:
         yield env
         inner = getattr(env, "__dict__", {})
         env = inner.get("env", inner.get("aec_env"))
+
+
+def shown_by(wrappers: Sequence[Any], agent: Any, observation: Any) -> Any:
+    """An observation after those `wrappers` that only apply a function to it, in their order.
+
+    These are SuperSuit's `observation_lambda_v0` and all that is built on it, which has no public
+    way to be asked. Any other wrapper is taken to change nothing, so check that on a real step.
+    """
+    for wrapper in wrappers:
+        if "change_observation_fn" in vars(wrapper):
+            observation = wrapper._modify_observation(agent, copy.copy(observation))
+    return observation
 
 
 def runs_own(thing: Any, kind: type, *methods: str) -> bool:

@@ -121,10 +121,12 @@ class Remedy(Layer):
 
     Attributes:
         key: The remedy's name in the registry, in experiment files and in checkpoints.
+        presets: Sets of arguments by name, for experiment files and seats.
         warm_up: The steps after a seeded reset until it is fully in force.
     """
 
     key: ClassVar[str]
+    presets: ClassVar[Mapping[str, Mapping[str, Any]]] = {}
     needs = Needs("rewards", payoffs=False)
     warm_up = 0
     core: Any = None
@@ -164,11 +166,20 @@ class Remedy(Layer):
     @classmethod
     def from_settings(cls, env: ParallelEnv, settings: Mapping[str, Any]) -> Self:
         """The remedy with the arguments of a table in an experiment file, or of a seat."""
+        settings = cls.with_preset(settings)
         for name in settings:
             checks.choice(
                 f"{cls.__name__} argument", name, [*inspect.signature(cls).parameters][1:]
             )
         return cls(env, **settings)
+
+    @classmethod
+    def with_preset(cls, settings: Mapping[str, Any]) -> dict[str, Any]:
+        """The same settings, with a `preset` among them replaced by the arguments that it names."""
+        if not (cls.presets and "preset" in settings):
+            return dict(settings)
+        preset = cls.presets[checks.choice(f"{cls.key}.preset", settings["preset"], cls.presets)]
+        return {**preset, **{key: settings[key] for key in settings if key != "preset"}}
 
     def make_core(self) -> Any:
         """The remedy's state before any play."""

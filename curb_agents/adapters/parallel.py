@@ -51,7 +51,7 @@ class InjectedInfos(BaseParallelWrapper):
         observations, rewards, terminations, truncations, infos = self.env.step(actions)
         infos = dict(infos)
         for agent, seen in observations.items():
-            made = self._source.injected_for(agent, seen) if self._source else []
+            made = self._source.injected_for(agent, seen, self.env) if self._source else []
             entries = self._entries(agent, actions.get(agent), rewards[agent], seen, made)
             infos[agent] = {**infos.get(agent, {}), **entries}
         return observations, rewards, terminations, truncations, infos

@@ -1,5 +1,6 @@
 """Making synthetic transitions match the real ones, as they reach a buffer through wrappers."""
 
+from collections.abc import Callable
 from typing import Any
 
 import gymnasium
@@ -17,10 +18,16 @@ class Passage:
     Args:
         env: The firm's seat with its Gymnasium wrappers, where they are within reach.
         hidden: Whether wrappers out of reach are known to change observations.
+        transform: What the library itself does to an observation after that.
     """
 
-    def __init__(self, env: gymnasium.Env | None = None, hidden: bool = False) -> None:
-        self._env, self._hidden = env, hidden
+    def __init__(
+        self,
+        env: gymnasium.Env | None = None,
+        hidden: bool = False,
+        transform: Callable[[Any], Any] | None = None,
+    ) -> None:
+        self._env, self._hidden, self._transform = env, hidden, transform
         self._origin: tuple[Any, Any] = None, None
 
     def carry(
@@ -38,22 +45,32 @@ class Passage:
                 f"turned the action {real.action} into {bare.action}",
                 "leave it out (on a seat, an ActionWrapper works)",
             )
-        mapped = through.observation(bare.next_observation)
-        exact = not self._hidden and alike(mapped, real.next_observation)
-        # Most recipes stay in the state of this injection or an earlier one, which the model saw.
-        known = [(bare.next_observation, mapped if exact else real.next_observation), self._origin]
+
+        def shown(observation: Any) -> Any:
+            observation = through.observation(observation)
+            observation = self._transform(observation) if self._transform else observation
+            return _one_hot_like(real.next_observation, observation)
 
         def as_seen(observation: Any) -> Any:
+            # Most recipes stay in the state of this injection or an earlier one: the model saw it.
             for raw, seen in known:
                 if np.array_equal(raw, observation):
                     return seen
-            if not exact:
+            made_up = shown(observation) if exact else None
+            # A wrapper that remembers what it was given now shows the real state otherwise.
+            if not (exact and alike(shown(bare.next_observation), mapped)):
                 raise refusal(
-                    "changes observations in a way that hides a synthetic step's next state",
-                    "use a recipe that leaves the state unchanged, such as 'nash'",
+                    "changes observations in a way that cannot be applied to the first or next "
+                    "state that injection='paper', 'literal' or your own recipe makes up",
+                    "use a recipe that leaves the state unchanged, such as 'nash'; give the market "
+                    "a longer memory in place of a frame stack; use DummyVecEnv in place of "
+                    "SubprocVecEnv; pass TorchRL's env to with_injected",
                 )
-            return through.observation(observation)
+            return made_up
 
+        mapped = shown(bare.next_observation)
+        exact = not self._hidden and alike(mapped, real.next_observation)
+        known = [(bare.next_observation, mapped if exact else real.next_observation), self._origin]
         carried = []
         for each in synthetic:
             action = through.action_for(each.action)
@@ -72,6 +89,13 @@ class Passage:
                 )
             )
         return carried
+
+
+def _one_hot_like(real: np.ndarray, observation: Any) -> Any:
+    """A state's number as a one-hot row, if the library has made the `real` one a row."""
+    if real.ndim == 1 and np.ndim(observation) == 0:
+        return (np.arange(len(real)) == observation).astype(real.dtype)
+    return observation
 
 
 def outcome(action: Any, reward: Any, following: Any) -> Transition:

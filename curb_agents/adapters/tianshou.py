@@ -166,7 +166,13 @@ class _Injecting(ReplayBufferManager):
             env = getattr(self._envs.workers[index], "env", None)
         if not found:
             return []
-        return self._passages.setdefault(index, Passage(env)).carry(found, bare, real)
+        if index not in self._passages:
+            scaled = hasattr(self._envs, "get_obs_rms")  # as under `VectorEnvNormObs`
+            self._passages[index] = Passage(env, transform=self._normalised if scaled else None)
+        return self._passages[index].carry(found, bare, real)
+
+    def _normalised(self, observation: Any) -> Any:
+        return self._envs.get_obs_rms().norm(observation)
 
     def _add_synthetic(self, synthetic: list[Transition], real: Any, index: int, at: int) -> None:
         self.truncated[at], self.done[at] = not self.terminated[at], True

@@ -1,5 +1,6 @@
 """TorchRL: `PettingZooWrapper(InjectedInfos(env))`, then `buffer.extend(with_injected(batch))`."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,17 +14,22 @@ from curb_wrappers import Transition
 require("torchrl", "torchrl")
 
 import torch  # noqa: E402
-from tensordict import TensorDictBase  # noqa: E402
+from tensordict import TensorDict, TensorDictBase  # noqa: E402
+from torchrl.envs import CatFrames, Compose, DTypeCastTransform, ObservationTransform  # noqa: E402
 
 __all__ = ["InjectedInfos", "with_injected"]
 
 
-def with_injected(batch: TensorDictBase) -> TensorDictBase:
+def with_injected(batch: TensorDictBase, env: Any = None) -> TensorDictBase:
     """The steps of a collector or a rollout as flat rows, and after them the synthetic ones.
 
     A row holds all firms, so their synthetic transitions lie side by side; a firm with fewer than
     the others repeats its real step. `(group, "synthetic")` says which is which. The rows suit
     one-step losses: a synthetic row continues no trajectory.
+
+    Args:
+        env: The `TransformedEnv` that the batch is from. The paper's recipe needs it, to show the
+            states that it makes up as the transforms would.
     """
     rows = batch.reshape(-1).clone(recurse=False)
     keys = rows["next"].keys(include_nested=True, leaves_only=True)
@@ -44,13 +50,29 @@ def with_injected(batch: TensorDictBase) -> TensorDictBase:
             copies["next", group, "info", COUNT].zero_()
             for firm in range(rows[group].shape[1]):
                 now, following = rows[group][step, firm], rows["next", group][step, firm]
-                for place, each in enumerate(_synthetic(now, following)):
+                shown = partial(_transformed, env, group, rows[group].shape[1], firm)
+                for place, each in enumerate(_synthetic(now, following, Passage(transform=shown))):
                     _write(copies[group][place, firm], copies["next", group][place, firm], each)
         added.append(copies)
     return torch.cat([rows, *added])
 
 
-def _synthetic(now: Any, following: Any) -> list[Transition]:
+def _transformed(env: Any, group: str, n_firms: int, firm: int, observation: Any) -> Any:
+    """An observation after those of the transforms that only apply a function to it."""
+    key, transforms = (group, "observation"), [env.transform] if hasattr(env, "transform") else []
+    firms = torch.as_tensor(np.stack([observation] * n_firms), device=getattr(env, "device", None))
+    data = TensorDict({key: firms})
+    while transforms:
+        transform = transforms.pop(0)
+        if isinstance(transform, Compose):
+            transforms[:0] = transform.transforms
+        maps = isinstance(transform, ObservationTransform | DTypeCastTransform)
+        if maps and not isinstance(transform, CatFrames) and key in transform.in_keys:
+            data = transform(data)
+    return data[key][firm].cpu().numpy()
+
+
+def _synthetic(now: Any, following: Any, passage: Passage) -> list[Transition]:
     info = following["info"].cpu().numpy()
     if not info[COUNT]:
         return []
@@ -58,7 +80,7 @@ def _synthetic(now: Any, following: Any) -> list[Transition]:
     one_hot = action.ndim > np.ndim(bare.action)
     seen = following["observation"].cpu().numpy()
     real = outcome(action.argmax() if one_hot else action, following["reward"].item(), seen)
-    carried = Passage().carry(injected_in(info), bare, real)
+    carried = passage.carry(injected_in(info), bare, real)
     if one_hot:
         return [each._replace(action=np.arange(len(action)) == each.action) for each in carried]
     return carried

@@ -102,7 +102,8 @@ class LearningSeat(Seat):
         self.latest = Transition(
             self.agent, seen, action, reward, observation, terminated, truncated
         )
-        made = self._source.injected_for(self.agent, observation) if self._source else []
+        source = self._source
+        made = source.injected_for(self.agent, observation, self.env) if source else []
         self._times_read = self.curb.times_read if self.curb else 0
         info = self._deliver(info, made, last=terminated or truncated)
         return observation, reward, terminated, truncated, info

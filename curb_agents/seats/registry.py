@@ -24,16 +24,19 @@ VECTOR = "curb_agents.vector.making:make_seats"
 def make_game(market: str, **options: Any) -> ParallelEnv:
     """A market under the remedies among `options`, which holds the market's arguments too.
 
-    Each remedy is a keyword: a dict of its arguments, True for its defaults, or False. The ids are
-    named for CURB, so that one is on unless it is False.
+    Each remedy is a keyword: a dict of its arguments, True for its defaults, a preset such as
+    CURB's `"paper"`, or False. The ids are named for CURB, so that one is on unless it is False.
     """
     asked = {name: options.pop(name, None) for name in REMEDIES}
     env = make_env(market, **{"max_cycles": episode_length(), **options})
     for name, remedy in REMEDIES.items():
         given = remedy is CURB if asked[name] is None else asked[name]
+        if isinstance(given, str) and given in remedy.presets:
+            given = {"preset": given}
         if not isinstance(given, Mapping | bool | np.bool_):
             raise ValueError(
-                f"{name}={given!r:.80} is not valid: use True, False, or a dict of "
+                f"{name}={given!r:.80} is not valid: use True, False, "
+                f"{''.join(f'{preset!r}, ' for preset in remedy.presets)}or a dict of "
                 f"{remedy.__name__}'s arguments."
             )
         if isinstance(given, Mapping):

@@ -36,7 +36,7 @@ def teach(
     if (curb := find_injector(env)) and curb.injected:
         for agent, learner in acted:
             if hasattr(learner, "inject"):
-                transitions = curb.injected_for(agent, following[agent])
+                transitions = curb.injected_for(agent, following[agent], env)
                 if transitions and curb is not env:
                     _warn_of_other_terms(curb, agent, actions[agent], rewards[agent])
                 for transition in transitions:

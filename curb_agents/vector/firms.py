@@ -53,7 +53,7 @@ class AllFirms(gymnasium.Env):
         if self._source:
             into = self._held if terminated or truncated else due
             for transitions, agent in zip(into, self.agents, strict=True):
-                transitions += self._source.injected_for(agent, observations[agent])
+                transitions += self._source.injected_for(agent, observations[agent], self.env)
         info = self._info(infos, due)
         return self._array(observations), self._array(rewards), terminated, truncated, info
 

@@ -155,6 +155,21 @@ def find_outcome(game: Game, joint: int, draw: float) -> int:
 
 
 @jit
+def random_state(memory: Memory, rng: Generator) -> int:
+    """One of all states, uniformly. One draw would be too coarse for a long memory."""
+    state = 0
+    for _ in range(memory.depth):
+        state = state * memory.n_signals + int(rng.random() * memory.n_signals)
+    return state
+
+
+@jit
+def state_reached(game: Game, state: int, joint: int, draw: float) -> int:
+    """Where a joint action would lead from any `state`, given a uniform `draw` for the shock."""
+    return remember(game.memory, state, int(game.signal[find_outcome(game, joint, draw)]))
+
+
+@jit
 def state_after(game: Game, outcome: int) -> int:
     """The state to which an outcome would lead from here."""
     return remember(game.memory, game.position[0].state, int(game.signal[outcome]))

@@ -10,12 +10,13 @@ from gymnasium.spaces import Discrete
 from pettingzoo import ParallelEnv
 
 from curb_envs import MarketEnv
-from curb_envs.play.game import find_outcome, state_after
+from curb_envs.play.game import random_state, state_reached
 from curb_envs.support import checks
-from curb_envs.support.jit import direct
+from curb_envs.support.jit import direct, in_python
 from curb_wrappers.halves import Halves
 from curb_wrappers.injection.receipts import Receipts
-from curb_wrappers.injection.recipes import LITERAL, ask_recipe, propose
+from curb_wrappers.injection.recipes import ask_recipe, checked_actions, propose
+from curb_wrappers.layers import shown_by
 from curb_wrappers.payoffs import Payoffs
 from curb_wrappers.rules import SKIP, Period, shape_imagined, show
 from curb_wrappers.transition import Transition
@@ -25,7 +26,7 @@ Callback = Callable[[Transition], object]
 
 @dataclass
 class _Origin:
-    """A state that transitions start from, as CURB saw it and as a learner `outside` did."""
+    """A state that a firm was in, as CURB saw it and as a learner `outside` did."""
 
     observation: Any
     outside: Any = None
@@ -50,7 +51,9 @@ class Injection:
         self._propose = direct(propose, pinned=2)
         self.times_read = 0
         self._latest: dict[Any, _Origin] = {}
-        self._made: list[tuple[Transition, _Origin]] = []
+        self._here: dict[Any, _Origin] = {}
+        # With no origin, a transition has a state that was made up, and that no learner was shown.
+        self._made: list[tuple[Transition, _Origin | None]] = []
 
     def begin_episode(self, seed: int | None) -> None:
         self._made = []
@@ -83,9 +86,9 @@ class Injection:
             self._payoffs.verify(period.rewards, "use injection='observed'")
         for firm, agent in enumerate(self._spaces):
             if agent in seen:
-                here = _Origin(copy.deepcopy(seen[agent]))
+                self._here[agent] = _Origin(copy.deepcopy(seen[agent]))
                 for _ in range(core.lessons):
-                    self._make(core, cores, period, firm, agent, here)
+                    self._make(core, cores, period, firm, agent)
         self._receipts.read |= bool(callbacks)
         self._receipts.check()
         self._receipts.lost += bool(self._made)
@@ -98,28 +101,26 @@ class Injection:
         self.times_read += bool(self._made)
         return [transition for transition, _ in self._made]
 
-    def as_seen(self, agent: Any, observation: Any) -> list[Transition]:
-        """See `CURB.injected_for`."""
+    def as_seen(self, agent: Any, observation: Any, outer: Sequence[Any]) -> list[Transition]:
+        """See `CURB.injected_for`. `outer` are the wrappers outside CURB, innermost first."""
         self._receipts.read, found = True, []
         for transition, origin in self._made:
             if transition.agent != agent:
                 continue
-            if origin.outside is None:
-                origin.outside = copy.deepcopy(observation)
-            if transition.next_observation is transition.observation:
-                seen = origin.outside
-                transition = transition._replace(observation=seen, next_observation=seen)
-            elif not np.array_equal(origin.outside, transition.observation):
-                raise ValueError(
-                    "A wrapper outside CURB changes observations, so the next state of a synthetic "
-                    "transition is not known: use a recipe that leaves the state unchanged."
-                )
-            found.append(transition)
+            if origin is None:
+                self._require_shown(agent, observation, outer)
+                seen = shown_by(outer, agent, transition.observation)
+                following = shown_by(outer, agent, transition.next_observation)
+            else:
+                if origin.outside is None:
+                    origin.outside = copy.deepcopy(observation)
+                seen = following = origin.outside
+            found.append(transition._replace(observation=seen, next_observation=following))
         self.times_read += bool(found)
         return found
 
-    def require_next_state(self, needed_by: str, cores: Sequence[Any]) -> None:
-        """Refuse where the observation that would follow a joint action is not known."""
+    def require_states(self, cores: Sequence[Any]) -> None:
+        """Refuse a recipe that makes up states, where they cannot be made."""
         if not isinstance(self._env, MarketEnv):
             obstacle = f"only an unwrapped market can give, not {type(self._env).__name__}"
         elif self._env.market.movers is not None or any(map(show.has_case, cores)):
@@ -127,41 +128,67 @@ class Injection:
         else:
             return
         raise checks.NotApplicable(
-            f"{needed_by} needs the observation that would follow a joint action, which "
-            f"{obstacle}: use a recipe that leaves the state unchanged, such as 'median'."
+            f"{self._name} needs the observation of a state that the firm is not in, which "
+            f"{obstacle}: use a recipe that leaves the state unchanged, such as 'nash'."
         )
 
+    @property
+    def _name(self) -> str:
+        own = "A Defection with advance=True or a source"
+        return own if callable(self.recipe) else f"injection={self.recipe!r}"
+
+    def _require_shown(self, agent: Any, observation: Any, outer: Sequence[Any]) -> None:
+        if not np.array_equal(shown_by(outer, agent, self._here[agent].observation), observation):
+            raise ValueError(
+                f"{self._name} makes up a transition's first or next state, but a wrapper outside "
+                "CURB changes observations in a way that cannot be applied to it: leave the "
+                "wrapper out (for a frame stack, give the market a longer memory), or use a recipe "
+                "that leaves the state unchanged, such as 'nash'."
+            )
+
     def _make(
-        self, core: Halves, cores: Sequence[Any], period: Period, firm: int, agent: Any, here: Any
+        self, core: Halves, cores: Sequence[Any], period: Period, firm: int, agent: Any
     ) -> None:
-        window, rng, origin = core.meter.window, self.rng, here
+        window, rng, origin = core.meter.window, self.rng, self._here[agent]
         if callable(self.recipe):
             defection = ask_recipe(self.recipe, firm, window, period.actions, self._payoffs, rng)
             if defection is None:
                 return
-            actions, advance, reward, ends = defection
+            actions, advance, reward, ends, source = defection
             action, joint = actions[firm], _row(actions, self._payoffs.shape)
-            if advance:
-                self.require_next_state("Defection(advance=True)", cores)
         else:
             action, joint, reward, from_here, ends = self._propose(
                 core.injector, window, firm, rng.random(), float(period.rewards[firm])
             )
             if action == SKIP:
                 return
-            origin = self._latest[agent] = here if from_here else self._latest.get(agent, here)
-            advance = core.injector.kind == LITERAL
+            origin = self._latest[agent] = origin if from_here else self._latest.get(agent, origin)
+            advance, paper = self.recipe in ("paper", "literal"), self.recipe == "paper"
+            source = in_python(random_state)(self._env.game.memory, rng) if paper else None
         assert reward is not None
         for other in filter(shape_imagined.has_case, cores):
             reward = shape_imagined(other, firm, joint, reward)
         seen = following = origin.observation
-        if advance:
-            game = self._env.game
-            following = self._env.observe(
-                agent, state_after(game, find_outcome(game, joint, rng.random()))
-            )
+        if made_up := advance or source is not None:
+            self.require_states(cores)
+            state = self._state_of(source)
+            after = state_reached(self._env.game, state, joint, rng.random()) if advance else state
+            seen, following = self._env.observe(agent, state), self._env.observe(agent, after)
         action += int(self._spaces[agent].start)
-        self._made.append((Transition(agent, seen, action, reward, following, bool(ends)), origin))
+        transition = Transition(agent, seen, action, reward, following, bool(ends))
+        self._made.append((transition, None if made_up else origin))
+
+    def _state_of(self, source: Any) -> int:
+        """See `Defection.source`."""
+        game, shape = self._env.game, self._payoffs.shape
+        if source is None:
+            return self._env.state_index
+        if np.ndim(source) == 0:
+            return checks.integer("your recipe's source", source, at_most=game.memory.n_states - 1)
+        state, joint = 0, _row(checked_actions("source action", source, shape), shape)
+        for _ in range(game.memory.depth):
+            state = state_reached(game, state, joint, self.rng.random())
+        return state
 
 
 def _row(actions: Sequence[int], shape: tuple[int, ...]) -> int:

@@ -1,4 +1,7 @@
-"""Injection recipes: which unpunished defection a firm is made to remember."""
+"""Injection recipes: which unpunished defection a firm is made to remember.
+
+`"paper"` is what the program of CURB's authors does. The others are ours.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -12,8 +15,9 @@ from curb_wrappers.payoffs import Payoffs, joint_number
 from curb_wrappers.penalty.window import Window, flip, median_rank
 from curb_wrappers.rules import SKIP
 
-NO_RECIPE, NASH, MEDIAN, LITERAL, ADAPTIVE, OWN_RECIPE = range(6)
+NO_RECIPE, PAPER, NASH, MEDIAN, LITERAL, ADAPTIVE, OWN_RECIPE = range(7)
 RECIPES = {
+    "paper": PAPER,
     "nash": NASH,
     "median": MEDIAN,
     "literal": LITERAL,
@@ -52,12 +56,15 @@ class Defection(NamedTuple):
         advance: Whether the next state follows from those actions, or stays as it is.
         reward: The firm's reward, if not the stage reward of those actions.
         terminated: Whether the firm is to expect nothing after that reward.
+        source: The state that it starts from, if not the current one: a state's number, or a joint
+            action that was played for as long as firms remember.
     """
 
     actions: Sequence[int]
     advance: bool = False
     reward: float | None = None
     terminated: bool = False
+    source: int | Sequence[int] | None = None
 
 
 Recipe = Callable[[Situation], Defection | None]
@@ -91,6 +98,7 @@ class Proposal(NamedTuple):
 
     Attributes:
         from_here: Whether it starts from the current state, or from that of the one before.
+            The paper's recipe draws a state instead.
     """
 
     action: int
@@ -115,8 +123,8 @@ def make_injector(injection: Any, payoffs: Payoffs) -> Injector:
         else:
             rewards = payoffs.rewards(f"injection={injection!r}").reshape(-1, n_firms).copy()
         strides = strides_of(payoffs.shape)
-    if kind == NASH:
-        market = payoffs.market("injection='nash'")
+    if kind in (PAPER, NASH):
+        market = payoffs.market(f"injection={injection!r}")
         nash[:], monopoly[:] = market.nearest(market.nash), market.nearest(market.monopoly)
     visits = np.zeros(len(rewards) * learns, np.int64)
     whole = np.int64
@@ -143,14 +151,19 @@ def ask_recipe(
         return None
     if not isinstance(defection, Defection):
         raise ValueError(f"Your recipe gave {defection!r}: return a Defection or None.")
-    actions = tuple(
-        checks.integer(f"firm {i}'s action in your recipe", action, at_most=shape[i] - 1)
-        for i, action in enumerate(checks.one_each("actions", defection.actions, len(shape)))
-    )
+    actions = checked_actions("action", defection.actions, shape)
     reward = defection.reward
     if reward is None:
         reward = payoffs.rewards("A Defection without a reward")[(*actions, firm)]
     return defection._replace(actions=actions, reward=checks.number("your recipe's reward", reward))
+
+
+def checked_actions(what: str, actions: Any, shape: Sequence[int]) -> tuple[int, ...]:
+    """A joint action that a user's recipe gave."""
+    return tuple(
+        checks.integer(f"firm {i}'s {what} in your recipe", action, at_most=shape[i] - 1)
+        for i, action in enumerate(checks.one_each(f"{what}s", actions, len(shape)))
+    )
 
 
 @jit
@@ -230,7 +243,7 @@ def propose(
     """A firm's next synthetic transition. `last_reward` stands in for a reward not yet seen."""
     if injector.kind == ADAPTIVE:
         return _teach(injector, window, firm, last_reward)
-    if injector.kind == NASH:
+    if injector.kind in (PAPER, NASH):
         action, usual = injector.nash[firm], injector.monopoly[firm]
         joint = _number(injector, injector.monopoly)
     else:

@@ -18,6 +18,8 @@ from curb_wrappers.penalty.window import make_window
 from curb_wrappers.scope import Term
 
 MAX_WINDOW = 1_000_000
+LOGIT_BERTRAND = ("bertrand", "pdp", "dpdp")
+"""The markets in which the authors' rewards, and so their λ, are raw profit."""
 
 
 @dataclass
@@ -64,7 +66,9 @@ class Penalty:
 def weights_of(penalty: Any, units: str, adopts: np.ndarray, market: Market | None) -> np.ndarray:
     """Each agent's λ in reward units."""
     weights = adopts * checks.numbers("penalty", penalty, len(adopts), at_least=0)
-    if checks.choice("penalty_units", units, ("reward", "profit")) == "reward":
+    if checks.choice("penalty_units", units, ("reward", "profit", "paper")) == "paper":
+        units = "profit" if market and market.name in LOGIT_BERTRAND else "reward"
+    if units == "reward":
         return weights
     if market is None:
         raise ValueError("penalty_units='profit' needs a built-in market: use 'reward'.")

@@ -53,7 +53,7 @@ class Table(NamedTuple):
 
 
 class Desk(NamedTuple):
-    """What passes between the markets and the networks, with a row per player, and room for the working."""
+    """What passes to and from the networks, with a row per player, and room for the working."""
 
     seen: np.ndarray
     batch: np.ndarray
