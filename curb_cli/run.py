@@ -18,11 +18,14 @@ def run(
     remedy: Annotated[
         list[str] | None, typer.Option(help="A remedy's name; curb by default. Repeatable.")
     ] = None,
-    penalty: Annotated[float | None, typer.Option(help="CURB's weight λ; 0.5 by default.")] = None,
+    penalty: Annotated[
+        float | None, typer.Option(help="CURB's weight λ; 0.5 by default, and 0.2 for the paper's.")
+    ] = None,
     recipe: Annotated[
         str | None,
         typer.Option(
-            help="CURB's injection: nash (default), median, literal, adaptive, observed or none."
+            help="CURB's injection: paper, which is the authors' with λ in their units; our nash "
+            "(default), median, literal, adaptive or observed; or none."
         ),
     ] = None,
     sets: options.Sets = None,

@@ -15,7 +15,7 @@ from curb_agents import Curves, Deviation, Diagnosis, diagnose
 from curb_agents.archives import DamagedFileError
 from curb_agents.diagnostics.dynamics import MAX_DISCOUNT
 from curb_benchmarks.planning.conditions import Condition
-from curb_benchmarks.planning.settings import Settings
+from curb_benchmarks.planning.settings import Settings, recipe
 from curb_benchmarks.sweeps.freezing import TOO_LATE, frozen_too_late
 from curb_benchmarks.sweeps.jobs import Outcome
 from curb_benchmarks.sweeps.store import Store, scoring_env
@@ -80,6 +80,10 @@ class Group:
     @property
     def name(self) -> str:
         return self.condition.name
+
+    @property
+    def label(self) -> str:
+        return self.condition.credited(self.name)
 
     @property
     def setting(self) -> str:
@@ -175,6 +179,7 @@ def _record(
         "overall_penalty": float(curves.overall(curves.penalty).mean()),
         "grid_nash": env.unwrapped.market.grid_nash_range[1],
         **{name: figures[name] for name in ("steps", "converged_at", "engine")},
+        "injection": recipe(settings),
         "penalty_only": condition.penalty_only,
     }
     row |= analysed

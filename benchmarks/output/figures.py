@@ -30,7 +30,7 @@ def curves(title: str, groups: Sequence[Group]) -> Figure:
     style.mark_benchmarks(right)
     left.set(xlabel="steps (millions)", ylabel="collusion index", xlim=(0, None))
     right.set(xlabel="final, each seed", xticks=[])
-    names = [style.label(group.name, 36) for group in groups]
+    names = [style.label(group.label, 38) for group in groups]
     figure.legend(lines, names, loc="outside lower center", ncols=min(len(groups), 3))
     figure.suptitle(style.heading(title))
     return figure
@@ -46,7 +46,7 @@ def finals(title: str, groups: Sequence[Group]) -> Figure:
         axes.plot(ends, place + _scatter(len(ends)), ".", ms=4, alpha=0.4, color=style.COLOURS[1])
         axes.plot([low, high], [place, place], color="black")
         axes.plot(mean, place, "|", ms=10, mew=1.6, color="black")
-    _name_rows(axes, [group.name for group in groups])
+    _name_rows(axes, [group.label for group in groups])
     style.mark_benchmarks(axes, upright=True)
     axes.set(xlabel="final collusion index: each seed, and the mean with its 95% interval")
     figure.suptitle(style.heading(title))
@@ -80,7 +80,8 @@ def heatmap(title: str, groups: Sequence[Group], planned: Sequence[Condition] = 
             "    ".join(key for key in keys if keys[key]), fontsize=8, color=style.GREY
         )
     _name_rows(axes, rows)
-    names = [style.label(name, 24) for name in columns]
+    shown = {c.treatment: c.credited(c.treatment) for c in planned if c.settings}
+    names = [style.label(shown.get(name, name), 24) for name in columns]
     axes.set_xticks(range(len(columns)), names, rotation=30, ha="right")
     bar = figure.colorbar(image, label="mean final collusion index")
     bar.set_ticks([0, 0.5, 1], labels=["0 Nash", "0.5", "1 monopoly"])
@@ -91,16 +92,16 @@ def heatmap(title: str, groups: Sequence[Group], planned: Sequence[Condition] = 
 def deviation(title: str, groups: Sequence[Group]) -> Figure:
     """Prices or quantities after firm 0 is made to play its static best response once."""
     panels = [
-        (group.name, group.market, np.array([record.response for record in group.records]))
+        (group.label, group.market, np.array([record.response for record in group.records]))
         for group in groups
         if group.records[0].response is not None
     ]
     return responses(title, panels) if panels else finals(title, groups)
 
 
-def table(title: str, groups: Sequence[Group]) -> Figure:
+def table(spreads: tables.Table) -> Figure:
     """Means and standard deviations, set as a picture."""
-    _, header, rows, _ = tables.spreads(title, groups)
+    title, header, rows, _ = spreads
     figure = Figure(figsize=(7.2, min(0.7 + 0.26 * len(rows), 200)))
     axes = figure.subplots()
     axes.axis("off")
@@ -111,12 +112,14 @@ def table(title: str, groups: Sequence[Group]) -> Figure:
 
 
 KINDS: dict[str, Callable[[str, Sequence[Group]], Figure]] = {
-    draw.__name__: draw for draw in (curves, finals, deviation, table)
+    draw.__name__: draw for draw in (curves, finals, deviation)
 }
 
 
 def draw(kind: str, title: str, groups: Sequence[Group], planned: Sequence[Condition]) -> Figure:
     with style.styled():
+        if kind in tables.SPREADS:
+            return table(tables.SPREADS[kind](title, groups))
         return KINDS[kind](title, groups) if kind in KINDS else heatmap(title, groups, planned)
 
 

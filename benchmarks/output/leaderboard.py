@@ -13,37 +13,39 @@ from curb_benchmarks.output.tables import DOES_NOT_APPLY, Table
 from curb_benchmarks.planning.conditions import Condition
 
 NEAR_NASH = 0.1
-"""How far a cell's mean index may lie from the indices of the grid's own equilibria."""
+"""The greatest distance at which a cell is near Nash."""
 
 
 def ranking(title: str, conditions: Sequence[Condition], groups: Mapping[str, Group]) -> Table:
-    """Treatments by their mean index over settings. Those that lack a setting come last."""
+    """Treatments by their distance from Nash, in the settings whose learners they reach."""
     cells = defaultdict(list)
     for condition in conditions:
         if condition.name in groups:
             cells[condition.treatment].append(groups[condition.name])
-    count = len({condition.setting for condition in conditions})
-    baseline = {group.setting: group for group in cells.get(conditions[0].treatment, [])}
-    ranked = sorted(cells.items(), key=lambda item: (len(item[1]) < count / 2, _mean(item[1])))
+    count, first = len({condition.setting for condition in conditions}), conditions[0].treatment
+    baseline = {group.setting: group for group in cells.get(first, [])}
+    ranked = sorted(cells.values(), key=lambda row: _distance(_reached(row)))
     header = [
         "Remedy",
         "Needs",
-        "Settings",
-        "Index [95%]",
-        f"Against {conditions[0].treatment}",
+        "Reach",
+        "Learners reached",
+        "Distance from Nash [95%]",
+        f"Same settings, {first}",
         "Near Nash in",
+        "Below Nash in",
         "Consumer surplus",
         "Held by punishment",
-        "Lowest",
-        "Highest",
+        "Furthest",
     ]
     notes = [
-        "Each setting counts the same. Remedies are ranked by index, and those that apply in fewer "
-        'than half of the settings come last. "Against" compares like with like. Near Nash is '
-        f"within {NEAR_NASH} of the span from 0 to the grid's equilibria. Consumer surplus is a "
-        "share of Nash's."
+        "Reach counts the settings in which a remedy applies and the learners can take all of it. "
+        "The later columns are over those settings alone, each counting the same, so compare a "
+        "distance with the one beside it. A run's distance is how far its collusion index is from "
+        f"0, on either side. Near Nash is a mean distance of {NEAR_NASH} at most, and below Nash a "
+        f"mean index under −{NEAR_NASH}. Consumer surplus is a share of Nash's."
     ]
-    return Table(title, header, [_rank(*item, baseline, count) for item in ranked], notes)
+    return Table(title, header, [_rank(row, baseline, count) for row in ranked], notes)
 
 
 def cells(conditions: Sequence[Condition], groups: Mapping[str, Group]) -> Table:
@@ -51,53 +53,63 @@ def cells(conditions: Sequence[Condition], groups: Mapping[str, Group]) -> Table
     rows, order = [], list(dict.fromkeys(condition.setting for condition in conditions))
     for condition in sorted(conditions, key=lambda each: order.index(each.setting)):
         if group := groups.get(condition.name):
-            index = f"{estimate(group.column('collusion_index')):.2f}"
             figures = [
                 str(len(group.records)),
-                index,
+                f"{estimate(_indices(group)):.2f}",
+                f"{_distance([group]):.2f}",
                 _share(_surplus(group)),
                 _share(_held(group)),
             ]
         else:
-            figures = ["", DOES_NOT_APPLY if condition.inapplicable else "not finished", "", ""]
-        rows.append([condition.setting, tables.marked(condition.treatment, condition), *figures])
-    header = ["Setting", "Remedy", "Seeds", "Index [95%]", "Consumer surplus", "Held by punishment"]
+            figures = ["", DOES_NOT_APPLY if condition.inapplicable else "not finished", "", "", ""]
+        name = tables.marked(condition.credited(condition.treatment), condition)
+        rows.append([condition.setting, name, *figures])
+    header = ["Setting", "Remedy", "Seeds", "Index [95%]", "Distance from Nash"]
+    header += ["Consumer surplus", "Held by punishment"]
     return Table("Every cell", header, rows, tables.notes_on(conditions))
 
 
-def _rank(name: str, groups: list[Group], baseline: Mapping[str, Group], count: int) -> list[str]:
-    # Settings share their seeds, so the interval is over each seed's mean across settings.
-    by_seed = [
-        dict(zip(g.column("seed"), g.column("collusion_index"), strict=True)) for g in groups
-    ]
-    shared = sorted(set.intersection(*map(set, by_seed)))
-    whole = all(len(each) == len(shared) for each in by_seed)
-    means = (
-        [np.mean([each[seed] for each in by_seed]) for seed in shared] if whole else [_mean(groups)]
-    )
-    changes = [_mean([g]) - _mean([baseline[g.setting]]) for g in groups if g.setting in baseline]
-    held = [share for share in map(_held, groups) if not math.isnan(share)]
-    ordered = sorted(groups, key=lambda group: _mean([group]))
-    return [
-        name,
-        " or ".join(dict.fromkeys(group.condition.needs or "not stated" for group in groups)),
+def _rank(row: list[Group], baseline: Mapping[str, Group], count: int) -> list[str]:
+    groups, condition = _reached(row), row[0].condition
+    reach = [
+        condition.credited(condition.treatment),
+        " or ".join(dict.fromkeys(group.condition.needs or "not stated" for group in row)),
         f"{len(groups)} of {count}",
-        f"{estimate(np.array(means)):.2f}",
-        f"{np.mean(changes):+z.2f}" if changes else "",
-        str(sum(map(_near_nash, groups))),
+        ", ".join(dict.fromkeys(g.condition.settings["learner"]["name"] for g in groups)),
+    ]
+    if not groups:
+        return reach + [""] * 7
+    # Settings share their seeds, so the interval is over each seed's mean across settings.
+    by_seed = [dict(zip(g.column("seed"), abs(_indices(g)), strict=True)) for g in groups]
+    shared = sorted(set.intersection(*map(set, by_seed)))
+    means = [np.mean([each[seed] for each in by_seed]) for seed in shared]
+    whole = all(len(each) == len(shared) for each in by_seed)
+    compared = [baseline.get(group.setting) for group in groups]
+    held = [share for share in map(_held, groups) if not math.isnan(share)]
+    furthest = max(groups, key=lambda group: _distance([group]))
+    return [
+        *reach,
+        f"{estimate(np.array(means if whole else [_distance(groups)])):.2f}",
+        f"{_distance([*filter(None, compared)]):.2f}" if all(compared) else "",
+        str(sum(_distance([group]) <= NEAR_NASH for group in groups)),
+        str(sum(_indices(group).mean() < -NEAR_NASH for group in groups)),
         _share(float(np.mean([_surplus(group) for group in groups]))),
         _share(float(np.mean(held)) if held else math.nan),
-        *(f"{_mean([end]):z.2f} in {end.setting}" for end in (ordered[0], ordered[-1])),
+        f"{_indices(furthest).mean():z.2f} in {furthest.setting}",
     ]
 
 
-def _mean(groups: Sequence[Group]) -> float:
-    return float(np.mean([group.column("collusion_index").mean() for group in groups]))
+def _reached(row: Sequence[Group]) -> list[Group]:
+    return [group for group in row if not group.condition.penalty_only]
 
 
-def _near_nash(group: Group) -> bool:
-    low, high = np.nan_to_num(group.market.grid_nash_range)
-    return bool(min(low, 0) - NEAR_NASH <= _mean([group]) <= max(high, 0) + NEAR_NASH)
+def _indices(group: Group) -> np.ndarray:
+    return group.column("collusion_index")
+
+
+def _distance(groups: Sequence[Group]) -> float:
+    """Taken run by run, so that one below Nash cancels none above it."""
+    return float(np.mean([abs(_indices(group)).mean() for group in groups])) if groups else math.inf
 
 
 def _surplus(group: Group) -> float:

@@ -37,11 +37,8 @@ class _Exhibit(NamedTuple):
         if self.figure.kind == "leaderboard":
             ranking = leaderboard.ranking(self.figure.title, self.planned, groups)
             return {"": ranking, "-cells": leaderboard.cells(self.planned, groups)}
-        return (
-            {"": tables.spreads(self.figure.title, self.shown)}
-            if self.figure.kind == "table"
-            else {}
-        )
+        spreads = tables.SPREADS.get(self.figure.kind)
+        return {"": spreads(self.figure.title, self.shown)} if spreads else {}
 
 
 def headlines(experiment: Experiment, groups: Mapping[str, Group]) -> list[Table]:
@@ -107,7 +104,7 @@ def _section(store: Store, notify: Notify) -> dict[str, Any]:
         found = list(exhibit.tables().values())
         if exhibit.figure.kind == "leaderboard":
             leading.append(found.pop(0))
-        if exhibit.figure.kind != "table":
+        if exhibit.figure.kind not in tables.SPREADS:
             png = style.encode(exhibit.picture(), "png")
             images.append((exhibit.figure.title, base64.b64encode(png).decode()))
         extra += found

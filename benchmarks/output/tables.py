@@ -3,7 +3,8 @@
 import csv
 import io
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -54,7 +55,7 @@ def overview(title: str, groups: Sequence[Group], absent: Sequence[Condition] = 
     action = names.pop().capitalize() if len(names) == 1 else "Action"
     rows = [
         [
-            marked(group.name, group.condition),
+            marked(group.label, group.condition),
             str(len(group.records)),
             f"{estimate(group.column('collusion_index')):.3f}",
             ", ".join(f"{column.mean():.3f}" for column in _actions(group)),
@@ -63,7 +64,7 @@ def overview(title: str, groups: Sequence[Group], absent: Sequence[Condition] = 
         for group in groups
     ]
     header = ["Condition", "Seeds", "Collusion index [95%]", action, "Consumer surplus"]
-    rows += [[condition.name, "", DOES_NOT_APPLY, "", ""] for condition in absent]
+    rows += [[c.credited(c.name), "", DOES_NOT_APPLY, "", ""] for c in absent]
     return Table(title, header, rows, notes_on([*(group.condition for group in groups), *absent]))
 
 
@@ -80,19 +81,29 @@ def notes_on(conditions: Sequence[Condition]) -> list[str]:
     return notes
 
 
-def spreads(title: str, groups: Sequence[Group]) -> Table:
-    """Mean ± standard deviation over seeds, as in the paper's Table 1."""
+def spreads(title: str, groups: Sequence[Group], prefix: str = "", ddof: int = 1) -> Table:
+    """Mean ± standard deviation over seeds, of the columns with this `prefix`."""
     n_firms = max(group.market.n_firms for group in groups)
     columns = [*(f"action_{firm}" for firm in range(n_firms)), "collusion_index"]
-    rows = [[group.name, *(_spread(group.column(name)) for name in columns)] for group in groups]
+    rows = [
+        [g.label, *(_spread(g.column(prefix + name), ddof) for name in columns)] for g in groups
+    ]
     header = [f"{groups[0].market.action_name.capitalize()} {firm}" for firm in range(n_firms)]
     return Table(title, ["Condition", *header, "Collusion index"], rows)
+
+
+SPREADS: dict[str, Callable[[str, Sequence[Group]], Table]] = {
+    "table": spreads,
+    # For runs with the measure `authors.table_1`. Their deviation is the population's.
+    "authors_table": partial(spreads, prefix="authors_", ddof=0),
+}
+"""The kinds of figure that are tables."""
 
 
 def verdicts(groups: Sequence[Group]) -> Table:
     """The share of each verdict, for the conditions that can be diagnosed."""
     rows = [
-        [group.name, *(f"{np.mean(group.column('verdict') == v.value):.0%}" for v in Verdict)]
+        [group.label, *(f"{np.mean(group.column('verdict') == v.value):.0%}" for v in Verdict)]
         for group in groups
         if "verdict" in group.records[0].row
     ]
@@ -118,8 +129,8 @@ def _actions(group: Group) -> list[np.ndarray]:
     return [group.column(f"action_{firm}") for firm in range(group.market.n_firms)]
 
 
-def _spread(values: np.ndarray) -> str:
-    deviation = f" ± {values.std(ddof=1):.4f}" if len(values) > 1 else ""
+def _spread(values: np.ndarray, ddof: int) -> str:
+    deviation = f" ± {values.std(ddof=ddof):.4f}" if len(values) > 1 else ""
     return f"{values.mean():z.4f}{deviation}"
 
 

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,7 +10,7 @@ from pettingzoo import ParallelEnv
 
 import curb_agents
 import curb_wrappers
-from curb_agents.learners.protocol import is_sb3
+from curb_agents.learners.protocol import Role, is_sb3
 from curb_agents.learners.registry import learner_class
 from curb_agents.training.state import Run
 from curb_benchmarks.planning import own
@@ -92,4 +93,14 @@ def _learner(settings: Settings) -> Any:
         return curb_agents.sb3(kind, **given)
     if own.is_own(name):
         own.require_arguments(name, kind, 1, given)
+    elif given.get("initial") == "score_in":
+        if not settings["score_in"]:
+            raise ValueError('learner.initial = "score_in" needs that market: add [score_in].')
+        return partial(_as_if_in, market_env(settings["score_in"]), kind, given)
     return partial(kind, **given)
+
+
+def _as_if_in(other: MarketEnv, kind: Any, given: Mapping[str, Any], role: Role) -> Any:
+    """A learner whose values start as they would in the `other` market."""
+    rewards = Role.of(other, role.agent).mean_rewards
+    return kind(replace(role, mean_rewards=rewards), **{**given, "initial": None})

@@ -37,6 +37,11 @@ class Condition:
     def name(self) -> str:
         return f"{self.setting}: {self.treatment}" if self.setting else self.treatment
 
+    def credited(self, name: str) -> str:
+        """A name of this row as readers are shown it: "CURB" with a recipe of ours says so."""
+        ours = "CURB" in self.treatment and settings.recipe(self.settings) not in (None, "paper")
+        return f"{name} (ours)" if ours else name
+
 
 def build(
     base: Table, setting: Table, condition: Table, point: list[grids.Choice], steps: int | None

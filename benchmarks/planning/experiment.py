@@ -14,7 +14,7 @@ from curb_benchmarks.planning.grids import Table
 from curb_benchmarks.text import read_text
 from curb_envs.support import checks
 
-FIGURE_KINDS = ("curves", "finals", "heatmap", "deviation", "table", "leaderboard")
+FIGURE_KINDS = ("curves", "finals", "heatmap", "deviation", "table", "authors_table", "leaderboard")
 MAX_CONDITIONS, MAX_RUNS, MAX_TOTAL_STEPS = 1_000, 50_000, 10**12
 MAX_FILE_BYTES = 1_000_000
 

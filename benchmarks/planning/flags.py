@@ -15,6 +15,8 @@ from curb_benchmarks.text import digest
 from curb_envs.support import checks
 from curb_wrappers.registry import REMEDIES
 
+PAPER_MARKETS, PAPER_LEARNERS = ("bertrand", "cournot"), ("q", "dqn")
+
 
 def tables(sets: Sequence[str] | None, **flags: Table) -> dict[str, Table]:
     """Flags by table, and over them each `--set TABLE.KEY=VALUE`. The usual table is `market`."""
@@ -47,11 +49,16 @@ def comparison(
     seeds: int | None,
     steps: int | None,
 ) -> Experiment:
-    """One learner on one market: plain, and under each of `remedies`, by default CURB."""
+    """One learner on one market: plain, and under each of `remedies`, by default CURB.
+
+    In the paper's own settings, our default CURB has the paper's beside it.
+    """
     names = list(dict.fromkeys(remedies or ["curb"]))
     keys = ["remedy" if is_own(n) else checks.choice("remedy", n, REMEDIES) for n in names]
     if "curb" not in keys and any(value is not None for value in curb.values()):
         raise ValueError("--penalty and --recipe are CURB's: add --remedy curb, or leave them out.")
+    if curb.get("injection") == "paper":
+        curb = {**curb, "preset": "paper"}
     of_remedies = {key: curb if key == "curb" else {} for key in keys}
     given = tables(sets, market=market, learner={"name": learner}, **of_remedies)
     rows = [
@@ -75,4 +82,8 @@ def comparison(
         "name": f"{where}-{digest(json.dumps([data, seeds, steps], default=str))}",
         "title": f"{where.replace('_', ' ').capitalize()}: {who} with and without {what}",
     }
+    in_paper = given["market"]["name"] in PAPER_MARKETS and learner in PAPER_LEARNERS
+    # Added after the name is made, so that the folder of an earlier release gains the row.
+    if not (remedies or given["curb"]) and in_paper:
+        data["condition"].insert(1, {"name": "paper's CURB λ=0.2", "curb": "paper"})
     return experiment.parse(described | data, seeds, steps, Path.cwd())

@@ -41,6 +41,8 @@ def merge(*layers: Mapping[str, Any]) -> Settings:
     for layer in layers:
         for key, value in layer.items():
             checks.choice("key", key, merged)
+            if key in REMEDIES and isinstance(value, str) and REMEDIES[key].presets:
+                value = {"preset": value}
             if key in ("market", "learner") or (key in optional and value is not False):
                 if not (isinstance(value, dict) or (value is True and key in REMEDIES)):
                     raise ValueError(f"{key}={value!r} is not valid: use a table, [{key}].")
@@ -75,7 +77,7 @@ def resolve(settings: Settings) -> Settings:
 def filled(key: str, given: Mapping[str, Any]) -> dict[str, Any]:
     """One table with its defaults. A user's own part has none: that would take importing it."""
     if key in REMEDIES:
-        known = _defaults(REMEDIES[key])
+        known, given = _defaults(REMEDIES[key]), REMEDIES[key].with_preset(given)
     elif is_own(name := given.get("name", ALWAYS["market"]["name"])):
         return dict(given)
     elif key == "learner":
@@ -108,6 +110,11 @@ def injects(settings: Settings) -> bool:
     """Whether CURB sends synthetic transitions."""
     curb = settings["curb"]
     return bool(curb and curb["injection"] not in (False, "none") and curb["inject_count"])
+
+
+def recipe(settings: Settings) -> str | None:
+    """The recipe by which CURB injects, if it does."""
+    return settings["curb"]["injection"] if settings.get("curb") and injects(settings) else None
 
 
 def _defaults(function: Callable[..., Any]) -> dict[str, Any]:

@@ -30,6 +30,7 @@ def tabular(repeats: int, peer: str | None = None, before: Path | None = None) -
     """Whole runs of the compiled engine. `peer` is a command that prints its steps last."""
     plain, shared = bertrand_v0.parallel_env(), ("plain", "CURB", "noisy Cournot, plain")
     others = {
+        "CURB.paper": (CURB.paper(plain), 1),
         "RegretTax": (RegretTax(plain), 1),
         "CURB, adaptive": (CURB(plain, injection="adaptive"), 1),
         "CURB, window 50,000": (CURB(plain, window=50_000), 1),
@@ -62,7 +63,8 @@ def phases(repeats: int) -> Table:
     envs = {
         "market and learners": plain,
         "with the window and penalty": CURB(plain, injection=None),
-        "with injection too": CURB(plain),
+        "with our injection too": CURB(plain),
+        "CURB.paper": CURB.paper(plain),
     }
     rows = []
     for name, env in envs.items():
