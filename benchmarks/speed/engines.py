@@ -30,7 +30,10 @@ def tabular(repeats: int, peer: str | None = None, before: Path | None = None) -
     """Whole runs of the compiled engine. `peer` is a command that prints its steps last."""
     plain, shared = bertrand_v0.parallel_env(), ("plain", "CURB", "noisy Cournot, plain")
     others = {
-        "CURB.paper": (CURB.paper(plain), 1),
+        "CURB.paper, λ = 0.5": (CURB.paper(plain, 0.5), 1),
+        # Near the threshold, play takes longer to settle under either recipe.
+        "CURB, λ = 0.2": (CURB(plain, 0.2), 1),
+        "CURB.paper, λ = 0.2": (CURB.paper(plain), 1),
         "RegretTax": (RegretTax(plain), 1),
         "CURB, adaptive": (CURB(plain, injection="adaptive"), 1),
         "CURB, window 50,000": (CURB(plain, window=50_000), 1),
