@@ -1,4 +1,4 @@
-"""A DQN in one file against a Q-learner, under CURB or (as second argument) the `tax`.
+"""A DQN in one file against a Q-learner, under CURB: ours, or as second argument `paper` or `tax`.
 
 All that CURB asks of such a loop is the two lines that call `injected_in`.
 """
@@ -15,7 +15,8 @@ from torch import nn
 from curb_agents import QLearner, injected_in
 
 steps = int(sys.argv[1]) if len(sys.argv) > 1 else 50_000
-remedy = {"curb": False, "regret_tax": True} if sys.argv[2:] == ["tax"] else {}
+REMEDIES = {"paper": {"curb": "paper"}, "tax": {"curb": False, "regret_tax": True}}
+remedy = REMEDIES[sys.argv[2]] if len(sys.argv) > 2 else {}
 DISCOUNT, BATCH, TRAIN_EVERY, TARGET_EVERY = 0.95, 32, 4, 400
 torch.manual_seed(0)
 rng = np.random.default_rng(0)

@@ -14,7 +14,9 @@ from curb_benchmarks.planning.conditions import Condition
 
 def curves(title: str, groups: Sequence[Group]) -> Figure:
     """The collusion index through training, beside the final values."""
-    figure = Figure(figsize=(7.2, 3.4 + 0.2 * (len(groups) // 3)))
+    names = [style.label(group.label, 38) for group in groups]
+    n_columns = 3 if max(map(len, names)) <= 28 else 2
+    figure = Figure(figsize=(7.2, 3.4 + 0.2 * (len(groups) // n_columns)))
     left, right = figure.subplots(1, 2, sharey=True, width_ratios=[3, 1])
     lines = []
     for place, (group, look) in enumerate(zip(groups, style.line_styles(), strict=False)):
@@ -30,8 +32,7 @@ def curves(title: str, groups: Sequence[Group]) -> Figure:
     style.mark_benchmarks(right)
     left.set(xlabel="steps (millions)", ylabel="collusion index", xlim=(0, None))
     right.set(xlabel="final, each seed", xticks=[])
-    names = [style.label(group.label, 38) for group in groups]
-    figure.legend(lines, names, loc="outside lower center", ncols=min(len(groups), 3))
+    figure.legend(lines, names, loc="outside lower center", ncols=min(len(groups), n_columns))
     figure.suptitle(style.heading(title))
     return figure
 
@@ -64,11 +65,11 @@ def heatmap(title: str, groups: Sequence[Group], planned: Sequence[Condition] = 
         means[places[group.name]] = group.column("collusion_index").mean()
     figure = Figure(figsize=(min(3.6 + 0.7 * len(columns), 100), min(2 + 0.28 * len(rows), 200)))
     axes = figure.subplots()
-    image = axes.imshow(means, cmap="cividis", vmin=0, vmax=1, aspect="auto")
+    image = axes.imshow(abs(means), cmap="cividis", vmin=0, vmax=1, aspect="auto")
     for condition in planned:
         mean = means[places[condition.name]]
         text = "" if np.isnan(mean) else tables.marked(f"{mean:z.2f}", condition)
-        colour = "white" if mean <= 0.55 else "black"
+        colour = "white" if abs(mean) <= 0.55 else "black"
         text, colour = ("n/a", style.GREY) if condition.inapplicable else (text, colour)
         axes.text(*places[condition.name][::-1], text, ha="center", va="center", color=colour)
     keys = {
@@ -83,7 +84,7 @@ def heatmap(title: str, groups: Sequence[Group], planned: Sequence[Condition] = 
     shown = {c.treatment: c.credited(c.treatment) for c in planned if c.settings}
     names = [style.label(shown.get(name, name), 24) for name in columns]
     axes.set_xticks(range(len(columns)), names, rotation=30, ha="right")
-    bar = figure.colorbar(image, label="mean final collusion index")
+    bar = figure.colorbar(image, label="distance of the mean final collusion index from Nash")
     bar.set_ticks([0, 0.5, 1], labels=["0 Nash", "0.5", "1 monopoly"])
     figure.suptitle(style.heading(title))
     return figure

@@ -56,9 +56,7 @@ class Passage:
             for raw, seen in known:
                 if np.array_equal(raw, observation):
                     return seen
-            made_up = shown(observation) if exact else None
-            # A wrapper that remembers what it was given now shows the real state otherwise.
-            if not (exact and alike(shown(bare.next_observation), mapped)):
+            if not exact:
                 raise refusal(
                     "changes observations in a way that cannot be applied to the first or next "
                     "state that injection='paper', 'literal' or your own recipe makes up",
@@ -66,10 +64,10 @@ class Passage:
                     "a longer memory in place of a frame stack; use DummyVecEnv in place of "
                     "SubprocVecEnv; pass TorchRL's env to with_injected",
                 )
-            return made_up
+            return shown(observation)
 
         mapped = shown(bare.next_observation)
-        exact = not self._hidden and alike(mapped, real.next_observation)
+        exact = not (self._hidden or through.delayed) and alike(mapped, real.next_observation)
         known = [(bare.next_observation, mapped if exact else real.next_observation), self._origin]
         carried = []
         for each in synthetic:

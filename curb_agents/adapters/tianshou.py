@@ -163,7 +163,7 @@ class _Injecting(ReplayBufferManager):
             self._envs.set_env_attr("held", [], index)
             (bare,) = self._envs.get_env_attr("latest", index)
             real = outcome(step.act, step.rew, step.obs_next)
-            env = getattr(self._envs.workers[index], "env", None)
+            env = getattr(getattr(self._envs, "venv", self._envs).workers[index], "env", None)
         if not found:
             return []
         if index not in self._passages:

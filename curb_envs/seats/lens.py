@@ -6,7 +6,7 @@ from typing import Any
 import gymnasium
 import numpy as np
 from gymnasium.spaces import Discrete
-from gymnasium.wrappers import NormalizeObservation, NormalizeReward, StickyAction
+from gymnasium.wrappers import DelayObservation, NormalizeObservation, NormalizeReward, StickyAction
 
 OBSERVATIONS = (gymnasium.ObservationWrapper,)
 REWARDS = (gymnasium.RewardWrapper, NormalizeReward)
@@ -32,6 +32,11 @@ class Lens:
             elif isinstance(env, OBSERVATIONS + REWARDS + ACTIONS):
                 self.wrappers.insert(0, _detached(env))
             env = env.env
+
+    @property
+    def delayed(self) -> bool:
+        """Whether `observation` gives back an earlier observation than the one that it is given."""
+        return any(isinstance(each, DelayObservation) and each.delay for each in self.wrappers)
 
     def observation(self, observation: Any) -> Any:
         """An observation of the bare environment, as it comes out."""

@@ -28,6 +28,16 @@ def test_run_with_flags(curb, tmp_path):
     assert "Trained 0 runs" in curb(f"{line} --set n_actions=5")
 
 
+@pytest.mark.parametrize(("flags", "penalty"), [("", 0.2), ("--penalty 0.1", 0.1)])
+def test_run_with_the_papers_curb(curb, tmp_path, flags, penalty):
+    assert "(ours)" not in curb(f"run --recipe paper {flags} --seeds 1 --steps 200")
+    found = json.loads(next(tmp_path.rglob("curb*/seed-0/run_config.json")).read_text())["curb"]
+    assert (found["penalty"], found["injection"], found["penalty_units"]) == (
+        penalty,
+        *["paper"] * 2,
+    )
+
+
 def test_the_seven_experiments_their_claims_and_their_diagnosis(curb, tmp_path):
     curb("reproduce --seeds 2 --steps 200 --out all")
     for name in catalog.PAPER:
@@ -40,7 +50,10 @@ def test_the_seven_experiments_their_claims_and_their_diagnosis(curb, tmp_path):
         )
     platform = pd.read_csv(tmp_path / "all/platform/summary.csv")
     assert platform.collusion_index.equals(platform.cycle_collusion_index)
-    assert len(pd.read_csv(tmp_path / "all/platform/table-1.table.csv")) == 7
+    assert len(pd.read_csv(tmp_path / "all/platform/table-1.table.csv")) == 12
+    theirs = pd.read_csv(tmp_path / "all/platform/table-1-authors.table.csv", index_col=0)
+    pdp = platform[platform.condition == "PDP"].authors_action_1.to_numpy()
+    assert theirs["Price 1"]["PDP"] == f"{pdp.mean():.4f} ± {abs(pdp[0] - pdp[1]) / 2:.4f}"
 
     listed = (catalog.CLAIMS / "paper.toml").read_text("utf-8")
     rows = [

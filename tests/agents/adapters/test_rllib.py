@@ -9,6 +9,7 @@ pytest.importorskip("ray.rllib", reason="RLlib is not installed: run make test-r
 
 import ray
 from ray.rllib.algorithms.dqn import DQNConfig
+from ray.rllib.connectors.env_to_module import FlattenObservations
 from ray.rllib.env.wrappers.pettingzoo_env import ParallelPettingZooEnv
 from ray.tune import register_env
 
@@ -78,6 +79,40 @@ def test_from_another_process_into_a_prioritised_buffer(rewards):
     for episode in synthetic:
         assert list(episode.agent_episodes) == ["firm_1"]
         assert episode.agent_episodes["firm_1"].get_rewards(0) == rewards[1, 13, 0]
+
+
+@pytest.mark.parametrize("observation", ["scaled", "index"])
+def test_the_papers_states_as_the_connector_shows_them(papers_rows, observation):
+    def make(_):
+        market = bertrand_v0.parallel_env(observation=observation, max_cycles=20)
+        return ParallelPettingZooEnv(InjectedInfos(CURB.paper(market, inject_every=10)))
+
+    config = (
+        DQNConfig()
+        .environment("paper")
+        .multi_agent(policies={"firm_0", "firm_1"}, policy_mapping_fn=lambda a, *_, **__: a)
+        .env_runners(env_to_module_connector=lambda *_, **__: FlattenObservations(multi_agent=True))
+        .training(replay_buffer_config=injecting_buffer())
+        .reporting(min_sample_timesteps_per_iteration=20, min_time_s_per_iteration=0)
+    )
+    with local_ray(num_cpus=1):
+        register_env("paper", make)
+        algorithm = config.build_algo()
+        algorithm.train()
+        rows = [each.agent_episodes["firm_0"] for each in split(algorithm.local_replay_buffer)[1]]
+        algorithm.stop()
+
+    def one_hot(scaled):
+        return np.arange(225) == (15 * scaled).astype(int) @ [15, 1]
+
+    assert len(rows) == 10
+    papers_rows(
+        [row.get_observations(0) for row in rows],
+        [row.get_actions(0) for row in rows],
+        [row.get_rewards(0) for row in rows],
+        [row.get_observations(1) for row in rows],
+        one_hot if observation == "index" else np.asarray,
+    )
 
 
 def test_the_released_arguments():

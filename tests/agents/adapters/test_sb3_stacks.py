@@ -23,6 +23,7 @@ from stable_baselines3.common.vec_env import (
 
 from curb_agents import Frozen, InjectionCallback, QLearner, diagnose, sb3, train
 from curb_envs import bertrand_v0
+from curb_wrappers import CURB
 
 PLAIN, SEAT = "curb_envs:curb/Bertrand-v0", "curb_agents:curb/BertrandCURB-v0"
 SMALL = {"buffer_size": 500, "policy_kwargs": {"net_arch": [16]}}
@@ -92,6 +93,45 @@ def test_a_next_state_passes_through_wrappers_or_is_refused():
     )
     with pytest.raises(ValueError, match="next state"):
         filled(wrappers.FrameStackObservation(seat(injection="literal"), 2))
+
+
+def columns(buffer):
+    tables = buffer.observations, buffer.actions, buffer.rewards, buffer.next_observations
+    return [table[[*range(10, 15), *range(25, 30)]] for table in tables]
+
+
+@pytest.mark.parametrize(
+    ("wrap", "shown"),
+    [
+        (lambda env: env, lambda state: state),
+        (rescaled, lambda state: 10 + 10 * state),
+        (lambda env: VecNormalize(DummyVecEnv([lambda: rescaled(env)])), lambda s: 10 + 10 * s),
+    ],
+)
+def test_the_papers_states_pass_through_wrappers(papers_rows, wrap, shown):
+    papers_rows(*columns(filled(wrap(seat(preset="paper")))), shown)
+
+
+def test_the_papers_states_reach_a_bridged_model(papers_rows):
+    env, model = CURB.paper(SCALED(), inject_every=10), sb3(DQN, learning_starts=99, **SMALL)
+    papers_rows(*columns(train(env, model, 20).learners["firm_0"].model.replay_buffer))
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        partial(wrappers.FrameStackObservation, stack_size=3),
+        lambda env: VecFrameStack(DummyVecEnv([lambda: env]), 2),
+        lambda env: Remote([lambda: rescaled(env)]),
+        # At fixed prices it seems to change nothing.
+        lambda env: wrappers.DelayObservation(
+            wrappers.TransformAction(env, lambda action: 1, None), delay=2
+        ),
+    ],
+)
+def test_the_papers_states_are_refused_where_wrappers_cannot_show_them(wrap):
+    with pytest.raises(ValueError, match="injection='paper'"):
+        filled(wrap(seat(preset="paper")), steps=10)
 
 
 def test_rewards_and_actions_pass_through_wrappers():

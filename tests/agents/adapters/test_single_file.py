@@ -15,3 +15,8 @@ def test_under_the_tax(example, rewards):
     paid = [rewards[(*(row[3] * 15).astype(int), 0)] for row in rows]
     assert len(rows) == 100
     assert not np.allclose([row[2] for row in rows], paid)
+
+
+def test_under_the_papers_curb(example, papers_rows):
+    rows = list(example("single_file_dqn", 200, "paper")["buffer"])
+    papers_rows(*list(zip(*rows[100:105], *rows[205:210], strict=True))[:4])

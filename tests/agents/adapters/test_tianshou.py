@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from tianshou.algorithm.modelfree.dqn import DiscreteQLearningPolicy
 from tianshou.data import Collector, VectorReplayBuffer
-from tianshou.env import DummyVectorEnv
+from tianshou.env import DummyVectorEnv, VectorEnvNormObs
 from tianshou.utils.net.common import Net
 
 from curb_agents.adapters.tianshou import (
@@ -32,8 +32,8 @@ def game(**curb):
     return CURB(market, inject_every=10, **curb)
 
 
-def seat():
-    name, curb = "curb_agents:curb/BertrandCURB-v1", {"inject_every": 10}
+def seat(**curb):
+    name, curb = "curb_agents:curb/BertrandCURB-v1", {"inject_every": 10, **curb}
     return gymnasium.make(name, observation="scaled", max_cycles=20, curb=curb)
 
 
@@ -86,6 +86,24 @@ def test_a_wrapped_seat(rewards):
     rows = buffer[:]
     assert len(rows) == 120
     assert rows.rew[rows.info.synthetic].tolist() == [2 * rewards[1, 13, 0]] * 40
+
+
+def test_the_papers_states_from_a_game(papers_rows):
+    envs = FirmsVectorEnv([lambda: game(injection="paper")])
+    buffer = InjectingBuffer(400, envs)
+    collector(envs, buffer).collect(n_step=40, random=True)
+    rows = buffer[:][buffer[:].info.synthetic & (buffer[:].obs.agent_id == "firm_0")]
+    assert len(rows) == 10
+    papers_rows(rows.obs.obs, rows.act, rows.rew[:, 0], rows.obs_next.obs)
+
+
+def test_the_papers_states_from_a_seat_are_normalised_like_real_ones(papers_rows):
+    envs = VectorEnvNormObs(DummyVectorEnv([lambda: seat(preset="paper")]))
+    buffer = InjectingBuffer(400, envs)
+    collector(envs, buffer).collect(n_step=10, random=True)
+    rows = buffer[:][10:]
+    assert len(rows) == 5
+    papers_rows(rows.obs, rows.act, rows.rew, rows.obs_next, envs.get_obs_rms().norm)
 
 
 def test_a_stock_buffer_collects_from_a_seat_and_is_told_by_a_game():

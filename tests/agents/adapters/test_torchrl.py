@@ -1,7 +1,15 @@
 import numpy as np
 import pytest
 import torch
-from torchrl.envs import ObservationNorm, PettingZooWrapper, RewardScaling, TransformedEnv
+from torchrl.envs import (
+    CatFrames,
+    Compose,
+    ObservationNorm,
+    PettingZooWrapper,
+    RewardScaling,
+    StepCounter,
+    TransformedEnv,
+)
 
 from curb_agents.adapters.torchrl import InjectedInfos, with_injected
 from curb_envs import bertrand_v0
@@ -59,3 +67,23 @@ def test_transforms_are_followed_or_refused():
         with_injected(TransformedEnv(env, RewardScaling(0, 2, in_keys=[REWARD])).rollout(5))
     with pytest.raises(ValueError, match="InjectedInfos"):
         with_injected(PettingZooWrapper(game()).rollout(2))
+
+
+def synthetic_columns(rows):
+    rows = rows[rows["firm", "synthetic"][:, 0, 0]]
+    keys = SEEN, ("firm", "action"), ("next", *REWARD), ("next", *SEEN)
+    return [rows[key][:, 0].numpy() for key in keys]
+
+
+def test_the_papers_states_pass_through_transforms_that_are_handed_over(papers_rows):
+    def bare():
+        return PettingZooWrapper(InjectedInfos(game(injection="paper")), seed=0)
+
+    papers_rows(*synthetic_columns(with_injected(bare().rollout(10))))
+    env = TransformedEnv(bare(), Compose(StepCounter(), ObservationNorm(10, 2, in_keys=[SEEN])))
+    papers_rows(*synthetic_columns(with_injected(env.rollout(10), env)), lambda s: 10 + 2 * s)
+    with pytest.raises(ValueError, match="pass TorchRL's env"):
+        with_injected(env.rollout(10))
+    stacked = TransformedEnv(bare(), CatFrames(2, dim=-1, in_keys=[SEEN], reset_key="_reset"))
+    with pytest.raises(ValueError, match="injection='paper'"):
+        with_injected(stacked.rollout(10), stacked)

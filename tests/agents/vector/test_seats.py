@@ -51,6 +51,9 @@ def test_every_market_and_rival(twins, alike, name, rivals):
     [
         {"curb": {"injection": "literal", "inject_every": 1}, "shock": 0.1, "max_cycles": 1},
         {"curb": {"injection": "observed", "inject_every": 2}, "memory": 2},
+        {"curb": {"preset": "paper", "inject_every": 2}, "shock": 0.1, "rivals": QUICK},
+        {"curb": {"preset": "paper", "inject_every": 2}, "memory": 2, "continuous": True},
+        {"curb": {"preset": "paper", "inject_every": 3}, "observation": "scaled"},
         {"curb": {"injection": "adaptive", "inject_every": 2}, "memory": 2, "rivals": QUICK},
         {"curb": {"injection": "median", "inject_every": 2, "criterion": "path"}, "memory": 0},
         {"observation": "scaled", "memory": 2, "continuous": True, "max_cycles": None},

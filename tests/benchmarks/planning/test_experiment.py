@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 
 from curb_benchmarks import catalog
+from curb_benchmarks.analysis import claims
 from curb_benchmarks.planning import experiment
 from curb_benchmarks.text import file_name
 
@@ -105,20 +106,26 @@ def test_a_shorter_run_keeps_its_schedule_in_proportion(tmp_path):
     assert (condition.settings["steps"], condition.settings["curb"]["start"]) == (100, 50)
 
 
-def test_the_papers_experiments_have_its_sizes():
+def test_the_papers_claims_are_judged_on_the_authors_curb_and_sizes():
     sizes = {}
     for name in catalog.PAPER:
         loaded = experiment.load_built_in(name)
-        (steps,) = {condition.settings["steps"] for condition in loaded.conditions}
-        sizes[name] = len(loaded.conditions), len(loaded.seeds), round(steps / 10**6, 5)
+        judged = {
+            c[key] for c in claims.listed_claims()[name] for key in c.keys() & {"of", "minus"}
+        }
+        rows = [condition for condition in loaded.conditions if condition.name in judged]
+        assert len(rows) == len(judged)
+        for curb in filter(None, (row.settings["curb"] for row in rows)):
+            assert curb["penalty_units"] == "paper" and curb["injection"] in ("paper", False)
+        (sizes[name],) = {(len(loaded.seeds_of(r)), r.settings["steps"] / 10**6) for r in rows}
     assert sizes == {
-        "bertrand": (10, 20, 3),
-        "bertrand3": (3, 20, 20),
-        "cournot": (5 + 1, 20, 3),
-        "platform": (5 + 2, 20, 3),
-        "divergence": (10, 20, 3),
-        "forced-defection": (2, 20, 3),
-        "dqn": (4, 20, 1),
+        "bertrand": (20, 3),
+        "bertrand3": (20, 20),
+        "cournot": (20, 3),
+        "platform": (20, 3),
+        "divergence": (20, 3),
+        "forced-defection": (20, 3),
+        "dqn": (10, 2),
     }
 
 

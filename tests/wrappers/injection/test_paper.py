@@ -1,0 +1,190 @@
+"""The recipe of the paper's authors, their units of λ, and recipes that name a source state."""
+
+from collections import Counter
+from functools import partial
+
+import numpy as np
+import pytest
+import supersuit
+from scipy.stats import chisquare
+
+from curb_agents import DQNLearner, QLearner, train, train_many
+from curb_envs import (
+    bertrand_v0,
+    cournot_v0,
+    homogeneous_v0,
+    noisy_cournot_v0,
+    platform_v0,
+    sequential_v0,
+)
+from curb_envs.play.game import random_state
+from curb_wrappers import CURB, Continuous, Defection, Delay, RegretTax
+
+bertrand = bertrand_v0.parallel_env
+SCALED = partial(bertrand, observation="scaled")
+
+
+def one_injection(env, joint=(8, 9)):
+    env.reset(seed=0)
+    for _ in range(100):
+        env.step(dict(zip(env.agents, joint, strict=True)))
+    return env.injected
+
+
+class Listener:
+    """Keeps the synthetic transitions that `train` hands it."""
+
+    def __init__(self, role):
+        self.space, self.heard = role.action_space, []
+        self.inject = self.heard.append
+
+    def act(self, observation):
+        return np.zeros(self.space.shape, self.space.dtype)
+
+    def learn(self, transition):
+        pass
+
+
+def heard(env):
+    return train(env, Listener, 100).learners["firm_0"].heard
+
+
+def test_transitions_worked_out_by_hand():
+    # Nash is 1.472927 (action 1) and monopoly 1.924981 (action 13), with a profit of 0.337490.
+    nash, monopoly = np.exp((2 - np.array([1.472927, 1.924981])) / 0.25)
+    reward = 0.472927 * nash / (1 + nash + monopoly) / 0.337490
+    made = one_injection(CURB.paper(bertrand()))
+    assert [t.agent for t in made] == ["firm_0"] * 5 + ["firm_1"] * 5
+    for t, following in zip(made, [15 * 1 + 13] * 5 + [15 * 13 + 1] * 5, strict=True):
+        assert t[2:] == pytest.approx((1, reward, following, False, False), rel=1e-5)
+    assert len({t.observation for t in made}) > 5
+
+    # The authors' Cournot: 100 (action 12) against 75 (action 2) earns 100 · 125 of 11,250.
+    market = cournot_v0.parallel_env(intercept=300, grid=np.linspace(70, 105, 15))
+    assert one_injection(CURB.paper(market))[0][2:5] == pytest.approx((12, 10 / 9, 15 * 12 + 2))
+
+
+def test_the_next_state_remembers_the_source_and_not_the_present():
+    for t in one_injection(CURB.paper(bertrand(memory=2), firms=[0], inject_count=50)):
+        assert t.next_observation == t.observation % 225 * 225 + 15 * 1 + 13
+
+
+def test_under_imperfect_monitoring_the_next_state_is_a_price_with_its_shock():
+    made = one_injection(CURB.paper(noisy_cournot_v0.parallel_env(), inject_count=50))
+    # 290 or 310 less 175, among prices that start at 80 and rise by 2.5.
+    assert {t.next_observation for t in made} == {14, 22}
+
+
+@pytest.mark.parametrize("options", [{}, {"n_actions": 4, "memory": 2}, {"n_firms": 3}])
+def test_source_states_are_uniform(options):
+    env = CURB.paper(bertrand(**options), inject_count=10_000)
+    n_states = env.observation_space("firm_0").n
+    made = one_injection(env, [2] * len(env.possible_agents))
+    counts = np.bincount([t.observation for t in made], minlength=n_states)
+    assert len(counts) == n_states and chisquare(counts).pvalue > 0.001
+
+
+def test_source_states_are_uniform_beyond_the_precision_of_one_draw():
+    memory, rng = bertrand(n_actions=4, memory=15).game.memory, np.random.default_rng(0)
+    newest = Counter(random_state(memory, rng) % 16 for _ in range(2000))
+    assert chisquare([newest[signal] for signal in range(16)]).pvalue > 0.001
+
+
+@pytest.mark.parametrize(
+    ("market", "in_reward"),
+    [
+        (bertrand, [0.2 / 0.337490] * 2),
+        (partial(bertrand, n_firms=3), [0.2 / 0.25] * 3),
+        (platform_v0.parallel_env, [0.2 / 0.337490] * 2),
+        (cournot_v0.parallel_env, [0.2] * 2),
+        (homogeneous_v0.parallel_env, [0.2] * 2),
+    ],
+)
+def test_the_penalty_is_in_profit_only_in_logit_bertrand(market, in_reward):
+    assert CURB.paper(market()).penalty == pytest.approx(in_reward, rel=1e-5)
+    assert (CURB(market(), injection="paper").penalty == 0.5).all()
+
+
+def test_the_other_arguments_take_effect(foreign, dilemma):
+    env = CURB.paper(foreign(dilemma), [0.1, 0.3], window=7, injection=None, aggressive="low")
+    assert (env.penalty.tolist(), env.window, env.injection) == ([0.1, 0.3], 7, None)
+
+
+@pytest.mark.parametrize(
+    ("make", "learner"),
+    [
+        (lambda: CURB.paper(bertrand(max_cycles=411)), QLearner),
+        (lambda: CURB.paper(bertrand(n_actions=4, memory=2), inject_every=7), QLearner),
+        (lambda: CURB.paper(noisy_cournot_v0.parallel_env(), inject_every=7), QLearner),
+        (lambda: CURB.paper(platform_v0.parallel_env(rule="dpdp"), firms=[1]), QLearner),
+        (lambda: RegretTax(CURB.paper(bertrand(memory=0), inject_every=7)), QLearner),
+        (lambda: CURB.paper(bertrand(memory=2), inject_every=7), DQNLearner),
+    ],
+)
+def test_the_engines_agree_bit_for_bit(make, learner):
+    quick = partial(learner, exploration_decay=5e-3)
+    one, other = (train(make(), quick, 1500, 3, engine) for engine in ("python", "compiled"))
+    np.testing.assert_equal(one.curves, other.curves)
+    for agent, each in one.learners.items():
+        np.testing.assert_equal(each.snapshot(), other.learners[agent].snapshot())
+
+
+def test_both_parts_are_needed_and_together_reach_nash():
+    def index(**options):
+        env = CURB.paper(bertrand(), **options)
+        return np.mean([run.collusion_index for run in train_many(env, QLearner, 3_000_000, 6)])
+
+    assert index(penalty=0.5) < 0.08
+    assert index(penalty=0.0) > 0.65 and index(penalty=0.5, injection=None) > 0.3
+
+
+def test_made_up_states_reach_a_learner_through_its_wrappers():
+    def wrapped(env):
+        return supersuit.agent_indicator_v0(supersuit.normalize_obs_v0(env, -1, 1))
+
+    bare = heard(CURB.paper(SCALED()))
+    for shown, raw in zip(heard(wrapped(Continuous(CURB.paper(SCALED())))), bare, strict=True):
+        np.testing.assert_allclose(shown.observation, [*2 * raw.observation - 1, 1, 0], atol=1e-6)
+        np.testing.assert_allclose(shown.next_observation, [-0.8, 0.8, 1, 0], atol=1e-6)
+        assert shown.action == pytest.approx([-0.8])
+    assert len(bare) == 5
+
+
+def test_states_that_cannot_be_made_are_refused_by_name(foreign, dilemma):
+    for make in (
+        lambda: CURB.paper(foreign(dilemma), payoffs=dilemma, aggressive="low"),
+        lambda: CURB.paper(supersuit.frame_stack_v1(SCALED(), 2)),
+        lambda: heard(supersuit.frame_stack_v1(CURB.paper(SCALED()), 2)),
+        lambda: CURB.paper(sequential_v0.parallel_env()),
+        lambda: CURB.paper(Delay(bertrand())),
+        lambda: Delay(CURB.paper(bertrand())),
+    ):
+        with pytest.raises(ValueError, match=r"injection='paper'.*such as 'nash'"):
+            make()
+
+
+@pytest.mark.parametrize(
+    ("source", "advance", "states"),
+    [
+        (500, False, (500, 500)),
+        (500, True, (500, 50 * 225 + 38)),
+        ((0, 3), True, (3 * 225 + 3, 3 * 225 + 38)),
+    ],
+)
+def test_a_recipe_of_ones_own_names_its_source(source, advance, states):
+    env = CURB(bertrand(memory=2), injection=lambda _: Defection((2, 8), advance, source=source))
+    assert {(t.observation, t.next_observation) for t in heard(env)} == {states}
+
+
+@pytest.mark.parametrize(
+    ("market", "source", "message"),
+    [
+        (bertrand, 225, "source=225"),
+        (bertrand, (1, 15), "firm 1's source action in your recipe=15"),
+        (bertrand, (1, 2, 3), "source actions"),
+        (lambda: Delay(bertrand()), 3, "advance=True or a source"),
+    ],
+)
+def test_a_bad_source_is_named(market, source, message):
+    with pytest.raises(ValueError, match=message):
+        heard(CURB(market(), injection=lambda _: Defection((2, 8), source=source)))
