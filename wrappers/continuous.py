@@ -8,9 +8,9 @@ import numpy as np
 from gymnasium.spaces import Box, Discrete, Space
 from pettingzoo import ParallelEnv
 
-from curb_wrappers.curb import CURB
+from curb_wrappers.curb import CURB, find_curb
 from curb_wrappers.injection.delivery import Callback
-from curb_wrappers.layers import Layer, layers
+from curb_wrappers.layers import Layer, layers, observation_maps
 from curb_wrappers.scope import adopters
 from curb_wrappers.transition import Transition
 
@@ -93,8 +93,7 @@ class Continuous(Layer):
 
     def injected_for(self, agent: Any, observation: Any, env: Any = None) -> list[Transition]:
         """`CURB.injected_for`, with actions in the box."""
-        source = find_injector(self.env)
-        found = source.injected_for(agent, observation, env or self) if source else []
+        found = injected_into(env or self, agent, observation, find_injector(self.env))
         return [self._in_box(each) for each in found]
 
     def agrees_on(self, agent: Any, action: Any, reward: float) -> bool:
@@ -124,3 +123,12 @@ def find_injector(env: Any) -> CURB | Continuous | None:
         if isinstance(layer, Continuous):
             outermost = outermost or layer
     return None
+
+
+def injected_into(env: Any, agent: Any, observation: Any, source: Any) -> list[Transition]:
+    """An agent's synthetic transitions as `env` shows them. `source` is its injector, or None."""
+    if source is None:
+        return []
+    if observation_maps(env, find_curb(source)):
+        return source.injected_for(agent, observation, env)
+    return source.injected_for(agent, observation)  # A user's subclass may not take `env`.

@@ -1,7 +1,6 @@
 """CURB: as the paper's authors ran it, and with injection recipes of ours."""
 
 from collections.abc import Mapping, Sequence
-from itertools import takewhile
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -13,7 +12,7 @@ from curb_envs.support.arrays import Arrays, arrays_in
 from curb_wrappers.halves import Halves
 from curb_wrappers.injection.delivery import Callback, Injection
 from curb_wrappers.injection.recipes import Recipe, make_injector
-from curb_wrappers.layers import layers, runs_own
+from curb_wrappers.layers import layers, observation_maps, runs_own
 from curb_wrappers.payoffs import PayoffModel, Payoffs
 from curb_wrappers.penalty.criteria import criterion_from
 from curb_wrappers.penalty.divergences import Divergence, Recorded
@@ -177,8 +176,7 @@ class CURB(Remedy):
         Use this where a wrapper outside CURB changes observations. With the outermost wrapper as
         `env`, states that the agent was never in pass through SuperSuit's functions too.
         """
-        outer = [*takewhile(lambda layer: layer is not self, layers(env))][::-1]
-        return self._injection.as_seen(agent, observation, outer)
+        return self._injection.as_seen(agent, observation, observation_maps(env, self))
 
     def agrees_on(self, agent: Any, action: Any, reward: float) -> bool:
         """Whether the step that `injected` follows had this action and reward, as CURB saw it."""

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterator, Sequence
+from itertools import takewhile
 from typing import Any
 
 from pettingzoo.utils import BaseParallelWrapper
@@ -27,15 +28,19 @@ def layers(env: Any) -> Iterator[Any]:
         env = inner.get("env", inner.get("aec_env"))
 
 
-def shown_by(wrappers: Sequence[Any], agent: Any, observation: Any) -> Any:
-    """An observation after those `wrappers` that only apply a function to it, in their order.
+def observation_maps(env: Any, inner: Any) -> list[Any]:
+    """The wrappers outside `inner` that only apply a function to observations, innermost first.
 
-    These are SuperSuit's `observation_lambda_v0` and all that is built on it, which has no public
-    way to be asked. Any other wrapper is taken to change nothing, so check that on a real step.
+    These are SuperSuit's `observation_lambda_v0` and all that is built on it.
     """
-    for wrapper in wrappers:
-        if "change_observation_fn" in vars(wrapper):
-            observation = wrapper._modify_observation(agent, copy.copy(observation))
+    outer = takewhile(lambda layer: layer is not inner, layers(env))
+    return [layer for layer in outer if "change_observation_fn" in vars(layer)][::-1]
+
+
+def shown_by(maps: Sequence[Any], agent: Any, observation: Any) -> Any:
+    """An observation after `observation_maps`, which have no public way to be asked."""
+    for wrapper in maps:
+        observation = wrapper._modify_observation(agent, copy.copy(observation))
     return observation
 
 

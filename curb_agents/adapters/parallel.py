@@ -10,7 +10,7 @@ from pettingzoo.utils import BaseParallelWrapper
 from curb_agents.adapters.passage import outcome
 from curb_agents.seats.infos import Layout
 from curb_wrappers import Transition, find_curb
-from curb_wrappers.continuous import find_injector
+from curb_wrappers.continuous import find_injector, injected_into
 
 BARE = ("bare_action", "bare_reward", "bare_observation")
 """The real step as it left the wrapper, by which an adapter sees what has changed it since."""
@@ -51,7 +51,7 @@ class InjectedInfos(BaseParallelWrapper):
         observations, rewards, terminations, truncations, infos = self.env.step(actions)
         infos = dict(infos)
         for agent, seen in observations.items():
-            made = self._source.injected_for(agent, seen, self.env) if self._source else []
+            made = injected_into(self.env, agent, seen, self._source)
             entries = self._entries(agent, actions.get(agent), rewards[agent], seen, made)
             infos[agent] = {**infos.get(agent, {}), **entries}
         return observations, rewards, terminations, truncations, infos

@@ -24,7 +24,7 @@ from curb_envs import Seat, Strategy
 from curb_envs.seats.trained import Policy
 from curb_envs.support import checks
 from curb_wrappers import Transition, find_curb
-from curb_wrappers.continuous import find_injector
+from curb_wrappers.continuous import find_injector, injected_into
 from curb_wrappers.injection.receipts import Offer, Receipts
 
 
@@ -102,8 +102,7 @@ class LearningSeat(Seat):
         self.latest = Transition(
             self.agent, seen, action, reward, observation, terminated, truncated
         )
-        source = self._source
-        made = source.injected_for(self.agent, observation, self.env) if source else []
+        made = injected_into(self.env, self.agent, observation, self._source)
         self._times_read = self.curb.times_read if self.curb else 0
         info = self._deliver(info, made, last=terminated or truncated)
         return observation, reward, terminated, truncated, info

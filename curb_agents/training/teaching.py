@@ -11,7 +11,7 @@ from curb_agents.training.period import find_alternatives
 from curb_envs import MarketEnv
 from curb_envs.support import checks
 from curb_wrappers import CURB, Remedy, Transition
-from curb_wrappers.continuous import find_injector
+from curb_wrappers.continuous import find_injector, injected_into
 from curb_wrappers.rules import show
 from curb_wrappers.stack import combine
 
@@ -36,7 +36,7 @@ def teach(
     if (curb := find_injector(env)) and curb.injected:
         for agent, learner in acted:
             if hasattr(learner, "inject"):
-                transitions = curb.injected_for(agent, following[agent], env)
+                transitions = injected_into(env, agent, following[agent], curb)
                 if transitions and curb is not env:
                     _warn_of_other_terms(curb, agent, actions[agent], rewards[agent])
                 for transition in transitions:

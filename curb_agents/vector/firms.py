@@ -12,7 +12,7 @@ from curb_agents.seats.infos import Layout
 from curb_agents.seats.numeric import rows_for
 from curb_envs import MarketEnv
 from curb_wrappers import Transition, find_curb
-from curb_wrappers.continuous import find_injector
+from curb_wrappers.continuous import find_injector, injected_into
 
 
 class AllFirms(gymnasium.Env):
@@ -53,7 +53,7 @@ class AllFirms(gymnasium.Env):
         if self._source:
             into = self._held if terminated or truncated else due
             for transitions, agent in zip(into, self.agents, strict=True):
-                transitions += self._source.injected_for(agent, observations[agent], self.env)
+                transitions += injected_into(self.env, agent, observations[agent], self._source)
         info = self._info(infos, due)
         return self._array(observations), self._array(rewards), terminated, truncated, info
 

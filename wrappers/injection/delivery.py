@@ -101,16 +101,16 @@ class Injection:
         self.times_read += bool(self._made)
         return [transition for transition, _ in self._made]
 
-    def as_seen(self, agent: Any, observation: Any, outer: Sequence[Any]) -> list[Transition]:
-        """See `CURB.injected_for`. `outer` are the wrappers outside CURB, innermost first."""
+    def as_seen(self, agent: Any, observation: Any, maps: Sequence[Any]) -> list[Transition]:
+        """See `CURB.injected_for`. `maps` are the `observation_maps` outside CURB."""
         self._receipts.read, found = True, []
         for transition, origin in self._made:
             if transition.agent != agent:
                 continue
             if origin is None:
-                self._require_shown(agent, observation, outer)
-                seen = shown_by(outer, agent, transition.observation)
-                following = shown_by(outer, agent, transition.next_observation)
+                self._require_shown(agent, observation, maps)
+                seen = shown_by(maps, agent, transition.observation)
+                following = shown_by(maps, agent, transition.next_observation)
             else:
                 if origin.outside is None:
                     origin.outside = copy.deepcopy(observation)
@@ -137,8 +137,8 @@ class Injection:
         own = "A Defection with advance=True or a source"
         return own if callable(self.recipe) else f"injection={self.recipe!r}"
 
-    def _require_shown(self, agent: Any, observation: Any, outer: Sequence[Any]) -> None:
-        if not np.array_equal(shown_by(outer, agent, self._here[agent].observation), observation):
+    def _require_shown(self, agent: Any, observation: Any, maps: Sequence[Any]) -> None:
+        if not np.array_equal(shown_by(maps, agent, self._here[agent].observation), observation):
             raise ValueError(
                 f"{self._name} makes up a transition's first or next state, but a wrapper outside "
                 "CURB changes observations in a way that cannot be applied to it: leave the "

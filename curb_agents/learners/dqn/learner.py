@@ -163,6 +163,9 @@ class DQNLearner(StoredLearner):
         self.network.state.copy_(torch.from_numpy(changing["network"]))
         self.network.age = checks.integer("age", changing["age"])
         checks.integer("stored", self.replay.stored[0])
+        # The kernel takes these as indices, unchecked.
+        for action in (self.replay.rows[:, -3].min(), self.replay.rows[:, -3].max()):
+            checks.integer("stored action", float(action), at_most=int(self.action_space.n) - 1)
 
     def _changing(self) -> Arrays:
         return {

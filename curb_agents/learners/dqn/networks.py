@@ -91,17 +91,9 @@ class Networks:
         the game goes on. Nothing is learned until there has been one step per sample.
         """
         self.age += 1
-        if self.age >= self.design.batch_size and self.compiled:
-            _update(
-                self.state.numpy(),
-                self._sizes,
-                self._room,
-                batch,
-                self.design.discount,
-                self._adam(),
-            )
-        elif self.age >= self.design.batch_size:
-            self._update_in_torch(torch.from_numpy(batch).to(self.design.device), self._adam())
+        if self.age >= self.design.batch_size:
+            update = self._update_in_kernel if self.compiled else self._update_in_torch
+            update(batch, self._adam())
         if self.age % self.design.target_every == 0:
             self.target.copy_(self.weights)
         if self.age % 100 == 0:
@@ -121,9 +113,12 @@ class Networks:
         root = math.sqrt(second)
         return kernel.Adam(*BETAS, self.design.learning_rate * root / first, EPSILON * root)
 
-    def _update_in_torch(self, batch: Tensor, adam: kernel.Adam) -> None:
-        width = self.design.sizes[0]
-        seen, following, action, reward, goes_on = batch.split([width, width, 1, 1, 1], dim=1)
+    def _update_in_kernel(self, batch: np.ndarray, adam: kernel.Adam) -> None:
+        _update(self.state.numpy(), self._sizes, self._room, batch, self.design.discount, adam)
+
+    def _update_in_torch(self, batch: np.ndarray, adam: kernel.Adam) -> None:
+        width, columns = self.design.sizes[0], torch.from_numpy(batch).to(self.design.device)
+        seen, following, action, reward, goes_on = columns.split([width, width, 1, 1, 1], dim=1)
         future = _forward(self._layers(self.target), following).amax(dim=1, keepdim=True)
         target = reward + self.design.discount * goes_on * future
         with torch.enable_grad():

@@ -144,6 +144,9 @@ def test_bad_input():
     ]:
         with pytest.raises(ValueError, match=message):
             train(env, partial(DQNLearner, **options), 1)
+    learner = DQNLearner(Role.of(env, "firm_0"))
+    with pytest.raises(ValueError, match="stored action=15"):
+        learner.restore({**learner.snapshot(), "replay.rows": learner.replay.rows + 15})
     with pytest.raises(ValueError, match="fixed number of steps"):
         train(env, DQNLearner, 1, until_converged=True)
 

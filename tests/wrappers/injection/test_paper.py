@@ -150,6 +150,14 @@ def test_made_up_states_reach_a_learner_through_its_wrappers():
     assert len(bare) == 5
 
 
+def test_a_subclass_may_override_injected_for_as_it_was_released():
+    class Fewer(CURB):
+        def injected_for(self, agent, observation):
+            return super().injected_for(agent, observation)[:2]
+
+    assert len(heard(Continuous(Fewer.paper(bertrand())))) == 2
+
+
 def test_states_that_cannot_be_made_are_refused_by_name(foreign, dilemma):
     for make in (
         lambda: CURB.paper(foreign(dilemma), payoffs=dilemma, aggressive="low"),
