@@ -84,7 +84,7 @@ def heatmap(title: str, groups: Sequence[Group], planned: Sequence[Condition] = 
     shown = {c.treatment: c.credited(c.treatment) for c in planned if c.settings}
     names = [style.label(shown.get(name, name), 24) for name in columns]
     axes.set_xticks(range(len(columns)), names, rotation=30, ha="right")
-    bar = figure.colorbar(image, label="distance of the mean final collusion index from Nash")
+    bar = figure.colorbar(image, label="mean final index,\nas a distance from Nash")
     bar.set_ticks([0, 0.5, 1], labels=["0 Nash", "0.5", "1 monopoly"])
     figure.suptitle(style.heading(title))
     return figure

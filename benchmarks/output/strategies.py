@@ -13,7 +13,7 @@ from curb_envs import Market
 
 def responses(title: str, panels: Sequence[tuple[str, Market, np.ndarray]]) -> Figure:
     """A panel for each name, from `paths[run, period, firm]` in which firm 0 deviates."""
-    columns = min(len(panels), 3)
+    columns = 2 if len(panels) == 4 else min(len(panels), 3)
     rows = math.ceil(len(panels) / columns)
     with style.styled():
         figure = Figure(figsize=(7.2, min(0.8 + 2.5 * rows, 200)))
