@@ -45,7 +45,7 @@ policy = TensorDictSequential(greedy, explore)
 for batch in Collector(
     env, policy, frames_per_batch=10, total_frames=steps, auto_register_policy_transforms=False
 ):
-    buffer.extend(batch if taxed else with_injected(batch))
+    buffer.extend(batch if taxed else with_injected(batch, env))
     optimiser.zero_grad()
     loss(buffer.sample())["loss"].backward()
     optimiser.step()

@@ -43,7 +43,8 @@ def ranking(title: str, conditions: Sequence[Condition], groups: Mapping[str, Gr
         "The later columns are over those settings alone, each counting the same, so compare a "
         "distance with the one beside it. A run's distance is how far its collusion index is from "
         f"0, on either side. Near Nash is a mean distance of {NEAR_NASH} at most, and below Nash a "
-        f"mean index under −{NEAR_NASH}. Consumer surplus is a share of Nash's."
+        f"mean index under −{NEAR_NASH}. Consumer surplus is a share of Nash's. Furthest is the "
+        "setting with the greatest distance."
     ]
     return Table(title, header, [_rank(row, baseline, count) for row in ranked], notes)
 
@@ -86,7 +87,7 @@ def _rank(row: list[Group], baseline: Mapping[str, Group], count: int) -> list[s
     whole = all(len(each) == len(shared) for each in by_seed)
     compared = [baseline.get(group.setting) for group in groups]
     held = [share for share in map(_held, groups) if not math.isnan(share)]
-    furthest = max(groups, key=lambda group: _distance([group]))
+    worst = max(groups, key=lambda group: _distance([group]))
     return [
         *reach,
         f"{estimate(np.array(means if whole else [_distance(groups)])):.2f}",
@@ -95,7 +96,7 @@ def _rank(row: list[Group], baseline: Mapping[str, Group], count: int) -> list[s
         str(sum(_indices(group).mean() < -NEAR_NASH for group in groups)),
         _share(float(np.mean([_surplus(group) for group in groups]))),
         _share(float(np.mean(held)) if held else math.nan),
-        f"{_indices(furthest).mean():z.2f} in {furthest.setting}",
+        f"{_distance([worst]):.2f} (index {_indices(worst).mean():z.2f}) in {worst.setting}",
     ]
 
 

@@ -96,8 +96,8 @@ def test_overshooting_cancels_nothing_and_is_not_near_nash():
     ]
     table = leaderboard.ranking("", [g.condition for g in groups], {g.name: g for g in groups})
     assert [[row[k] for k in (0, 2, 4, 6, 7, 10)] for row in table.rows] == [
-        ["mild", "1 of 2", "0.05 [0.05, 0.05]", "1", "0", "0.05 in a"],
-        ["wild", "2 of 2", "0.70 [0.70, 0.70]", "0", "1", "-0.80 in b"],
+        ["mild", "1 of 2", "0.05 [0.05, 0.05]", "1", "0", "0.05 (index 0.05) in a"],
+        ["wild", "2 of 2", "0.70 [0.70, 0.70]", "0", "1", "0.80 (index -0.80) in b"],
         ["idle", "0 of 2", "", "", "", ""],
     ]
 

@@ -80,6 +80,7 @@ def test_the_papers_states_pass_through_transforms_that_are_handed_over(papers_r
         return PettingZooWrapper(InjectedInfos(game(injection="paper")), seed=0)
 
     papers_rows(*synthetic_columns(with_injected(bare().rollout(10))))
+    papers_rows(*synthetic_columns(with_injected((plain := bare()).rollout(10), plain)))
     env = TransformedEnv(bare(), Compose(StepCounter(), ObservationNorm(10, 2, in_keys=[SEEN])))
     papers_rows(*synthetic_columns(with_injected(env.rollout(10), env)), lambda s: 10 + 2 * s)
     with pytest.raises(ValueError, match="pass TorchRL's env"):
