@@ -35,7 +35,7 @@ class CURB(Remedy):
     After each step, `injected` lists its synthetic transitions, and each callback has had them.
 
     `CURB.paper(env)` is the method of Sivachandran and Paleja, as their program runs it. The
-    defaults here have a recipe of ours, which in most markets needs a lower λ.
+    defaults here have a recipe of ours, under which tables mostly compete at a lower λ.
 
     Args:
         env: Any parallel environment with discrete actions.
