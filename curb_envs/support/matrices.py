@@ -42,20 +42,28 @@ def _block(_: Any, out: Any, left: Any, right: Any, top: Any, first: Any) -> Any
         # A block that reaches past the last row works that row out again.
         rows = [builder.add(top, top.type(k)) for k in range(ROWS)]
         rows = [vectors.call("llvm.umin.i64", top.type, row, last) for row in rows]
-        inside = vectors.where("<", builder.sub(n_columns, first))
+        remaining = builder.sub(n_columns, first)
         sums = [cgutils.alloca_once_value(builder, _ROW(None)) for _ in rows]
 
         def at(matrix: Any, *place: ir.Value) -> ir.Value:
             return cgutils.get_item_pointer(context, builder, *matrix, place)
 
-        with cgutils.for_range(builder, n_terms) as term:
-            factors = vectors.load_some(at(right, term.index, first), inside, _ROW(None))
+        def work_out(inside: ir.Value) -> None:
+            with cgutils.for_range(builder, n_terms) as term:
+                factors = vectors.load_some(at(right, term.index, first), inside, _ROW(None))
+                for row, total in zip(rows, sums, strict=True):
+                    factor = vectors.spread(builder.load(at(left, row, term.index)))
+                    terms = factor, factors, builder.load(total)
+                    builder.store(vectors.call(f"llvm.fmuladd.v{LANES}f32", _ROW, *terms), total)
             for row, total in zip(rows, sums, strict=True):
-                factor = vectors.spread(builder.load(at(left, row, term.index)))
-                terms = factor, factors, builder.load(total)
-                builder.store(vectors.call(f"llvm.fmuladd.v{LANES}f32", _ROW, *terms), total)
-        for row, total in zip(rows, sums, strict=True):
-            vectors.store_some(builder.load(total), at(out, row, first), inside)
+                vectors.store_some(builder.load(total), at(out, row, first), inside)
+
+        # Masked loads and stores are slow under AVX2, and LLVM drops a mask that it knows is full.
+        with builder.if_else(builder.icmp_signed(">=", remaining, top.type(LANES))) as (full, part):
+            with full:
+                work_out(vectors.where("<", top.type(LANES)))
+            with part:
+                work_out(vectors.where("<", remaining))
         return context.get_dummy_value()
 
     if all(each.dtype == types.float32 for each in (out, left, right)):
