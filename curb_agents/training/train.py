@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -15,12 +16,19 @@ from curb_agents.learners.protocol import LearnerSpec
 from curb_agents.training import engines
 from curb_agents.training.copies import run_on_copies
 from curb_agents.training.engines import Progress
+from curb_agents.training.memory import memory_left, require_memory, run_bytes
 from curb_agents.training.result import Curves, Result
 from curb_agents.training.state import Run
 from curb_envs.support import checks
 
 Learners = LearnerSpec | Sequence[LearnerSpec]
 PATIENCE, POINTS = 100_000, 200
+MAX_COUNT = 100_000
+"""The most seeds, and the most environments."""
+_SMALLER = (
+    "Train fewer seeds or environments in one call and keep only what you need of their results, "
+    "or use fewer points, or smaller tables, networks or replay buffers."
+)
 
 
 def train(
@@ -71,7 +79,7 @@ def train(
 
 
 def train_many(
-    envs: ParallelEnv | Sequence[ParallelEnv],
+    envs: ParallelEnv | Iterable[ParallelEnv],
     learners: Learners,
     steps: int,
     seeds: int | Iterable[int] = 20,
@@ -89,31 +97,26 @@ def train_many(
 
     Ready learners are copied too: each copy starts from what the learner knows, and draws from the
     run's seed. Callbacks are not copied, so they hear of every run.
+
+    Every result keeps its learners and curves. Runs that would not fit in memory together, judged
+    by each environment's first as it starts, are refused before any is trained.
     """
     checks.choice("engine", engine, engines.CHOICES)
-    if not isinstance(seeds, Iterable):
-        seeds = range(checks.integer("seeds", seeds, at_least=1, at_most=100_000))
-    seeds = [checks.integer("seed", seed) for seed in seeds]
+    if not (isinstance(seeds, Iterable) and getattr(seeds, "ndim", 1)):
+        seeds = range(checks.integer("seeds", seeds, at_least=1, at_most=MAX_COUNT))
+    seeds = [checks.integer("seed", seed) for seed in _listed("seeds", seeds)]
     jobs = cores() if jobs is None else checks.integer("jobs", jobs, at_least=1)
-    conditions = envs if isinstance(envs, Sequence) else [envs]
+    several = isinstance(envs, Iterable) and not isinstance(envs, ParallelEnv)
+    conditions = _listed("envs", envs) if several else [envs]
     if not conditions or not seeds:
         raise ValueError(f"envs={envs!r} and seeds={seeds!r} leave nothing to train: add one.")
-    tasks = [(env, seed) for env in conditions for seed in seeds]
+    count = len(conditions) * len(seeds)
 
     def begin(task: int) -> Run:
-        env, seed = tasks[task]
-        return run_on_copies(env, learners, steps, seed, **options)
+        place, seed = divmod(task, len(seeds))
+        return run_on_copies(conditions[place], learners, steps, seeds[seed], **options)
 
-    # Each environment's first run shows its path, and any fault, before anything is trained.
-    begun = {task: begin(task) for task in range(0, len(tasks), len(seeds))}
-    _warn_of_unused(begun[0])
-    batched: list[int] = []
-    threaded: list[int] = []
-    in_turn: list[int] = []
-    for first, run in begun.items():
-        chosen = engines.select(run, engine)
-        group = batched if chosen.batches else in_turn if chosen.name == "python" else threaded
-        group.extend(range(first, first + len(seeds)))
+    begun, batched, threaded, in_turn = _plan(begin, count, len(seeds), engine, jobs)
 
     def finish(group: list[int], progress: Progress | None) -> list[Result]:
         runs = [begun.pop(task) if task in begun else begin(task) for task in group]
@@ -123,12 +126,50 @@ def train_many(
     results += _in_threads(lambda task, report: finish([task], report)[0], threaded, jobs, progress)
     results += [finish([task], progress)[0] for task in in_turn]
     by_task = dict(zip(batched + threaded + in_turn, results, strict=True))
-    return [by_task[task] for task in range(len(tasks))]
+    return [by_task[task] for task in range(count)]
 
 
 def cores() -> int:
     """The cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _listed(name: str, values: Any) -> list[Any]:
+    if len(listed := list(islice(values, MAX_COUNT + 1))) > MAX_COUNT:
+        raise ValueError(f"{name}={values!r:.80} has over {MAX_COUNT:,} entries: give fewer.")
+    return listed
+
+
+def _plan(
+    begin: Callable[[int], Run], count: int, seeds: int, engine: str, jobs: int
+) -> tuple[dict[int, Run], list[int], list[int], list[int]]:
+    """The runs begun so far, and the tasks to train as a batch, in threads, and in turn.
+
+    Each environment's first run shows its path, its size and any fault, before anything is trained.
+    """
+    limit, held, passing = memory_left(), 0, 0
+    begun = {task: begin(task) for task in range(min(count, 2))}
+    _warn_of_unused(begun[0])
+    batched: list[int] = []
+    threaded: list[int] = []
+    in_turn: list[int] = []
+    for first in range(0, count, seeds):
+        run = begun.get(first) or begin(first)
+        chosen = engines.select(run, engine)
+        group = batched if chosen.batches else in_turn if chosen.name == "python" else threaded
+        group.extend(range(first, first + seeds))
+        if count > 1:
+            # What another run refers to as well, such as a user's own data, is there only once.
+            kept, working = run_bytes(run, shared=(begun[0 if first else 1], run.market))
+            held += seeds * (kept + working if group is batched else kept)
+            passing = max(passing, working * (min(jobs, len(group)) if group is threaded else 1))
+            what = f"{first + seeds:,} of {count:,} runs".removeprefix(f"{count:,} of ")
+            require_memory(what, held + passing, limit, _SMALLER)
+        if first in begun or held < limit / 8:
+            begun[first] = run
+        else:  # It is begun again in its turn, so that a refusal does not first fill the memory.
+            run.close()
+    return begun, batched, threaded, in_turn
 
 
 def _warn_of_unused(run: Run) -> None:
