@@ -10,6 +10,7 @@ from curb_benchmarks.planning.experiment import Experiment
 from curb_benchmarks.sweeps import compiling
 from curb_benchmarks.sweeps.store import Store
 from curb_benchmarks.sweeps.sweep import Failure, Sweep
+from curb_benchmarks.text import require_folder
 
 FAILED, INTERRUPTED = 1, 130
 
@@ -27,10 +28,11 @@ def launch(
     """
     status = 0
     with compiling.announced(terminal.warn):
-        for store in [Store.at(out, each) for each in plan()]:
-            began, name = time.monotonic(), store.experiment.name
-            sweep = Sweep(store, terminal.warn)
-            count = len(sweep.pending)
+        stores = [Store.at(out, each) for each in plan()]
+        for store in stores:
+            require_folder(store.folder)
+        for sweep in [Sweep(store, terminal.warn) for store in stores]:
+            began, name, count = time.monotonic(), sweep.store.experiment.name, len(sweep.pending)
             try:
                 failures = _train(sweep, jobs, scheduler)
             except KeyboardInterrupt:
@@ -39,7 +41,7 @@ def launch(
             for condition, seed, error in failures:
                 terminal.warn(f"{name}: {condition!r}, seed {seed} failed: {error!r}")
                 status = FAILED
-            _present(store, judged)
+            _present(sweep.store, judged)
             seconds = time.monotonic() - began
             terminal.say(f"Trained {count - len(failures):,} runs in {seconds:.0f} s.")
     return status

@@ -2,7 +2,9 @@
 
 import codecs
 import hashlib
+import os
 import re
+import unicodedata
 from pathlib import Path
 
 _MARKS = {
@@ -12,6 +14,8 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _FIGURE = re.compile(r"[+-]\d+\.\d+( ± \d+\.\d+| \[-?\d+\.\d+, -?\d+\.\d+\])?")
+# So that the source reads well, "regret_tax", "a < b", "R&D" and "0.5 [0.4, 0.6]" stay as they are.
+_MARKDOWN = re.compile(r"[\\`*|~$#]|<(?! )|&(?=\w+;|#)|(?<=\])[(\[]|(?<![^\W_])_|_(?![^\W_])")
 _DEVICES = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)
 
 
@@ -47,6 +51,15 @@ def file_name(name: str) -> str:
     return "-".join([*filter(None, ["-".join(words)[:40]]), digest(name)])
 
 
+def require_folder(folder: Path) -> None:
+    """Refuse a folder that could not be made or written to, before the work that is to fill it."""
+    nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+    if not nearest.is_dir():
+        raise ValueError(f"Results would go to {nearest}, which is a file: give --out a folder.")
+    if not os.access(nearest, os.W_OK):
+        raise PermissionError(f"{nearest} cannot be written to")
+
+
 def cell(text: str) -> str:
     """Text for a CSV cell, quoted with an apostrophe if a spreadsheet would run it."""
     if _FIGURE.fullmatch(text):
@@ -56,4 +69,14 @@ def cell(text: str) -> str:
 
 def printable(text: str) -> str:
     """Text on one line, with nothing in it that a terminal would obey."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+    return "".join(c if c.isprintable() or _in_words(c) else repr(c)[1:-1] for c in text)
+
+
+def inline(text: str) -> str:
+    """Text for one line of Markdown, with a backslash before whatever could be read as a mark."""
+    return _MARKDOWN.sub(r"\\\g<0>", printable(text))
+
+
+def _in_words(character: str) -> bool:
+    """Whether this is a kind of space, or one of the joiners that Persian and emoji need."""
+    return unicodedata.category(character) == "Zs" or character in "\u200c\u200d"

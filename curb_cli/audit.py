@@ -57,14 +57,15 @@ def audit(
     options.setdefault("jobs", min(os.cpu_count() or 1, MOST_JOBS))
 
     import curb_audit
+    from curb_audit.report.files import require_free
     from curb_benchmarks.output import terminal
-    from curb_benchmarks.text import printable
+    from curb_benchmarks.text import require_folder
 
-    if out.exists() and not out.is_dir():
-        raise ValueError(f"--out is {out}, which is a file: give a folder.")
+    require_folder(out)
+    require_free(out, [path.resolve() for path in (file, sellers) if path])
     with _stages() as progress:
         result = curb_audit.audit(file, progress=progress, **options)
-    terminal.say("\n".join(map(printable, str(result).splitlines())))
+    terminal.say(str(result))
     terminal.say(f"Saved {result.write(out)}")
     terminal.say(f"Saved {out / 'findings.csv'}")
 

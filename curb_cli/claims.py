@@ -7,6 +7,7 @@ def claims(folder: Folder) -> None:
     """Judge published claims against stored results, as Markdown."""
     from curb_benchmarks.analysis.claims import judge
     from curb_benchmarks.output import tables, terminal
+    from curb_benchmarks.text import inline
 
     for table in judge(folder, terminal.warn):
-        terminal.say(f"### {table.title}\n\n{tables.markdown(table)}\n")
+        terminal.say(f"### {inline(table.title)}\n\n{tables.markdown(table)}\n")

@@ -25,16 +25,16 @@ def diagnose(
     from curb_benchmarks.analysis import inspection, strategies
     from curb_benchmarks.output import diagnoses, terminal
     from curb_benchmarks.planning import flags
-    from curb_benchmarks.text import file_name
+    from curb_benchmarks.text import file_name, require_folder
 
     if inspection.is_stored(path):
         if extra := given(market=market, firms=firms, set=sets, discount=discount):
             raise ValueError(f"A stored run knows its settings: leave out --{next(iter(extra))}.")
+        require_folder(out := out or (path if path.is_dir() else path.parent) / "diagnosis")
         reports = inspection.diagnose_stored(path, terminal.warn)
-        out = out or (path if path.is_dir() else path.parent) / "diagnosis"
     else:
+        require_folder(out := out or options.RESULTS / f"diagnosis-{file_name(path.stem)}")
         table = flags.tables(sets, market={"name": market, "n_firms": firms})["market"]
         env, chosen = strategies.market_for(table), given(discount=discount)
         reports = {path.stem: strategies.diagnose_file(path, env, notify=terminal.warn, **chosen)}
-        out = out or options.RESULTS / f"diagnosis-{file_name(path.stem)}"
     diagnoses.present(out, reports, show)

@@ -27,6 +27,7 @@ def verdict(found: Estimate, low: float, high: float) -> str:
 
 def difference(first: Group, second: Group, column: str = "collusion_index") -> Estimate:
     """The difference between two conditions, paired by seed."""
+    first, second = first.having(column), second.having(column)
     _, here, there = np.intersect1d(
         first.column("seed"), second.column("seed"), return_indices=True
     )
@@ -74,12 +75,13 @@ def about(
 
 def _row(claim: dict[str, Any], groups: dict[str, Group]) -> list[str]:
     column, (low, high) = claim.get("column", "collusion_index"), claim["range"]
+    values = groups[claim["of"]].having(column).column(column)
     if "minus" in claim:
         found = difference(groups[claim["of"]], groups[claim["minus"]], column)
     elif "quantile" in claim:
-        found = quantile(groups[claim["of"]].column(column), claim["quantile"])
+        found = quantile(values, claim["quantile"])
     else:
-        found = estimate(groups[claim["of"]].column(column))
+        found = estimate(values)
     span = f"{low:g} to {high:g}"
     if math.isinf(low) or math.isinf(high):
         span = f"≤ {high:g}" if math.isinf(low) else f"≥ {low:g}"

@@ -1,5 +1,6 @@
 """The full diagnosis of stored runs."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
@@ -32,14 +33,17 @@ def diagnose_stored(path: Path, notify: Callable[[str], object] = print) -> Repo
         if condition.inapplicable:
             continue
         env, bent = scoring_env(store.run_folder(condition, 0), condition.settings), 0
-        try:
-            for seed in store.experiment.seeds_of(condition):
+        gaps = Counter[str]()
+        for seed in store.experiment.seeds_of(condition):
+            try:
                 if (saved := store.load(condition, seed)) and saved.figures:
                     report = diagnose_run(env, condition.settings, saved)
                     reports.setdefault(condition.name, {})[seed] = report
                     bent += frozen_too_late(condition.settings, saved.figures)
-        except ValueError as error:
-            notify(f"{condition.name!r} is not diagnosed in full: {error}")
+            except ValueError as error:
+                gaps[str(error)] += 1
+        for gap, count in gaps.items():
+            notify(f"{condition.name!r} is not diagnosed in full, for {count:,} runs: {gap}")
         if bent:
             notify(f"{condition.name!r} has {bent:,} runs {TOO_LATE}")
     if not reports:

@@ -4,7 +4,8 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -92,23 +93,29 @@ class Group:
     def column(self, name: str) -> np.ndarray:
         return np.array([record.row.get(name, math.nan) for record in self.records])
 
+    def having(self, column: str) -> "Group":
+        """The runs that have a value in a column, or all if none has."""
+        kept = [r for r in self.records if (v := r.row.get(column)) is not None and v == v]
+        return replace(self, records=kept or self.records)
+
 
 def read(store: Store, notify: Callable[[str], object] = print) -> dict[str, Group]:
     """Every condition that has a finished run. `notify` is told of runs that are not there."""
     groups, missing, bent, gaps = {}, 0, 0, Counter[str]()
     for condition in store.experiment.conditions:
-        outcomes = dict(_finished(store, condition))
-        missing += len(store.experiment.seeds_of(condition)) - len(outcomes)
-        if not outcomes:
+        missing += len(store.experiment.seeds_of(condition))
+        outcomes = _finished(store, condition)  # One at a time, as their policies can be large.
+        if not (first := next(outcomes, None)):
             continue
         env = scoring_env(store.run_folder(condition, 0), condition.settings)
         names = {"condition": condition.name}
         if condition.setting:
             names |= {"setting": condition.setting, "treatment": condition.treatment}
         records = []
-        for seed, outcome in outcomes.items():
+        for seed, outcome in chain([first], outcomes):
             bent += frozen_too_late(condition.settings, outcome.figures or {})
             records.append(_record({**names, "seed": seed}, env, condition, outcome))
+        missing -= len(records)
         gaps.update(gap for record in records for gap in record.gaps)
         groups[condition.name] = Group(condition, env.unwrapped.market, records)
     if missing:
@@ -161,7 +168,8 @@ def _record(
         report = diagnose_run(env, settings, outcome)
         analysed, response = _analysed(report)
     except ValueError as error:
-        gaps.append(f"have no verdict: {error}")
+        lost = " or score, and are left out of means" if settings["score_in"] else ""
+        gaps.append(f"have no verdict{lost}: {error}")
     if settings["score_in"]:
         # Training figures are another market's, so they never stand in for a missing score.
         final |= {key: getattr(report, key, np.nan * np.asarray(final[key])) for key in SCORED}

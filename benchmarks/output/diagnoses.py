@@ -16,11 +16,14 @@ from curb_benchmarks.text import file_name
 
 def present(folder: Path, reports: Reports, shown: int | None = None) -> None:
     """Print the diagnoses, and write their files."""
+    paths = write(folder, reports, shown)
     for name, each in reports.items():
+        if shown is not None and shown not in each:
+            terminal.warn(f"{name!r} has no seed or line {shown}, so its {min(each)} is drawn.")
         if len(each) == 1:
             terminal.say(str(*each.values()))
         terminal.show(summarise(name, each))
-    for saved in write(folder, reports, shown):
+    for saved in paths:
         terminal.say(f"Saved {saved}")
 
 
@@ -39,7 +42,7 @@ def summarise(name: str, reports: Mapping[int, Diagnosis]) -> Table:
         "Equilibria on the path": sum(report.is_equilibrium for report in every),
         "Equilibria in all states": (
             sum(each.is_subgame_perfect for each in every)
-            if _has_one_cycle(every[0])
+            if all(map(_has_one_cycle, every))
             else "not checked"
         ),
         "Share of deviations that lose money": f"{lost:.4f}",
@@ -54,15 +57,15 @@ def summarise(name: str, reports: Mapping[int, Diagnosis]) -> Table:
 
 def write(folder: Path, reports: Reports, shown: int | None = None) -> list[Path]:
     """Write diagnosis.csv and the figures. Policies are drawn for the seed or line `shown`."""
-    for name, each in reports.items():
-        if shown is not None and shown not in each:
-            raise ValueError(f"{name!r} has no seed or line {shown}: try --show {min(each)}.")
+    if shown is not None and not any(shown in each for each in reports.values()):
+        name, each = next(iter(reports.items()))
+        raise ValueError(f"{name!r} has no seed or line {shown}: try --show {min(each)}.")
     folder.mkdir(parents=True, exist_ok=True)
     rows = [_row(name, *item) for name, each in reports.items() for item in each.items()]
     tables.write_rows(folder / "diagnosis.csv", rows)
     panels, paths = [], []
     for name, each in reports.items():
-        number = min(each) if shown is None else shown
+        number = shown if shown is not None and shown in each else min(each)
         forced = [over_deviations(report, lambda d: d.values, firm=0) for report in each.values()]
         panels.append((name, each[number].market, np.array(forced)))
         if _has_one_cycle(shown_one := each[number]):

@@ -93,9 +93,9 @@ def heatmap(title: str, groups: Sequence[Group], planned: Sequence[Condition] = 
 def deviation(title: str, groups: Sequence[Group]) -> Figure:
     """Prices or quantities after firm 0 is made to play its static best response once."""
     panels = [
-        (group.label, group.market, np.array([record.response for record in group.records]))
+        (group.label, group.market, np.array(paths))
         for group in groups
-        if group.records[0].response is not None
+        if (paths := [each.response for each in group.records if each.response is not None])
     ]
     return responses(title, panels) if panels else finals(title, groups)
 

@@ -2,7 +2,7 @@
 
 import base64
 import json
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -71,7 +71,7 @@ def write_page(folder: Path, notify: Notify = print) -> Path:
     template = (Path(__file__).parent / "report.html.jinja").read_text("utf-8")
     page = jinja2.Environment(autoescape=True).from_string(template).render(sections=sections)
     with replacing(folder / "report.html") as file:
-        file.write(page.encode())
+        file.write(page.encode(errors="backslashreplace"))
     return folder / "report.html"
 
 
@@ -80,8 +80,8 @@ def _exhibits(
 ) -> Iterator[_Exhibit]:
     by_name = {condition.name: condition for condition in experiment.conditions}
     for figure in experiment.figures:
-        if shown := [groups[name] for name in figure.conditions if name in groups]:
-            undiagnosed = [group.name for group in shown if group.records[0].response is None]
+        if shown := _scored(groups[name] for name in figure.conditions if name in groups):
+            undiagnosed = [g.name for g in shown if all(r.response is None for r in g.records)]
             if figure.kind == "deviation" and undiagnosed:
                 notify(
                     f"The figure {figure.name!r} shows no deviation for {undiagnosed}, which are "
@@ -90,9 +90,14 @@ def _exhibits(
             yield _Exhibit(figure, [by_name[name] for name in figure.conditions], shown)
 
 
+def _scored(groups: Iterable[Group]) -> list[Group]:
+    """Under `score_in`, a run without a diagnosis has no final figures."""
+    return [group.having("collusion_index") for group in groups]
+
+
 def _overview(title: str, experiment: Experiment, groups: Mapping[str, Group]) -> Table:
     absent = [condition for condition in experiment.conditions if condition.inapplicable]
-    return tables.overview(title, list(groups.values()), absent)
+    return tables.overview(title, _scored(groups.values()), absent)
 
 
 def _section(store: Store, notify: Notify) -> dict[str, Any]:

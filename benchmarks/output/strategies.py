@@ -31,7 +31,7 @@ def responses(title: str, panels: Sequence[tuple[str, Market, np.ndarray]]) -> F
             levels = (float(b.actions.mean()) for b in (market.nash, market.monopoly))
             style.mark_benchmarks(axes, next(levels), next(levels), named=last)
             axes.set(title=style.label(name, 30), xlabel="period", xticks=periods[::5])
-            axes.set_ylabel("" if place % columns else market.action_name)
+            axes.set_ylabel("" if same and place % columns else market.action_name)
         for axes in grid[len(panels) :]:
             axes.remove()
         figure.legend(

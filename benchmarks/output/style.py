@@ -29,6 +29,8 @@ def styled() -> Iterator[None]:
     """Draw inside this. Names stay text: a dollar sign does not start a formula."""
     look: Any = {
         "text.parse_math": False,
+        "text.usetex": False,
+        "axes.formatter.use_mathtext": False,
         "font.size": 9,
         "axes.spines.top": False,
         "axes.spines.right": False,
@@ -42,8 +44,9 @@ def styled() -> Iterator[None]:
 
 
 def label(text: str, width: int = 48) -> str:
-    text = printable(text)
-    return text if len(text) <= width else text[: width - 1] + "…"
+    """A long name loses its middle, since the names of a grid differ at their ends."""
+    text, end = printable(text), width // 2
+    return text if len(text) <= width else f"{text[: width - end - 1]}…{text[-end:]}"
 
 
 def heading(text: str) -> str:

@@ -14,7 +14,7 @@ from curb_agents import Verdict
 from curb_agents.archives import replacing
 from curb_benchmarks.analysis.results import Group, estimate
 from curb_benchmarks.planning.conditions import Condition
-from curb_benchmarks.text import cell, printable
+from curb_benchmarks.text import cell, inline
 
 DOES_NOT_APPLY, PENALTY_MARK = "does not apply", "†"
 CURVE_COLUMNS = ("condition", "seed", "step", "collusion_index", "action", "tv", "penalty")
@@ -30,9 +30,9 @@ class Table(NamedTuple):
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """UTF-8, with what is not defined left empty."""
     with replacing(path) as file:
-        text = io.TextIOWrapper(file, "utf-8", newline="")
+        text = io.TextIOWrapper(file, "utf-8", "backslashreplace", newline="")
         writer = csv.writer(text)
-        writer.writerow(header)
+        writer.writerow(map(cell, header))
         writer.writerows([_field(value) for value in row] for row in rows)
         text.detach()
 
@@ -51,8 +51,6 @@ def write_results(folder: Path, groups: Sequence[Group]) -> None:
 
 def overview(title: str, groups: Sequence[Group], absent: Sequence[Condition] = ()) -> Table:
     """The collusion index with its interval, and what consumers face."""
-    names = {group.market.action_name for group in groups}
-    action = names.pop().capitalize() if len(names) == 1 else "Action"
     rows = [
         [
             marked(group.label, group.condition),
@@ -63,7 +61,7 @@ def overview(title: str, groups: Sequence[Group], absent: Sequence[Condition] = 
         ]
         for group in groups
     ]
-    header = ["Condition", "Seeds", "Collusion index [95%]", action, "Consumer surplus"]
+    header = ["Condition", "Seeds", "Collusion index [95%]", _action(groups), "Consumer surplus"]
     rows += [[c.credited(c.name), "", DOES_NOT_APPLY, "", ""] for c in absent]
     return Table(title, header, rows, notes_on([*(group.condition for group in groups), *absent]))
 
@@ -85,10 +83,8 @@ def spreads(title: str, groups: Sequence[Group], prefix: str = "", ddof: int = 1
     """Mean ± standard deviation over seeds, of the columns with this `prefix`."""
     n_firms = max(group.market.n_firms for group in groups)
     columns = [*(f"action_{firm}" for firm in range(n_firms)), "collusion_index"]
-    rows = [
-        [g.label, *(_spread(g.column(prefix + name), ddof) for name in columns)] for g in groups
-    ]
-    header = [f"{groups[0].market.action_name.capitalize()} {firm}" for firm in range(n_firms)]
+    rows = [[g.label, *(_spread(g, prefix + name, ddof) for name in columns)] for g in groups]
+    header = [f"{_action(groups)} {firm}" for firm in range(n_firms)]
     return Table(title, ["Condition", *header, "Collusion index"], rows)
 
 
@@ -101,10 +97,10 @@ SPREADS: dict[str, Callable[[str, Sequence[Group]], Table]] = {
 
 
 def verdicts(groups: Sequence[Group]) -> Table:
-    """The share of each verdict, for the conditions that can be diagnosed."""
+    """The share of each verdict, among the runs that have one."""
     rows = [
         [group.label, *(f"{np.mean(group.column('verdict') == v.value):.0%}" for v in Verdict)]
-        for group in groups
+        for group in (each.having("verdict") for each in groups)
         if "verdict" in group.records[0].row
     ]
     return Table("Verdicts", ["Condition", *(verdict.value for verdict in Verdict)], rows)
@@ -112,9 +108,8 @@ def verdicts(groups: Sequence[Group]) -> Table:
 
 def markdown(table: Table) -> str:
     lines = [table.header, ["---"] * len(table.header), *table.rows]
-    escaped = [[printable(text).replace("|", r"\|") for text in row] for row in lines]
-    text = "\n".join(f"| {' | '.join(row)} |" for row in escaped)
-    return "\n\n".join([text, *table.notes])
+    text = "\n".join(f"| {' | '.join(map(inline, row))} |" for row in lines)
+    return "\n\n".join([text, *map(inline, table.notes)])
 
 
 def write_table(folder: Path, name: str, table: Table) -> Path:
@@ -125,11 +120,19 @@ def write_table(folder: Path, name: str, table: Table) -> Path:
     return path
 
 
+def _action(groups: Sequence[Group]) -> str:
+    names = {group.market.action_name for group in groups}
+    name = names.pop() if len(names) == 1 else "action"
+    return name[:1].upper() + name[1:]
+
+
 def _actions(group: Group) -> list[np.ndarray]:
     return [group.column(f"action_{firm}") for firm in range(group.market.n_firms)]
 
 
-def _spread(values: np.ndarray, ddof: int) -> str:
+def _spread(group: Group, column: str, ddof: int) -> str:
+    if np.isnan(values := group.having(column).column(column)).all():
+        return "n/a"
     deviation = f" ± {values.std(ddof=ddof):.4f}" if len(values) > 1 else ""
     return f"{values.mean():z.4f}{deviation}"
 

@@ -23,7 +23,7 @@ LOG_EVERY = 10.0
 
 
 def say(message: str) -> None:
-    Console(soft_wrap=True).print(Text(message))
+    Console(soft_wrap=True).print(Text("\n".join(map(printable, message.split("\n")))))
 
 
 def warn(message: str) -> None:
@@ -33,7 +33,9 @@ def warn(message: str) -> None:
 def show(table: "Table") -> None:
     shown = RichTable(title=Text(printable(table.title)), box=box.SIMPLE_HEAD)
     for place, name in enumerate(table.header):
-        shown.add_column(Text(name), justify="right" if place else "left", overflow="fold")
+        shown.add_column(
+            Text(printable(name)), justify="right" if place else "left", overflow="fold"
+        )
     for row in table.rows:
         shown.add_row(*(Text(printable(cell)) for cell in row))
     console = Console()

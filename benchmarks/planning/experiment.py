@@ -70,12 +70,14 @@ def parse(
     rows = _rows(data, steps)
     rows = rows if seeds is None else [replace(row, seeds=None) for row in rows]
     planned = Experiment(name, title, range(first, first + count), rows)
+    _within("runs", max(row.seeds or 0 for row in rows), MAX_RUNS)
     sizes = [(len(planned.seeds_of(row)), row.settings.get("steps", 0)) for row in rows]
     _within("runs", sum(runs for runs, _ in sizes), MAX_RUNS)
     _within("steps", sum(runs * length for runs, length in sizes), MAX_TOTAL_STEPS)
     names = _distinct("condition", [row.name for row in rows])
     figures = [_figure(table, names) for table in _tables(data, "figure")]
-    _distinct("figure", [figure.name for figure in figures])
+    cells = [f"{figure.name}-cells" for figure in figures if figure.kind == "leaderboard"]
+    _distinct("figure or table", [figure.name for figure in figures] + cells)
     if not figures:
         kind = "heatmap" if "setting" in data else "curves" if len(names) <= 8 else "finals"
         figures = [Figure("collusion", title, kind, names)]
@@ -116,10 +118,11 @@ def _extended(data: Table) -> Table:
 
 def _rows(data: Table, steps: int | None) -> list[Condition]:
     base = {key: value for key, value in data.items() if key not in _OWN_KEYS}
-    treatments = _tables(data, "condition")
+    treatments, places = _tables(data, "condition"), _tables(data, "setting")
+    _within("conditions", len(treatments) * len(places), MAX_CONDITIONS)
     crossed = [
         (setting, condition, grids.axes(base, setting, condition))
-        for setting in _tables(data, "setting") or [{}]
+        for setting in places or [{}]
         for condition in treatments or [{}]
     ]
     size = sum(math.prod(len(axis.values) for axis in axes) for *_, axes in crossed)

@@ -78,9 +78,10 @@ def comparison(
     where = str(given["market"]["name"]).rpartition(":")[2]
     who = "Q-learning" if learner == usual else str(learner).rpartition(":")[2]
     what = " or ".join(map(settings.label, names))
+    place = where if is_own(given["market"]["name"]) else where.replace("_", " ").capitalize()
     described = {
         "name": f"{where}-{digest(json.dumps([data, seeds, steps], default=str))}",
-        "title": f"{where.replace('_', ' ').capitalize()}: {who} with and without {what}",
+        "title": f"{place}: {who} with and without {what}",
     }
     in_paper = given["market"]["name"] in PAPER_MARKETS and learner in PAPER_LEARNERS
     # Added after the name is made, so that the folder of an earlier release gains the row.

@@ -62,6 +62,11 @@ def version_at(path: Path) -> Iterator[Version]:
         yield version
 
 
+def require_version(path: Path) -> None:
+    with version_at(path):
+        pass
+
+
 @contextmanager
 def works_at(path: Path | None, lengths: Mapping[str, int]) -> Iterator[dict[str, Work]]:
     """Workloads of these names and lengths, compiled and ready in the version at `path`, if any."""

@@ -45,7 +45,7 @@ def tabular(repeats: int, peer: str | None = None, before: Path | None = None) -
     with works_at(before, dict.fromkeys(shared, STEPS)) as earlier:
         works = _warmed(runs, dict.fromkeys(runs, STEPS))
         if peer:
-            works["peer"] = partial(_run_peer, peer)
+            works["peer"] = partial(run_peer, peer)
         references = ["plain", "CURB", *(["peer"] if peer else [])]
         return compare("Q-learning, two firms, compiled", works, references, repeats, earlier)
 
@@ -129,10 +129,13 @@ def diagnosis(strategies: Path | None = None) -> Table:
     result = train(env, QLearner, 2 * STEPS)
     rows = [["3 firms, 3,375 states", f"{timed(lambda: str(diagnose(env, result)))[0]:.3f}"]]
     if strategies:
-        market = bertrand_v0.parallel_env(grid="calvano")
-        seconds, texts = timed(lambda: list(map(str, diagnose_file(strategies, market).values())))
+        seconds, texts = timed(partial(diagnose_strategies, strategies))
         rows.append([f"{len(texts)} pairs from a file", f"{seconds:.3f}"])
     return Table("Diagnosis", ["", "Seconds"], rows)
+
+
+def diagnose_strategies(path: Path) -> list[str]:
+    return list(map(str, diagnose_file(path, bertrand_v0.parallel_env(grid="calvano")).values()))
 
 
 def _work(env: Any, learner: Any, steps: int, seeds: int, **options: Any) -> Work:
@@ -148,7 +151,7 @@ def _warmed(
     return {name: partial(run, lengths[name]) for name, run in runs.items()}
 
 
-def _run_peer(command: str) -> int:
+def run_peer(command: str) -> int:
     # Windows splits a command line itself, and its backslashes are no escapes.
     words = command if sys.platform == "win32" else shlex.split(command)
     done = subprocess.run(words, capture_output=True, text=True, check=False)

@@ -4,8 +4,9 @@ import inspect
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import curb_agents
 from curb_benchmarks.output.tables import Table
-from curb_benchmarks.speed import command, engines, vectors
+from curb_benchmarks.speed import command, earlier, engines, vectors
 from curb_envs.support import checks
 
 PARTS: dict[str, Callable[..., Table]] = {
@@ -20,6 +21,12 @@ PARTS: dict[str, Callable[..., Table]] = {
     "deep": engines.deep,
 }
 REPEATS = 3
+_TRIALS: dict[str, Callable[[Any], object]] = {
+    "peer": engines.run_peer,
+    "strategies": engines.diagnose_strategies,
+    "before": earlier.require_version,
+}
+"""Each flag that can be wrong is tried before the minutes of timing that would come first."""
 
 
 def measure(
@@ -33,6 +40,16 @@ def measure(
         readers = [name for name in PARTS if flag in reads[name]]
         if not set(readers) & set(chosen):
             notify(f"--{flag} has no effect here: it goes with {', '.join(readers)}.")
+        elif flag in _TRIALS:
+            _TRIALS[flag](flags[flag])
+    if "deep" in chosen:
+        try:
+            _ = curb_agents.DQNLearner, curb_agents.sb3
+        except ModuleNotFoundError as error:
+            if "deep" in names:
+                raise
+            notify(f"The part deep is left out. {error}")
+            chosen.remove("deep")
     for name in chosen:
         given = {"repeats": REPEATS, **flags}
         yield PARTS[name](**{flag: given[flag] for flag in given if flag in reads[name]})

@@ -24,6 +24,7 @@ from curb_benchmarks.planning.experiment import Experiment, Figure
 from curb_benchmarks.sweeps import markets
 from curb_benchmarks.sweeps.jobs import Outcome
 from curb_benchmarks.text import file_name
+from curb_envs import Market
 
 MANIFEST, CONFIG = "experiment.json", "run_config.json"
 RESULT, CHECKPOINT = "result.npz", "checkpoint.npz"
@@ -76,15 +77,25 @@ class Store:
             raise ValueError(f"{folder} holds no results: give the --out of a `curb` command.")
         return [cls.open(manifest.parent) for manifest in manifests]
 
+    def own_markets(self) -> dict[Path, Market]:
+        """The user's own markets by their files. One that has changed under its runs is refused."""
+        found = {}
+        for condition in self.experiment.conditions:
+            for key in ("market", "score_in"):
+                if (table := condition.settings.get(key)) and own.is_own(table["name"]):
+                    path = self.run_folder(condition, 0).parent / f"{key}.npz"
+                    found[path] = _unchanged(path, table)
+        return found
+
     def create(self) -> None:
+        own_markets = self.own_markets()
         self.folder.mkdir(parents=True, exist_ok=True)
         seeds = self.experiment.seeds
         described = {**asdict(self.experiment), "seeds": len(seeds), "first_seed": seeds.start}
         _write_json(self.folder / MANIFEST, described, MANIFEST_VERSION)
-        for condition in self.experiment.conditions:
-            for key in ("market", "score_in"):
-                if (table := condition.settings.get(key)) and own.is_own(table["name"]):
-                    self._keep_market(self.run_folder(condition, 0).parent / f"{key}.npz", table)
+        for path, market in own_markets.items():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            markets.save(path, market)
 
     def run_folder(self, condition: Condition, seed: int) -> Path:
         return self.folder / "runs" / file_name(condition.name) / f"seed-{seed}"
@@ -115,16 +126,16 @@ class Store:
         for name in (RESULT, CHECKPOINT):
             (self.run_folder(condition, seed) / name).unlink(missing_ok=True)
 
-    def _keep_market(self, path: Path, table: dict[str, Any]) -> None:
-        market = assembly.market_env(table).market
-        with suppress(DamagedFileError):
-            if any(path.parent.glob("seed-*")) and not markets.same(markets.load(path), market):
-                raise ValueError(
-                    f"{table['name']} now gives another market than the one in {path.parent}: "
-                    "choose another --out, or remove that folder."
-                )
-        path.parent.mkdir(parents=True, exist_ok=True)
-        markets.save(path, market)
+
+def _unchanged(path: Path, table: dict[str, Any]) -> Market:
+    market = assembly.market_env(table).market
+    with suppress(DamagedFileError):
+        if any(path.parent.glob("seed-*")) and not markets.same(markets.load(path), market):
+            raise ValueError(
+                f"{table['name']} now gives another market than the one in {path.parent}: "
+                "choose another --out, or remove that folder."
+            )
+    return market
 
 
 def scoring_env(run_folder: Path, given: dict[str, Any]) -> ParallelEnv:

@@ -13,13 +13,15 @@ from concurrent.futures import (
     Future,
     wait,
 )
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
+from itertools import groupby
 from typing import NamedTuple
 
 from curb_agents.archives import DamagedFileError
+from curb_agents.training.memory import memory_left, require_memory, run_bytes
 from curb_agents.training.train import cores
-from curb_benchmarks.planning import own
+from curb_benchmarks.planning import assembly, own
 from curb_benchmarks.planning.conditions import Condition
 from curb_benchmarks.planning.rehearsal import PENALTY_ONLY
 from curb_benchmarks.sweeps import executors
@@ -52,11 +54,15 @@ class Failure(NamedTuple):
 
 
 class Sweep:
-    """The unfinished runs of a store. `notify` is told of any that were damaged."""
+    """The unfinished runs of a store. `notify` is told of any that were damaged.
+
+    Nothing is written until the workers are there, so a sweep that is refused changes nothing.
+    """
 
     def __init__(self, store: Store, notify: Callable[[str], object] = print) -> None:
         self.store, self.notify = store, notify
-        store.create()
+        store.own_markets()
+        self._damaged: list[tuple[Condition, int]] = []
         with _marked_not_warned():
             self.pending = [run for c in store.experiment.conditions for run in self._unfinished(c)]
         self._runs = [(run, run.left) for run in self.pending]
@@ -90,14 +96,12 @@ class Sweep:
         if scheduler == "":
             self.notify("--scheduler is empty, so the sweep runs on this machine.")
         jobs = cores() if jobs is None else checks.integer("jobs", jobs, at_least=1, at_most=1024)
-        if not self.pending:
-            return []
-        if scheduler:
+        if scheduler and self.pending:
             place = executors.cluster(scheduler, self.notify)
-        elif all(run.pace.threads for run in self.pending):
-            place = executors.threads(jobs)
         else:
-            place = executors.processes(jobs)
+            self._require_memory(jobs)
+            threads = all(run.pace.threads for run in self.pending)
+            place = executors.threads(jobs) if threads else executors.processes(jobs)
         with _marked_not_warned(), place as (executor, workers):
             return self.run_on(executor, workers, progress)
 
@@ -108,6 +112,9 @@ class Sweep:
         progress: Callable[[int], object] | None = None,
     ) -> list[Failure]:
         """Finish the runs on any executor. A run that fails is returned, and stops no other."""
+        self.store.create()
+        while self._damaged:
+            self.store.discard(*self._damaged.pop())
         count = workers if callable(workers) else lambda: workers
         kinds = Counter(run.pace for run in self.pending)
         fresh = deque(sorted(self.pending, key=lambda run: (run.pace.threads, run.pace, -run.left)))
@@ -145,6 +152,19 @@ class Sweep:
         self.pending = [run for run in self.pending if run.left]
         return failures
 
+    def _require_memory(self, jobs: int) -> None:
+        """Refuse a condition whose runs would not fit in memory, as many as train at one time."""
+        for name, group in groupby(self.pending, lambda run: run.condition.name):
+            runs = list(group)
+            count = min(len(runs), jobs * runs[0].pace.batch)
+            with (
+                _marked_not_warned(),
+                closing(assembly.start(runs[0].condition.settings, 0)) as run,
+            ):
+                size = count * sum(run_bytes(run))
+            remedy = "Use fewer --jobs or seeds, or smaller tables, networks or replay buffers."
+            require_memory(f"{count:,} runs of {name!r} at once", size, memory_left(), remedy)
+
     def _unfinished(self, condition: Condition) -> Iterator[_Pending]:
         pace, sources, edited = None, own.sources(condition.settings), set()
         for seed in self.store.experiment.seeds_of(condition):
@@ -153,7 +173,7 @@ class Sweep:
             except DamagedFileError:
                 folder = self.store.run_folder(condition, seed)
                 self.notify(f"{folder} is damaged, so it is run again.")
-                self.store.discard(condition, seed)
+                self._damaged.append((condition, seed))
                 outcome = None
             if outcome is not None:
                 edited |= {

@@ -13,7 +13,7 @@ def test_the_speed_benchmark_runs_a_peer(monkeypatch):
     assert table.header[-1] == "× peer"
     assert (table.rows[-1][0], table.rows[-1][-1], table.rows[0][2]) == ("peer", "1.00", "1.00")
     with pytest.raises(ValueError, match="prints the number of its steps last"):
-        engines._run_peer(shlex.join([sys.executable, "-c", "pass"]))
+        engines.run_peer(shlex.join([sys.executable, "-c", "pass"]))
 
 
 def test_ratios_are_taken_within_each_round(monkeypatch):
