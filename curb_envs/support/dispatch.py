@@ -5,11 +5,12 @@ The choice is made while compiling, and the chosen function is inlined, so it co
 
 import functools
 from collections.abc import Callable
-from typing import Any, Generic, ParamSpec, TypeVar, cast
+from typing import Any, Generic, ParamSpec, TypeVar
 
-from curb_envs.support.jit import INTERPRETED, Function, Versioned, jit
-from curb_envs.support.kernel_cache import RULE_VERSIONS
+from curb_envs.support.jit import INTERPRETED, Function, jit
+from curb_envs.support.kernel_cache import CASES
 from curb_envs.support.pieces import Piece, PieceType
+from curb_envs.support.versions import Versioned
 
 Arguments = ParamSpec("Arguments")
 Answer = TypeVar("Answer")
@@ -34,33 +35,36 @@ class rule(Versioned, Generic[Arguments, Answer]):
         functools.update_wrapper(self, default)
         self.name = default.__name__
         self._default: Any = jit(default)
-        self._cases: dict[Any, Any] = {}
         if not INTERPRETED:
-            self.digest = cast(Versioned, self._default).digest
             self._numba_type_ = PieceType(self.name, self._piece_for)
 
     def __call__(self, *arguments: Arguments.args, **keywords: Arguments.kwargs) -> Answer:
         return self.of(type(arguments[0]))(*arguments, **keywords)
 
+    def version(self) -> str:
+        """The default's. A case counts toward the version of its class."""
+        return self._default.version()
+
     def case(self, kind: type) -> Callable[[Function], Function]:
-        """Decorate the function to compile for a first argument of exactly this class."""
+        """Decorate the function to compile for a first argument of this class, or a subclass."""
 
         def register(function: Any) -> Any:
             compiled = function if isinstance(function, Versioned) else jit(function)
-            self._cases[kind] = compiled
-            if not INTERPRETED:
-                RULE_VERSIONS.setdefault(kind, set()).add(f"{self.name} {compiled.digest}")
+            CASES.setdefault(kind, {})[self] = compiled
             return compiled
 
         return register
 
-    def of(self, kind: Any) -> Callable[Arguments, Answer]:
+    def of(self, kind: type) -> Any:
         """The case that runs for a class."""
-        return self._cases.get(kind, self._default)
+        for base in kind.__mro__:
+            if base in CASES and self in CASES[base]:
+                return CASES[base][self]
+        return self._default
 
     def has_case(self, first: Any) -> bool:
         """Whether `first` has a case of its own."""
-        return type(first) in self._cases
+        return self.of(type(first)) is not self._default
 
     def _piece_for(self, kinds: Any) -> Piece:
-        return self._cases.get(getattr(kinds[0], "instance_class", None), self._default).piece
+        return self.of(getattr(kinds[0], "instance_class", object)).piece

@@ -4,13 +4,11 @@ Under `NUMBA_DISABLE_JIT=1` nothing is compiled, and the interpreter gives the s
 """
 
 import functools
-import hashlib
 import inspect
-import uuid
 from collections.abc import Callable
 from operator import is_
-from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, Self, TypeVar, cast
+from weakref import WeakSet
 
 import numba
 import numpy as np
@@ -20,9 +18,10 @@ from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
 from numpy.typing import DTypeLike
 
-from curb_envs.support.kernel_cache import KernelCache
+from curb_envs.support.kernel_cache import IN_USE, KernelCache, is_stale
 from curb_envs.support.pieces import Piece, PieceType
 from curb_envs.support.pinning import Pinned
+from curb_envs.support.versions import Versioned, is_shipped, source_of, version_of
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -58,7 +57,7 @@ def or_interpreted(stand_in: Callable[..., Any]) -> Callable[[Any], Any]:
 
 
 def direct(function: Function, pinned: int = 0) -> Function:
-    """Call a compiled function whose argument types never vary, without inspecting them again.
+    """Call a compiled function or rule whose argument types never vary, without inspecting them.
 
     The first `pinned` arguments are not even unpacked again, for as long as they are the same
     objects as in the call before. So keep such a function beside their owner, one for each owner.
@@ -97,14 +96,24 @@ def scratch(_: Any, items: Any, each: Any, extra: Any) -> Any:
     return kind(items, each, extra), emit
 
 
+@or_interpreted(lambda array: np.broadcast_to(array, array.shape))
+@intrinsic
+def read_only(_: Any, array: Any) -> Any:
+    """In a `jit` function, the same array, but code that writes to it does not compile."""
+    return array.copy(readonly=True)(array), lambda context, builder, _, arguments: arguments[0]
+
+
+def refresh() -> None:
+    """Drop the compiled code in memory, if a rule or a value that it reads has changed since."""
+    if is_stale():
+        IN_USE.clear()
+        for function in list(_ALL):
+            vars(function).pop("piece", None)
+            vars(function).pop("entry", None)
+
+
 def _compile(function: Function, **options: bool) -> Function:
     return function if INTERPRETED else cast(Function, _Compiled(function, **options))
-
-
-class Versioned:
-    """Something that compiled code can inline, with a `digest` of all its source."""
-
-    digest: str
 
 
 class _Compiled(Versioned):
@@ -112,20 +121,37 @@ class _Compiled(Versioned):
 
     def __init__(self, function: Any, apart: bool = False, **options: bool) -> None:
         functools.update_wrapper(self, function)
+        self._function, self._apart, self._shipped = function, apart, is_shipped(function)
         self._options = {**options, "error_model": "numpy", "no_cfunc_wrapper": True}
-        self.piece, self.digest = Piece(function, self._options, apart), _digest(function)
+        self._source, self._version = source_of(function), ""
+        _ALL.add(self)
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         if keywords:
             arguments = inspect.signature(self).bind(*arguments, **keywords).args
+        if not self._shipped:
+            refresh()
         return self.entry((), arguments)
+
+    def version(self) -> str:
+        if not (self._shipped and self._version):
+            self._version = f"{self._source}{version_of(self._function)}"
+        return self._version
+
+    def of(self, kind: type) -> Self:
+        """As a `rule` that has no cases."""
+        return self
 
     def __reduce__(self) -> str:
         return self.__qualname__  # type: ignore[attr-defined]
 
     @functools.cached_property
+    def piece(self) -> Piece:
+        return Piece(self._function, self._options, self._apart)
+
+    @functools.cached_property
     def _numba_type_(self) -> PieceType:
-        return PieceType(self.piece.function.__qualname__, lambda _: self.piece)
+        return PieceType(self._function.__qualname__, lambda _: self.piece)
 
     @functools.cached_property
     def entry(self) -> Any:
@@ -135,33 +161,34 @@ class _Compiled(Versioned):
             return self(*(pinned + rest))
 
         dispatcher = numba.njit(nogil=True, **self._options)(entry)
-        dispatcher._cache = KernelCache(self.piece.function, entry, self.digest)
+        dispatcher._cache = KernelCache(self, entry, _COMPILER)
         return dispatcher
 
 
 class _Direct:
     def __init__(self, function: Any, count: int) -> None:
         self._function, self._count = function, count
-        self._pinned: Any = None
-        self._entry: Any = None
+        self._pinned = self._compiled = self._dispatcher = self._entry = cast(Any, None)
 
     def __call__(self, *arguments: Any) -> Any:
         pinned = self._pinned
-        if pinned is None or not all(map(is_, pinned.values, arguments)):
-            pinned = self._pin(arguments)
+        current = pinned is not None and self._dispatcher is self._compiled.entry
+        if not (current and all(map(is_, pinned.values, arguments))):
+            pinned = self._pin(arguments, current)
         return self._entry(pinned.address, arguments[self._count :])
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self._function, self._count)
 
-    def _pin(self, arguments: tuple[Any, ...]) -> Pinned:
-        if self._pinned is not None and all(map(_same, self._pinned.values, arguments)):
+    def _pin(self, arguments: tuple[Any, ...], current: bool) -> Pinned:
+        if current and all(map(_same, self._pinned.values, arguments)):
             return self._pinned
-        pinned = Pinned(arguments[: self._count])
-        if self._pinned is None or self._pinned.kind is not pinned.kind:
+        refresh()
+        pinned, compiled = Pinned(arguments[: self._count]), self._function.of(type(arguments[0]))
+        if self._dispatcher is not compiled.entry or self._pinned.kind is not pinned.kind:
             rest = numba.typeof(arguments[self._count :])
-            self._entry = self._function.entry.compile((pinned.kind, rest))
-        self._pinned = pinned
+            self._entry = compiled.entry.compile((pinned.kind, rest))
+        self._pinned, self._compiled, self._dispatcher = pinned, compiled, compiled.entry
         return pinned
 
 
@@ -171,20 +198,5 @@ def _same(a: Any, b: Any) -> bool:
     return a is b or (alike and all(map(_same, a, b)))
 
 
-def _digest(function: Any) -> str:
-    # Compiled code holds copies of the pieces that it inlines, so their files count as well.
-    digest = hashlib.sha256(_COMPILER + _source(inspect.getfile(function)))
-    for value in function.__globals__.values():
-        if isinstance(value, Versioned) and value.__module__ != function.__module__:
-            digest.update(value.digest.encode())
-    return digest.hexdigest()
-
-
-def _source(file: str) -> bytes:
-    # Code typed at a prompt has no file to tell its versions apart, so none is taken for another.
-    return Path(file).read_bytes() if Path(file).is_file() else uuid.uuid4().bytes
-
-
-_COMPILER = hashlib.sha256(
-    b"".join(map(_source, (__file__, inspect.getfile(Piece), inspect.getfile(Pinned))))
-).digest()
+_ALL: WeakSet[_Compiled] = WeakSet()
+_COMPILER = "".join(map(source_of, (jit, Piece, Pinned)))

@@ -28,16 +28,36 @@ from numba.misc.appdirs import AppDirs
 _TOOLS = (sys.implementation.cache_tag, numba.__version__, llvmlite.__version__, np.__version__)
 _CHECKSUM = hashlib.sha256().digest_size
 
-RULE_VERSIONS: dict[type, set[str]] = {}
-"""The source of the cases that each named tuple has, which a kernel that takes it may inline."""
+CASES: dict[type, dict[Any, Any]] = {}
+"""Each named tuple's cases by rule, which a kernel that takes the tuple may inline."""
+IN_USE: dict[Any, Any] = {}
+"""The functions and named tuples that code in memory was made from, with their versions then."""
+
+
+def is_stale() -> bool:
+    """Whether any of those has another version now."""
+    return any(_version(source) != then for source, then in list(IN_USE.items()))
+
+
+def _version(source: Any) -> Any:
+    if not isinstance(source, type):
+        return source.version()
+    cases = [CASES[base] for base in source.__mro__ if base in CASES]
+    return [sorted((rule.name, case.version()) for rule, case in each.items()) for each in cases]
+
+
+def _use(source: Any) -> Any:
+    # The first version stays on record, so that a later one is always found to differ.
+    IN_USE.setdefault(source, version := _version(source))
+    return version
 
 
 def type_key(kind: Any) -> str:
     """A numba type, or a signature, in words that are the same in every process."""
     if isinstance(kind, types.BaseNamedTuple):
         named = kind.instance_class
-        name, rules = f"{named.__module__}.{named.__qualname__}", RULE_VERSIONS.get(named, ())
-        return f"{name}{named._fields}{sorted(rules)}{type_key(kind.types)}"
+        name = f"{named.__module__}.{named.__qualname__}"
+        return f"{name}{named._fields}{_use(named)}{type_key(kind.types)}"
     if isinstance(kind, tuple | types.BaseTuple):
         return f"{type(kind).__name__}({', '.join(map(type_key, kind))})"
     if isinstance(kind, types.ListType):
@@ -46,12 +66,16 @@ def type_key(kind: Any) -> str:
 
 
 class KernelCache(NullCache):
-    """One function's cache, as the dispatcher of its `entry` uses it. `version` is its source."""
+    """One compiled function's cache, as the dispatcher of its `entry` uses it.
 
-    def __init__(self, function: Any, entry: Any, version: str) -> None:
+    Args:
+        compiler: The version of the code that compiles it.
+    """
+
+    def __init__(self, function: Any, entry: Any, compiler: str) -> None:
         self._function, self._entry = function, entry
-        self._name, self._version = function.__qualname__, version
-        self._source = Path(inspect.getfile(function))
+        self._name, self._compiler = function.__qualname__, compiler
+        self._source = Path(inspect.getfile(inspect.unwrap(function)))
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         """The stored code, or None if it is missing or damaged and must be compiled."""
@@ -62,7 +86,9 @@ class KernelCache(NullCache):
                 stored = path.read_bytes()
                 code = stored[_CHECKSUM:]
                 if stored == _sealed(key, code):
-                    return CompileResult._rebuild(context, *pickle.loads(code))
+                    loaded = CompileResult._rebuild(context, *pickle.loads(code))
+                    # A class that was defined again is equal to the stored one in all but identity.
+                    return loaded._replace(signature=loaded.signature.replace(args=signature))
         # numba names a symbol after the function and a count within the process, so code that
         # two processes made for different types could share a name. The key tells them apart.
         self._entry.__qualname__ = f"{self._name}_{key}"
@@ -73,8 +99,8 @@ class KernelCache(NullCache):
         # numba does this for what it loads, and for what it has made machine code of: not pieces.
         for environment in compiled._find_referenced_environments():
             compiled.codegen.set_env(environment.env_name, environment)
-        if compiled.library.has_dynamic_globals:
-            return  # It holds addresses, which mean nothing to another process.
+        if compiled.library.has_dynamic_globals or is_stale():
+            return  # It holds addresses of this process, or may hold pieces from before an edit.
         key = self._key(signature, compiled.codegen)
         content = _sealed(key, serialize.dumps(compiled._reduce()))
         if not any(_write(path, content) for path in self._paths(key)):
@@ -82,7 +108,8 @@ class KernelCache(NullCache):
 
     def _key(self, signature: Any, codegen: Any) -> str:
         switches = config.BOUNDSCHECK, config.OPT, config.DEBUGINFO_DEFAULT
-        parts = self._name, self._version, _TOOLS, switches, codegen.magic_tuple()
+        version = _use(self._function), self._compiler
+        parts = self._name, version, _TOOLS, switches, codegen.magic_tuple()
         return hashlib.sha256(f"{parts}{type_key(signature)}".encode()).hexdigest()[:32]
 
     def _paths(self, key: str) -> list[Path]:
