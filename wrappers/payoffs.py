@@ -20,7 +20,7 @@ from curb_envs.support.jit import jit
 from curb_wrappers.rules import ABSENT
 
 PayoffModel = Market | ArrayLike | Callable[[dict[Any, int]], Mapping[Any, float]]
-"""A market, rewards as `[a_0, ..., a_n-1, agent]`, or a function from actions to rewards."""
+"""A market, rewards as `[a_0, ..., a_n-1, agent]` or as (A, B), or a function of the actions."""
 
 
 class Payoffs:
@@ -48,7 +48,7 @@ class Payoffs:
         elif model is not None:
             self._require_room("Use fewer agents or actions.")
             values = self._tabulate(model, spaces) if callable(model) else model
-            self._table = payoff_table("payoffs", values)
+            self._table = payoff_table("payoffs", values, self.shape)
         if self._table is not None and self._table.shape[:-1] != self.shape:
             raise ValueError(
                 f"payoffs has shape {self._table.shape}, but the agents have {self.shape} actions: "

@@ -1,6 +1,7 @@
 """A market as data: payoff table, benchmarks and grids."""
 
 import math
+import warnings
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, Self
@@ -93,7 +94,7 @@ class Market:
     def from_table(
         cls, profits: ArrayLike, *, aggressive: str, surplus: ArrayLike | None = None
     ) -> "Market":
-        """Make a market from `profits[a_0, ..., a_n-1, firm]`.
+        """Make a market from `profits[a_0, ..., a_n-1, firm]`, or from a pair of matrices (A, B).
 
         The Nash benchmark is the pure equilibrium with the lowest joint profit, and the monopoly
         benchmark is the joint-profit maximum (the most even one, where several tie).
@@ -191,15 +192,48 @@ class Market:
         return int(best[0] if self.aggressive == "low" else best[-1])
 
 
-def payoff_table(name: str, value: ArrayLike) -> np.ndarray:
-    """Check a user's table with one axis per firm and a last axis of payoffs."""
-    table = checks.finite_array(name, value)
-    if table.ndim < 3 or table.shape[-1] != table.ndim - 1 or table.size == 0:
+def payoff_table(name: str, value: Any, shape: tuple[int, ...] | None = None) -> np.ndarray:
+    """A user's payoffs as `[a_0, ..., a_n-1, firm]`, given so or as a matrix for each firm.
+
+    Where the sizes allow both readings, and the actions' `shape` does not tell them apart, a
+    matrix for each firm is a tuple of lists, or a list or tuple of arrays. If only the other
+    reading is a symmetric game, the form is in doubt, and there is a warning.
+    """
+    given = checks.finite_array(name, value)
+    readings = [
+        table
+        for table in ((given, np.moveaxis(given, 0, -1)) if given.ndim >= 3 and given.size else ())
+        if table.shape[-1] == table.ndim - 1
+    ]
+    if not readings:
         raise ValueError(
-            f"{name} has shape {table.shape}: give one axis of actions per firm and a last axis "
-            "with one payoff per firm, such as (15, 15, 2)."
+            f"{name} has shape {given.shape}: give one axis of actions per firm and a last axis "
+            "with one payoff per firm, such as (15, 15, 2), or a pair of matrices (A, B)."
         )
-    return table
+    table, *others = [table for table in readings if table.shape[:-1] == shape] or readings
+    for matrices in others:
+        written_so, symmetric = _is_one_per_firm(value), _is_symmetric(matrices)
+        if symmetric not in (written_so, _is_symmetric(table)):
+            warnings.warn(
+                f"{name}={value!r:.80} is read as [a_0][a_1][firm], but may be meant as a matrix "
+                "for each firm: pass matrices as a tuple (A, B), and the other as one array.",
+                stacklevel=3,
+            )
+        elif written_so:
+            table = matrices
+    return np.ascontiguousarray(table)
+
+
+def _is_one_per_firm(value: Any) -> bool:
+    if not isinstance(value, tuple | list):
+        return False
+    of_lists = isinstance(value, tuple) and isinstance(value[0], list)
+    return hasattr(value[0], "__array__") or (of_lists and isinstance(value[0][0], list))
+
+
+def _is_symmetric(table: np.ndarray) -> bool:
+    """Whether the first two firms could change places."""
+    return np.array_equal(table[..., 0], table[..., 1].swapaxes(0, 1))
 
 
 def pure_equilibria(profits: np.ndarray) -> list[tuple[int, ...]]:

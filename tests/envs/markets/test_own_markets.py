@@ -5,6 +5,7 @@ import pytest
 
 from curb_agents import QLearner, train
 from curb_envs import Benchmark, Market, MarketEnv, Outcomes
+from curb_envs.markets.market import payoff_table
 
 
 def parts(rng):
@@ -88,3 +89,23 @@ def test_parts_that_would_go_unused_are_named():
         build(**given | {"next_regime": 1, "surplus": [1, np.nan]})
     with pytest.raises(ValueError, match="overflow"):
         build(**given | {"next_regime": 1, "profits": given["profits"] * 1e300})
+
+
+@pytest.mark.parametrize("shape", [(2, 2), (2, 3), (3, 2), (3, 3)])
+@pytest.mark.parametrize("form", [tuple, list, lambda pair: tuple(m.tolist() for m in pair)])
+def test_a_matrix_for_each_firm_is_read_as_such(shape, form):
+    own, other = np.indices(shape)
+    pair = 5.0 + 3 * other - own, 4.0 + 4 * own - other
+    market = Market.from_table(form(pair), aggressive="low")
+    np.testing.assert_equal(market.profits, np.stack(pair, axis=-1))
+
+
+def test_a_table_that_may_be_meant_the_other_way_is_warned_of(dilemma):
+    with pytest.warns(UserWarning, match="a matrix for each firm"):
+        payoff_table("payoffs", np.moveaxis(dilemma, -1, 0))
+    with pytest.warns(UserWarning, match="a matrix for each firm"):
+        np.testing.assert_equal(payoff_table("payoffs", list(dilemma)), dilemma)
+    cells = ([(1, 2), (3, 4)], [(5, 6), (7, 8)])
+    np.testing.assert_equal(payoff_table("payoffs", cells), cells)
+    oblong = np.arange(12).reshape(2, 3, 2)
+    assert payoff_table("payoffs", oblong, (3, 2))[2, 1].tolist() == [5, 11]
