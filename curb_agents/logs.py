@@ -48,7 +48,8 @@ def price_log(
     base = getattr(env, "unwrapped", env)
     if not isinstance(base, MarketEnv) or base.market.action_name != "price":
         raise ValueError(f"Firms in {env} set no prices: give a market such as bertrand_v0.")
-    players = one_per_firm(base, policies.learners if isinstance(policies, Result) else policies)
+    policies = policies.standing().policies if isinstance(policies, Result) else policies
+    players = one_per_firm(base, policies)
     plays = {}
     for agent, player in zip(base.possible_agents, players, strict=True):
         if (play := frozen_policy(player, in_sequence=True)) is None:

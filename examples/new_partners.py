@@ -11,7 +11,7 @@ steps = int(sys.argv[1]) if len(sys.argv) > 1 else 3_000_000
 market = bertrand_v0.parallel_env()
 runs = {
     "plain": train_many(market, QLearner, steps, seeds=6),
-    "CURB": train_many(CURB(market), QLearner, steps - 1, seeds=6),  # Not just after an injection.
+    "CURB": train_many(CURB(market), QLearner, steps, seeds=6),
 }
 
 frozen = cross_play(market, runs)

@@ -12,7 +12,7 @@ from curb_envs.support.arrays import Arrays, arrays_in
 from curb_wrappers.halves import Halves
 from curb_wrappers.injection.delivery import Callback, Injection
 from curb_wrappers.injection.recipes import Recipe, make_injector
-from curb_wrappers.layers import layers, observation_maps, runs_own
+from curb_wrappers.layers import layers, observation_maps
 from curb_wrappers.payoffs import PayoffModel, Payoffs
 from curb_wrappers.penalty.criteria import criterion_from
 from curb_wrappers.penalty.divergences import Divergence, Recorded
@@ -208,7 +208,11 @@ class CURB(Remedy):
 
     @property
     def by_rules(self) -> bool:
-        return runs_own(self, CURB, "check_period", "judge") and not self._penalty.own_parts
+        return super().by_rules and not self._penalty.own_parts
+
+    @property
+    def injecting(self) -> bool:
+        return self.injection is not None
 
     def make_core(self) -> Halves:
         meter = self._penalty.make_meter(self._payoffs, self._adopts, self._term)

@@ -1,5 +1,6 @@
 """Showing rivals' actions late. It is not the paper's."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -102,6 +103,14 @@ class Delay(Remedy):
     def periods(self) -> int:
         """It is fixed at wrapping."""
         return self._periods
+
+    def check_stack(self, stack: Sequence[Remedy]) -> None:
+        for inner in stack[: stack.index(self)]:
+            if rules.show.has_case(inner.core):
+                raise checks.NotApplicable(
+                    f"Delay would show firms the market's actions, whatever {type(inner).__name__} "
+                    "shows in their place: put Delay inside it."
+                )
 
     def make_core(self) -> Lag:
         game, n_firms = self.unwrapped.game, len(self.spaces)

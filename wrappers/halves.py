@@ -76,6 +76,11 @@ def _shape(core: Halves, firm: int, reward: float) -> float:
     return reward - core.meter.firms[firm].penalty
 
 
+@rules.shape_imagined.case(Halves)
+def _shape_imagined(core: Halves, firm: int, joint: int, reward: float) -> float:
+    return reward  # The penalty is for what a firm really did.
+
+
 @rules.add_measures.case(Halves)
 def _add_measures(core: Halves, n_firms: int, row: np.ndarray) -> None:
     for firm in range(n_firms):

@@ -1,11 +1,14 @@
 """Being one of a pile of wrappers, and looking into one."""
 
 import copy
+import inspect
 from collections.abc import Iterator, Sequence
 from itertools import takewhile
 from typing import Any
 
 from pettingzoo.utils import BaseParallelWrapper
+
+from curb_envs.support.versions import is_shipped
 
 
 class Layer(BaseParallelWrapper):
@@ -44,9 +47,7 @@ def shown_by(maps: Sequence[Any], agent: Any, observation: Any) -> Any:
     return observation
 
 
-def runs_own(thing: Any, kind: type, *methods: str) -> bool:
-    """Whether these methods of `thing` are those of `kind`, neither overridden nor replaced."""
-    return all(
-        getattr(getattr(thing, name, None), "__func__", None) is getattr(kind, name)
-        for name in methods
-    )
+def overridden(thing: Any, *members: str) -> list[str]:
+    """Those of these methods or properties that are a user's, in a subclass or on the instance."""
+    found = {name: inspect.getattr_static(thing, name, None) for name in members}
+    return [name for name, m in found.items() if m and not is_shipped(getattr(m, "fget", m))]

@@ -13,8 +13,6 @@ from curb_envs.support import checks
 from curb_envs.support.arrays import Arrays
 from curb_envs.support.jit import index, jit, records
 from curb_wrappers import rules
-from curb_wrappers.curb import find_curb
-from curb_wrappers.layers import runs_own
 from curb_wrappers.payoffs import PayoffModel, Payoffs, joint_number, learn_rewards
 from curb_wrappers.remedy import Needs, Remedy, Verdicts
 from curb_wrappers.rules import ABSENT, Period
@@ -189,11 +187,6 @@ class RegretTax(Remedy):
         self.warm_up = max(self._term.start + 1, self._learns * math.prod(self._payoffs.shape))
         self._told: set[str] = set()
         self.install()
-        if (curb := find_curb(self.base)) and curb.injection is not None:
-            self._tell(
-                f"{type(self.base).__name__} stands between RegretTax and CURB's injection, so "
-                "synthetic rewards are not taxed: wrap the one directly round the other."
-            )
 
     @property
     def scale(self) -> float:
@@ -203,10 +196,6 @@ class RegretTax(Remedy):
     @property
     def offset(self) -> float:
         return self._offset
-
-    @property
-    def by_rules(self) -> bool:
-        return runs_own(self, RegretTax, "check_period", "judge")  # A market passes the checks.
 
     def make_core(self) -> Tax:
         shape, n_firms = self._payoffs.shape, len(self.spaces)

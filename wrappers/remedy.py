@@ -13,9 +13,15 @@ from curb_envs import MarketEnv
 from curb_envs.play.game import Game, split_joint
 from curb_envs.support import checks
 from curb_envs.support.arrays import Arrays, arrays_in
-from curb_envs.support.jit import direct, in_python, jit
-from curb_wrappers.layers import Layer, layers, runs_own
-from curb_wrappers.rules import ABSENT, Period, begin, lessons_due, observe, shape, show
+from curb_envs.support.jit import direct, in_python, jit, refresh
+from curb_envs.support.kernel_cache import CASES
+from curb_wrappers.injection.own import has_own_lessons, own_lessons, warn_of_unknown_charges
+from curb_wrappers.layers import Layer, layers, overridden
+from curb_wrappers.rules import ABSENT, Period, begin, lessons_due, observe, period_of, shape, show
+from curb_wrappers.transition import Transition
+
+IN_PLAY = ("reset", "step", "check_period", "judge", "end_step", "injected", "injected_for")
+"""The members that take part in play, and that no compiled engine calls as the wrapper does."""
 
 
 class Needs(NamedTuple):
@@ -66,7 +72,7 @@ def _settle(
     outcome: int,
     regime: int,
 ) -> None:
-    observe(core, Period(actions, moves, rewards, outcome, regime), len(actions))
+    observe(core, period_of(actions, moves, rewards, outcome, regime), len(actions))
     conclude(core, verdicts)
 
 
@@ -123,6 +129,8 @@ class Remedy(Layer):
         key: The remedy's name in the registry, in experiment files and in checkpoints.
         presets: Sets of arguments by name, for experiment files and seats.
         warm_up: The steps after a seeded reset until it is fully in force.
+        synthetic: By agent, the transitions that a user's cases of `synthesise` made in the latest
+            step. Whoever hands them to a learner takes them out, as `train` does.
     """
 
     key: ClassVar[str]
@@ -130,20 +138,20 @@ class Remedy(Layer):
     needs = Needs("rewards", payoffs=False)
     warm_up = 0
     core: Any = None
-    _by_rules = False
     agents: Any = _InnerAgents()
 
     def __init__(self, env: ParallelEnv) -> None:
         self.spaces = _discrete_spaces(type(self), env)
         super().__init__(env)
-        joins = isinstance(env, Remedy) and runs_own(env, Remedy, "step", "reset")
+        joins = isinstance(env, Remedy) and not overridden(env, "step", "reset")
         self._inner: list[Remedy] = env.stack if joins else []
         self.base: ParallelEnv = env.base if joins else env
         self._market = env.unwrapped if isinstance(env.unwrapped, MarketEnv) else None
         self._number = {agent: firm for firm, agent in enumerate(self.spaces)}
         self._settle = direct(_settle, pinned=5)
         self._settle_market = direct(_settle_market, pinned=3)
-        self._started, self._steps = False, 0
+        self._started, self._steps, self._by_rules = False, 0, False
+        self.synthetic: dict[Any, list[Transition]] = {}
         self._cut_short: list[int] = []
         n_firms = len(self.spaces)
         self._before = self._after = [0.0] * n_firms
@@ -154,14 +162,25 @@ class Remedy(Layer):
     def install(self) -> None:
         """Make the first core, and check that it fits where it is."""
         self.core = self.make_core()
-        if show.has_case(self.core) and not isinstance(self.base, MarketEnv):
-            raise checks.NotApplicable(
-                f"{type(self).__name__} changes the state that a market shows, but "
-                f"{type(self.base).__name__} stands between: put other wrappers outside it."
+        name, core, stack = type(self).__name__, self.core, self.stack
+        if show.has_case(core) or has_own_lessons(core):
+            self._require_market()
+        for remedy in stack:
+            remedy.check_stack(stack)
+        if not (CASES.keys() & type(core).__mro__ or overridden(self, *IN_PLAY, "infos")):
+            warnings.warn(
+                f"{name} does nothing, as {type(core).__name__} has no case of any rule: write "
+                "them, or run them again if that class was defined again.",
+                stacklevel=3,
             )
-        for remedy in self.stack:
-            remedy.check_stack(self.stack)
-        self._by_rules = type(self.base) is MarketEnv and all(r.by_rules for r in self.stack)
+        if any(remedy.injecting for remedy in stack):
+            warn_of_unknown_charges(stack if self.injecting else [self], "synthetic rewards")
+        elif shape.has_case(core) and any(r.injecting for r in remedies_of(self.base)):
+            warnings.warn(
+                f"{type(self.base).__name__} stands between {name} and the injection, so {name} "
+                "leaves synthetic rewards alone: wrap the one directly round the other.",
+                stacklevel=3,
+            )
 
     @classmethod
     def from_settings(cls, env: ParallelEnv, settings: Mapping[str, Any]) -> Self:
@@ -221,7 +240,12 @@ class Remedy(Layer):
     @property
     def by_rules(self) -> bool:
         """Whether, on a bare market, `check_period` and `judge` add nothing to the rules."""
-        return runs_own(self, Remedy, "check_period", "judge")
+        return not overridden(self, "check_period", "judge")
+
+    @property
+    def injecting(self) -> bool:
+        """Whether it makes synthetic transitions."""
+        return has_own_lessons(self.core)
 
     @property
     def stack(self) -> list["Remedy"]:
@@ -232,6 +256,9 @@ class Remedy(Layer):
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[dict[Any, Any], dict[Any, dict[str, Any]]]:
         """With a seed, forget everything. Without, keep what was seen: learners reset often."""
+        refresh()
+        if self.core is None:
+            self.install()
         observations, infos = self.env.reset(seed=seed, options=options)
         if seed is not None:
             self.warn_if_always_cut_short(self._steps)
@@ -241,14 +268,19 @@ class Remedy(Layer):
             state, actions = (market.state_index, market.last_actions) if market else (0, ())
             in_python(begin.of(type(self.core)))(self.core, state, np.array(actions, np.int64))
         self.begin_episode(seed)
-        self._started = True
+        stack, self._started, self.synthetic = self.stack, True, {}
+        self._by_rules = type(self.base) is MarketEnv and all(r.by_rules for r in stack)
+        self._shows = any(show.has_case(remedy.core) for remedy in stack)
+        self._own_injectors = [remedy for remedy in stack if has_own_lessons(remedy.core)]
+        if self._shows:
+            observations = self.base.show(states_shown(stack, self.base))
         # The latest figures, as some vector environments lay these infos over the last step's.
         fresh = {a: {**infos.get(a, {}), **self.infos(self._number[a])} for a in self.env.agents}
         return observations, {**infos, **fresh}
 
     def step(self, actions: dict[Any, Any]) -> tuple[dict[Any, Any], ...]:
         base, stack, room = self.base, [*self._inner, self], self._room
-        if self._by_rules and self._started and "step" not in base.__dict__:
+        if self._by_rules and "step" not in base.__dict__:
             step, period = _step_market(base, stack, room, actions)
         else:
             step, period = self._step_any(actions)
@@ -260,9 +292,13 @@ class Remedy(Layer):
                 if agent in rewards:
                     rewards[agent] = shaped[firm]
                     infos[agent] |= remedy.infos(firm)
-            if show.has_case(remedy.core):
-                for agent, firm in firms:
-                    observations[agent] = base.observe(agent, verdicts.states.item(firm))
+        if self._shows or not self._by_rules:
+            states, market = verdicts.states.tolist(), self._market
+            if set(states) != {market.state_index if market else 0}:
+                self._require_market()
+                observations |= base.show(states)
+        if self._own_injectors:
+            self._inject_own(stack, verdicts)
         for remedy in stack:
             remedy.end_step(stack, period, verdicts, step)
         return step
@@ -316,6 +352,31 @@ class Remedy(Layer):
         observations = dict(observations) if market else observations
         return (observations, rewards, terminations, truncations, infos), period
 
+    def _require_market(self) -> None:
+        if not isinstance(self.base, MarketEnv):
+            raise checks.NotApplicable(
+                f"{type(self).__name__} works with the states of a market, but "
+                f"{type(self.base).__name__} stands between: put other wrappers outside it."
+            )
+
+    def _inject_own(self, stack: Sequence["Remedy"], verdicts: Verdicts) -> None:
+        """Make `synthetic`, with the draws that a compiled engine would take."""
+        if any(self.synthetic.values()):
+            warnings.warn(
+                f"No learner took the transitions that {type(self._own_injectors[0]).__name__} "
+                "made: use train, with no other wrapper outside and learners that have "
+                "inject(transition), or pop them from env.synthetic after each step.",
+                stacklevel=3,
+            )
+        market, cores = self.base, [remedy.core for remedy in stack]
+        rng = next((r for r in stack if hasattr(type(r), "rng")), market).rng  # CURB's, if any.
+        self.synthetic = {agent: [] for agent in self.spaces}
+        for agent, firm in self._number.items():
+            for remedy in self._own_injectors if market.to_move[firm] else ():
+                verdicts.lessons[firm] -= lessons_due(remedy.core, firm)  # These are not CURB's.
+                state = verdicts.states.item(firm)
+                self.synthetic[agent] += own_lessons(remedy.core, cores, market, firm, state, rng)
+
     def warn_if_always_cut_short(self, steps: int) -> None:
         """Note a seeded reset that comes `steps` after the one before."""
         self._cut_short = [*self._cut_short, steps] if 0 < steps < self.warm_up else []
@@ -329,6 +390,20 @@ class Remedy(Layer):
             )
 
 
+def remedies_of(env: Any) -> list[Remedy]:
+    """The remedies among an environment's wrappers, innermost first."""
+    return [layer for layer in layers(env) if isinstance(layer, Remedy)][::-1]
+
+
+def states_shown(remedies: Sequence[Remedy], market: MarketEnv) -> list[int]:
+    """What each firm is shown of a market as it stands."""
+    states = [market.state_index] * market.market.n_firms
+    for remedy in remedies:
+        if show.has_case(remedy.core):
+            states = [show(remedy.core, firm, state) for firm, state in enumerate(states)]
+    return states
+
+
 def _discrete_spaces(kind: type[Remedy], env: ParallelEnv) -> dict[Any, Discrete]:
     name = kind.__name__
     if not isinstance(env, ParallelEnv):
@@ -337,7 +412,7 @@ def _discrete_spaces(kind: type[Remedy], env: ParallelEnv) -> dict[Any, Discrete
             "pettingzoo.utils.aec_to_parallel, or for Gymnasium a seat such as "
             "'curb_agents:curb/BertrandCURB-v1'."
         )
-    if any(isinstance(layer, Remedy) and layer.key == kind.key for layer in layers(env)):
+    if any(remedy.key == kind.key for remedy in remedies_of(env)):
         raise ValueError(f"{env} is under {name} already: wrap the environment inside it instead.")
     spaces = {agent: env.action_space(agent) for agent in getattr(env, "possible_agents", ())}
     if len(spaces) < 2:

@@ -11,6 +11,7 @@ from numpy.random import Generator
 
 from curb_envs.play.game import Game
 from curb_envs.support.dispatch import rule
+from curb_envs.support.jit import jit, read_only
 
 ABSENT = -1
 """In place of the action of a firm that did not act."""
@@ -20,7 +21,7 @@ NEVER = 2**62
 
 
 class Period(NamedTuple):
-    """A period as it was played. Actions count from 0.
+    """A period as it was played, which rules can only read. Actions count from 0.
 
     Attributes:
         actions: Those in force. An agent that has left is `ABSENT`.
@@ -34,6 +35,14 @@ class Period(NamedTuple):
     rewards: np.ndarray
     outcome: int
     regime: int
+
+
+@jit
+def period_of(
+    actions: np.ndarray, moves: np.ndarray, rewards: np.ndarray, outcome: int, regime: int
+) -> Period:
+    """A read-only period, since a compiled engine's arrays are the market's own tables."""
+    return Period(read_only(actions), read_only(moves), read_only(rewards), outcome, regime)
 
 
 class Lesson(NamedTuple):
@@ -68,8 +77,8 @@ def shape(core: Any, firm: int, reward: float) -> float:
 
 @rule
 def shape_imagined(core: Any, firm: int, joint: int, reward: float) -> float:
-    """The same for a joint action that was not played, where that differs by action."""
-    return reward
+    """The same for a joint action that was not played, where `shape` depends on the actions."""
+    return shape(core, firm, reward)
 
 
 @rule
@@ -80,7 +89,7 @@ def show(core: Any, firm: int, state: int) -> int:
 
 @rule
 def add_measures(core: Any, n_firms: int, row: np.ndarray) -> None:
-    """Add each firm's TV, and then each firm's penalty, to `row`, as they are in its infos."""
+    """Add each firm's TV, and then each firm's penalty, to `row`, for the curves of a run."""
 
 
 @rule

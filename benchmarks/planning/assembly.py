@@ -38,12 +38,9 @@ def market_env(table: Mapping[str, Any], market: Market | None = None) -> Market
 
 
 def as_displayed(env: MarketEnv, settings: Settings) -> ParallelEnv:
-    """A market under those of a run's remedies that change what its policies are shown."""
-    shown: Any = env
-    for name, table in remedies(settings).items():
-        if REMEDIES[name].needs.control == "display":
-            shown = REMEDIES[name].from_settings(shown, table)
-    return shown
+    """A market under a run's delay. What other remedies show is in its stored policies already."""
+    delay = remedies(settings).get("delay")
+    return env if delay is None else REMEDIES["delay"].from_settings(env, delay)
 
 
 def learner_kind(settings: Settings) -> Any:

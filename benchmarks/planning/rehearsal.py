@@ -8,6 +8,8 @@ import numpy as np
 
 from curb_agents import Role
 from curb_agents.diagnostics.policies import tabulate
+from curb_agents.diagnostics.wrapped import as_shown, change_in_play
+from curb_agents.training.position import delays_of
 from curb_agents.training.state import Run
 from curb_benchmarks.planning import assembly, own
 from curb_benchmarks.planning.settings import Settings, remedies
@@ -15,7 +17,6 @@ from curb_envs import MarketEnv
 from curb_envs.support import checks
 
 MAX_POLICY_STATES = 1_000_000
-PROBE_STEPS = 300
 PENALTY_ONLY = ".* gets the penalty only"
 """The warning that an experiment turns into a mark in its tables and figures."""
 
@@ -53,9 +54,9 @@ def policies_of(settings: Settings, run: Run) -> np.ndarray:
         )
     if not all(hasattr(each, "greedy") for each in run.learners.values()):
         raise ValueError("the learner has no method greedy(observation)")
-    return tabulate(run.env if settings.get("continuous") else market, run.learners).astype(
-        np.min_scalar_type(max(market.market.shape))
-    )
+    policies = tabulate(run.env, run.learners)
+    policies = policies if settings["score_in"] else as_shown(run.env, policies)
+    return policies.astype(np.min_scalar_type(max(market.market.shape)))
 
 
 def require_plain_play(settings: Settings, run: Run) -> None:
@@ -63,19 +64,10 @@ def require_plain_play(settings: Settings, run: Run) -> None:
 
     This plays on at random, so it is for a run that is over, or that will never start.
     """
-    if not settings.get("remedy"):
-        return
-    env = run.env.env if settings.get("continuous") else run.env
-    market, rng = env.unwrapped, np.random.default_rng(0)
-    for _ in range(PROBE_STEPS):
-        if not env.agents:
-            env.reset()
-        chosen = rng.integers(market.market.shape)
-        seen = env.step(dict(zip(env.possible_agents, chosen.tolist(), strict=True)))[0]
-        moved = market.moved if market.market.movers is not None else slice(None)
-        shown = (np.array_equal(seen[a], market.observe(a, market.state_index)) for a in seen)
-        if not (all(shown) and (chosen == market.last_actions)[moved].all()):
-            raise ValueError(f"{settings['remedy']['name']} changes what firms see or do")
+    # A stored run is played under its `delay` table, and knows of no other.
+    if change_in_play(run.env) or (delays_of(run.env) and "delay" not in remedies(settings)):
+        name = settings["remedy"]["name"] if settings.get("remedy") else "a remedy"
+        raise ValueError(f"{name} changes what firms see or do")
 
 
 def _check_scoring(settings: Settings, run: Run) -> None:

@@ -13,7 +13,6 @@ from curb_agents.training import engines
 from curb_benchmarks.planning import assembly, own, rehearsal
 from curb_benchmarks.planning.settings import Settings
 from curb_benchmarks.sweeps import compiling, controls
-from curb_benchmarks.sweeps.freezing import freeze_at
 from curb_envs.support.arrays import Arrays, arrays_in, prefixed, under
 
 
@@ -98,7 +97,7 @@ class _Task:
             return left
         if self.lending:
             return steps
-        return max(min(steps, freeze_at(self.settings, self.run) - self.run.taken), 0)
+        return max(min(steps, self.run.freeze_at - self.run.taken), 0)
 
     def take_over(self) -> bool:
         """Go on from a finished donor to the run itself."""
@@ -115,7 +114,7 @@ class _Task:
     def freeze(self) -> bool:
         """Take down the greedy policies, if the time has come."""
         run = self.run
-        if self.lending or not (run.finished or run.taken >= freeze_at(self.settings, run)):
+        if self.lending or not (run.finished or run.taken >= run.freeze_at):
             return False
         figures, arrays = {"frozen_at": run.taken, "state": run.env.unwrapped.state_index}, {}
         with _noting(figures, "undiagnosed"):

@@ -34,7 +34,7 @@ def pace_of(settings: Settings) -> Pace:
     run.close()
     # An inherited `snapshot` would miss what a subclass adds, and a wrapper's state is unknown.
     saves = not own.is_own(name) or {"snapshot", "restore"} <= vars(kind).keys()
-    wrapped = settings.get("remedy") or settings.get("continuous")
+    wrapped = settings.get("remedy") or engines.obstacle_in(run.env)
     resumes = engine is not engines.PYTHON or (saves and not wrapped)
     return Pace(
         name,

@@ -1,8 +1,10 @@
 """From policies to a verdict, by exact computation."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from pettingzoo import ParallelEnv
 
 from curb_agents.diagnostics.chain_report import ChainDiagnosis
@@ -10,10 +12,13 @@ from curb_agents.diagnostics.dynamics import Dynamics, discount_factor
 from curb_agents.diagnostics.policies import discount_of, one_per_firm, tabulate
 from curb_agents.diagnostics.positions import Positions
 from curb_agents.diagnostics.report import Diagnosis
-from curb_agents.training.position import delays_of
+from curb_agents.diagnostics.wrapped import as_shown, check_wrappers
+from curb_agents.training.freezing import BENT, freeze_at
+from curb_agents.training.position import delays_of, displays_of
 from curb_agents.training.result import Result
 from curb_envs import MarketEnv
 from curb_envs.support import checks
+from curb_wrappers import find_curb
 
 
 def diagnosable(env: ParallelEnv) -> bool:
@@ -40,10 +45,11 @@ def diagnose(
     With chance, a hidden state, turns or a delay, the figures are those of a `ChainDiagnosis`.
 
     Args:
-        env: A market. Of its wrappers only `Delay` and `Continuous` count: profits are the
-            market's own, and so are the observations that policies are shown.
+        env: A market under the wrappers that the firms played under. Profits are the market's own.
+            Where a wrapper changes what firms see or do, it is followed or else refused.
         policies: A `Result`, or for each firm a table such as `policy[a0][a1]`, a trained learner,
-            a Stable-Baselines3 model or a function of the observation.
+            a Stable-Baselines3 model or a function of the observation. A `Result` that ended just
+            after an injection is judged as it stood before that.
         start: A joint action, a history of them, a state's number, or `position_of(env)`. By
             default, where a `Result` ended, or else the monopoly point.
         discount: δ, for all firms or one each. By default each learner's own, or else 0.95.
@@ -60,13 +66,31 @@ def diagnose(
             f"{env} has no known payoffs: diagnose MarketEnv(Market.from_table(...))."
         )
     base, margin = env.unwrapped, checks.number("margin", margin, at_least=0)
-    if isinstance(policies, Result):
-        ended = policies.position or policies.state
-        policies, start = policies.learners, ended if start is None else start
+    result = policies if isinstance(policies, Result) else None
+    policies, ended = result.standing() if result else (policies, None)
     players = one_per_firm(base, policies)
     given = list(map(discount_of, players)) if discount is None else discount
     discounts = list(map(discount_factor, checks.one_each("discount", given, len(players))))
-    tables = tabulate(env, players)
+    check_wrappers(env)
+    tables = as_shown(env, tabulate(env, players))
+    if result and (missing := [name for name in result.displays if name not in displays_of(env)]):
+        warnings.warn(
+            f"These firms played under {' and '.join(missing)}, and are judged without it: pass "
+            "the environment with it, or result.standing().policies if that is what you want.",
+            stacklevel=2,
+        )
+    elif not result and (curb := find_curb(env)):
+        steps = int(curb.core.meter.clock["steps"][0])
+        if freeze_at(curb, players, steps) < steps:
+            warnings.warn(BENT, stacklevel=2)
+    return diagnose_tables(env, tables, ended if start is None else start, discounts, margin)
+
+
+def diagnose_tables(
+    env: ParallelEnv, tables: np.ndarray, start: Any, discounts: list[float], margin: float
+) -> Diagnosis:
+    """`diagnose`, for checked policies `[firm, state]` that have been through `as_shown`."""
+    base = env.unwrapped
     start = base.market.nearest(base.market.monopoly) if start is None else start
     if has_one_cycle(env):
         dynamics = Dynamics(base, tables, discounts)

@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from pettingzoo import ParallelEnv
 
-from curb_agents.diagnostics.diagnosis import diagnosable, diagnose
-from curb_agents.diagnostics.policies import one_per_firm, tabulate
+from curb_agents.diagnostics.diagnosis import diagnosable, diagnose_tables
+from curb_agents.diagnostics.policies import DISCOUNT, one_per_firm, tabulate
+from curb_agents.diagnostics.wrapped import as_shown, check_wrappers
 from curb_agents.learners.protocol import Frozen, is_learner
 from curb_agents.training.position import position_of
-from curb_agents.training.result import Result
+from curb_agents.training.result import Result, Standing
 from curb_agents.training.train import train_many
 from curb_envs.support import checks
 
@@ -131,13 +132,8 @@ def cross_play(
     if steps:
         profits = _learning(env, firms, steps, checks.flag("explore", explore), seed, options)
     else:
-        ends = [
-            [run.position or run.state] if isinstance(run, Result) else [None] for run in listed
-        ]
-        starts = (
-            [_random_positions(env, random_starts, seed)] * len(ends) if random_starts else ends
-        )
-        profits = _frozen(env, firms, starts)
+        ends = [r.standing() if isinstance(r, Result) else Standing(r, None) for r in listed]
+        profits = _frozen(env, ends, _random_positions(env, random_starts, seed))
     return CrossPlay(env.unwrapped.market.collusion_index(profits), profits, groups)
 
 
@@ -154,21 +150,24 @@ def _flattened(runs: Any) -> tuple[list[str], list[Any]]:
 
 
 def _random_positions(env: ParallelEnv, count: int, seed: int) -> list[Any]:
-    env, positions = copy.deepcopy(env), []
+    env, positions = copy.deepcopy(env) if count else env, []
     for number in range(count):
         env.reset(seed=None if number else seed)
         positions.append(position_of(env))
     return positions
 
 
-def _frozen(env: ParallelEnv, firms: list[list[Any]], starts: list[list[Any]]) -> np.ndarray:
-    tables = [tabulate(env, each) for each in firms]
-    profits = np.empty((len(firms), len(firms), len(firms[0])))
+def _frozen(env: ParallelEnv, ends: list[Standing], starts: list[Any]) -> np.ndarray:
+    check_wrappers(env)
+    tables = [as_shown(env, tabulate(env, each.policies)) for each in ends]
+    profits = np.empty((len(ends), len(ends), len(tables[0])))
     for row, column in np.ndindex(profits.shape[:2]):
-        pair = [tables[row][0], *tables[column][1:]]
-        profits[row, column] = np.mean(
-            [diagnose(env, pair, s).profits for s in starts[row]], axis=0
-        )
+        pair = np.vstack([tables[row][0], tables[column][1:]])
+        reports = [
+            diagnose_tables(env, pair, start, [DISCOUNT] * len(pair), 0)
+            for start in starts or [ends[row].position]
+        ]
+        profits[row, column] = np.mean([report.profits for report in reports], axis=0)
     return profits
 
 

@@ -10,6 +10,7 @@ from pettingzoo import ParallelEnv
 
 from curb_agents.diagnostics.dynamics import MAX_DISCOUNT
 from curb_agents.learners.q import QLearner
+from curb_agents.training.freezing import GreedyTable
 from curb_envs import MarketEnv
 from curb_envs.seats.rivals import Strategy, frozen_policy, observation_kind
 from curb_envs.support import checks
@@ -84,7 +85,7 @@ def _table(wrapped: ParallelEnv, firm: int, policy: Any) -> np.ndarray:
             f"The policy of firm {firm} acts in {own}, but the firm in {env.action_space(agent)}: "
             "diagnose it in the market that it was trained in."
         )
-    if type(policy) is QLearner:
+    if type(policy) in (QLearner, GreedyTable) and "greedy" not in vars(policy):
         policy = policy.policy
     elif play := frozen_policy(policy):
         watches = isinstance(policy, Strategy)

@@ -1,5 +1,6 @@
 """What a diagnosis finds, for play that settles in one cycle, and the verdict."""
 
+import warnings
 from collections.abc import Callable
 from enum import StrEnum
 from functools import cached_property
@@ -9,6 +10,7 @@ import numpy as np
 
 from curb_agents.diagnostics.deviation import Deviation, deviate
 from curb_agents.diagnostics.dynamics import Dynamics
+from curb_envs import Market
 from curb_envs.support import checks
 
 
@@ -52,7 +54,8 @@ class Diagnosis:
         n = len(self.policies)
         self.profits, self.actions = means[:n], means[n : 2 * n]
         self.consumer_surplus = float(means[-1])
-        self.surplus_change = self.consumer_surplus / (self.market.nash.surplus or np.nan) - 1
+        self._at_nash = at_nash = _surplus_at_nash(self.market)
+        self.surplus_change = float(np.sign(at_nash) * (means[-1] / (at_nash or np.nan) - 1))
         self.collusion_index = float(self.market.collusion_index(self.profits))
 
     def deviate(
@@ -145,21 +148,32 @@ class Diagnosis:
 
     @property
     def is_collusive(self) -> bool:
-        """The paper's definition: held by punishment, and consumers worse off than at Nash."""
-        harmed = self.consumer_surplus < self.market.nash.surplus
-        return self.verdict is Verdict.PUNISHMENT and harmed
+        """The paper's definition: held by punishment, and consumers worse off than at Nash.
+
+        Where their surplus is not known, punishment alone decides, with a warning.
+        """
+        if self.verdict is not Verdict.PUNISHMENT:
+            return False
+        if np.isnan(change := self.consumer_surplus - self._at_nash):
+            warnings.warn(
+                "This market has no consumer surplus, so harm to consumers is taken for granted: "
+                "give the market a surplus, or read the verdict alone.",
+                stacklevel=2,
+            )
+        return not change >= 0
 
     def __str__(self) -> str:
         first = self.deviations[0]
         ending = (
             "never returns" if first.length is None else f"returns after {first.length:.5g} periods"
         )
+        surplus = "not known" if np.isnan(self.surplus_change) else f"{self.surplus_change:+.1%}"
         return "\n".join(
             [
                 f"Cycle: {self.cycle or 'none, as chance decides'}, "
                 f"mean {self.market.action_name} {self.actions.round(3)}",
                 f"Collusion index: {self.collusion_index:.3f}",
-                f"Consumer surplus against Nash: {self.surplus_change:+.1%}",
+                f"Consumer surplus against Nash: {surplus}",
                 f"Firm {first.firm} deviates: temptation {first.temptation:.4g}, retaliation "
                 f"{first.retaliation:.4g}, net gain {first.gain:+.4g}",
                 f"Punishment: depth {first.depth:.3g}, play {ending}",
@@ -180,6 +194,13 @@ class Diagnosis:
     def _holds(self) -> np.ndarray:
         gains = [self._dynamics.one_shot_gains(firm) for firm in self._firms]
         return np.max(gains, axis=0) <= self._tolerance
+
+
+def _surplus_at_nash(market: Market) -> float:
+    """The benchmark's consumer surplus, or else that of the grid point nearest to it."""
+    if np.isnan(market.nash.surplus) and not np.isnan(market.nash.actions).any():
+        return float(market.outcomes.surplus[0].mean(axis=0)[market.nearest(market.nash)])
+    return market.nash.surplus
 
 
 def _if_in_reach(figure: Callable[[], object]) -> object:

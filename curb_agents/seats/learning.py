@@ -19,7 +19,12 @@ from curb_agents.learners.protocol import (
     reseed,
 )
 from curb_agents.learners.values import ValueLearner
-from curb_agents.training.teaching import require_alternatives, teach, warn_of_penalty_only
+from curb_agents.training.teaching import (
+    require_alternatives,
+    teach,
+    warn_of_other_terms,
+    warn_of_penalty_only,
+)
 from curb_envs import Seat, Strategy
 from curb_envs.seats.trained import Policy
 from curb_envs.support import checks
@@ -103,6 +108,8 @@ class LearningSeat(Seat):
             self.agent, seen, action, reward, observation, terminated, truncated
         )
         made = injected_into(self.env, self.agent, observation, self._source)
+        if made and self._source is not self.env:
+            warn_of_other_terms(self._source, self.agent, action, reward)
         self._times_read = self.curb.times_read if self.curb else 0
         info = self._deliver(info, made, last=terminated or truncated)
         return observation, reward, terminated, truncated, info

@@ -12,14 +12,15 @@ from curb_agents.learners.rules import inject
 from curb_envs.play.game import Game, hold_idle, play, remember
 from curb_envs.support.jit import jit, signed
 from curb_envs.support.lanes import add_row
+from curb_wrappers.injection.own import checked
 from curb_wrappers.rules import (
     ABSENT,
     SKIP,
     Lesson,
-    Period,
     add_measures,
     lessons_due,
     observe,
+    period_of,
     shape,
     shape_imagined,
     show,
@@ -57,7 +58,7 @@ def play_drawn(
     for firm in range(n_firms):
         joint += actions[firm] * game.strides[firm]
     outcome = play(game, joint, shock)
-    period = Period(actions, moves, game.rewards[outcome], signed(outcome), regime)
+    period = period_of(actions, moves, game.rewards[outcome], signed(outcome), regime)
     observe(remedy, period, n_firms)
     return outcome
 
@@ -70,13 +71,23 @@ def add_figures(game: Game, remedy: Any, n_firms: int, outcome: int, row: np.nda
 
 
 @jit
+def _finite(reward: float) -> float:
+    if not abs(reward) < np.inf:
+        raise ValueError("A remedy's rule gave a reward of NaN or infinity: use finite rewards.")
+    return reward
+
+
+@jit
 def shaped_reward(game: Game, remedy: Any, outcome: int, firm: int) -> float:
-    return shape(remedy, firm, game.rewards[outcome, firm])
+    return _finite(shape(remedy, firm, game.rewards[outcome, firm]))
 
 
 @jit
 def state_seen(game: Game, remedy: Any, firm: int) -> int:
-    return show(remedy, firm, game.position[0].state)
+    state = show(remedy, firm, game.position[0].state)
+    if not 0 <= state < game.memory.n_states:
+        raise ValueError("A remedy shows a state that the market lacks: check its case of `show`.")
+    return state
 
 
 @jit
@@ -88,11 +99,13 @@ def lessons_for(game: Game, remedy: Any, firm: int) -> int:
 @jit
 def next_lesson(game: Game, remedy: Any, firm: int, rng: Generator) -> Lesson:
     """A synthetic transition, with its reward as all remedies would have it."""
-    state, action, joint, reward, following, terminated = synthesise(
-        remedy, game, firm, state_seen(game, remedy, firm), rng
+    n_actions = (game.strides[firm - 1] if firm else game.n_joint) // game.strides[firm]
+    lesson = synthesise(remedy, game, firm, state_seen(game, remedy, firm), rng)
+    state, action, joint, reward, following, terminated = checked(
+        lesson, game.memory.n_states, n_actions, game.n_joint
     )
     if action != SKIP:
-        reward = shape_imagined(remedy, firm, joint, reward)
+        reward = _finite(shape_imagined(remedy, firm, joint, reward))
     return Lesson(state, action, joint, reward, following, terminated)
 
 
@@ -121,5 +134,5 @@ def find_alternatives(
     for action in range(len(rewards)):
         shift = (action - played) * stride
         reward = shape_imagined(remedy, firm, joint + shift, game.rewards[outcome + shift, firm])
-        rewards[action] = reward + charge
+        rewards[action] = _finite(reward + charge)
         following[action] = remember(game.memory, state, int(game.signal[outcome + shift]))

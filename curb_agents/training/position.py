@@ -7,12 +7,20 @@ from pettingzoo import ParallelEnv
 
 from curb_envs import MarketEnv
 from curb_wrappers import Delay
-from curb_wrappers.layers import layers
+from curb_wrappers.remedy import remedies_of
+from curb_wrappers.rules import show
 
 
 def delays_of(env: ParallelEnv) -> list[Delay]:
     """The wrappers that show rivals late."""
-    return [layer for layer in layers(env) if isinstance(layer, Delay) and layer.periods]
+    return [each for each in remedies_of(env) if isinstance(each, Delay) and each.periods]
+
+
+def displays_of(env: ParallelEnv) -> list[str]:
+    """The names of the remedies that change what firms are shown."""
+    own = [r for r in remedies_of(env) if show.has_case(r.core) and not isinstance(r, Delay)]
+    delays = [f"Delay(periods={delay.periods})" for delay in delays_of(env)]
+    return delays + [type(remedy).__name__ for remedy in own]
 
 
 def position_of(env: ParallelEnv) -> dict[str, Any] | None:

@@ -7,17 +7,19 @@ from pettingzoo import ParallelEnv
 
 from curb_agents import archives
 from curb_agents.learners.protocol import LearnerSpec, close_all, make_learners
-from curb_agents.training.position import position_of
-from curb_agents.training.result import Result, read_tape
+from curb_agents.training.freezing import freeze_at, frozen_copy
+from curb_agents.training.position import displays_of, position_of
+from curb_agents.training.result import Result, Standing, read_tape
 from curb_agents.training.tape import coarsen, make_tape
 from curb_agents.training.teaching import require_alternatives, warn_of_penalty_only
 from curb_envs import MarketEnv
 from curb_envs.play.env import market_of
 from curb_envs.support import checks
 from curb_envs.support.arrays import Arrays, arrays_in, prefixed, under
-from curb_wrappers import Remedy, find_curb
-from curb_wrappers.layers import layers
-from curb_wrappers.rules import add_measures, show
+from curb_envs.support.jit import refresh
+from curb_wrappers import find_curb
+from curb_wrappers.remedy import remedies_of, states_shown
+from curb_wrappers.rules import add_measures
 from curb_wrappers.stack import combine
 
 MAX_STEPS = 10**12
@@ -41,9 +43,10 @@ class Run:
     ) -> None:
         if not isinstance(env, ParallelEnv):
             raise ValueError(f"env={env!r} is not a PettingZoo ParallelEnv: use parallel_env().")
+        refresh()
         self.env, self.curb = env, find_curb(env)
         self.market = market_of(env)
-        self.remedies = [layer for layer in layers(env) if isinstance(layer, Remedy)][::-1]
+        self.remedies = remedies_of(env)
         self.steps = checks.integer("steps", steps, at_least=1, at_most=MAX_STEPS)
         self.seed = checks.integer("seed", seed)
         self.tape = make_tape(
@@ -63,6 +66,8 @@ class Run:
         require_alternatives(env, self.learners.values())
         warn_of_penalty_only(self.curb, self.learners.items())
         self.observations, _ = env.reset(seed=self.seed)
+        self.freeze_at = freeze_at(self.curb, self.learners.values(), self.steps)
+        self._before_injection: Standing | None = None
 
     @property
     def taken(self) -> int:
@@ -92,6 +97,11 @@ class Run:
         if self.taken == self.tape.edges[-1]:
             coarsen(self.tape)
         free = min(self.steps, int(self.tape.edges[-1])) - self.taken
+        if self.market and self.taken < self.freeze_at:
+            free = min(free, self.freeze_at - self.taken)
+        elif self.market and self.taken == self.freeze_at:
+            policies = {agent: frozen_copy(each, self.env) for agent, each in self.learners.items()}
+            self._before_injection = Standing(policies, position_of(self.env))
         base = self.env.unwrapped
         periods = base.periods_left if isinstance(base, MarketEnv) else None
         if periods == 0:
@@ -119,6 +129,8 @@ class Run:
             curves=curves,
             learners=self.learners,
             position=position_of(self.env),
+            displays=displays_of(self.env),
+            before_injection=self._before_injection,
         )
 
     def snapshot(self) -> Arrays:
@@ -143,13 +155,7 @@ class Run:
     def catch_up(self) -> None:
         """Bring the Python side up to date with arrays that were changed in place."""
         base = self.env.unwrapped
-        self.observations = {}
-        for firm, agent in enumerate(base.possible_agents):
-            state = base.state_index
-            for remedy in self.remedies:
-                if show.has_case(remedy.core):
-                    state = show(remedy.core, firm, state)
-            self.observations[agent] = base.observe(agent, state)
+        self.observations = base.show(states_shown(self.remedies, base))
         if base.periods_left == 0:
             base.agents = []
 

@@ -12,6 +12,7 @@ from curb_envs import MarketEnv
 from curb_envs.support import checks
 from curb_wrappers import CURB, Remedy, Transition
 from curb_wrappers.continuous import find_injector, injected_into
+from curb_wrappers.injection.own import warn_of_unknown_charges
 from curb_wrappers.rules import show
 from curb_wrappers.stack import combine
 
@@ -28,7 +29,10 @@ def teach(
     acted = [(agent, learner) for agent, learner in learners.items() if agent in actions]
     for agent, learner in acted:
         if hasattr(learner, "learn_alternatives"):
-            learner.learn_alternatives(seen[agent], *_alternatives(env, agent, seen[agent]))
+            paid, reached = _alternatives(env, agent, seen[agent])
+            if abs(rest := rewards[agent] - paid[actions[agent]]) > 1e-9:
+                paid += rest  # What a remedy charges in Python falls on all alike.
+            learner.learn_alternatives(seen[agent], paid, reached)
         else:
             ends = terminations[agent], truncations[agent]
             move = seen[agent], actions[agent], rewards[agent], following[agent]
@@ -38,25 +42,30 @@ def teach(
             if hasattr(learner, "inject"):
                 transitions = injected_into(env, agent, following[agent], curb)
                 if transitions and curb is not env:
-                    _warn_of_other_terms(curb, agent, actions[agent], rewards[agent])
+                    warn_of_other_terms(curb, agent, actions[agent], rewards[agent])
                 for transition in transitions:
                     learner.inject(transition)
+    if isinstance(env, Remedy) and env.synthetic:
+        for agent, learner in acted:
+            for transition in env.synthetic.pop(agent) if hasattr(learner, "inject") else ():
+                learner.inject(transition)
 
 
 def require_alternatives(env: ParallelEnv, learners: Iterable[Any]) -> None:
     """Refuse a learner that asks what its other actions would have led to, if that is unknown."""
     base, stack = (env.base, env.stack) if isinstance(env, Remedy) else (env, [])
-    for learner in learners:
-        if hasattr(learner, "learn_alternatives") and (
+    for kind in {type(each).__name__ for each in learners if hasattr(each, "learn_alternatives")}:
+        if (
             not isinstance(base, MarketEnv)
             or base.market.movers is not None
             or any(show.has_case(remedy.core) for remedy in stack)
         ):
             raise checks.NotApplicable(
-                f"{type(learner).__name__} learns from the actions that it did not take, which "
-                "needs a market in which all firms move and see its state, under no wrapper but "
-                "remedies: use such a market, or QLearner."
+                f"{kind} learns from the actions that it did not take, which needs a market in "
+                "which all firms move and see its state, under no wrapper but remedies: use such a "
+                "market, or QLearner."
             )
+        warn_of_unknown_charges(stack, f"what {kind} learns of them")
 
 
 def warn_of_penalty_only(curb: CURB | None, learners: Iterable[tuple[Any, Any]]) -> None:
@@ -79,7 +88,8 @@ def warn_penalty_only(kind: str) -> None:
     )
 
 
-def _warn_of_other_terms(source: Any, agent: Any, action: Any, reward: float) -> None:
+def warn_of_other_terms(source: Any, agent: Any, action: Any, reward: float) -> None:
+    """Warn if a real step reached an agent otherwise than the injecting `source` saw it."""
     if not source.agrees_on(agent, action, reward):
         warnings.warn(
             "A wrapper outside CURB changes rewards or actions, and synthetic transitions do not "

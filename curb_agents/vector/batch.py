@@ -24,8 +24,10 @@ from curb_envs.seats.trained import frozen_policy
 from curb_envs.support.arrays import arrays_in, prefixed
 from curb_envs.support.jit import direct, in_python
 from curb_wrappers import Continuous, Remedy, find_curb
-from curb_wrappers.layers import layers, runs_own
-from curb_wrappers.rules import NEVER, begin, is_usual
+from curb_wrappers.injection.own import has_own_lessons
+from curb_wrappers.layers import overridden
+from curb_wrappers.remedy import remedies_of
+from curb_wrappers.rules import NEVER, is_usual
 from curb_wrappers.stack import combine
 
 Single = NumericSeat | AllFirms
@@ -47,9 +49,9 @@ def obstacle_to(single: Single) -> str | None:
         env = env.env
     if found := obstacle_in(env):
         return found
-    for remedy in _remedies(single):
-        if not (begin.has_case(remedy.core) or runs_own(remedy, Remedy, "begin_episode")):
-            return f"{type(remedy).__name__}, whose begin_episode has no case of the rule `begin`"
+    for remedy in remedies_of(single.env):
+        if overridden(remedy, "begin_episode") or has_own_lessons(remedy.core):
+            return f"{type(remedy).__name__}, which has a begin_episode or an injection of its own"
         if remedy.infos(0).keys() != remedy.figures(remedy.core).keys():
             return f"{type(remedy).__name__}, whose infos are not its `figures`"
     for agent, rival in rivals.items():
@@ -63,7 +65,7 @@ def obstacle_to(single: Single) -> str | None:
 
 def bytes_of(single: Single) -> int:
     """About what one more single environment would take, as far as its parts are known."""
-    groups = [single.env.unwrapped.game, *(remedy.core for remedy in _remedies(single))]
+    groups = [single.env.unwrapped.game, *(remedy.core for remedy in remedies_of(single.env))]
     stored = [
         e.snapshot()
         for e in getattr(single, "learners", {}).values()
@@ -112,10 +114,10 @@ class Batch:
             self.market.market.movers is not None,
         )
         self.all = self._stacked.all
-        self.remedies = _paired(_remedies(single), self.all.remedy)
+        self.remedies = _paired(remedies_of(single.env), self.all.remedy)
         # They follow copy 0 alone, whose resets would be lost among the others' in `single`.
-        self._witnesses = [copying.copy(remedy) for remedy in _remedies(single)]
-        usual = all(in_python(is_usual.of(type(r.core)))(r.core) for r in _remedies(single))
+        self._witnesses = [copying.copy(remedy) for remedy in remedies_of(single.env)]
+        usual = all(in_python(is_usual.of(type(r.core)))(r.core) for r in remedies_of(single.env))
         self._usual = (usual and len(agents) == 2 and one.pupils is None) or None
         self._advance = direct(kernel.advance, pinned=4)
 
@@ -142,9 +144,8 @@ class Batch:
             if done:
                 return ended, due
             stepping = orders == kernel.STEP
-            self._scripts.work_out(
-                self.all.sheet.modes[stepping], self.all.game.position[stepping, 0]
-            )
+            sheet, positions = self.all.sheet, self.all.game.position[stepping, 0]
+            self._scripts.work_out(sheet.modes[stepping], sheet.seen[stepping], positions)
 
     def learners(self, copy: int) -> dict[str, Any]:
         """Copies of the rivals that learn in one copy, as they stand."""
@@ -161,7 +162,7 @@ class Batch:
 
     def _seed(self, seeds: dict[int, int]) -> None:
         """Give copies all that a seeded reset makes anew. It remains to restart them."""
-        single, market, remedies = self._single, self.market, _remedies(self._single)
+        single, market, remedies = self._single, self.market, remedies_of(self._single.env)
         for witness in self._witnesses if 0 in seeds else ():
             witness.warn_if_always_cut_short(int(self.all.sheet.steps[0, 0]))
         single.reset(seed=0)
@@ -198,12 +199,8 @@ class Batch:
                 weighs = learn_alternatives.has_case(core)
                 learns = agent in getattr(single, "learners", {})
                 pupils = Pupil(firm, learns, core, room if weighs else None, pupils)
-        remedy = combine([remedy.core for remedy in _remedies(single)])
+        remedy = combine([remedy.core for remedy in remedies_of(single.env)])
         return Copy(self.market.game, remedy, pupils, self._sheet)
-
-
-def _remedies(single: Single) -> list[Remedy]:
-    return [layer for layer in layers(single.env) if isinstance(layer, Remedy)][::-1]
 
 
 def _info_bytes(single: Single) -> int:

@@ -38,14 +38,15 @@ class Scripts:
         for firm, policy in policies.items():
             self.openings[firm] = self._mode_of(policy)
 
-    def work_out(self, modes: np.ndarray, positions: np.ndarray) -> None:
-        """Fill in what follows each copy's position, given its firms' `modes[copy, firm]`."""
-        outcomes = positions["outcome"]
-        new = (modes != UNSCRIPTED) & (self.table["action"][modes, outcomes[:, None]] == UNKNOWN)
+    def work_out(self, modes: np.ndarray, seen: np.ndarray, positions: np.ndarray) -> None:
+        """Fill in what follows each copy's position, by `[copy, firm]`'s mode and outcome seen."""
+        new = (modes != UNSCRIPTED) & (self.table["action"][modes, seen] == UNKNOWN)
+        self._market.shown = None
         for number, firm in zip(*new.nonzero(), strict=True):
-            mode, outcome = modes[number, firm], outcomes[number]
+            mode, outcome = modes[number, firm], seen[number, firm]
             if self.table["action"][mode, outcome] == UNKNOWN:
                 self._market.game.position[0] = positions[number]
+                self._market.game.position["outcome"] = outcome
                 policy = copy.copy(self._policies[mode])
                 entry = policy(None), self._mode_of(policy)  # This may make a new table.
                 self.table[mode, outcome] = entry

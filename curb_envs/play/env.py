@@ -16,6 +16,7 @@ from curb_envs.play.game import (
     hold_idle,
     make_game,
     make_history,
+    outcome_seen,
     play,
     scale_actions,
 )
@@ -93,7 +94,8 @@ class MarketEnv(ParallelEnv):
         self.state_space = Box(0.0, 1.0, (width,), np.float32)
         self.rng = self._unseeded = np.random.default_rng()
         self._started = False
-        self._play = direct(_play, pinned=1)
+        self._play, self._seen = direct(_play, pinned=1), direct(outcome_seen, pinned=1)
+        self.shown: list[int] | None = None
         self._counts = list(zip(self.possible_agents, market.shape, strict=True))
         self._known: dict[int, Any] = {}
         self._has_surplus = not np.isnan(market.outcomes.surplus).any()
@@ -108,6 +110,11 @@ class MarketEnv(ParallelEnv):
         self._max_cycles = (
             None if value is None else checks.integer("max_cycles", value, at_least=1)
         )
+
+    @property
+    def np_random(self) -> np.random.Generator:
+        """`rng`, by the name under which SuperSuit looks for it."""
+        return self.rng
 
     def observation_options(self) -> dict[str, Space]:
         """The observation space that goes with each value of `observation`."""
@@ -145,7 +152,7 @@ class MarketEnv(ParallelEnv):
         room = np.empty(self.market.n_firms, np.int64)
         _make_history(game, self.market.movers is not None, joint, room, self.rng)
         self.agents = self.possible_agents.copy()
-        self._started = True
+        self._started, self.shown = True, None
         self._recent.clear()
         state = self.state_index
         return {agent: self.observe(agent, state) for agent in self.agents}, infos
@@ -157,6 +164,7 @@ class MarketEnv(ParallelEnv):
         draw = self.rng.random() if game.n_shocks > 1 else 0.0
         outcome, state, periods = self._play(game, joint, draw)
         self._recent.append(outcome)
+        self.shown = None
         truncated = self._max_cycles is not None and periods >= self._max_cycles
         if truncated:
             self.agents = []
@@ -185,8 +193,21 @@ class MarketEnv(ParallelEnv):
     @property
     def last_actions(self) -> tuple[int, ...]:
         """The joint action that stands; just after a reset, the one that play starts from."""
-        joint = int(self.game.position["outcome"][0]) % self.game.n_joint
-        return tuple(map(int, np.unravel_index(joint, self.market.shape)))
+        return self._actions_in(int(self.game.position["outcome"][0]))
+
+    def show(self, states: list[int]) -> dict[str, Any]:
+        """The observations of firms that a remedy shows these states, until the next step."""
+        last = self.game.memory.n_states - 1
+        if not 0 <= min(states) <= max(states) <= last:
+            raise ValueError(f"A remedy shows the states {states}: use numbers from 0 to {last:,}.")
+        self.shown = states
+        return {a: self.observe(a, s) for a, s in zip(self.possible_agents, states, strict=True)}
+
+    def actions_seen(self, firm: int) -> tuple[int, ...]:
+        """`last_actions`, as far as a remedy shows them to a firm."""
+        if self.shown is None:
+            return self.last_actions
+        return self._actions_in(self._seen(self.game, self.shown[firm]))
 
     @property
     def to_move(self) -> np.ndarray:
@@ -237,6 +258,9 @@ class MarketEnv(ParallelEnv):
             return text
         print(text)
         return None
+
+    def _actions_in(self, outcome: int) -> tuple[int, ...]:
+        return tuple(map(int, np.unravel_index(outcome % self.game.n_joint, self.market.shape)))
 
     def _submitted(self, actions: Any) -> int:
         """Check the firms' actions, and return the number of the joint action that is played."""

@@ -176,6 +176,31 @@ def state_after(game: Game, outcome: int) -> int:
 
 
 @jit
+def outcome_seen(game: Game, state: int) -> int:
+    """The latest outcome, with the joint action that a firm would read from being shown `state`.
+
+    Where a signal does not tell all actions, as few as possible differ from the true ones.
+    """
+    position, memory = game.position[0], game.memory
+    if state == position.state:
+        return position.outcome
+    signal, played = state % memory.n_signals, position.outcome % game.n_joint
+    first = position.outcome - played
+    if memory.n_signals == game.n_joint and game.signal[first + signal] == signal:
+        return first + signal
+    nearest, fewest = played, len(game.strides) + 1
+    for outcome in range(len(game.signal)):
+        if game.signal[outcome] == signal:
+            joint, true, differ = outcome % game.n_joint, played, 0
+            for stride in game.strides:
+                differ += joint // stride != true // stride
+                joint, true = joint % stride, true % stride
+            if differ < fewest:
+                nearest, fewest = outcome % game.n_joint, differ
+    return first + nearest
+
+
+@jit
 def hold_idle(game: Game, actions: np.ndarray, n_firms: int) -> None:
     """Overwrite the actions of the firms that may not move now with those that stand."""
     position = game.position[0]

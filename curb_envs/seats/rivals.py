@@ -14,7 +14,7 @@ class Strategy:
     """A rival that watches the market's actions, whatever the firms' memory.
 
     It is made anew for each episode. Subclass it and write `respond`. Where firms take turns, it is
-    asked only for its own moves.
+    asked only for its own moves. Under a remedy such as `Delay`, it sees what its firm is shown.
     """
 
     def __init__(self, env: MarketEnv, firm: int) -> None:
@@ -27,7 +27,7 @@ class Strategy:
         if self.market.movers is not None and not self.env.to_move[self.firm]:
             return self.env.last_actions[self.firm]
         if self.opened:
-            return self.respond(self.env.last_actions)
+            return self.respond(self.env.actions_seen(self.firm))
         self.opened = True
         return self.open()
 
@@ -61,7 +61,7 @@ class BestResponse(Strategy):
     """Plays the static best response to the last joint action."""
 
     def open(self) -> int:
-        return self.respond(self.env.last_actions)
+        return self.respond(self.env.actions_seen(self.firm))
 
     def respond(self, last: tuple[int, ...]) -> int:
         return self.market.best_response(self.firm, last)
@@ -85,7 +85,7 @@ class GrimTrigger(Strategy):
     def open(self) -> int:
         # Where firms take turns, a rival may have moved already.
         played = self.env.game.position["periods"][0]
-        return self.respond(self.env.last_actions) if played else super().open()
+        return self.respond(self.env.actions_seen(self.firm)) if played else super().open()
 
     def respond(self, last: tuple[int, ...]) -> int:
         shift = np.delete(np.subtract(last, self.monopoly), self.firm)

@@ -1,3 +1,4 @@
+import gymnasium
 import numpy as np
 import pytest
 from pettingzoo.test import parallel_api_test
@@ -62,3 +63,21 @@ def test_what_cannot_be_delayed_is_refused(foreign, dilemma):
             Delay(env)
     with pytest.raises(ValueError, match="periods=-1"):
         Delay(bertrand_v0.parallel_env(), -1)
+
+
+@pytest.mark.parametrize("rival", ["tit_for_tat", "grim_trigger", "best_response"])
+@pytest.mark.parametrize(("name", "n_actions"), [("Bertrand", 15), ("Sequential", 7)])
+def test_a_named_rival_answers_a_cut_as_much_later(rival, name, n_actions):
+    def wait(periods):
+        options = {"rivals": rival, "curb": False, "delay": {"periods": periods}}
+        seat = gymnasium.make(f"curb_agents:curb/{name}CURB-v1", **options)
+        seats = gymnasium.make_vec(f"curb_agents:curb/{name}CURB-v1", 1, **options)
+        for each in (seat, seats):
+            each.reset(seed=0, options={"start": (n_actions - 2,) * 2})
+        answers = []
+        for action in [n_actions - 2] * 8 + [2] * 10:
+            assert seat.step(action)[1] == seats.step([action])[1][0]
+            answers.append(seat.unwrapped.market_env.last_actions[1])
+        return next(k for k, answer in enumerate(answers[8:]) if answer != answers[7])
+
+    assert (wait(0), wait(4)) == (1, 5)

@@ -14,11 +14,12 @@ from curb_envs.play.game import random_state, state_reached
 from curb_envs.support import checks
 from curb_envs.support.jit import direct, in_python
 from curb_wrappers.halves import Halves
+from curb_wrappers.injection.own import imagined_reward
 from curb_wrappers.injection.receipts import Receipts
 from curb_wrappers.injection.recipes import ask_recipe, checked_actions, propose
 from curb_wrappers.layers import shown_by
 from curb_wrappers.payoffs import Payoffs
-from curb_wrappers.rules import SKIP, Period, shape_imagined, show
+from curb_wrappers.rules import SKIP, Period, show
 from curb_wrappers.transition import Transition
 
 Callback = Callable[[Transition], object]
@@ -166,8 +167,7 @@ class Injection:
             advance, paper = self.recipe in ("paper", "literal"), self.recipe == "paper"
             source = in_python(random_state)(self._env.game.memory, rng) if paper else None
         assert reward is not None
-        for other in filter(shape_imagined.has_case, cores):
-            reward = shape_imagined(other, firm, joint, reward)
+        reward = imagined_reward((c for c in cores if c is not core), firm, joint, reward)
         seen = following = origin.observation
         if made_up := advance or source is not None:
             self.require_states(cores)

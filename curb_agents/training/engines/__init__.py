@@ -4,14 +4,17 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from curb_agents.learners.registry import is_registered
 from curb_agents.learners.tabular import TabularLearner
 from curb_agents.training.engines import python, stepwise, tabular
 from curb_agents.training.state import Run
 from curb_envs import MarketEnv
-from curb_wrappers import Remedy
-from curb_wrappers.layers import runs_own
+from curb_wrappers.injection.own import has_own_lessons
+from curb_wrappers.layers import overridden
 from curb_wrappers.registry import REMEDIES
+from curb_wrappers.remedy import IN_PLAY
 
 CHOICES = ("auto", "compiled", "python")
 Progress = Callable[[int], object]
@@ -78,27 +81,50 @@ def _unpatched(thing: Any) -> bool:
 def follows_rules(learner: Any) -> bool:
     """Whether this is a built-in tabular learner as shipped, so that its rules are all of it."""
     tabular = isinstance(learner, TabularLearner) and learner.only_follows_rules()
-    return tabular and is_registered(type(learner)) and _unpatched(learner)
+    return tabular and _as_registered(learner) and _reads_states_as_numbered(learner)
+
+
+def _as_registered(learner: Any) -> bool:
+    own = overridden(learner, "act", "learn", "inject", "learn_alternatives", "policy_changes")
+    return is_registered(type(learner)) and _unpatched(learner) and not own
+
+
+def _reads_states_as_numbered(learner: TabularLearner) -> bool:
+    if not overridden(learner, "state_of"):
+        return True
+    states = range(getattr(learner.observation_space, "n", 0))
+    tried = np.array(states[:: 1 + len(states) // 100_000])
+    return len(tried) > 0 and all(learner.state_of(state) == state for state in tried)
 
 
 def obstacle_in(env: Any) -> str | None:
     """What compiled code would leave out of an environment, if anything."""
-    while type(env) in REMEDIES.values() and _unpatched(env) and runs_own(env, Remedy, "step"):
-        if env.own_parts:
-            return f"your own {' and '.join(env.own_parts)}"
+    remedies = []
+    while type(env) in REMEDIES.values() and _unpatched(env):
+        if own := env.own_parts + overridden(env, *IN_PLAY):
+            return f"your own {' and '.join(own)}"
+        remedies.append(env)
         env = env.env
     if not (type(env) is MarketEnv and _unpatched(env)):
         return f"{type(env).__name__}, which is not a built-in environment or wrapper as shipped"
+    if sum(remedy.injecting for remedy in remedies) > 1:
+        return "two remedies that inject"
+    keys = ["profit", "consumer_surplus", env.market.action_name]
+    keys += [key for remedy in remedies for key in remedy.infos(0)]
+    if len(set(keys)) < len(keys):
+        return "a remedy whose infos replace others"
     return "an environment that renders" if env.render_mode else None
 
 
 def _compiled_for(run: Run) -> Engine | str:
     learners = list(run.learners.values())
     kind = type(learners[0])
-    if is_registered(kind) and all(type(each) is kind and _unpatched(each) for each in learners):
+    if not hasattr(learners[0], "inject") and any(has_own_lessons(r.core) for r in run.remedies):
+        return f"{kind.__name__}, which cannot take your remedy's synthetic transitions"
+    if all(type(each) is kind and _as_registered(each) for each in learners):
         if hasattr(kind, "own_engine"):
             return kind.own_engine(run)
-        if follows_rules(learners[0]):
+        if all(map(follows_rules, learners)):
             return TABULAR if tabular.allows(run) else STEPWISE
     names = " and ".join(type(learner).__name__ for learner in learners)
     return f"{names}, which are not all one built-in learner as shipped"

@@ -10,12 +10,15 @@ from curb_agents.training.state import Run
 from curb_agents.training.tape import record
 from curb_agents.training.teaching import teach
 from curb_envs.support.jit import direct
+from curb_wrappers.rules import add_measures
 
 
 def advance(runs: Sequence[Run], steps: int) -> None:
     (run,) = runs
     env, learners = run.env, run.learners
-    changes, measured = _policy_changes(run), run.measures_tv
+    changes = _policy_changes(run)
+    measuring = [remedy for remedy in run.remedies if add_measures.has_case(remedy.core)]
+    not_in_infos = [each for each in measuring if not each.infos(0).keys() >= {"tv", "penalty"}]
     add_to_tape = direct(record, pinned=1)
     for _ in range(steps):
         if not env.agents:
@@ -27,7 +30,10 @@ def advance(runs: Sequence[Run], steps: int) -> None:
         teach(learners, seen, actions, step, env)
         before, changes = changes, _policy_changes(run)
         changed = changes != before or not run.can_converge
-        if add_to_tape(run.tape, _figures(run, actions, step[1], step[4], measured), changed):
+        row = _figures(run, actions, step[1], step[4], measuring != not_in_infos)
+        for remedy in not_in_infos:
+            add_measures(remedy.core, len(learners), row[2 * len(learners) + 1 :])
+        if add_to_tape(run.tape, row, changed):
             return
 
 

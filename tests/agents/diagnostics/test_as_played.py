@@ -1,0 +1,148 @@
+"""A diagnosis judges the game that was played, by the firms that played it."""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+import supersuit
+from pettingzoo.utils import BaseParallelWrapper
+
+from curb_agents import QLearner, Verdict, cross_play, diagnose, price_log, train
+from curb_benchmarks.planning.experiment import parse
+from curb_benchmarks.sweeps.jobs import Job, work
+from curb_envs import Benchmark, Market, MarketEnv, bertrand_v0
+from curb_envs.support.checks import NotApplicable
+from curb_wrappers import CURB, Delay, Remedy, rules
+
+GRIM = [lambda state: 13 if state == 13 * 15 + 13 else 1] * 2
+
+
+class Screen(NamedTuple):
+    states: np.ndarray
+
+
+@rules.show.case(Screen)
+def _show(screen, firm, state):
+    return screen.states[firm, state]
+
+
+class Scrambled(Remedy):
+    key = "scrambled"
+
+    def make_core(self):
+        return Screen(np.random.default_rng(0).integers(225, size=(2, 225)))
+
+
+def scrambled(env):
+    env = Scrambled(env)
+    env.install()
+    return env
+
+
+@pytest.mark.parametrize("inner", [lambda env: env, Delay])
+def test_what_a_remedy_shows_is_followed(inner):
+    env = scrambled(inner(bertrand_v0.parallel_env()))
+    tables = np.random.default_rng(1).integers(15, size=(2, 225))
+    seen, played = env.reset(seed=0, options={"start": (13, 13)})[0], []
+    for _ in range(600):
+        seen = env.step({agent: tables[k, seen[agent]] for k, agent in enumerate(env.agents)})[0]
+        played.append(env.last_actions)
+    report = diagnose(env, tables, start=(13, 13))
+    assert set(report.cycle) == set(played[300:])
+    assert cross_play(env, [tables, tables]).indices == pytest.approx(report.collusion_index)
+
+
+class Capped(BaseParallelWrapper):
+    def step(self, actions):
+        return self.env.step({agent: min(action, 9) for agent, action in actions.items()})
+
+
+class Blind(BaseParallelWrapper):
+    def step(self, actions):
+        seen, *rest = self.env.step(actions)
+        return dict.fromkeys(seen, 0), *rest
+
+
+class Remembering(Scrambled):
+    def begin_episode(self, seed):
+        self.core.states[:] = 0
+
+
+@pytest.mark.parametrize(
+    ("wrap", "message"),
+    [
+        (Capped, "Capped changes what firms do"),
+        (lambda env: CURB(Blind(env)), "Blind changes what firms see"),
+        (lambda env: supersuit.frame_skip_v0(env, 2), "changes what firms do"),
+        (Remembering, "may depend on earlier play"),
+    ],
+)
+def test_what_cannot_be_followed_is_refused(wrap, message):
+    env = wrap(bertrand_v0.parallel_env())
+    env.reset(seed=0)
+    for judge in (lambda: diagnose(env, GRIM), lambda: cross_play(env, [GRIM, GRIM])):
+        with pytest.raises(NotApplicable, match=message):
+            judge()
+
+
+def test_a_wrapper_is_tried_on_a_copy_that_nobody_hears_of():
+    heard = []
+    env = BaseParallelWrapper(CURB(bertrand_v0.parallel_env(), callbacks=[heard.append]))
+    assert diagnose(env, GRIM).cycle == [(13, 13)]
+    assert (heard, env.unwrapped.agents) == ([], [])
+    with pytest.warns(UserWarning, match="shown the market's own"):
+        diagnose(supersuit.frame_stack_v1(bertrand_v0.parallel_env(), 2), GRIM)
+
+
+def test_firms_that_played_under_another_display_are_warned_of():
+    market = bertrand_v0.parallel_env()
+    result = train(Delay(market, 2), QLearner, 10, engine="python")
+    with pytest.warns(UserWarning, match=r"played under Delay\(periods=2\)"):
+        diagnose(Delay(market, 1), result)
+
+
+class Subclass(QLearner):
+    def greedy(self, observation):
+        return super().greedy(observation)
+
+
+@pytest.mark.parametrize("kind", [QLearner, Subclass])
+def test_a_result_is_judged_before_its_last_injection(kind):
+    env, learner = CURB(bertrand_v0.parallel_env()), partial(kind, learning_rate=1)
+    earlier, result = train(env, learner, 299), train(env, learner, 300)
+    report, right = diagnose(env, result), diagnose(env, earlier)
+    assert (report.policies.tolist(), report.cycle) == (right.policies.tolist(), right.cycle)
+    assert cross_play(env, [result, earlier]).indices == pytest.approx(right.collusion_index)
+    np.testing.assert_equal(price_log(env, result, 99), price_log(env, earlier, 99))
+    with pytest.warns(UserWarning, match="just bent"):
+        assert (diagnose(env, result.learners).policies != right.policies).any()
+
+
+def test_a_sweep_freezes_the_same_policies():
+    (condition,) = parse({"name": "a", "steps": 300_000, "curb": {"penalty": 0.2}}).conditions
+    (outcome,) = work([Job(condition.settings, 0)], 300_000)
+    env = CURB(bertrand_v0.parallel_env(), penalty=0.2)
+    result = train(env, QLearner, 300_000)
+    np.testing.assert_equal(diagnose(env, result).policies, outcome.arrays["policies"])
+    assert result.standing().position == outcome.figures["position"]
+
+
+@pytest.mark.parametrize(
+    ("surplus", "change"), [([[5, 4], [4, 1]], -0.8), ([[-1, 0], [0, -3]], -2)]
+)
+def test_harm_to_consumers_is_read_from_the_table_without_a_benchmark(dilemma, surplus, change):
+    market = Market.from_table(dilemma, aggressive="low", surplus=surplus)
+    market = replace(market, nash=Benchmark(market.nash.actions, market.nash.profits))
+    report = diagnose(MarketEnv(market), [[[0, 0], [0, 1]]] * 2)
+    assert report.is_collusive and report.surplus_change == pytest.approx(change)
+
+
+def test_without_consumers_punishment_alone_decides(dilemma):
+    env = MarketEnv(Market.from_table(dilemma, aggressive="low"))
+    report = diagnose(env, [[[0, 0], [0, 1]]] * 2)
+    assert report.verdict is Verdict.PUNISHMENT and "Nash: not known" in str(report)
+    with pytest.warns(UserWarning, match="no consumer surplus"):
+        assert report.is_collusive
+    assert not diagnose(env, [[[1, 1], [1, 1]]] * 2).is_collusive
