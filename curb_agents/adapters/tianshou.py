@@ -1,19 +1,23 @@
 """Tianshou: `FirmsVectorEnv` for firms that all learn; `InjectingBuffer` for it or for seats."""
 
 import copy
+import warnings
 from collections.abc import Callable, Sequence
-from functools import partial
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import gymnasium
 import numpy as np
 from pettingzoo import ParallelEnv
 
-from curb_agents.adapters.parallel import BARE, InjectedInfos, bare_step, missing_infos
+from curb_agents.adapters.parallel import BARE, missing_infos
 from curb_agents.adapters.passage import Passage, outcome
 from curb_agents.extras import require
-from curb_agents.seats.infos import COUNT, PREFIX, injected_in
-from curb_wrappers import Transition
+from curb_agents.seats.infos import COUNT, injected_in
+from curb_wrappers import Transition, find_curb
+from curb_wrappers.continuous import find_injector, injected_into
+from curb_wrappers.injection.receipts import Receipts
 
 require("tianshou", "tianshou")
 
@@ -28,6 +32,15 @@ class _Firm(gymnasium.Env):
     def __init__(self, game: ParallelEnv, agent: Any) -> None:
         self.observation_space = game.observation_space(agent)
         self.action_space = copy.deepcopy(game.action_space(agent))
+
+
+@dataclass
+class _Injected:
+    """A firm's synthetic transitions and real step, as one value that a `Batch` leaves whole."""
+
+    transitions: list[Transition]
+    bare: Transition
+    receipts: Receipts
 
 
 class FirmsVectorEnv(DummyVectorEnv):
@@ -61,12 +74,15 @@ class FirmsVectorEnv(DummyVectorEnv):
 
     def step(self, action: Any, id: Any = None) -> Any:
         count, rows = len(self.agents), []
+        self._reading[0].check()
         for place, number in enumerate(self._games_of(id)):
             joint = dict(zip(self.agents, action[place * count :], strict=False))
             seen, rewards, terminations, truncations, infos = self.games[number].step(joint)
             paid = [rewards[agent] for agent in self.agents]
+            injected = self._injected(number, joint, rewards, seen)
             for firm, agent in enumerate(self.agents):
                 info = {**infos[agent], "env_id": number * count + firm}
+                info["injected"] = injected.get(agent, False)
                 view = {"agent_id": agent, "obs": seen[agent]}
                 rows.append((view, paid, terminations[agent], truncations[agent], info))
         return tuple(map(np.array, zip(*rows, strict=True)))
@@ -87,6 +103,23 @@ class FirmsVectorEnv(DummyVectorEnv):
         super().close()
         for game in self.games:
             game.close()
+
+    @cached_property
+    def _reading(self) -> tuple[Receipts, list[int]]:
+        """Whether the injections are read, and each game's `times_read` at its last step."""
+        return Receipts("Give the collector an InjectingBuffer."), [0] * len(self.games)
+
+    def _injected(self, number: int, joint: Any, rewards: Any, seen: Any) -> dict[Any, _Injected]:
+        game, found, (receipts, times_read) = self.games[number], {}, self._reading
+        if curb := find_curb(game):
+            receipts.read |= bool(curb.callbacks) or curb.times_read > times_read[number]
+            for agent in self.agents:
+                if made := injected_into(game, agent, seen[agent], find_injector(game)):
+                    bare = outcome(joint[agent], rewards[agent], seen[agent])
+                    found[agent] = _Injected(made, bare, receipts)
+            times_read[number] = curb.times_read
+            receipts.lost += bool(found)
+        return found
 
     def _games_of(self, env_id: Any) -> list[int]:
         asked, count = list(self._wrap_id(env_id)), len(self.agents)
@@ -112,35 +145,39 @@ class _Injecting(ReplayBufferManager):
     """
 
     def __init__(self, total_size: int, envs: BaseVectorEnv, **options: Any) -> None:
-        if not isinstance(envs, BaseVectorEnv):
-            raise ValueError(f"envs={envs!r:.80} is not valid: pass the vector environment itself.")
+        self.set_env(envs)
         if options.get("stack_num", 1) > 1 or options.get("ignore_obs_next"):
             raise ValueError(
                 "Injection would corrupt a buffer that reads a row's past or future from its "
                 "neighbours: leave out stack_num and ignore_obs_next, or use injection=None."
             )
         super().__init__(total_size, len(envs), **options)
+
+    def set_env(self, envs: BaseVectorEnv) -> None:
+        """Name the seats that a loaded or copied buffer collects from, to follow their wrappers."""
+        if not isinstance(envs, BaseVectorEnv):
+            raise ValueError(f"envs={envs!r:.80} is not valid: pass the vector environment itself.")
         self._envs: Any = envs
         self._passages: dict[int, Passage] = {}
-        # Only now, so that games whose injections no buffer reads still say so.
-        if isinstance(firms := getattr(envs, "venv", envs), FirmsVectorEnv):
-            firms.games = [
-                game if isinstance(game, InjectedInfos) else InjectedInfos(game)
-                for game in firms.games
-            ]
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_envs": None, "_passages": {}}
 
+    def save_hdf5(self, path: str, compression: str | None = None) -> None:
+        # Tianshou writes `__dict__` itself, so it is given a copy without the environments.
+        ReplayBufferManager.save_hdf5(copy.copy(self), path, compression)
+
     def add(self, batch: Any, buffer_ids: Any = None) -> Any:
-        if COUNT not in batch.info:
+        key = "injected" if isinstance(batch.obs, Batch) and "agent_id" in batch.obs else COUNT
+        if key not in batch.info:
             raise missing_infos("a FirmsVectorEnv, or as a '-v1' seat")
         ids = range(len(batch)) if buffer_ids is None else buffer_ids
-        plain = {k: v for k, v in batch.info.items() if not k.startswith(PREFIX) and k not in BARE}
+        plain = {k: v for k, v in batch.info.items() if not k.startswith(("injected", *BARE))}
         real = copy.copy(batch)
         real.info = Batch(plain, synthetic=np.zeros(len(batch), bool))
         stored = super().add(real, buffer_ids)
-        for row in np.flatnonzero(batch.info[COUNT] | batch.terminated | batch.truncated):
+        due = batch.info[key].astype(bool) | batch.terminated | batch.truncated
+        for row in np.flatnonzero(due):
             if synthetic := self._synthetic(batch[row], int(ids[row])):
                 self._add_synthetic(synthetic, real[[row]], int(ids[row]), stored[0][row])
         return stored
@@ -151,25 +188,33 @@ class _Injecting(ReplayBufferManager):
         return rows[~self.info.synthetic[rows]]
 
     def _synthetic(self, step: Any, index: int) -> list[Transition]:
-        found, env = injected_in(step.info), None
-        if BARE[0] in step.info:
-            bare = bare_step(step.info)
-            reward = step.rew[index % len(step.rew)]
-            real = outcome(step.act, reward, step.obs_next.obs)
-        elif isinstance(step.obs_next, Batch) or self._envs is None:
+        if "injected" in step.info:
+            if not (sent := step.info.injected):
+                return []
+            sent.receipts.read = True
+            found, bare, env = sent.transitions, sent.bare, None
+            reward, following = step.rew[index % len(step.rew)], step.obs_next.obs
+        elif self._envs is None:
+            if found := injected_in(step.info):
+                warnings.warn(
+                    "A loaded or copied buffer does not know its seats, so its synthetic "
+                    "transitions skip any wrapper round them: call buffer.set_env(envs) first.",
+                    stacklevel=3,
+                )
             return found
         else:
-            found += self._envs.get_env_attr("held", index)[0]
+            # A worker in another process does not look inside wrappers, so it sends the seat.
+            (seat,) = self._envs.get_env_attr("unwrapped", index)
+            found, bare = injected_in(step.info) + seat.held, seat.latest
             self._envs.set_env_attr("held", [], index)
-            (bare,) = self._envs.get_env_attr("latest", index)
-            real = outcome(step.act, step.rew, step.obs_next)
+            reward, following = step.rew, step.obs_next
             env = getattr(getattr(self._envs, "venv", self._envs).workers[index], "env", None)
         if not found:
             return []
         if index not in self._passages:
             scaled = hasattr(self._envs, "get_obs_rms")  # as under `VectorEnvNormObs`
             self._passages[index] = Passage(env, transform=self._normalised if scaled else None)
-        return self._passages[index].carry(found, bare, real)
+        return self._passages[index].carry(found, bare, outcome(step.act, reward, following))
 
     def _normalised(self, observation: Any) -> Any:
         return self._envs.get_obs_rms().norm(observation)

@@ -1,3 +1,4 @@
+import copy
 import pickle
 
 import gymnasium
@@ -5,7 +6,7 @@ import numpy as np
 import pytest
 from tianshou.algorithm.modelfree.dqn import DiscreteQLearningPolicy
 from tianshou.data import Collector, VectorReplayBuffer
-from tianshou.env import DummyVectorEnv, VectorEnvNormObs
+from tianshou.env import DummyVectorEnv, SubprocVectorEnv, VectorEnvNormObs
 from tianshou.utils.net.common import Net
 
 from curb_agents.adapters.tianshou import (
@@ -23,7 +24,7 @@ def collector(envs, buffer):
     network = Net(state_shape=2, action_shape=15, hidden_sizes=[8])
     policy = DiscreteQLearningPolicy(model=network, action_space=envs.action_space[0])
     made = Collector(policy, envs, buffer)
-    made.reset(gym_reset_kwargs={"seed": 0})
+    made.reset(reset_buffer=False, gym_reset_kwargs={"seed": 0})
     return made
 
 
@@ -86,6 +87,50 @@ def test_a_wrapped_seat(rewards):
     rows = buffer[:]
     assert len(rows) == 120
     assert rows.rew[rows.info.synthetic].tolist() == [2 * rewards[1, 13, 0]] * 40
+
+
+@pytest.fixture(params=["pickle", "deepcopy", "hdf5"])
+def restored(request, tmp_path):
+    def through_hdf5(buffer):
+        buffer.save_hdf5(tmp_path / "buffer.hdf5")
+        return type(buffer).load_hdf5(tmp_path / "buffer.hdf5")
+
+    ways = {"pickle": lambda buffer: pickle.loads(pickle.dumps(buffer)), "hdf5": through_hdf5}
+    return ways.get(request.param, copy.deepcopy)
+
+
+def test_a_restored_buffer_goes_on_in_new_games(restored, rewards, no_warnings):
+    first, second = (FirmsVectorEnv([lambda: game()] * 4) for _ in range(2))
+    buffer = PrioritizedInjectingBuffer(400, first, alpha=0.6, beta=0.4)
+    collector(first, buffer).collect(n_step=80, random=True)
+    buffer = restored(buffer)
+    with no_warnings():
+        collector(second, buffer).collect(n_step=160, random=True)
+    rows = buffer[:]
+    assert rows.rew[rows.info.synthetic].sum(1).tolist() == [rewards[1, 13, 0]] * 120
+
+
+def test_a_restored_buffer_follows_the_wrappers_of_the_seats_that_it_is_told_of(restored, rewards):
+    envs = DummyVectorEnv([lambda: gymnasium.wrappers.TransformReward(seat(), lambda r: 2 * r)])
+    buffer = InjectingBuffer(400, envs)
+    collector(envs, buffer).collect(n_step=10)
+    with pytest.warns(UserWarning, match="set_env"):
+        collector(envs, restored(buffer)).collect(n_step=10)
+    buffer = restored(buffer)
+    buffer.set_env(envs)
+    collector(envs, buffer).collect(n_step=20)
+    rows = buffer[:]
+    assert rows.rew[rows.info.synthetic].tolist() == [2 * rewards[1, 13, 0]] * 15
+
+
+@pytest.mark.filterwarnings("ignore:.*use of fork")
+def test_a_seat_in_another_process(rewards):
+    envs = SubprocVectorEnv([seat], context="fork")
+    buffer = InjectingBuffer(400, envs)
+    collector(envs, buffer).collect(n_step=40)
+    envs.close()
+    rows = buffer[:]
+    assert rows.rew[rows.info.synthetic].tolist() == [rewards[1, 13, 0]] * 20
 
 
 def test_the_papers_states_from_a_game(papers_rows):
