@@ -24,7 +24,6 @@ class BufferWriter:
 
     def __init__(self, model: Any) -> None:
         self.model = model
-        self.waiting: list[Transition] = []
         buffer = model.replay_buffer
         # Both of these read a transition's future from the rows stored after it.
         if buffer.optimize_memory_usage:
@@ -40,7 +39,8 @@ class BufferWriter:
 
     def add(self, transitions: Iterable[Transition]) -> None:
         buffer = self.model.replay_buffer
-        count = buffer.n_envs
+        # Those short of a full row wait on the buffer, to be saved with it and outlast this writer.
+        count, waiting = buffer.n_envs, vars(buffer).setdefault("curb_waiting", [])
         for transition in transitions:
             if np.shape(transition.observation) != buffer.observation_space.shape:
                 raise ValueError(
@@ -48,9 +48,9 @@ class BufferWriter:
                     f"but the model observes {buffer.observation_space}: transform observations "
                     "inside CURB, or use injection=None."
                 )
-            self.waiting.append(transition)
-        while len(self.waiting) >= count:
-            row, self.waiting = self.waiting[:count], self.waiting[count:]
+            waiting.append(tuple(transition))
+        while len(waiting) >= count:
+            row = [waiting.pop(0) for _ in range(count)]
             _, seen, actions, rewards, following, ends, _ = map(np.array, zip(*row, strict=True))
             if isinstance(self.model.action_space, Box):
                 actions = self.model.policy.scale_action(actions)
@@ -72,11 +72,9 @@ class InjectionCallback(BaseCallback):
 
     def _init_callback(self) -> None:
         self._passages = {}
-        if not has_replay(self.model):
-            self._writer = None
+        self._writer = BufferWriter(self.model) if has_replay(self.model) else None
+        if not self._writer:
             warn_penalty_only(type(self.model).__name__)
-        elif self._writer is None or self._writer.model is not self.model:
-            self._writer = BufferWriter(self.model)
 
     def _on_step(self) -> bool:
         # The model stores a real step after this call, so synthetic ones wait for the next.

@@ -5,9 +5,10 @@ a greenlet, which only ever runs while its caller waits, so that a seed decides 
 """
 
 import random
+import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,15 @@ from greenlet import getcurrent, greenlet
 from numpy.random.mtrand import get_bit_generator, set_bit_generator
 
 from curb_agents.learners.dqn.networks import one_thread
+
+_GENERATORS = threading.RLock()
+_HOME = "curb-sb3"
+
+
+def _exclusive() -> AbstractContextManager[Any]:
+    """Keep other threads' models from the global generators, which a process has one set of."""
+    # A model's own thread only ever runs while its caller holds the lock for it.
+    return nullcontext() if threading.current_thread().name.startswith(_HOME) else _GENERATORS
 
 
 class PrivateRandomness:
@@ -28,6 +38,11 @@ class PrivateRandomness:
 
     @contextmanager
     def in_use(self) -> Iterator[None]:
+        with _exclusive(), self._swapped_in():
+            yield
+
+    @contextmanager
+    def _swapped_in(self) -> Iterator[None]:
         python, tensors = random.getstate(), torch.get_rng_state()
         numpy, state = get_bit_generator(), np.random.get_state(legacy=False)  # noqa: NPY002
         random.setstate(self._python)
@@ -58,6 +73,10 @@ class Turns:
         self._loop: greenlet | None = None
         self._home: ThreadPoolExecutor | None = None
 
+    def __getstate__(self) -> dict[str, Any]:
+        # A paused loop cannot be saved. The model starts another, as it does after `stop`.
+        return {**vars(self), "question": None, "_loop": None, "_home": None}
+
     @property
     def running(self) -> bool:
         return bool(self._loop)
@@ -65,7 +84,7 @@ class Turns:
     def start(self, loop: Callable[[], object]) -> None:
         """Run `loop` up to its first question."""
         if self._own_thread:
-            self._home = self._home or ThreadPoolExecutor(1, "curb-sb3")
+            self._home = self._home or ThreadPoolExecutor(1, _HOME)
         self._loop = self._at_home(greenlet, loop)
         self._at_home(self._turn, greenlet.switch)
 
@@ -89,7 +108,8 @@ class Turns:
         self._loop = self._home = self.question = None
 
     def _at_home(self, call: Callable[..., Any], *arguments: Any) -> Any:
-        return self._home.submit(call, *arguments).result() if self._home else call(*arguments)
+        with _exclusive():
+            return self._home.submit(call, *arguments).result() if self._home else call(*arguments)
 
     def _turn(self, resume: Callable[..., object], *answer: Any) -> None:
         assert self._loop is not None

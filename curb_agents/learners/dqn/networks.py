@@ -5,6 +5,7 @@ They are torch tensors on any device. On the CPU, `kernel.py` does their arithme
 
 import itertools
 import math
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
@@ -146,12 +147,24 @@ def _forward(layers: Layers, signal: Tensor) -> Tensor:
     return signal
 
 
+_COUNTS_LOCK = threading.Lock()
+_counts_before: dict[int, int] = {}
+"""For each thread that is inside `one_thread`, the number of torch's threads to go back to."""
+
+
 @contextmanager
 def one_thread() -> Iterator[None]:
     """Keep torch on one core: threads slow products this small, and may reorder their sums."""
-    before = torch.get_num_threads()
-    torch.set_num_threads(1)
+    thread = threading.get_ident()
+    if thread in _counts_before:
+        yield
+        return
+    with _COUNTS_LOCK:
+        # A new thread starts with the count that was set last, which may be another thread's 1.
+        _counts_before[thread] = max([torch.get_num_threads(), *_counts_before.values()])
+        torch.set_num_threads(1)
     try:
         yield
     finally:
-        torch.set_num_threads(before)
+        with _COUNTS_LOCK:
+            torch.set_num_threads(_counts_before.pop(thread))

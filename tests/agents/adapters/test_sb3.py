@@ -1,7 +1,9 @@
 import os
+import pickle
 import signal
 import threading
 import traceback
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import gymnasium
@@ -10,7 +12,9 @@ import pytest
 import torch
 from gymnasium.utils.env_checker import check_env
 from stable_baselines3 import A2C, DQN, PPO
+from stable_baselines3.common.callbacks import EvalCallback
 from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.vec_env import DummyVecEnv
 
 from curb_agents import DQNLearner, InjectionCallback, QLearner, diagnose, sb3, train
 from curb_envs import bertrand_v0
@@ -199,3 +203,63 @@ def test_rivals_learn_or_stay_frozen_as_asked():
     assert frozen.market_env.last_actions == (5, trained.greedy(33))
     assert np.array_equal(trained.q, before)
     assert (learning.learners["firm_1"].q != before).sum() == 1
+
+
+V1 = "curb_agents:curb/BertrandCURB-v1"
+TINY = {"buffer_size": 500, "learning_starts": 10, "policy_kwargs": {"net_arch": [8]}}
+
+
+def seat_with_a_model():
+    return gymnasium.make(V1, rivals=sb3(DQN, **TINY), curb=False, max_cycles=30)
+
+
+def test_threads_change_no_result_and_no_global_generator():
+    def run(seed):
+        if seed % 2:
+            result = train(bertrand_v0.parallel_env(), sb3(DQN, **TINY), steps=100, seed=seed)
+            return result.learners["firm_0"].model.replay_buffer.actions.tolist()
+        with seat_with_a_model() as seat:
+            seat.reset(seed=seed)
+            return [seat.step(3)[0] for _ in range(30)]
+
+    alone, before = list(map(run, range(4))), torch.get_rng_state()
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(run, range(4))) == alone
+    assert torch.equal(torch.get_rng_state(), before)
+
+
+@pytest.mark.filterwarnings("ignore:Evaluation environment is not wrapped")
+def test_a_model_may_be_evaluated_against_another_during_its_turn():
+    with seat_with_a_model() as inner:
+        callback = EvalCallback(inner, eval_freq=5, n_eval_episodes=1, verbose=0)
+        rival = sb3(DQN, learn_options={"callback": callback}, **TINY)
+        with gymnasium.make(V1, rivals=rival, curb=False) as seat:
+            seat.reset(seed=0)
+            for _ in range(6):
+                seat.step(3)
+    assert callback.last_mean_reward > 0
+
+
+def test_a_seat_is_pickled_while_its_rival_learns():
+    with seat_with_a_model() as seat:
+        seat.reset(seed=0)
+        for _ in range(12):
+            seat.step(3)
+        with pickle.loads(pickle.dumps(seat)) as loaded:
+            for _ in range(8):
+                loaded.step(3)
+            assert loaded.unwrapped.learners["firm_1"].model.replay_buffer.pos == 20
+
+
+def test_no_synthetic_transition_is_lost_between_a_save_and_a_load(tmp_path):
+    def seats():
+        made = [partial(gymnasium.make, V1, curb={"inject_every": n}) for n in (10, 1000)]
+        return DummyVecEnv(made)
+
+    model = DQN("MlpPolicy", seats(), seed=0, **TINY | {"train_freq": 1})
+    model.learn(20, InjectionCallback()).save(tmp_path / "model")
+    model.save_replay_buffer(tmp_path / "buffer")
+    model = DQN.load(tmp_path / "model", seats())
+    model.load_replay_buffer(tmp_path / "buffer")
+    model.learn(20, InjectionCallback(), reset_num_timesteps=False)
+    assert 2 * model.replay_buffer.pos == 40 + 2 * 5

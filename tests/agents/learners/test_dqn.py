@@ -1,4 +1,6 @@
 import copy
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
@@ -6,7 +8,7 @@ import pytest
 import torch
 
 from curb_agents import DQNLearner, Frozen, Role, train, train_many
-from curb_agents.learners.dqn.networks import Networks
+from curb_agents.learners.dqn.networks import Networks, one_thread
 from curb_agents.training import engines
 from curb_agents.training.state import Run
 from curb_envs import bertrand_v0, cournot_v0, noisy_cournot_v0
@@ -156,3 +158,22 @@ def test_the_engines_agree_for_products_of_any_shape(hidden, size):
     learner = partial(DQNLearner, hidden=hidden, batch_size=size)
     env = bertrand_v0.parallel_env()
     assert_same(train(env, learner, 60, 1, "python"), train_many(env, learner, 60, seeds=3)[1])
+
+
+def test_overlapping_runs_leave_torch_its_threads(request):
+    request.addfinalizer(partial(torch.set_num_threads, torch.get_num_threads()))
+    torch.set_num_threads(2)
+    entered, left = threading.Event(), threading.Event()
+
+    def later_run():
+        with one_thread():
+            entered.set()
+            left.wait()
+
+    with ThreadPoolExecutor(1) as pool:
+        with one_thread():
+            pool.submit(later_run)
+            entered.wait()
+        left.set()
+    with ThreadPoolExecutor(1) as pool:
+        assert pool.submit(torch.get_num_threads).result() == torch.get_num_threads() == 2
