@@ -9,6 +9,7 @@ import pettingzoo
 
 from curb_envs import markets
 from curb_envs.markets.market import Market
+from curb_envs.play import render
 from curb_envs.play.env import MarketEnv
 from curb_envs.seats.seat import Seat, episode_length
 from curb_envs.support import checks
@@ -34,7 +35,11 @@ def make_env(market: str, /, **options: Any) -> MarketEnv:
     of_market = list(inspect.signature(build).parameters)
     of_env = list(inspect.signature(MarketEnv).parameters)[1:]
     for key in options:
-        checks.choice(f"{market} argument", key, of_market + of_env)
+        try:
+            checks.choice(f"{market} argument", key, of_market + of_env)
+        except ValueError as error:
+            # TorchRL looks for Python's own words.
+            raise checks.UnknownArgument(f"{error} (unexpected keyword argument {key!r})") from None
     stage = build(**{key: value for key, value in options.items() if key in of_market})
     return MarketEnv(stage, **{key: value for key, value in options.items() if key in of_env})
 
@@ -42,6 +47,10 @@ def make_env(market: str, /, **options: Any) -> MarketEnv:
 def make_seat(market: str, rivals: Any = "best_response", firm: int = 0, **options: Any) -> Seat:
     """What `gymnasium.make` calls."""
     return Seat(make_env(market, **{"max_cycles": episode_length(), **options}), rivals, firm)
+
+
+# `gymnasium.make` reads an entry point's render modes, to offer each as a list too.
+make_seat.metadata = render.METADATA  # type: ignore[attr-defined]
 
 
 def register() -> None:

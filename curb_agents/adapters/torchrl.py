@@ -1,5 +1,6 @@
 """TorchRL: `PettingZooWrapper(InjectedInfos(env))`, then `buffer.extend(with_injected(batch))`."""
 
+import warnings
 from functools import partial
 from typing import Any
 
@@ -15,7 +16,13 @@ require("torchrl", "torchrl")
 
 import torch  # noqa: E402
 from tensordict import TensorDict, TensorDictBase  # noqa: E402
-from torchrl.envs import CatFrames, Compose, DTypeCastTransform, ObservationTransform  # noqa: E402
+from torchrl.envs import (  # noqa: E402
+    CatFrames,
+    Compose,
+    DTypeCastTransform,
+    ObservationTransform,
+    TransformedEnv,
+)
 
 __all__ = ["InjectedInfos", "with_injected"]
 
@@ -54,12 +61,33 @@ def with_injected(batch: TensorDictBase, env: Any = None) -> TensorDictBase:
                 for place, each in enumerate(_synthetic(now, following, Passage(transform=shown))):
                     _write(copies[group][place, firm], copies["next", group][place, firm], each)
         added.append(copies)
-    return torch.cat([rows, *added])
+    synthetic = torch.cat(added)
+    _set_root(synthetic, groups, env.base_env if isinstance(env, TransformedEnv) else env)
+    return torch.cat([rows, synthetic])
+
+
+def _set_root(rows: Any, groups: list[str], env: Any) -> None:
+    """Replace what synthetic rows have of their real step outside the groups."""
+    # A `SerialEnv` recurses without end when it is asked for an attribute that it lacks.
+    following, on_any = rows["next"], env is None or vars(env).get("done_on_any", True)
+    for flag in {"done", "terminated", "truncated"}.intersection(following.keys()):
+        firms = torch.cat([following[group, flag] for group in groups], dim=1)
+        following[flag] = firms.any(dim=1) if on_any else firms.all(dim=1)
+    if (trajectory := rows.get(("collector", "traj_ids"), None)) is not None:
+        trajectory.copy_(-1 - torch.arange(len(rows)))
+    if shared := sorted({"state", "reward"}.intersection(following.keys())):
+        warnings.warn(
+            f"Each firm's synthetic transition is its own, so the shared {' and '.join(shared)} in "
+            "a synthetic row is still the real step's: keep rows with (group, 'synthetic') out of "
+            "a loss that reads it, or use RegretTax.",
+            stacklevel=3,
+        )
 
 
 def _transformed(env: Any, group: str, n_firms: int, firm: int, observation: Any) -> Any:
     """An observation after those of the transforms that only apply a function to it."""
-    key, transforms = (group, "observation"), [env.transform] if hasattr(env, "transform") else []
+    key = group, "observation"
+    transforms = [env.transform] if isinstance(env, TransformedEnv) else []
     firms = torch.as_tensor(np.stack([observation] * n_firms), device=getattr(env, "device", None))
     data = TensorDict({key: firms})
     while transforms:

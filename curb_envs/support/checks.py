@@ -22,6 +22,10 @@ class NotApplicable(ValueError):
     """Parts that are each valid, but make no sense together."""
 
 
+class UnknownArgument(TypeError, ValueError):
+    """A keyword that nothing takes. Libraries that try keywords of their own expect a TypeError."""
+
+
 def _scalar(value: Any) -> Any:
     return value.item() if isinstance(value, np.ndarray) and value.ndim == 0 else value
 

@@ -1,14 +1,18 @@
 import numpy as np
 import pytest
 import torch
+from torchrl.collectors import Collector
 from torchrl.envs import (
     CatFrames,
     Compose,
+    GymEnv,
     ObservationNorm,
     PettingZooWrapper,
     RewardScaling,
+    SerialEnv,
     StepCounter,
     TransformedEnv,
+    check_env_specs,
 )
 
 from curb_agents.adapters.torchrl import InjectedInfos, with_injected
@@ -88,3 +92,43 @@ def test_the_papers_states_pass_through_transforms_that_are_handed_over(papers_r
     stacked = TransformedEnv(bare(), CatFrames(2, dim=-1, in_keys=[SEEN], reset_key="_reset"))
     with pytest.raises(ValueError, match="injection='paper'"):
         with_injected(stacked.rollout(10), stacked)
+
+
+@pytest.mark.parametrize(
+    ("curb", "options", "ends"),
+    [
+        ({"injection": "nash"}, {}, (False, False, False)),
+        ({"injection": "adaptive"}, {}, (True, True, False)),
+        ({"injection": "adaptive", "firms": [1]}, {}, (True, True, True)),
+        ({"injection": "adaptive", "firms": [1]}, {"done_on_any": False}, (True, False, False)),
+    ],
+)
+def test_root_flags_sum_up_the_firms_own(curb, options, ends):
+    market = bertrand_v0.parallel_env(observation="scaled", max_cycles=5)
+    env = PettingZooWrapper(InjectedInfos(CURB(market, inject_every=5, **curb)), seed=0, **options)
+    env = TransformedEnv(env, StepCounter())
+    torch.manual_seed(0)
+    last = with_injected(env.rollout(5), env)[-1]["next"]
+    assert tuple(last[flag].item() for flag in ("done", "terminated", "truncated")) == ends
+
+
+def test_synthetic_rows_of_a_batched_environment_continue_no_trajectory():
+    env = SerialEnv(2, lambda: PettingZooWrapper(InjectedInfos(game())))
+    (batch,) = Collector(env, None, frames_per_batch=10, total_frames=10)
+    trajectories = with_injected(batch, env)["collector", "traj_ids"]
+    assert sorted(trajectories.unique(return_counts=True)[1].tolist()) == [1] * 10 + [5, 5]
+
+
+def test_a_shared_state_is_known_not_to_follow():
+    env = PettingZooWrapper(InjectedInfos(game()), return_state=True)
+    with pytest.warns(UserWarning, match="shared state"):
+        with_injected(env.rollout(5))
+
+
+@pytest.mark.parametrize("name", ["curb_envs:curb/Cournot-v0", "curb_agents:curb/BertrandCURB-v1"])
+def test_gym_env_makes_a_seat(name):
+    env = GymEnv(name, frame_skip=2, max_cycles=6)
+    check_env_specs(env)
+    assert len(env.rollout(10)) == 3
+    with pytest.raises(ValueError, match="Did you mean 'n_firms'"):
+        GymEnv(name, n_firm=3)
