@@ -14,6 +14,9 @@ from curb_wrappers.layers import Layer, layers, observation_maps
 from curb_wrappers.scope import adopters
 from curb_wrappers.transition import Transition
 
+ROUNDING = 1e-4
+"""How far outside the box an action may be: float32 rescaling errs more, the narrower its range."""
+
 
 class Continuous(Layer):
     """Take one number in [−1, 1] from each firm, and quote it onto the firm's grid.
@@ -63,13 +66,13 @@ class Continuous(Layer):
         given = np.asarray(action)
         # A bare whole number is most likely an index into the grid, sent here by mistake.
         number = given.dtype.kind == "f" or (given.dtype.kind in "iu" and given.ndim == 1)
-        if not (number and given.shape in ((), (1,)) and -1 <= given.item() <= 1):
+        if not (number and given.shape in ((), (1,)) and abs(given.item()) <= 1 + ROUNDING):
             raise ValueError(
                 f"{agent}'s action={action!r:.80} is not valid: use one number from -1.0 to 1.0, "
                 "such as np.array([0.5]), and clip any noise that you add."
             )
         count = int(grid.n)
-        return int(grid.start) + min(int((given.item() + 1) / 2 * count), count - 1)
+        return int(grid.start) + min(int(max(given.item() + 1, 0) / 2 * count), count - 1)
 
     def unquote(self, agent: Any, action: Any) -> Any:
         """The middle of the part of the box that is quoted as the grid's `action`."""

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import gymnasium
 from pettingzoo import ParallelEnv
 
 from curb_agents.seats.infos import Layout, WatchedInfo
@@ -9,7 +10,7 @@ from curb_agents.seats.learning import LearningSeat
 from curb_wrappers import CURB, Transition
 
 
-class NumericSeat(LearningSeat):
+class NumericSeat(LearningSeat, gymnasium.Env):  # skrl looks at direct bases only.
     """A `LearningSeat` whose infos have the same keys, shapes and types at reset and every step.
 
     `curb_agents.seats.infos` has the layout, and `injected_in` reads it. Collectors and autoresets

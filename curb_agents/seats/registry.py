@@ -69,6 +69,9 @@ def make_seat(
     return seat(env, rivals, firm, keep_learning)
 
 
+make_seat.metadata = LearningSeat.metadata  # type: ignore[attr-defined]
+
+
 def register() -> None:
     entry_point = f"{__name__}:make_seat"
     for market in MARKETS:

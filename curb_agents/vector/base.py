@@ -21,6 +21,8 @@ Step = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]
 class VectorMarket(VectorEnv):
     """Copies of a `-v1` seat, or of all firms of a market. See `docs/vector.md`.
 
+    Its subclasses name `VectorEnv` again, because skrl looks at direct bases only.
+
     Attributes:
         engine: `"compiled"` if one kernel steps all copies, or `"python"` if they go one by one.
         obstacle: What keeps it from being compiled, or None.
@@ -78,6 +80,12 @@ class VectorMarket(VectorEnv):
     def check(self, actions: Any) -> None:
         """Refuse actions that `step` would refuse."""
         self._reader.read(actions, self._ended, self._given)
+
+    def call(self, name: str) -> Any:
+        """`render()`, as skrl asks for it."""
+        if name != "render":
+            raise ValueError(f"call({name!r}) needs make_vec(..., vectorization_mode='sync').")
+        return self.render()
 
     def injected(self, infos: Mapping[str, Any], copy: int) -> list[Transition]:
         """The synthetic transitions for one copy in a step's `infos`, each naming its agent."""

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Discrete
-from gymnasium.vector import AutoresetMode
+from gymnasium.vector import AutoresetMode, VectorEnv
 
 from curb_agents.seats.infos import COUNT, FIELDS, PREFIX
 from curb_agents.vector import kernel
@@ -17,7 +17,7 @@ from curb_wrappers import Continuous, Transition
 _scale_states = direct(kernel.scale_states)
 
 
-class CompiledVector(VectorMarket):
+class CompiledVector(VectorMarket, VectorEnv):
     """Copies of `single`, which is taken over, with the results of as many single ones."""
 
     engine = "compiled"

@@ -47,7 +47,12 @@ def make_seats(
         if options.get("max_cycles") is not None:
             limit = min(limit, checks.integer("max_cycles", options["max_cycles"], at_least=1))
         options["max_cycles"] = limit
-    return _vector(partial(make_seat, **options), num_envs, autoreset_mode, engine)
+    if as_list := str(options.get("render_mode")).endswith("_list"):
+        options["render_mode"] = options["render_mode"].removesuffix("_list")
+    seats = _vector(partial(make_seat, **options), num_envs, autoreset_mode, engine)
+    if as_list and isinstance(seats, PythonVector):
+        seats.collect_frames()
+    return seats
 
 
 def vector_markets(

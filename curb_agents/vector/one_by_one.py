@@ -5,7 +5,8 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-from gymnasium.vector import AutoresetMode, SyncVectorEnv
+from gymnasium.vector import AutoresetMode, SyncVectorEnv, VectorEnv
+from gymnasium.wrappers import RenderCollection
 
 from curb_agents.seats.infos import COUNT
 from curb_agents.vector.base import Step, VectorMarket
@@ -15,7 +16,7 @@ from curb_envs.support import checks
 from curb_wrappers import find_curb
 
 
-class PythonVector(VectorMarket):
+class PythonVector(VectorMarket, VectorEnv):
     """Gymnasium's `SyncVectorEnv` of `first`, and of as many more as needed from `make`.
 
     Attributes:
@@ -40,6 +41,11 @@ class PythonVector(VectorMarket):
         self._sync.env_fns = []  # Spent, and in the way of pickling.
         self._sync._rewards = np.zeros(self._shape)  # It expects one reward from each copy.
         self.envs = self._sync.envs
+
+    def collect_frames(self) -> None:
+        """Have each copy render a list of its frames, as `gymnasium.make` does for one seat."""
+        self.envs[:] = map(RenderCollection, self.envs)
+        self.render_mode = self.envs[0].render_mode
 
     def render(self) -> Any:
         return self._sync.render()
@@ -67,4 +73,4 @@ class PythonVector(VectorMarket):
         return step, any(part[COUNT].any() for part in (infos, infos.get("final_info", infos)))
 
     def _learners(self, copy: int) -> dict[str, Any]:
-        return copying.deepcopy(getattr(self.envs[copy], "learners", {}))
+        return copying.deepcopy(getattr(self.envs[copy].unwrapped, "learners", {}))

@@ -117,3 +117,18 @@ def test_a_rescaled_box_is_followed(name):
     env = gymnasium.wrappers.RescaleAction(env, np.float32(1), np.float32(2))
     model = TD3("MlpPolicy", env, seed=0, **SMALL).learn(20, InjectionCallback())
     check(model.replay_buffer, 0, CURB)
+
+
+@pytest.mark.parametrize("engine", [None, "compiled", "python"])
+@pytest.mark.parametrize("bounds", [(1.4, 2.0), (1.1, 1.2)])
+def test_the_ends_of_a_box_rescaled_in_float32_are_the_ends_of_the_grid(engine, bounds):
+    name, options = "curb_agents:curb/BertrandCURB-v1", {"continuous": True, "curb": False}
+    if engine:
+        seats = gymnasium.make_vec(name, 2, engine=engine, **options)
+        env = gymnasium.wrappers.vector.RescaleAction(seats, *np.float32(bounds))
+    else:
+        env = gymnasium.wrappers.RescaleAction(gymnasium.make(name, **options), *np.float32(bounds))
+    env.reset(seed=0)
+    grid = env.unwrapped.market.grids[0]
+    assert np.all(env.step(env.action_space.low)[4]["price"] == grid[0])
+    assert np.all(env.step(env.action_space.high)[4]["price"] == grid[-1])

@@ -165,3 +165,29 @@ def test_held_and_new_transitions_fit_where_firms_take_turns():
         env.step(3)
     env.reset()
     assert len(injected_in(env.step(3)[4])) == 10
+
+
+@pytest.mark.parametrize("name", ["curb_envs:curb/Bertrand-v0", V0, V1])
+def test_frames_are_collected_in_a_list_mode(name):
+    seat = gymnasium.make(name, render_mode="ansi_list")
+    seats = gymnasium.make_vec(name, 2, render_mode="ansi_list")
+    one_by_one = gymnasium.make(name, render_mode="ansi")
+    for env in (seat, seats, one_by_one):
+        env.reset(seed=0)
+    frames = [one_by_one.render()]
+    for action in (3, 4):
+        for env in (seat, seats, one_by_one):
+            env.step(np.full(env.action_space.shape, action))
+        frames.append(one_by_one.render())
+    assert seat.render() == seats.render()[0] == frames
+    assert seat.render_mode == seats.render_mode == "ansi_list"
+
+
+@pytest.mark.parametrize("engine", ["compiled", "python"])
+def test_what_skrl_asks_of_an_environment(engine):
+    seats = gymnasium.make_vec(V1, 2, engine=engine)
+    assert gymnasium.vector.VectorEnv in type(seats).__bases__
+    assert gymnasium.Env in type(gymnasium.make(V1).unwrapped).__bases__
+    assert seats.call("render") == (None, None)
+    with pytest.raises(ValueError, match="sync"):
+        seats.call("take_held")
