@@ -7,6 +7,7 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 from types import BuiltinFunctionType, FunctionType, ModuleType
+from typing import Any
 
 import numpy as np
 from numba.core.dispatcher import Dispatcher
@@ -59,7 +60,7 @@ def run_bytes(run: Run, shared: object = None) -> tuple[int, int]:
     return kept, tape + networks + _bytes_in(run, seen)
 
 
-def _bytes_in(thing: object, seen: dict[int, object]) -> int:
+def _bytes_in(thing: Any, seen: dict[int, object]) -> int:
     """The size of all that `thing` refers to, less code and what is `seen`, to which it adds."""
     size, waiting, torch = 0, [thing], sys.modules.get("torch")
     while waiting:

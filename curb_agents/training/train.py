@@ -102,7 +102,7 @@ def train_many(
     by each environment's first as it starts, are refused before any is trained.
     """
     checks.choice("engine", engine, engines.CHOICES)
-    if not (isinstance(seeds, Iterable) and getattr(seeds, "ndim", 1)):
+    if not np.iterable(seeds):
         seeds = range(checks.integer("seeds", seeds, at_least=1, at_most=MAX_COUNT))
     seeds = [checks.integer("seed", seed) for seed in _listed("seeds", seeds)]
     jobs = cores() if jobs is None else checks.integer("jobs", jobs, at_least=1)
