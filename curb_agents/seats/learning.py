@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
+import gymnasium
 from pettingzoo import ParallelEnv
 
 from curb_agents.learners.protocol import (
@@ -33,7 +34,7 @@ from curb_wrappers.continuous import find_injector, injected_into
 from curb_wrappers.injection.receipts import Offer, Receipts
 
 
-class LearningSeat(Seat):
+class LearningSeat(Seat, gymnasium.Env):  # skrl looks at direct bases only.
     """A `Seat` whose rivals may learn, and whose `info["injected"]` has your synthetic transitions.
 
     A rival given as a learner class (or a `functools.partial` of one, or `sb3(...)`) learns, with
