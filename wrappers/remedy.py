@@ -177,8 +177,8 @@ class Remedy(Layer):
             warn_of_unknown_charges(stack if self.injecting else [self], "synthetic rewards")
         elif shape.has_case(core) and any(r.injecting for r in remedies_of(self.base)):
             warnings.warn(
-                f"{type(self.base).__name__} stands between {name} and the injection, so {name} "
-                "leaves synthetic rewards alone: wrap the one directly round the other.",
+                f"{type(self.base).__name__} stands between {name} and the injection, so "
+                "synthetic rewards are not taxed by it: wrap the one directly round the other.",
                 stacklevel=3,
             )
 
