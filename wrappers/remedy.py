@@ -167,7 +167,8 @@ class Remedy(Layer):
             self._require_market()
         for remedy in stack:
             remedy.check_stack(stack)
-        if not (CASES.keys() & type(core).__mro__ or overridden(self, *IN_PLAY, "infos")):
+        methods = overridden(self, *IN_PLAY, "begin_episode", "infos")
+        if not (methods or CASES.keys() & type(core).__mro__):
             warnings.warn(
                 f"{name} does nothing, as {type(core).__name__} has no case of any rule: write "
                 "them, or run them again if that class was defined again.",

@@ -43,7 +43,7 @@ def frozen_copy(learner: Any, env: Any) -> Any:
     """A learner's greedy policy as it stands, or None if it cannot be kept."""
     if isinstance(learner, ValueLearner) and not overridden(learner, "greedy", "state_of"):
         return GreedyTable(learner)
-    if not hasattr(learner, "greedy"):
+    if isinstance(learner, Frozen) or not hasattr(learner, "greedy"):
         return learner
     try:
         return copy.deepcopy(learner, {id(layer): layer for layer in layers(env)})
