@@ -3,11 +3,13 @@
 Importing one runs the user's code, so only training does it. Reading results never does.
 """
 
+import ast
 import hashlib
 import importlib
 import inspect
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -69,10 +71,31 @@ def require_arguments(name: str, found: Any, leading: int, options: Mapping[str,
 
 
 def sources(settings: Mapping[str, Any]) -> dict[str, str]:
-    """A digest of each module that the settings name and that is imported, like a version."""
-    found = {}
-    for module in {name.partition(":")[0] for name in names_in(settings)}:
-        if file := getattr(sys.modules.get(module), "__file__", None):
-            text = Path(file).read_bytes().replace(b"\r\n", b"\n")
-            found[f"{module} (source)"] = hashlib.sha256(text).hexdigest()[:12]
+    """A digest, like a version, of each module that the settings name and that is imported.
+
+    The modules that those import from their own folder count too.
+    """
+    found, modules = {}, [name.partition(":")[0] for name in names_in(settings)]
+    for module in modules:
+        if (file := _file_of(module)) and (key := f"{module} (source)") not in found:
+            text = file.read_bytes().replace(b"\r\n", b"\n")
+            found[key] = hashlib.sha256(text).hexdigest()[:12]
+            for name in _imports(text) if file.suffix == ".py" else ():
+                if (other := _file_of(name)) and other.parent == file.parent:
+                    modules.append(name)
     return found
+
+
+def _file_of(module: str) -> Path | None:
+    file = getattr(sys.modules.get(module), "__file__", None)
+    return Path(file) if file else None
+
+
+def _imports(source: bytes) -> Iterator[str]:
+    """The modules that a file imports at its top level, which every process therefore has."""
+    with suppress(SyntaxError):  # It is being edited.
+        for node in ast.parse(source).body:
+            if isinstance(node, ast.Import):
+                yield from (alias.name for alias in node.names)
+            elif isinstance(node, ast.ImportFrom) and node.module:
+                yield node.module

@@ -10,6 +10,7 @@ from curb_envs import MarketEnv
 from curb_envs.support import checks
 from curb_envs.support.jit import direct
 from curb_wrappers import Continuous, Delay, find_curb, rules
+from curb_wrappers.injection.own import changes_core
 from curb_wrappers.layers import layers, overridden
 from curb_wrappers.remedy import remedies_of, states_shown
 
@@ -22,7 +23,8 @@ def as_shown(env: ParallelEnv, policies: np.ndarray) -> np.ndarray:
         if isinstance(remedy, Delay) or not rules.show.has_case(core := remedy.core):
             continue
         in_python = overridden(remedy, "reset", "step", "judge", "end_step", "begin_episode")
-        if in_python or rules.observe.has_case(core) or rules.begin.has_case(core):
+        follows_play = rules.observe.has_case(core) or rules.begin.has_case(core)
+        if in_python or follows_play or changes_core(rules.show, core, 0):
             raise checks.NotApplicable(
                 f"What {type(remedy).__name__} shows firms may depend on earlier play, which a "
                 f"diagnosis cannot follow. {BARE}"

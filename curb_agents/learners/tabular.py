@@ -1,8 +1,11 @@
 """What every tabular learner shares: checks on the way in, and then its compiled rules."""
 
+import copy
+import warnings
 from functools import partial
 from typing import Any
 
+import numpy as np
 from gymnasium.spaces import Discrete
 
 from curb_agents import archives
@@ -12,7 +15,9 @@ from curb_agents.learners.saving import StoredLearner
 from curb_envs.support.arrays import Arrays, arrays_in
 from curb_envs.support.dispatch import rule
 from curb_envs.support.jit import direct
+from curb_envs.support.versions import is_shipped
 from curb_wrappers import Transition
+from curb_wrappers.layers import overridden
 
 
 class TabularLearner(StoredLearner):
@@ -38,6 +43,32 @@ class TabularLearner(StoredLearner):
     def only_follows_rules(cls) -> bool:
         """Whether a compiled engine, which calls the rules alone, leaves out nothing of it."""
         return cls.act is TabularLearner.act and cls.learn is TabularLearner.learn
+
+    def takes_states_as_numbered(self) -> bool:
+        """Whether its rules may be given a market's own state, as kernels do, for `state_of`'s."""
+        n_states = int(getattr(self.observation_space, "n", 0))
+        if overridden(self, "state_of"):
+            tried = np.arange(0, n_states, 1 + n_states // 100_000)
+            return n_states > 0 and all(self.state_of(state) == state for state in tried)
+        return self._same_in_any_state(n_states)
+
+    def _same_in_any_state(self, n_states: int) -> bool:
+        """Whether rules that `state_of` always gives 0 make no use of it, as tried on copies."""
+        if type(self).state_of is not TabularLearner.state_of or is_shipped(type(self).__init__):
+            return True
+        ends = []
+        for state in (0, max(n_states - 1, 0)):
+            twin = copy.deepcopy(self)
+            for draw in np.linspace(0, 1, 20, endpoint=False).tolist():
+                action = twin.call(rules.act, state, draw)
+                twin.call(rules.learn, state, action, 2 * draw, state, False)
+                ends.append([action, *(array.tobytes() for array in twin.arrays().values())])
+        if ends[:20] != ends[20:]:
+            warnings.warn(
+                f"{self.kind}'s rules read the state, but are always given 0: override state_of.",
+                stacklevel=2,
+            )
+        return ends[:20] == ends[20:]
 
     def state_of(self, observation: Any) -> int:
         """An observation as the state that the rules are given."""

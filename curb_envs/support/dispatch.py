@@ -7,7 +7,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, Generic, ParamSpec, TypeVar
 
-from curb_envs.support.jit import INTERPRETED, Function, jit
+from curb_envs.support.jit import INTERPRETED, Function, jit, refresh
 from curb_envs.support.kernel_cache import CASES
 from curb_envs.support.pieces import Piece, PieceType
 from curb_envs.support.versions import Versioned
@@ -51,6 +51,7 @@ class rule(Versioned, Generic[Arguments, Answer]):
         def register(function: Any) -> Any:
             compiled = function if isinstance(function, Versioned) else jit(function)
             CASES.setdefault(kind, {})[self] = compiled
+            refresh()
             return compiled
 
         return register

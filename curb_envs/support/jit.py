@@ -21,7 +21,14 @@ from numpy.typing import DTypeLike
 from curb_envs.support.kernel_cache import IN_USE, KernelCache, is_stale
 from curb_envs.support.pieces import Piece, PieceType
 from curb_envs.support.pinning import Pinned
-from curb_envs.support.versions import Versioned, is_shipped, source_of, version_of
+from curb_envs.support.versions import (
+    BOUND,
+    Versioned,
+    any_rebound,
+    is_shipped,
+    source_of,
+    version_of,
+)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -105,6 +112,7 @@ def read_only(_: Any, array: Any) -> Any:
 
 def refresh() -> None:
     """Drop the compiled code in memory, if a rule or a value that it reads has changed since."""
+    BOUND.clear()  # Taking the versions fills it again.
     if is_stale():
         IN_USE.clear()
         for function in list(_ALL):
@@ -171,6 +179,8 @@ class _Direct:
         self._pinned = self._compiled = self._dispatcher = self._entry = cast(Any, None)
 
     def __call__(self, *arguments: Any) -> Any:
+        if BOUND and any_rebound():
+            refresh()
         pinned = self._pinned
         current = pinned is not None and self._dispatcher is self._compiled.entry
         if not (current and all(map(is_, pinned.values, arguments))):

@@ -23,6 +23,8 @@ SHIPPED = ("curb_envs", "curb_wrappers", "curb_agents", "curb_benchmarks")
 _TOOLS = sys.stdlib_module_names | {"numpy", "numba"}
 _THIS_PROCESS = uuid.uuid4().hex
 _HELPERS: WeakKeyDictionary[Any, str] = WeakKeyDictionary()
+BOUND: dict[tuple[int, str], tuple[dict[str, Any], str, Any]] = {}
+"""Each global that a user's function was found to read: its namespace, its name and its value."""
 
 
 class Versioned:
@@ -34,7 +36,7 @@ class Versioned:
 
 def is_shipped(function: Any) -> bool:
     """Whether a function or method is this library's, and not a user's."""
-    return getattr(function, "__globals__", {}).get("__name__", "").partition(".")[0] in SHIPPED
+    return _in_library(getattr(function, "__globals__", {}))
 
 
 def source_of(thing: Any) -> str:
@@ -46,11 +48,26 @@ def source_of(thing: Any) -> str:
 def version_of(function: Any, callers: tuple[Any, ...] = ()) -> str:
     """A hash of a Python function's code, and of all that it reads."""
     text, names, attributes = _read_code(function.__code__)
-    values = [function.__globals__.get(name) for name in names]
+    values = _look_up(function.__globals__, names)
     values += [cell.cell_contents for cell in function.__closure__ or ()]
     values += [function.__defaults__, *(function.__kwdefaults__ or {}).values()]
     described = _describe(tuple(values), attributes, (*callers, function))
     return hashlib.sha256(f"{text}{described}".encode()).hexdigest()
+
+
+def any_rebound() -> bool:
+    """Whether a name in `BOUND` has been assigned to since. It is quick enough for every step."""
+    return any(names.get(name) is not value for names, name, value in list(BOUND.values()))
+
+
+def _look_up(namespace: dict[str, Any], names: list[str]) -> list[Any]:
+    for name in () if _in_library(namespace) else namespace.keys() & names:
+        BOUND[id(namespace), name] = namespace, name, namespace[name]
+    return [namespace.get(name) for name in names]
+
+
+def _in_library(namespace: dict[str, Any]) -> bool:
+    return namespace.get("__name__", "").partition(".")[0] in SHIPPED
 
 
 @functools.cache
@@ -82,7 +99,7 @@ def _describe(value: Any, attributes: list[str], callers: tuple[Any, ...]) -> st
     if (home or "numpy").partition(".")[0] in _TOOLS or any(function is e for e in callers):
         return f"{home}.{getattr(value, '__name__', _THIS_PROCESS)}"
     if isinstance(value, ModuleType):
-        return _describe(tuple(map(vars(value).get, attributes)), attributes, (*callers, value))
+        return _describe(tuple(_look_up(vars(value), attributes)), attributes, (*callers, value))
     if isinstance(value, type):
         members = ("__qualname__", "_fields", "_field_defaults", "__members__")
         return repr([getattr(value, name, None) for name in members])

@@ -134,3 +134,15 @@ def test_the_example_enters_the_arena(tmp_path):
     assert pace_of(entry["Cournot, q: windfall tax"].settings).threads
     assert entry["Bertrand, hill climber: CURB"].penalty_only
     assert entry["Bertrand, hill climber: none"].seeds == 3
+
+
+def test_an_edit_to_a_module_that_yours_imports_is_told(study, curb):
+    (study / "rates.py").write_text("RATE = 0.1\n")
+    (study / "hasty.py").write_text(
+        "from curb_agents import QLearner\nfrom rates import RATE\n"
+        "def learner(role): return QLearner(role, RATE)\n"
+    )
+    (study / "h.toml").write_text('seeds = 1\nsteps = 100\nlearner = { name = "hasty:learner" }')
+    assert "has changed" not in curb("run study/h.toml --jobs 1")
+    (study / "rates.py").write_text("RATE = 0.2\n")
+    assert "rates (source) has changed" in curb("run study/h.toml --jobs 1")

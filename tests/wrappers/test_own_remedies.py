@@ -12,7 +12,16 @@ from hypothesis import strategies as st
 from numba.core.errors import TypingError
 from pettingzoo.utils import BaseParallelWrapper
 
-from curb_agents import LearningSeat, QLearner, SarsaLearner, SynchronousLearner, train
+from curb_agents import (
+    LearningSeat,
+    QLearner,
+    SarsaLearner,
+    SynchronousLearner,
+    TabularLearner,
+    diagnose,
+    train,
+)
+from curb_agents.learners import rules as learning
 from curb_agents.learners.registry import LEARNERS
 from curb_envs import bertrand_v0
 from curb_envs.support.checks import NotApplicable
@@ -308,3 +317,47 @@ def test_a_registered_learners_own_methods_take_effect(members, engine, monkeypa
     )
     assert auto.engine == engine
     np.testing.assert_equal(auto.learners["firm_0"].q, python.learners["firm_0"].q)
+
+
+class Tally(NamedTuple):
+    asked: np.ndarray
+
+
+@rules.show.case(Tally)
+@rules.shape.case(Tally)
+def _count(tally, firm, given):
+    tally.asked[firm] += 1
+    return tally.asked[firm] % 16
+
+
+def test_a_rule_that_changes_its_core_when_asked_is_asked_once_a_period(monkeypatch):
+    monkeypatch.setitem(REMEDIES, "own", kind := remedy(lambda: Tally(np.zeros(2, int))))
+    result = train(env := kind(SMALL()), QLearner, 10)
+    assert env.core.asked.tolist() == [1 + 2 * 10] * 2
+    with pytest.raises(NotApplicable, match="may depend on earlier play"):
+        diagnose(env, result)
+    with pytest.warns(UserWarning, match="rules.shape_imagined"):
+        CURB(env)
+
+
+class Last(NamedTuple):
+    greedy: np.ndarray
+    changes: np.ndarray
+
+
+@learning.learn.case(Last)
+def _copy_the_rival(last, state, action, reward, following, terminated):
+    last.greedy[0] = following % 4
+
+
+def test_a_learner_whose_rules_read_a_state_that_it_ignores_is_warned_of(monkeypatch):
+    class Copier(TabularLearner):
+        kind = "Copier"
+
+        def __init__(self, role):
+            super().__init__(role)
+            self.core = Last(np.ones(1, int), np.zeros(1, int))
+
+    monkeypatch.setitem(LEARNERS, "copier", Copier)
+    with pytest.warns(UserWarning, match="override state_of"):
+        assert train(SMALL(), Copier, 5).learners["firm_0"].greedy(0) == 0

@@ -1,11 +1,14 @@
 """Synthetic transitions under a user's remedy: those that it makes, and what it pays in others'."""
 
+import copy
 import inspect
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from curb_envs import MarketEnv
+from curb_envs.support.arrays import arrays_in
+from curb_envs.support.dispatch import rule
 from curb_envs.support.jit import direct, jit
 from curb_envs.support.versions import is_shipped
 from curb_wrappers.layers import overridden
@@ -23,7 +26,20 @@ from curb_wrappers.transition import Transition
 
 def has_own_lessons(core: Any) -> bool:
     """Whether a user's case of `lessons_due` says when a core injects."""
-    return not is_shipped(inspect.unwrap(lessons_due.of(type(core))))
+    return _is_own(lessons_due, core)
+
+
+def changes_core(question: rule, core: Any, given: float) -> bool:
+    """Whether a user's case of `shape` or `show` does more than answer, as tried on a copy."""
+    if not _is_own(question, core):
+        return False
+    question(twin := copy.deepcopy(core), 0, given)
+    before, after = ([a.tobytes() for a in arrays_in(each).values()] for each in (core, twin))
+    return before != after
+
+
+def _is_own(which: rule, core: Any) -> bool:
+    return not is_shipped(inspect.unwrap(which.of(type(core))))
 
 
 @jit
@@ -63,8 +79,10 @@ def warn_of_unknown_charges(remedies: Iterable[Any], where: str) -> None:
     """Warn of each remedy that may charge by the actions, and does not say how for others."""
     for remedy in remedies:
         core, methods = remedy.core, overridden(remedy, "step", "judge", "end_step")
+        if shape_imagined.has_case(core):
+            continue
         by_period = shape.has_case(core) and observe.has_case(core)
-        if (methods or by_period) and not shape_imagined.has_case(core):
+        if methods or by_period or changes_core(shape, core, 1.0):
             effect = (
                 f"its {methods[0]}() does not apply" if methods else "it charges as it just did"
             )

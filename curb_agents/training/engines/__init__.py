@@ -4,17 +4,16 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from curb_agents.learners.registry import is_registered
 from curb_agents.learners.tabular import TabularLearner
 from curb_agents.training.engines import python, stepwise, tabular
 from curb_agents.training.state import Run
 from curb_envs import MarketEnv
-from curb_wrappers.injection.own import has_own_lessons
+from curb_wrappers.injection.own import changes_core, has_own_lessons
 from curb_wrappers.layers import overridden
 from curb_wrappers.registry import REMEDIES
 from curb_wrappers.remedy import IN_PLAY
+from curb_wrappers.rules import show
 
 CHOICES = ("auto", "compiled", "python")
 Progress = Callable[[int], object]
@@ -81,20 +80,12 @@ def _unpatched(thing: Any) -> bool:
 def follows_rules(learner: Any) -> bool:
     """Whether this is a built-in tabular learner as shipped, so that its rules are all of it."""
     tabular = isinstance(learner, TabularLearner) and learner.only_follows_rules()
-    return tabular and _as_registered(learner) and _reads_states_as_numbered(learner)
+    return tabular and _as_registered(learner) and learner.takes_states_as_numbered()
 
 
 def _as_registered(learner: Any) -> bool:
     own = overridden(learner, "act", "learn", "inject", "learn_alternatives", "policy_changes")
     return is_registered(type(learner)) and _unpatched(learner) and not own
-
-
-def _reads_states_as_numbered(learner: TabularLearner) -> bool:
-    if not overridden(learner, "state_of"):
-        return True
-    states = range(getattr(learner.observation_space, "n", 0))
-    tried = np.array(states[:: 1 + len(states) // 100_000])
-    return len(tried) > 0 and all(learner.state_of(state) == state for state in tried)
 
 
 def obstacle_in(env: Any) -> str | None:
@@ -103,6 +94,8 @@ def obstacle_in(env: Any) -> str | None:
     while type(env) in REMEDIES.values() and _unpatched(env):
         if own := env.own_parts + overridden(env, *IN_PLAY):
             return f"your own {' and '.join(own)}"
+        if changes_core(show, env.core, 0):  # Kernels ask more often than once a period.
+            return f"{type(env).__name__}, whose case of `show` changes its core"
         remedies.append(env)
         env = env.env
     if not (type(env) is MarketEnv and _unpatched(env)):

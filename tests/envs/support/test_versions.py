@@ -78,7 +78,7 @@ def test_an_edit_that_numba_would_not_follow_is_warned_of():
 FEE = 0.5
 
 
-def test_an_edit_reaches_a_remedy_at_its_next_reset(monkeypatch):
+def test_an_edit_reaches_a_remedy_at_its_next_step(monkeypatch):
     monkeypatch.setattr(numba.config, "CACHE_DIR", "")
 
     class Fee(NamedTuple):
@@ -91,12 +91,12 @@ def test_an_edit_reaches_a_remedy_at_its_next_reset(monkeypatch):
             return Fee(1.0)
 
     def charged():
-        env.reset()
         paid = env.step({"firm_0": 0, "firm_1": 0})[1]["firm_0"]
         return round(env.market.rewards[0, 0, 0] - paid, 9)
 
     rules.shape.case(Fee)(lambda fee, firm, reward: reward - FEE)
     env = Flat(bertrand_v0.parallel_env())
+    env.reset()
     assert charged() == 0.5
     monkeypatch.setitem(globals(), "FEE", 0.25)
     assert charged() == 0.25
