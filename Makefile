@@ -3,8 +3,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --no-compile
 TORCH := torch==2.13.0
+JOBS ?= 2
 
-.PHONY: run reproduce test test-rllib lint
+.PHONY: run reproduce test test-rllib test-floors lint
 
 run: $(VENV)/.core
 	$(BIN)/curb run
@@ -13,12 +14,25 @@ reproduce: $(VENV)/.dev
 	$(BIN)/curb reproduce
 
 test: $(VENV)/.dev
-	$(BIN)/pytest --numprocesses=2
+	$(BIN)/pytest --numprocesses=$(JOBS)
 
 # RLlib pins an older Gymnasium, so it gets an environment of its own.
 test-rllib:
 	$(MAKE) VENV=$(VENV)-rllib $(VENV)-rllib/.rllib
 	$(VENV)-rllib/bin/pytest tests/agents/adapters/test_rllib.py
+
+# Both suites with each `name>=version` of pyproject.toml pinned to that version, so that pip refuses
+# a lower bound that another package rules out. RLlib chooses its own Gymnasium and PyArrow.
+test-floors: FLOORS = $(sort $(shell \
+	grep -oE '"[^" ]+>=[0-9.]+' pyproject.toml | sed -E 's/"|\[.*\]//g; s/>=/==/'))
+test-floors: export PIP_CONSTRAINT = build/floors.txt
+test-floors: export PIP_BUILD_CONSTRAINT = build/floors.txt
+test-floors:
+	mkdir -p build
+	printf '%s\n' $(FLOORS) > build/floors.txt
+	$(MAKE) test VENV=$(VENV)-floors TORCH=$(filter torch==%,$(FLOORS))
+	printf '%s\n' $(filter-out gymnasium==% pyarrow==%,$(FLOORS)) > build/floors.txt
+	$(MAKE) test-rllib VENV=$(VENV)-floors TORCH=$(filter torch==%,$(FLOORS))
 
 # mypy and import-linter cannot follow an editable install's renaming of two folders, so they are
 # shown the packages under their import names.
