@@ -3,6 +3,7 @@
 import inspect
 import warnings
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -14,13 +15,18 @@ from curb_envs.play.game import Game, split_joint
 from curb_envs.support import checks
 from curb_envs.support.arrays import Arrays, arrays_in
 from curb_envs.support.jit import direct, in_python, jit, refresh
-from curb_envs.support.kernel_cache import CASES
-from curb_wrappers.injection.own import has_own_lessons, own_lessons, warn_of_unknown_charges
+from curb_envs.support.versions import CASES
+from curb_wrappers.injection.own import (
+    IN_A_STEP,
+    has_own_lessons,
+    own_lessons,
+    warn_of_unknown_charges,
+)
 from curb_wrappers.layers import Layer, layers, overridden
-from curb_wrappers.rules import ABSENT, Period, begin, lessons_due, observe, period_of, shape, show
+from curb_wrappers.rules import ABSENT, Period, begin, lessons_due, observe, shape, show
 from curb_wrappers.transition import Transition
 
-IN_PLAY = ("reset", "step", "check_period", "judge", "end_step", "injected", "injected_for")
+IN_PLAY = ("reset", "check_period", *IN_A_STEP, "injected", "injected_for")
 """The members that take part in play, and that no compiled engine calls as the wrapper does."""
 
 
@@ -72,7 +78,7 @@ def _settle(
     outcome: int,
     regime: int,
 ) -> None:
-    observe(core, period_of(actions, moves, rewards, outcome, regime), len(actions))
+    observe(core, Period(actions, moves, rewards, outcome, regime), len(actions))
     conclude(core, verdicts)
 
 
@@ -138,6 +144,7 @@ class Remedy(Layer):
     needs = Needs("rewards", payoffs=False)
     warm_up = 0
     core: Any = None
+    synthetic: dict[Any, list[Transition]] = {}  # noqa: RUF012 (only ever replaced while empty)
     agents: Any = _InnerAgents()
 
     def __init__(self, env: ParallelEnv) -> None:
@@ -151,7 +158,6 @@ class Remedy(Layer):
         self._settle = direct(_settle, pinned=5)
         self._settle_market = direct(_settle_market, pinned=3)
         self._started, self._steps, self._by_rules = False, 0, False
-        self.synthetic: dict[Any, list[Transition]] = {}
         self._cut_short: list[int] = []
         n_firms = len(self.spaces)
         self._before = self._after = [0.0] * n_firms
@@ -257,7 +263,8 @@ class Remedy(Layer):
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[dict[Any, Any], dict[Any, dict[str, Any]]]:
         """With a seed, forget everything. Without, keep what was seen: learners reset often."""
-        refresh()
+        if overridden(self, "make_core"):
+            refresh()
         if self.core is None:
             self.install()
         observations, infos = self.env.reset(seed=seed, options=options)
@@ -271,8 +278,8 @@ class Remedy(Layer):
         self.begin_episode(seed)
         stack, self._started, self.synthetic = self.stack, True, {}
         self._by_rules = type(self.base) is MarketEnv and all(r.by_rules for r in stack)
-        self._shows = any(show.has_case(remedy.core) for remedy in stack)
-        self._own_injectors = [remedy for remedy in stack if has_own_lessons(remedy.core)]
+        for name in ("_shows", "_own_injectors"):  # A case may have been added since.
+            self.__dict__.pop(name, None)
         if self._shows:
             observations = self.base.show(states_shown(stack, self.base))
         # The latest figures, as some vector environments lay these infos over the last step's.
@@ -352,6 +359,14 @@ class Remedy(Layer):
             verdicts.lessons[~market.to_move] = 0
         observations = dict(observations) if market else observations
         return (observations, rewards, terminations, truncations, infos), period
+
+    @cached_property
+    def _shows(self) -> bool:
+        return any(show.has_case(remedy.core) for remedy in self.stack)
+
+    @cached_property
+    def _own_injectors(self) -> list["Remedy"]:
+        return [remedy for remedy in self.stack if has_own_lessons(remedy.core)]
 
     def _require_market(self) -> None:
         if not isinstance(self.base, MarketEnv):

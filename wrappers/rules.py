@@ -11,7 +11,6 @@ from numpy.random import Generator
 
 from curb_envs.play.game import Game
 from curb_envs.support.dispatch import rule
-from curb_envs.support.jit import jit, read_only
 
 ABSENT = -1
 """In place of the action of a firm that did not act."""
@@ -21,7 +20,7 @@ NEVER = 2**62
 
 
 class Period(NamedTuple):
-    """A period as it was played, which rules can only read. Actions count from 0.
+    """A period as it was played, for rules to read. Actions count from 0.
 
     Attributes:
         actions: Those in force. An agent that has left is `ABSENT`.
@@ -35,14 +34,6 @@ class Period(NamedTuple):
     rewards: np.ndarray
     outcome: int
     regime: int
-
-
-@jit
-def period_of(
-    actions: np.ndarray, moves: np.ndarray, rewards: np.ndarray, outcome: int, regime: int
-) -> Period:
-    """A read-only period, since a compiled engine's arrays are the market's own tables."""
-    return Period(read_only(actions), read_only(moves), read_only(rewards), outcome, regime)
 
 
 class Lesson(NamedTuple):

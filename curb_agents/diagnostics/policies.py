@@ -15,7 +15,7 @@ from curb_envs import MarketEnv
 from curb_envs.seats.rivals import Strategy, frozen_policy, observation_kind
 from curb_envs.support import checks
 from curb_wrappers import Continuous
-from curb_wrappers.layers import layers
+from curb_wrappers.layers import layers, overridden
 
 DISCOUNT = 0.95
 
@@ -85,7 +85,8 @@ def _table(wrapped: ParallelEnv, firm: int, policy: Any) -> np.ndarray:
             f"The policy of firm {firm} acts in {own}, but the firm in {env.action_space(agent)}: "
             "diagnose it in the market that it was trained in."
         )
-    if type(policy) in (QLearner, GreedyTable) and "greedy" not in vars(policy):
+    kind = None if overridden(env, "observe") else kind
+    if kind and type(policy) in (QLearner, GreedyTable) and "greedy" not in vars(policy):
         policy = policy.policy
     elif play := frozen_policy(policy):
         watches = isinstance(policy, Strategy)

@@ -5,31 +5,72 @@ training would have ended at once, which flatters CURB.
 """
 
 import copy
+import warnings
+import zlib
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 from curb_agents.learners.protocol import Frozen
+from curb_agents.learners.tabular import TabularLearner
 from curb_agents.learners.values import ValueLearner
+from curb_envs.support.versions import is_shipped
 from curb_wrappers import CURB
 from curb_wrappers.layers import layers, overridden
 
 SETTLING = 100
 """The steps after which an injection no longer counts as recent."""
 BENT = (
-    "These policies stand as an injection has just bent them, which flatters CURB: pass a Result "
-    "of learners that can be copied, or end training one step before an injection."
+    "These policies stand as an injection may just have bent them, which flatters the remedy: pass "
+    "a Result of learners that can be copied, or end training one step before an injection."
 )
+
+
+class Standing(NamedTuple):
+    """Each agent's policy at one step of a run, and the position of play then."""
+
+    policies: dict[Any, Any]
+    position: Any
+
+
+class BeforeInjection:
+    """How a run stood one step before its last injection.
+
+    Args:
+        policies: By agent, a `frozen_copy`; or none at all where they could not be kept.
+        learners: As the run ended.
+    """
+
+    def __init__(self, policies: dict[Any, Any], position: Any, learners: dict[Any, Any]) -> None:
+        self._policies, self._position = policies, position
+        self._ended = {agent: (each, _checksum(each)) for agent, each in learners.items()}
+
+    def standing(self, learners: Any) -> Standing | None:
+        """None if `learners` have been replaced or changed since, or if nothing was kept."""
+        for agent, (learner, checksum) in self._ended.items():
+            now = learners.get(agent) if isinstance(learners, dict) else None
+            if now is not learner or _checksum(now) != checksum:
+                return None
+        if self._policies and all(each is not None for each in self._policies.values()):
+            return Standing(self._policies, self._position)
+        warnings.warn(BENT, stacklevel=4)
+        return None
+
+
+def _checksum(learner: Any) -> int | None:
+    return zlib.crc32(learner.policy.data) if isinstance(learner, ValueLearner) else None
+
+
+def can_bend(learners: Iterable[Any]) -> bool:
+    """Whether an injection may change a policy at once. Our replay buffers take it without."""
+    return any(
+        hasattr(one, "inject") and (isinstance(one, TabularLearner) or not is_shipped(one.inject))
+        for one in learners
+    )
 
 
 def freeze_at(curb: CURB | None, learners: Iterable[Any], steps: int) -> int:
     """A run's last step, or the step before an injection that would still be recent then."""
-    # A replay buffer takes an injection without any change of policy.
-    bends = any(
-        hasattr(one, "inject")
-        and not (hasattr(one, "replay") or hasattr(one, "model") or isinstance(one, Frozen))
-        for one in learners
-    )
-    if not (bends and curb and curb.injecting):
+    if not (curb and curb.injecting and can_bend(learners)):
         return steps
     return before_recent_injection(steps, curb.core.every, *curb.core.meter.settings.term)
 

@@ -17,10 +17,10 @@ from curb_wrappers.rules import (
     ABSENT,
     SKIP,
     Lesson,
+    Period,
     add_measures,
     lessons_due,
     observe,
-    period_of,
     shape,
     shape_imagined,
     show,
@@ -58,7 +58,7 @@ def play_drawn(
     for firm in range(n_firms):
         joint += actions[firm] * game.strides[firm]
     outcome = play(game, joint, shock)
-    period = period_of(actions, moves, game.rewards[outcome], signed(outcome), regime)
+    period = Period(actions, moves, game.rewards[outcome], signed(outcome), regime)
     observe(remedy, period, n_firms)
     return outcome
 

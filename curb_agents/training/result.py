@@ -1,12 +1,11 @@
 """What training gives back."""
 
-import warnings
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from curb_agents.training.freezing import BENT
+from curb_agents.training.freezing import BeforeInjection, Standing
 from curb_agents.training.tape import Tape, last_tenth
 from curb_envs import Market
 
@@ -31,13 +30,6 @@ class Curves(NamedTuple):
         return np.average(curve, axis=0, weights=np.diff(self.steps, prepend=0))
 
 
-class Standing(NamedTuple):
-    """Each agent's policy at one step of a run, and the position of play then."""
-
-    policies: dict[Any, Any]
-    position: Any
-
-
 @dataclass(frozen=True, eq=False)
 class Result:
     """A finished run. Its figures are means over the last tenth of its steps, unshaped.
@@ -49,8 +41,7 @@ class Result:
         learners: The trained learners, by agent.
         position: That state with what firms do not see of it, as `position_of` gives it.
         displays: The remedies that changed what the firms were shown.
-        before_injection: Where a run ended just after an injection, how it stood one step before
-            that. A policy is None if it could not be kept.
+        before_injection: Where a run ended just after an injection, how it stood before that.
     """
 
     collusion_index: float
@@ -67,8 +58,8 @@ class Result:
     curves: Curves = field(repr=False)
     learners: dict[Any, Any] = field(repr=False)
     position: dict[str, Any] | None = field(default=None, repr=False)
-    displays: list[str] = field(default_factory=list, repr=False)
-    before_injection: Standing | None = field(default=None, repr=False)
+    displays: tuple[str, ...] = field(default=(), repr=False)
+    before_injection: BeforeInjection | None = field(default=None, repr=False)
 
     @property
     def converged(self) -> bool:
@@ -76,11 +67,8 @@ class Result:
 
     def standing(self) -> Standing:
         """The policies by which the run is judged: those that no injection has just bent."""
-        if self.before_injection:
-            if all(each is not None for each in self.before_injection.policies.values()):
-                return self.before_injection
-            warnings.warn(BENT, stacklevel=3)
-        return Standing(self.learners, self.position or self.state)
+        kept = self.before_injection and self.before_injection.standing(self.learners)
+        return kept or Standing(self.learners, self.position or self.state)
 
 
 def read_tape(tape: Tape, market: Market | None, measures_tv: bool) -> tuple[Curves, Curves]:

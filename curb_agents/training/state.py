@@ -7,9 +7,15 @@ from pettingzoo import ParallelEnv
 
 from curb_agents import archives
 from curb_agents.learners.protocol import LearnerSpec, close_all, make_learners
-from curb_agents.training.freezing import freeze_at, frozen_copy
+from curb_agents.training.freezing import (
+    BeforeInjection,
+    Standing,
+    can_bend,
+    freeze_at,
+    frozen_copy,
+)
 from curb_agents.training.position import displays_of, position_of
-from curb_agents.training.result import Result, Standing, read_tape
+from curb_agents.training.result import Result, read_tape
 from curb_agents.training.tape import coarsen, make_tape
 from curb_agents.training.teaching import require_alternatives, warn_of_penalty_only
 from curb_envs import MarketEnv
@@ -18,6 +24,7 @@ from curb_envs.support import checks
 from curb_envs.support.arrays import Arrays, arrays_in, prefixed, under
 from curb_envs.support.jit import refresh
 from curb_wrappers import find_curb
+from curb_wrappers.injection.own import has_own_lessons
 from curb_wrappers.remedy import remedies_of, states_shown
 from curb_wrappers.rules import add_measures
 from curb_wrappers.stack import combine
@@ -67,7 +74,7 @@ class Run:
         warn_of_penalty_only(self.curb, self.learners.items())
         self.observations, _ = env.reset(seed=self.seed)
         self.freeze_at = freeze_at(self.curb, self.learners.values(), self.steps)
-        self._before_injection: Standing | None = None
+        self._frozen: Standing | None = None
 
     @property
     def taken(self) -> int:
@@ -101,7 +108,7 @@ class Run:
             free = min(free, self.freeze_at - self.taken)
         elif self.market and self.taken == self.freeze_at:
             policies = {agent: frozen_copy(each, self.env) for agent, each in self.learners.items()}
-            self._before_injection = Standing(policies, position_of(self.env))
+            self._frozen = Standing(policies, position_of(self.env))
         base = self.env.unwrapped
         periods = base.periods_left if isinstance(base, MarketEnv) else None
         if periods == 0:
@@ -114,6 +121,9 @@ class Run:
 
     def result(self, engine: str) -> Result:
         curves, final = read_tape(self.tape, self.market, self.measures_tv)
+        frozen = self._frozen
+        if any(has_own_lessons(r.core) for r in self.remedies) and can_bend(self.learners.values()):
+            frozen = Standing({}, None)  # When a user's remedy injects is not known beforehand.
         return Result(
             collusion_index=float(final.collusion_index[0]),
             profits=final.profits[0],
@@ -129,8 +139,8 @@ class Run:
             curves=curves,
             learners=self.learners,
             position=position_of(self.env),
-            displays=displays_of(self.env),
-            before_injection=self._before_injection,
+            displays=tuple(displays_of(self.env)),
+            before_injection=frozen and BeforeInjection(*frozen, self.learners),
         )
 
     def snapshot(self) -> Arrays:

@@ -22,7 +22,7 @@ from curb_envs.play.game import ANY_START
 from curb_envs.seats.rivals import STRATEGIES, make_rival
 from curb_envs.seats.trained import frozen_policy
 from curb_envs.support.arrays import arrays_in, prefixed
-from curb_envs.support.jit import direct, in_python
+from curb_envs.support.jit import direct, in_python, refresh
 from curb_wrappers import Continuous, Remedy, find_curb
 from curb_wrappers.injection.own import has_own_lessons
 from curb_wrappers.layers import overridden
@@ -123,6 +123,7 @@ class Batch:
 
     def reset(self, seeds: Sequence[int | None], mask: np.ndarray, start: Any) -> None:
         """Reset the copies in `mask`, from the joint action `start` unless it is None."""
+        refresh()
         joint = ANY_START if start is None else self.market.joint_number(start)
         seeded = {c: seed for c, seed in enumerate(seeds) if mask[c] and seed is not None}
         if seeded:
@@ -145,7 +146,7 @@ class Batch:
                 return ended, due
             stepping = orders == kernel.STEP
             sheet, positions = self.all.sheet, self.all.game.position[stepping, 0]
-            self._scripts.work_out(sheet.modes[stepping], sheet.seen[stepping], positions)
+            self._scripts.work_out(sheet.modes[stepping], sheet.states[stepping], positions)
 
     def learners(self, copy: int) -> dict[str, Any]:
         """Copies of the rivals that learn in one copy, as they stand."""

@@ -32,7 +32,7 @@ class Sheet(NamedTuple):
     """What a copy's latest step showed, by firm, and room for the working.
 
     Attributes:
-        modes: Where each firm stands in its script, which answers the outcome that it has `seen`.
+        modes: Where each firm stands in its script.
         ledger: The row of `Game.ledger` that the infos tell of.
         lessons: `[firm, row]`: synthetic transitions.
         counts: How many of those are `due` now; and how many more, made in an episode's last step,
@@ -44,7 +44,6 @@ class Sheet(NamedTuple):
     actions: np.ndarray
     moves: np.ndarray
     modes: np.ndarray
-    seen: np.ndarray
     states: np.ndarray
     rewards: np.ndarray
     ledger: np.ndarray
@@ -55,13 +54,14 @@ class Sheet(NamedTuple):
 
 def make_sheet(game: Game, rows: int) -> Sheet:
     n_firms, whole = len(game.strides), np.int64
+    chosen, actions, moves, modes, states = np.zeros((5, n_firms), whole)
     lessons = records(
         (n_firms, rows), state=whole, action=whole, reward=float, following=whole, terminated=bool
     )
     counts = records(n_firms, due=np.int32, held=np.int32, fresh=np.int32)
     figures = np.zeros(n_firms), np.zeros(game.ledger.shape[1])
-    return Sheet._make(
-        [*np.zeros((6, n_firms), whole), *figures, lessons, counts, np.zeros(1, whole)]
+    return Sheet(
+        chosen, actions, moves, modes, states, *figures, lessons, counts, np.zeros(1, whole)
     )
 
 
@@ -176,13 +176,18 @@ def _file_lessons(copy: Copy, firm: int, last: bool, streams: np.ndarray) -> Non
 
 
 @jit
+def _next_in_script(game: Game, sheet: Sheet, script: np.ndarray, firm: int) -> Any:
+    return script[index(sheet.modes[firm]), index(outcome_seen(game, sheet.states[firm]))]
+
+
+@jit
 def _step(copy: Copy, script: np.ndarray, limit: int, streams: np.ndarray) -> bool:
     """Play a period, in which those outside have chosen. Returns whether it was the last."""
     game, remedy, pupils, sheet = copy
     n_firms = len(sheet.chosen)
     for firm in range(n_firms):
         if sheet.modes[firm] != UNSCRIPTED:
-            entry = script[index(sheet.modes[firm]), index(sheet.seen[firm])]
+            entry = _next_in_script(game, sheet, script, firm)
             sheet.chosen[firm], sheet.modes[firm] = entry.action, entry.next
     _choose(pupils, sheet, streams)
     take_turns(game, sheet.chosen, sheet.actions, sheet.moves)
@@ -215,9 +220,9 @@ def _restart(copy: Copy, plan: Plan, start: int, streams: np.ndarray) -> None:
 
 
 @jit
-def _is_worked_out(sheet: Sheet, script: np.ndarray) -> bool:
+def _is_worked_out(game: Game, sheet: Sheet, script: np.ndarray) -> bool:
     for firm, mode in enumerate(sheet.modes):
-        if mode != UNSCRIPTED and script[index(mode), index(sheet.seen[firm])].action == UNKNOWN:
+        if mode != UNSCRIPTED and _next_in_script(game, sheet, script, firm).action == UNKNOWN:
             return False
     return True
 
@@ -251,7 +256,8 @@ def advance(
         Whether they were carried out, an episode ended, and lessons are due to a firm outside.
     """
     for number in range(len(orders)):
-        if orders[number] == STEP and not _is_worked_out(one_of(copies.sheet, number), script):
+        game, sheet = one_of(copies.game, number), one_of(copies.sheet, number)
+        if orders[number] == STEP and not _is_worked_out(game, sheet, script):
             return False, False, False
     any_ended = any_due = False
     if usual is not None:
@@ -269,7 +275,6 @@ def advance(
             _restart(copy, plan, start, streams[number])
         for firm in range(len(sheet.states)):
             sheet.states[firm] = state_seen(copy.game, copy.remedy, firm)
-            sheet.seen[firm] = outcome_seen(copy.game, sheet.states[firm])
         for firm in plan.firms:
             any_due |= sheet.counts[firm].due > 0
         plan.ended[number] = ended

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from curb_envs import MarketEnv
+from curb_envs.play.game import outcome_seen
 from curb_envs.seats.trained import Policy
-from curb_envs.support.jit import records
+from curb_envs.support.jit import direct, records
 
 UNKNOWN = -1
 """In place of an action that has not been worked out yet."""
@@ -38,15 +39,19 @@ class Scripts:
         for firm, policy in policies.items():
             self.openings[firm] = self._mode_of(policy)
 
-    def work_out(self, modes: np.ndarray, seen: np.ndarray, positions: np.ndarray) -> None:
-        """Fill in what follows each copy's position, by `[copy, firm]`'s mode and outcome seen."""
-        new = (modes != UNSCRIPTED) & (self.table["action"][modes, seen] == UNKNOWN)
-        self._market.shown = None
-        for number, firm in zip(*new.nonzero(), strict=True):
+    def work_out(self, modes: np.ndarray, shown: np.ndarray, positions: np.ndarray) -> None:
+        """Fill in what follows each copy's position, by `[copy, firm]`'s mode and state `shown`."""
+        game, scripted, self._market.shown = self._market.game, modes != UNSCRIPTED, None
+        seen = positions["outcome"][:, None].repeat(modes.shape[1], axis=1)
+        read = direct(outcome_seen, pinned=1)
+        for number, firm in np.argwhere(scripted & (shown != positions["state"][:, None])):
+            game.position[0] = positions[number]
+            seen[number, firm] = read(game, shown[number, firm])
+        for number, firm in np.argwhere(scripted & (self.table["action"][modes, seen] == UNKNOWN)):
             mode, outcome = modes[number, firm], seen[number, firm]
             if self.table["action"][mode, outcome] == UNKNOWN:
-                self._market.game.position[0] = positions[number]
-                self._market.game.position["outcome"] = outcome
+                game.position[0] = positions[number]
+                game.position["outcome"] = outcome
                 policy = copy.copy(self._policies[mode])
                 entry = policy(None), self._mode_of(policy)  # This may make a new table.
                 self.table[mode, outcome] = entry

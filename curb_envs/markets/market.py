@@ -195,9 +195,9 @@ class Market:
 def payoff_table(name: str, value: Any, shape: tuple[int, ...] | None = None) -> np.ndarray:
     """A user's payoffs as `[a_0, ..., a_n-1, firm]`, given so or as a matrix for each firm.
 
-    Where the sizes allow both readings, and the actions' `shape` does not tell them apart, a
-    matrix for each firm is a tuple of lists, or a list or tuple of arrays. If only the other
-    reading is a symmetric game, the form is in doubt, and there is a warning.
+    Where the sizes allow both readings, and the actions' `shape` does not tell them apart, only a
+    tuple of arrays or of lists is read as matrices. There is a warning where that is in doubt:
+    if the form could be either, or only the other reading is a symmetric game.
     """
     given = checks.finite_array(name, value)
     readings = [
@@ -212,23 +212,26 @@ def payoff_table(name: str, value: Any, shape: tuple[int, ...] | None = None) ->
         )
     table, *others = [table for table in readings if table.shape[:-1] == shape] or readings
     for matrices in others:
-        written_so, symmetric = _is_one_per_firm(value), _is_symmetric(matrices)
-        if symmetric not in (written_so, _is_symmetric(table)):
+        hints = {_form_of(value)}
+        if _is_symmetric(table) != _is_symmetric(matrices):
+            hints.add("table" if _is_symmetric(table) else "matrices")
+        if _form_of(value) == "matrices" and "table" not in hints:
+            table = matrices
+        elif hints - {"either"} != {"table"}:
             warnings.warn(
                 f"{name}={value!r:.80} is read as [a_0][a_1][firm], but may be meant as a matrix "
-                "for each firm: pass matrices as a tuple (A, B), and the other as one array.",
+                "for each firm: pass those as (np.array(A), np.array(B)), or a table as one array.",
                 stacklevel=3,
             )
-        elif written_so:
-            table = matrices
     return np.ascontiguousarray(table)
 
 
-def _is_one_per_firm(value: Any) -> bool:
-    if not isinstance(value, tuple | list):
-        return False
-    of_lists = isinstance(value, tuple) and isinstance(value[0], list)
-    return hasattr(value[0], "__array__") or (of_lists and isinstance(value[0][0], list))
+def _form_of(value: Any) -> str:
+    """Whether payoffs are written as a `"table"` would be, as `"matrices"` would, or `"either"`."""
+    arrays = isinstance(value, tuple | list) and hasattr(value[0], "__array__")
+    if isinstance(value, tuple):
+        return "matrices" if arrays or isinstance(value[0][0], list) else "either"
+    return "either" if arrays else "table"
 
 
 def _is_symmetric(table: np.ndarray) -> bool:

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -59,6 +60,9 @@ class MarketEnv(ParallelEnv):
         {'firm_0': 1.0, 'firm_1': 1.0}
     """
 
+    shown: list[int] | None = None
+    """Each firm's state, where a remedy has shown it another than the market's."""
+
     def __init__(
         self,
         market: Market,
@@ -94,8 +98,7 @@ class MarketEnv(ParallelEnv):
         self.state_space = Box(0.0, 1.0, (width,), np.float32)
         self.rng = self._unseeded = np.random.default_rng()
         self._started = False
-        self._play, self._seen = direct(_play, pinned=1), direct(outcome_seen, pinned=1)
-        self.shown: list[int] | None = None
+        self._play = direct(_play, pinned=1)
         self._counts = list(zip(self.possible_agents, market.shape, strict=True))
         self._known: dict[int, Any] = {}
         self._has_surplus = not np.isnan(market.outcomes.surplus).any()
@@ -258,6 +261,10 @@ class MarketEnv(ParallelEnv):
             return text
         print(text)
         return None
+
+    @cached_property
+    def _seen(self) -> Any:
+        return direct(outcome_seen, pinned=1)
 
     def _actions_in(self, outcome: int) -> tuple[int, ...]:
         return tuple(map(int, np.unravel_index(outcome % self.game.n_joint, self.market.shape)))

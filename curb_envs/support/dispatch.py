@@ -8,9 +8,8 @@ from collections.abc import Callable
 from typing import Any, Generic, ParamSpec, TypeVar
 
 from curb_envs.support.jit import INTERPRETED, Function, jit, refresh
-from curb_envs.support.kernel_cache import CASES
 from curb_envs.support.pieces import Piece, PieceType
-from curb_envs.support.versions import Versioned
+from curb_envs.support.versions import CASES, Versioned
 
 Arguments = ParamSpec("Arguments")
 Answer = TypeVar("Answer")
@@ -41,9 +40,9 @@ class rule(Versioned, Generic[Arguments, Answer]):
     def __call__(self, *arguments: Arguments.args, **keywords: Arguments.kwargs) -> Answer:
         return self.of(type(arguments[0]))(*arguments, **keywords)
 
-    def version(self) -> str:
+    def version(self, callers: tuple[Any, ...] = ()) -> str:
         """The default's. A case counts toward the version of its class."""
-        return self._default.version()
+        return self._default.version(callers)
 
     def case(self, kind: type) -> Callable[[Function], Function]:
         """Decorate the function to compile for a first argument of this class, or a subclass."""

@@ -103,13 +103,6 @@ def scratch(_: Any, items: Any, each: Any, extra: Any) -> Any:
     return kind(items, each, extra), emit
 
 
-@or_interpreted(lambda array: np.broadcast_to(array, array.shape))
-@intrinsic
-def read_only(_: Any, array: Any) -> Any:
-    """In a `jit` function, the same array, but code that writes to it does not compile."""
-    return array.copy(readonly=True)(array), lambda context, builder, _, arguments: arguments[0]
-
-
 def refresh() -> None:
     """Drop the compiled code in memory, if a rule or a value that it reads has changed since."""
     BOUND.clear()  # Taking the versions fills it again.
@@ -141,9 +134,9 @@ class _Compiled(Versioned):
             refresh()
         return self.entry((), arguments)
 
-    def version(self) -> str:
+    def version(self, callers: tuple[Any, ...] = ()) -> str:
         if not (self._shipped and self._version):
-            self._version = f"{self._source}{version_of(self._function)}"
+            self._version = f"{self._source}{version_of(self._function, callers)}"
         return self._version
 
     def of(self, kind: type) -> Self:

@@ -25,11 +25,11 @@ from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 from numba.misc.appdirs import AppDirs
 
+from curb_envs.support.versions import cases_of
+
 _TOOLS = (sys.implementation.cache_tag, numba.__version__, llvmlite.__version__, np.__version__)
 _CHECKSUM = hashlib.sha256().digest_size
 
-CASES: dict[type, dict[Any, Any]] = {}
-"""Each named tuple's cases by rule, which a kernel that takes the tuple may inline."""
 IN_USE: dict[Any, Any] = {}
 """The functions and named tuples that code in memory was made from, with their versions then."""
 
@@ -40,10 +40,7 @@ def is_stale() -> bool:
 
 
 def _version(source: Any) -> Any:
-    if not isinstance(source, type):
-        return source.version()
-    cases = [CASES[base] for base in source.__mro__ if base in CASES]
-    return [sorted((rule.name, case.version()) for rule, case in each.items()) for each in cases]
+    return cases_of(source) if isinstance(source, type) else source.version()
 
 
 def _use(source: Any) -> Any:

@@ -23,6 +23,8 @@ SHIPPED = ("curb_envs", "curb_wrappers", "curb_agents", "curb_benchmarks")
 _TOOLS = sys.stdlib_module_names | {"numpy", "numba"}
 _THIS_PROCESS = uuid.uuid4().hex
 _HELPERS: WeakKeyDictionary[Any, str] = WeakKeyDictionary()
+CASES: dict[type, dict[Any, Any]] = {}
+"""Each named tuple's cases by rule, which a kernel that takes or makes the tuple may inline."""
 BOUND: dict[tuple[int, str], tuple[dict[str, Any], str, Any]] = {}
 """Each global that a user's function was found to read: its namespace, its name and its value."""
 
@@ -30,7 +32,7 @@ BOUND: dict[tuple[int, str], tuple[dict[str, Any], str, Any]] = {}
 class Versioned:
     """Something that compiled code can inline."""
 
-    def version(self) -> str:
+    def version(self, callers: tuple[Any, ...] = ()) -> str:
         raise NotImplementedError
 
 
@@ -53,6 +55,15 @@ def version_of(function: Any, callers: tuple[Any, ...] = ()) -> str:
     values += [function.__defaults__, *(function.__kwdefaults__ or {}).values()]
     described = _describe(tuple(values), attributes, (*callers, function))
     return hashlib.sha256(f"{text}{described}".encode()).hexdigest()
+
+
+def cases_of(kind: type, callers: tuple[Any, ...] = ()) -> list[list[tuple[str, str]]]:
+    """The versions of a class's cases, and of those that it inherits."""
+    return [
+        sorted((rule.name, case.version((*callers, kind))) for rule, case in CASES[base].items())
+        for base in kind.__mro__
+        if base in CASES
+    ]
 
 
 def any_rebound() -> bool:
@@ -86,7 +97,7 @@ def _read_code(code: CodeType) -> tuple[str, list[str], list[str]]:
 def _describe(value: Any, attributes: list[str], callers: tuple[Any, ...]) -> str:
     """A value as text that changes when it does. Of a module, only these `attributes` count."""
     if isinstance(value, Versioned):
-        return value.version()
+        return value.version(callers)
     if isinstance(value, tuple):
         parts = [_describe(part, attributes, callers) for part in value]
         return f"{getattr(value, '_fields', '')}{parts}"
@@ -102,7 +113,7 @@ def _describe(value: Any, attributes: list[str], callers: tuple[Any, ...]) -> st
         return _describe(tuple(_look_up(vars(value), attributes)), attributes, (*callers, value))
     if isinstance(value, type):
         members = ("__qualname__", "_fields", "_field_defaults", "__members__")
-        return repr([getattr(value, name, None) for name in members])
+        return f"{[getattr(value, name, None) for name in members]}{cases_of(value, callers)}"
     if is_shipped(function):
         return f"{function.__name__}{source_of(function)}"
     if isinstance(function, FunctionType):

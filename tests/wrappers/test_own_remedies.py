@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from numba.core.errors import TypingError
 from pettingzoo.utils import BaseParallelWrapper
 
 from curb_agents import (
@@ -25,7 +24,7 @@ from curb_agents.learners import rules as learning
 from curb_agents.learners.registry import LEARNERS
 from curb_envs import bertrand_v0
 from curb_envs.support.checks import NotApplicable
-from curb_wrappers import CURB, Delay, Remedy, rules
+from curb_wrappers import CURB, Delay, Recorded, RegretTax, Remedy, rules
 from curb_wrappers.registry import REMEDIES
 
 SMALL = partial(bertrand_v0.parallel_env, n_actions=4, max_cycles=37)
@@ -205,6 +204,8 @@ def test_own_transitions_that_no_learner_takes_are_warned_of(monkeypatch):
     monkeypatch.setitem(REMEDIES, "own", kind := remedy(partial(everything, every=1)))
     with pytest.warns(UserWarning, match="No learner took the transitions that Own made"):
         train(kind(SMALL()), SarsaLearner, 5)
+    with pytest.warns(UserWarning, match="may just have bent them"):
+        train(kind(SMALL()), QUICK, 5).standing()
 
 
 @pytest.mark.parametrize("engine", ["compiled", "python"])
@@ -223,9 +224,17 @@ def test_a_rules_bad_answer_is_refused_on_both_paths(given, message, engine, mon
         train(kind(SMALL()), QUICK, 50, engine=engine)
 
 
-def test_a_rule_cannot_write_into_the_period():
-    with pytest.raises(TypingError, match="readonly"):
-        train(remedy(lambda: Levy(np.zeros(2)))(SMALL()), QUICK, 1)
+def test_a_rule_that_writes_into_the_period_leaves_the_market_as_it_was(monkeypatch):
+    monkeypatch.setitem(REMEDIES, "own", kind := remedy(lambda: Levy(np.zeros(2))))
+    env = kind(SMALL())
+    assert train(env, QUICK, 20).engine == "python"
+    np.testing.assert_equal(env.game.rewards, SMALL().game.rewards)
+
+
+def test_the_measures_of_two_remedies_add_up():
+    levy = remedy(partial(everything, charges=[1] * 4), infos=lambda self, firm: {"penalty": 1.0})
+    curb = partial(CURB, injection=None, divergence=Recorded(0.5))
+    assert train(levy(curb(SMALL())), QUICK, 10).penalty.tolist() == [1.25, 0.25]
 
 
 def test_a_change_of_rewards_reaches_those_that_were_not_earned():
@@ -244,7 +253,11 @@ def test_a_change_of_rewards_reaches_those_that_were_not_earned():
 
 def test_a_charge_that_cannot_be_known_for_other_actions_is_warned_of():
     in_python = remedy(lambda: Share(1.0), judge=judge)
-    for kind in (in_python, remedy(lambda: Levy(np.zeros(2)))):
+    for kind in (
+        in_python,
+        type("Tax", (RegretTax,), {"judge": judge}),
+        remedy(lambda: Levy(np.zeros(2))),
+    ):
         for inner, outer in ((CURB, kind), (kind, CURB)):
             with pytest.warns(UserWarning, match="in synthetic rewards .* rules.shape_imagined"):
                 outer(inner(SMALL()))

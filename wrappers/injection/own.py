@@ -6,6 +6,8 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
+import numpy as np
+
 from curb_envs import MarketEnv
 from curb_envs.support.arrays import arrays_in
 from curb_envs.support.dispatch import rule
@@ -15,6 +17,7 @@ from curb_wrappers.layers import overridden
 from curb_wrappers.rules import (
     SKIP,
     Lesson,
+    Period,
     lessons_due,
     observe,
     shape,
@@ -22,6 +25,9 @@ from curb_wrappers.rules import (
     synthesise,
 )
 from curb_wrappers.transition import Transition
+
+IN_A_STEP = ("step", "judge", "end_step")
+"""The methods in which a remedy can change a step."""
 
 
 def has_own_lessons(core: Any) -> bool:
@@ -36,6 +42,19 @@ def changes_core(question: rule, core: Any, given: float) -> bool:
     question(twin := copy.deepcopy(core), 0, given)
     before, after = ([a.tobytes() for a in arrays_in(each).values()] for each in (core, twin))
     return before != after
+
+
+def changes_period(core: Any, n_firms: int) -> bool:
+    """Whether a user's case of `observe` writes into the period, as tried on read-only arrays."""
+    if not _is_own(observe, core):
+        return False
+    actions, rewards = np.zeros(n_firms, np.int64), np.zeros(n_firms)
+    actions.flags.writeable = rewards.flags.writeable = False
+    try:
+        observe(copy.deepcopy(core), Period(actions, actions, rewards, 0, 0), n_firms)
+    except Exception as error:  # Any other fault is the run's to show, if it has it too.
+        return "setitem" in str(error) or "read-only" in str(error)
+    return False
 
 
 def _is_own(which: rule, core: Any) -> bool:
@@ -78,11 +97,14 @@ def imagined_reward(cores: Iterable[Any], firm: int, joint: int, reward: float) 
 def warn_of_unknown_charges(remedies: Iterable[Any], where: str) -> None:
     """Warn of each remedy that may charge by the actions, and does not say how for others."""
     for remedy in remedies:
-        core, methods = remedy.core, overridden(remedy, "step", "judge", "end_step")
+        core, methods = remedy.core, overridden(remedy, *IN_A_STEP)
         if shape_imagined.has_case(core):
-            continue
-        by_period = shape.has_case(core) and observe.has_case(core)
-        if methods or by_period or changes_core(shape, core, 1.0):
+            # A built-in case speaks for built-in charges. CURB's leaves out all of its own.
+            unknown = bool(methods) and not (_is_own(shape_imagined, core) or remedy.injecting)
+        else:
+            by_period = shape.has_case(core) and observe.has_case(core)
+            unknown = bool(methods) or by_period or changes_core(shape, core, 1.0)
+        if unknown:
             effect = (
                 f"its {methods[0]}() does not apply" if methods else "it charges as it just did"
             )

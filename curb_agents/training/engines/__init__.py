@@ -9,7 +9,7 @@ from curb_agents.learners.tabular import TabularLearner
 from curb_agents.training.engines import python, stepwise, tabular
 from curb_agents.training.state import Run
 from curb_envs import MarketEnv
-from curb_wrappers.injection.own import changes_core, has_own_lessons
+from curb_wrappers.injection.own import changes_core, changes_period, has_own_lessons
 from curb_wrappers.layers import overridden
 from curb_wrappers.registry import REMEDIES
 from curb_wrappers.remedy import IN_PLAY
@@ -96,6 +96,8 @@ def obstacle_in(env: Any) -> str | None:
             return f"your own {' and '.join(own)}"
         if changes_core(show, env.core, 0):  # Kernels ask more often than once a period.
             return f"{type(env).__name__}, whose case of `show` changes its core"
+        if changes_period(env.core, len(env.spaces)):  # In a kernel, it is the market's own table.
+            return f"{type(env).__name__}, whose case of `observe` writes into the period"
         remedies.append(env)
         env = env.env
     if not (type(env) is MarketEnv and _unpatched(env)):

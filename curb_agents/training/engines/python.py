@@ -17,8 +17,10 @@ def advance(runs: Sequence[Run], steps: int) -> None:
     (run,) = runs
     env, learners = run.env, run.learners
     changes = _policy_changes(run)
-    measuring = [remedy for remedy in run.remedies if add_measures.has_case(remedy.core)]
-    not_in_infos = [each for each in measuring if not each.infos(0).keys() >= {"tv", "penalty"}]
+    # The infos hold the measures of one remedy, and a subclass may have changed them there.
+    measuring = [each.infos(0) for each in run.remedies if add_measures.has_case(each.core)]
+    in_infos = len(measuring) == 1 and measuring[0].keys() >= {"tv", "penalty"}
+    measure = direct(add_measures, pinned=1)
     add_to_tape = direct(record, pinned=1)
     for _ in range(steps):
         if not env.agents:
@@ -30,9 +32,9 @@ def advance(runs: Sequence[Run], steps: int) -> None:
         teach(learners, seen, actions, step, env)
         before, changes = changes, _policy_changes(run)
         changed = changes != before or not run.can_converge
-        row = _figures(run, actions, step[1], step[4], measuring != not_in_infos)
-        for remedy in not_in_infos:
-            add_measures(remedy.core, len(learners), row[2 * len(learners) + 1 :])
+        row = _figures(run, actions, step[1], step[4], in_infos)
+        if measuring and not in_infos:
+            measure(run.remedy_core(), len(learners), row[2 * len(learners) + 1 :])
         if add_to_tape(run.tape, row, changed):
             return
 

@@ -104,6 +104,8 @@ def test_firms_that_played_under_another_display_are_warned_of():
 
 
 class Subclass(QLearner):
+    model = "of the world, as in Dyna-Q"
+
     def greedy(self, observation):
         return super().greedy(observation)
 
@@ -116,8 +118,49 @@ def test_a_result_is_judged_before_its_last_injection(kind):
     assert (report.policies.tolist(), report.cycle) == (right.policies.tolist(), right.cycle)
     assert cross_play(env, [result, earlier]).indices == pytest.approx(right.collusion_index)
     np.testing.assert_equal(price_log(env, result, 99), price_log(env, earlier, 99))
-    with pytest.warns(UserWarning, match="just bent"):
+    with pytest.warns(UserWarning, match="just have bent"):
         assert (diagnose(env, result.learners).policies != right.policies).any()
+
+
+def test_learners_that_were_changed_since_are_judged_as_they_stand():
+    market = bertrand_v0.parallel_env()
+    result = train(CURB(market), QLearner, 300)
+    assert diagnose(market, replace(result, learners=[lambda state: 4] * 2)).cycle == [(4, 4)]
+    for learner in result.learners.values():
+        learner.q = np.arange(15) == 7
+    assert diagnose(market, result).cycle == [(7, 7)]
+
+
+def test_a_subclass_of_the_market_is_followed_or_refused():
+    class OwnPrice(MarketEnv):
+        def observe(self, agent, state):
+            return np.int64(divmod(state, 15)[agent == "firm_1"])
+
+    class Costly(MarketEnv):
+        def step(self, actions):
+            *rest, infos = super().step(actions)
+            return *rest, {agent: {"profit": info["profit"] - 1} for agent, info in infos.items()}
+
+    market = bertrand_v0.parallel_env().market
+    result = train(env := OwnPrice(market), QLearner, 1)
+    for learner in result.learners.values():
+        learner.q = np.eye(15)[np.where(np.arange(225) < 15, 3, 9)]
+    assert diagnose(env, result).cycle == [(3, 3)]
+    with pytest.raises(NotApplicable, match="Costly changes what firms earn"):
+        diagnose(Costly(market), GRIM)
+
+
+def test_a_wrapper_that_holds_a_function_is_not_tried():
+    class Logged(BaseParallelWrapper):
+        def step(self, actions):
+            self.log(actions)
+            return self.env.step(actions)
+
+    rows, env = [], Logged(bertrand_v0.parallel_env())
+    env.log = rows.append
+    with pytest.warns(UserWarning, match="its function log would be called"):
+        diagnose(env, GRIM)
+    assert rows == []
 
 
 def test_a_sweep_freezes_the_same_policies():

@@ -92,7 +92,7 @@ def test_parts_that_would_go_unused_are_named():
 
 
 @pytest.mark.parametrize("shape", [(2, 2), (2, 3), (3, 2), (3, 3)])
-@pytest.mark.parametrize("form", [tuple, list, lambda pair: tuple(m.tolist() for m in pair)])
+@pytest.mark.parametrize("form", [tuple, lambda pair: tuple(m.tolist() for m in pair)])
 def test_a_matrix_for_each_firm_is_read_as_such(shape, form):
     own, other = np.indices(shape)
     pair = 5.0 + 3 * other - own, 4.0 + 4 * own - other
@@ -101,11 +101,11 @@ def test_a_matrix_for_each_firm_is_read_as_such(shape, form):
 
 
 def test_a_table_that_may_be_meant_the_other_way_is_warned_of(dilemma):
-    with pytest.warns(UserWarning, match="a matrix for each firm"):
-        payoff_table("payoffs", np.moveaxis(dilemma, -1, 0))
-    with pytest.warns(UserWarning, match="a matrix for each firm"):
-        np.testing.assert_equal(payoff_table("payoffs", list(dilemma)), dilemma)
-    cells = ([(1, 2), (3, 4)], [(5, 6), (7, 8)])
-    np.testing.assert_equal(payoff_table("payoffs", cells), cells)
     oblong = np.arange(12).reshape(2, 3, 2)
+    of_tuples = (((3, 0), (5, 1)), ((2, 6), (0, 1)))
+    for doubtful in (np.moveaxis(dilemma, -1, 0), tuple(dilemma), list(oblong), of_tuples):
+        with pytest.warns(UserWarning, match="a matrix for each firm"):
+            np.testing.assert_equal(payoff_table("payoffs", doubtful), np.array(doubtful))
+    for plain in (list(dilemma), oblong, oblong.tolist()):
+        np.testing.assert_equal(payoff_table("payoffs", plain), np.array(plain))
     assert payoff_table("payoffs", oblong, (3, 2))[2, 1].tolist() == [5, 11]

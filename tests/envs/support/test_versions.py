@@ -108,3 +108,19 @@ def test_an_edit_reaches_a_remedy_at_its_next_step(monkeypatch):
         monkeypatch.setitem(globals(), "FEE", fee)
         runs = [train(env, QLearner, 50, engine=engine) for engine in ("compiled", "python")]
         assert len({run.learners["firm_0"].q.tobytes() for run in runs}) == 1
+
+
+class Part(NamedTuple):
+    times: float
+
+
+@rules.shape.case(Part)
+def _charge(part, firm, reward):
+    return reward - FEE * Part(part.times).times
+
+
+def test_an_edit_reaches_the_cases_of_a_core_that_a_rule_makes(monkeypatch):
+    charged = jit(lambda reward: rules.shape(Part(2.0), 0, reward))
+    assert charged(3.0) == 2
+    monkeypatch.setitem(globals(), "FEE", 1.0)
+    assert charged(3.0) == 1
