@@ -7,10 +7,10 @@ from pathlib import Path
 from curb_benchmarks.analysis import claims, results
 from curb_benchmarks.output import report, terminal
 from curb_benchmarks.planning.experiment import Experiment
-from curb_benchmarks.sweeps import compiling
 from curb_benchmarks.sweeps.store import Store
 from curb_benchmarks.sweeps.sweep import Failure, Sweep
 from curb_benchmarks.text import require_folder
+from curb_jit import waiting
 
 FAILED, INTERRUPTED = 1, 130
 
@@ -27,7 +27,7 @@ def launch(
     Those that are `judged` end with the published claims about them.
     """
     status = 0
-    with compiling.announced(terminal.warn):
+    with waiting.announced(terminal.warn):
         stores = [Store.at(out, each) for each in plan()]
         for store in stores:
             require_folder(store.folder)

@@ -6,17 +6,12 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from curb_agents.diagnostics import (
-    ChainDiagnosis,
-    CrossPlay,
-    Deviation,
-    Diagnosis,
-    Play,
-    SimpleProfile,
-    Verdict,
-    cross_play,
-    diagnose,
-)
+from curb_agents.diagnostics.cycle import Deviation
+from curb_agents.diagnostics.diagnosis import diagnose
+from curb_agents.diagnostics.markov_report import ChainDiagnosis
+from curb_agents.diagnostics.partners import CrossPlay, cross_play
+from curb_agents.diagnostics.penal_codes import Play, SimpleProfile
+from curb_agents.diagnostics.report import Diagnosis, Verdict
 from curb_agents.learners.exp3 import Exp3Learner
 from curb_agents.learners.klein import KleinLearner
 from curb_agents.learners.protocol import Frozen, Learner, Role
@@ -29,9 +24,10 @@ from curb_agents.logs import price_log
 from curb_agents.seats import registry as _seats
 from curb_agents.seats.infos import injected_in
 from curb_agents.seats.learning import LearningSeat
-from curb_agents.training.position import position_of
-from curb_agents.training.result import Curves, Result
-from curb_agents.training.train import train, train_many
+from curb_agents.trainer import train, train_many
+from curb_agents.training.curves import Curves
+from curb_agents.training.freezing import position_of
+from curb_agents.training.result import Result
 from curb_agents.vector.making import vector_markets
 
 if TYPE_CHECKING:

@@ -13,7 +13,7 @@ from typing import IO, Any
 import numpy as np
 from gymnasium.spaces import Box, Discrete, Space
 
-from curb_envs.support.arrays import Arrays
+from curb_jit import Arrays
 
 FORMAT_VERSION = 1
 

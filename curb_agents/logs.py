@@ -9,9 +9,8 @@ from pettingzoo import ParallelEnv
 
 from curb_agents.diagnostics.policies import one_per_firm
 from curb_agents.training.result import Result
-from curb_envs import MarketEnv
+from curb_envs import MarketEnv, checks
 from curb_envs.seats.trained import frozen_policy
-from curb_envs.support import checks
 
 MOST_PERIODS = 1_000_000
 

@@ -13,12 +13,13 @@ if _missing := [name for name in _EXTRA if find_spec(name) is None]:
         name=_missing[0],
     )
 
+from curb_audit.estimator import Estimate, estimate  # noqa: E402
+from curb_audit.pairs import Finding  # noqa: E402
+from curb_audit.paths import Shape  # noqa: E402
 from curb_audit.pipeline import audit  # noqa: E402
-from curb_audit.reading import Log, Options, read_log  # noqa: E402
+from curb_audit.reading.log import Log, read_log  # noqa: E402
+from curb_audit.reading.options import Options  # noqa: E402
 from curb_audit.result import Audit  # noqa: E402
-from curb_audit.statistics.estimator import Estimate, estimate  # noqa: E402
-from curb_audit.statistics.findings import Finding  # noqa: E402
-from curb_audit.statistics.paths import Shape  # noqa: E402
 
 __all__ = [
     "Audit",

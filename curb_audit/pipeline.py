@@ -1,16 +1,30 @@
-"""The audit from end to end."""
+"""The audit from end to end: every pair of a log tested, and given a finding."""
 
+import itertools
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
+import numpy as np
+import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from curb_audit.events.clock import choose_clock
-from curb_audit.events.sellers import build_arenas, check_rivals
-from curb_audit.reading import read_log
+from curb_audit.clock import choose_clock
+from curb_audit.controls import Context
+from curb_audit.pairs import LEVEL, Finding, PairTest, holm, run_tests
+from curb_audit.paths import PricePath, price_path
+from curb_audit.reading.log import read_log
 from curb_audit.reading.options import Source
-from curb_audit.result import Audit
-from curb_audit.statistics.findings import Progress, by_product, judge, leaders
+from curb_audit.result import PAIR_COLUMNS, Audit
+from curb_audit.sellers import Seller, build_markets, check_rivals, leaders
+from curb_audit.validity import NONE, Product
+
+Table: TypeAlias = pd.DataFrame
+Progress = Callable[[str, int, int], None]
+Pair = tuple[Seller, Context]
+"""A mover, and a responder in its context."""
+FEWEST_PATHS = 4
+"""Where few pairs have a finding, those nearest to one get a path too."""
 
 
 def audit(
@@ -40,18 +54,62 @@ def audit(
     log = read_log(source, **options)
     check_rivals(log)
     clock = choose_clock(log, options.get("period"))
-    arenas = build_arenas(log, clock)
+    markets = build_markets(log, clock)
     tell("Reading", 1, 1)
 
-    count, products = len({arena.product for arena in arenas}), []
+    count, products = len({market.product for market in markets}), []
     tell("Checking controls", 0, count)
     # The matrices are small: more threads would be slower, and could round differently.
     with threadpool_limits(1):
-        for product in by_product(arenas, log, clock):
-            products.append(product)
+        for _, group in itertools.groupby(markets, key=lambda market: market.product):
+            products.append(Product(list(group), log, clock))
             tell("Checking controls", len(products), count)
-        findings, traces = judge(products, jobs, tell)
-    inputs = [
-        Path(s).resolve() for s in (source, options.get("sellers")) if isinstance(s, str | Path)
-    ]
-    return Audit(findings, leaders(arenas, clock), log, clock, products, traces, inputs)
+        findings, pairs = _test_pairs(products, jobs, tell)
+        paths = _trace_paths(findings, pairs, tell)
+    findings["shape"] = [str(paths[row].shape) if row in paths else "" for row in findings.index]
+    findings["depth"] = pd.Series({row: paths[row].depth for row in paths}, dtype=float)
+    findings["remaining"] = pd.Series({row: paths[row].remaining for row in paths}, dtype=float)
+    rounds = pd.DataFrame(row for market in markets for row in leaders(market, clock))
+    files = [file for file in (source, options.get("sellers")) if isinstance(file, str | Path)]
+    return Audit(findings, rounds, log, clock, products, paths, [Path(f).resolve() for f in files])
+
+
+def _test_pairs(products: list[Product], jobs: int, tell: Progress) -> tuple[Table, list[Pair]]:
+    """The findings, corrected for the number of pairs, and the pair of each row."""
+    contexts, pairs, rows = [], [], []
+    for product in products:
+        for market in product.markets:
+            for responder in market.sellers:
+                context = product.context(market, responder)
+                contexts.append(context)
+                for mover in context.movers:
+                    pairs.append((mover, context))
+                    names = market.name, market.product, mover.name, responder.name
+                    flags = product.flags(market, mover, responder)
+                    rows.append((*names, *product.control(mover, context), flags))
+    tests: list[PairTest] = []
+    for batch in run_tests(contexts, jobs):
+        tests += batch
+        tell("Testing pairs", len(tests), len(rows))
+
+    about = pd.DataFrame(rows, columns=[*PAIR_COLUMNS, "control", "why_no_control", "flags"])
+    table = about[PAIR_COLUMNS].join(pd.DataFrame(tests))
+    table["p_corrected"] = corrected = holm(table["p_value"].to_numpy())
+    findings = np.select(
+        [np.isnan(corrected), corrected >= LEVEL, about["control"] == NONE],
+        [Finding.TOO_LITTLE, Finding.NO_EVIDENCE, Finding.MOVES_TOGETHER],
+        Finding.RESPONDS,
+    )
+    table.insert(len(PAIR_COLUMNS), "finding", findings.tolist())
+    return table.join(about.drop(columns=PAIR_COLUMNS)), pairs
+
+
+def _trace_paths(findings: Table, pairs: list[Pair], tell: Progress) -> dict[int, PricePath]:
+    """The paths of the clearest pairs, by their row in the findings."""
+    count = max((findings["p_corrected"] < LEVEL).sum(), FEWEST_PATHS)
+    wanted, paths = findings["p_value"].dropna().nsmallest(count).index, {}
+    for done, row in enumerate(wanted, 1):
+        if path := price_path(*pairs[row]):
+            paths[row] = path
+        tell("Tracing paths", done, len(wanted))
+    return paths

@@ -1,20 +1,19 @@
-"""What an audit gives back."""
+"""What an audit gives back, and the files that it writes."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import pandas as pd
 
-from curb_audit.events.clock import Clock
-from curb_audit.reading import Log
-from curb_audit.statistics import paths
-from curb_audit.statistics.findings import Finding
-from curb_audit.statistics.validity import Product
+from curb_audit.clock import Clock
+from curb_audit.pairs import NO_CLEARANCE, Finding
+from curb_audit.paths import HORIZONS, PricePath
+from curb_audit.reading.log import Log
+from curb_audit.validity import Product
 
-NO_CLEARANCE = (
-    "No finding is no clearance: sellers who never cut leave nothing to test. "
-    "And an answer to a cut is not proof of any agreement: ordinary competitors answer cuts too."
-)
+FORMAT_VERSION = 1
+FILES = ("findings.csv", "paths.csv", "leaders.csv", "excluded.csv", "report.html")
+PAIR_COLUMNS = ["market", "product", "mover", "responder"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,27 +31,19 @@ class Audit:
     log: Log
     clock: Clock
     products: list[Product]
-    traces: dict[int, paths.Path]
+    traces: dict[int, PricePath]
     inputs: list[Path] = field(default_factory=list)
 
     @property
     def paths(self) -> pd.DataFrame:
         """Both prices around a cut, in percent with 95% bands, for each pair that has a path."""
-        names = ["market", "product", "mover", "responder"]
-        prices = [f"{who}_{what}" for who in names[2:] for what in ("change", "low", "high")]
-        pairs = self.findings[names].to_numpy()
-        return pd.DataFrame(
-            [
-                (*pairs[row], *values)
-                for row, path in sorted(self.traces.items())
-                for values in zip(
-                    paths.HORIZONS,
-                    *(part for price in path[:2] for part in (price.effect, *price.interval)),
-                    strict=True,
-                )
-            ],
-            columns=[*names, "period", *prices],
-        )
+        pairs, rows = self.findings[PAIR_COLUMNS].to_numpy(), []
+        for row, path in sorted(self.traces.items()):
+            mover, responder = path.mover, path.responder
+            series = HORIZONS, mover.effect, *mover.interval, responder.effect, *responder.interval
+            rows += [(*pairs[row], *values) for values in zip(*series, strict=True)]
+        prices = [f"{who}_{what}" for who in PAIR_COLUMNS[2:] for what in ("change", "low", "high")]
+        return pd.DataFrame(rows, columns=[*PAIR_COLUMNS, "period", *prices])
 
     @property
     def counts(self) -> dict[str, int]:
@@ -61,9 +52,20 @@ class Audit:
 
     def write(self, folder: str | Path) -> Path:
         """Write the tables and the report into a folder, and return the path of the report."""
-        from curb_audit.report import write  # Only those who draw wait for matplotlib.
+        from curb_audit.report import render  # Only those who draw wait for matplotlib.
 
-        return write(self, Path(folder))
+        folder = Path(folder)
+        require_free(folder, self.inputs)
+        left_out = [(row, e.reason) for e in self.log.notes.exclusions for row in e.rows.tolist()]
+        excluded = pd.DataFrame(left_out, columns=["row", "reason"])
+        tables = self.findings, self.paths, self.leaders, excluded.sort_values("row", kind="stable")
+        page = render(self.findings, self.leaders, self.log, self.clock, self.products, self.traces)
+        folder.mkdir(parents=True, exist_ok=True)
+        for name, text in zip(FILES, [*map(_csv, tables), page], strict=True):
+            draft = folder / f".{name}.part"
+            draft.write_bytes(text.encode(errors="replace"))
+            draft.replace(folder / name)
+        return folder / "report.html"
 
     def __repr__(self) -> str:
         return f"<Audit of {self.log.name}: {self.counts}>"
@@ -72,17 +74,31 @@ class Audit:
         counts = ", ".join(f"{name} {count:,}" for name, count in self.counts.items())
         reasons = self.findings["why_no_control"].value_counts().drop("", errors="ignore")
         shapes = self.findings.loc[self.findings["finding"] == Finding.RESPONDS, "shape"]
-        return "\n".join(
-            [
-                *self.log.notes.lines(),
-                "",
-                f"{len(self.log.rows):,} prices, {len(self.log.changes):,} changes, "
-                f"{len(self.findings):,} ordered pairs of rivals: {counts}.",
-                *(f"No valid control for {n:,} pairs: {why}." for why, n in reasons.items()),
-                *(
-                    f"Shape of the response in {n:,}: {shape}."
-                    for shape, n in shapes[shapes != ""].value_counts().items()
-                ),
-                NO_CLEARANCE,
-            ]
-        )
+        shape_counts = shapes[shapes != ""].value_counts()
+        lines = [
+            *self.log.notes.lines(),
+            "",
+            f"{len(self.log.rows):,} prices, {len(self.log.changes):,} changes, "
+            f"{len(self.findings):,} ordered pairs of rivals: {counts}.",
+            *(f"No valid control for {n:,} pairs: {why}." for why, n in reasons.items()),
+            *(f"Shape of the response in {n:,}: {shape}." for shape, n in shape_counts.items()),
+            NO_CLEARANCE,
+        ]
+        return "\n".join(lines)
+
+
+def require_free(folder: Path, inputs: list[Path]) -> None:
+    """Refuse a folder in which one of the audit's `inputs`, or a folder, has the name of a file."""
+    for path in (folder / name for name in FILES):
+        if path.resolve() in inputs:
+            raise ValueError(f"Writing {path} would destroy the log. Give another --out.")
+        if path.is_dir():
+            raise IsADirectoryError(f"{path} is a folder, and is in the way")
+
+
+def _csv(table: pd.DataFrame) -> str:
+    """With an apostrophe before any name that a spreadsheet would run as a formula."""
+    table = table.assign(format_version=FORMAT_VERSION)
+    for title in table.columns.intersection(["market", "product", "seller", "mover", "responder"]):
+        table[title] = table[title].astype(str).str.replace(r"^(?=[=+\-@])", "'", regex=True)
+    return table.to_csv(index=False, float_format="%.6g", lineterminator="\n")

@@ -57,7 +57,7 @@ def audit(
     options.setdefault("jobs", min(os.cpu_count() or 1, MOST_JOBS))
 
     import curb_audit
-    from curb_audit.report.files import require_free
+    from curb_audit.result import require_free
     from curb_benchmarks.output import terminal
     from curb_benchmarks.text import require_folder
 

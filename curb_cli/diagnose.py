@@ -22,19 +22,20 @@ def diagnose(
 
     A strategy file is read as Bertrand on Calvano et al.'s grid, unless the options say otherwise.
     """
-    from curb_benchmarks.analysis import inspection, strategies
-    from curb_benchmarks.output import diagnoses, terminal
+    from curb_benchmarks.analysis import diagnoses
+    from curb_benchmarks.output import terminal
+    from curb_benchmarks.output.diagnoses import present
     from curb_benchmarks.planning import flags
     from curb_benchmarks.text import file_name, require_folder
 
-    if inspection.is_stored(path):
+    if diagnoses.is_stored(path):
         if extra := given(market=market, firms=firms, set=sets, discount=discount):
             raise ValueError(f"A stored run knows its settings: leave out --{next(iter(extra))}.")
         require_folder(out := out or (path if path.is_dir() else path.parent) / "diagnosis")
-        reports = inspection.diagnose_stored(path, terminal.warn)
+        reports = diagnoses.diagnose_stored(path, terminal.warn)
     else:
         require_folder(out := out or options.RESULTS / f"diagnosis-{file_name(path.stem)}")
         table = flags.tables(sets, market={"name": market, "n_firms": firms})["market"]
-        env, chosen = strategies.market_for(table), given(discount=discount)
-        reports = {path.stem: strategies.diagnose_file(path, env, notify=terminal.warn, **chosen)}
-    diagnoses.present(out, reports, show)
+        env, chosen = diagnoses.market_for(table), given(discount=discount)
+        reports = {path.stem: diagnoses.diagnose_file(path, env, notify=terminal.warn, **chosen)}
+    present(out, reports, show)

@@ -9,7 +9,8 @@ from curb_envs import (
     registry,
     sequential_v0,
 )
-from curb_envs.markets.market import Benchmark, Market, Outcomes
+from curb_envs.markets.market import Market
+from curb_envs.markets.outcomes import Benchmark, Outcomes
 from curb_envs.play.aec import TurnByTurn
 from curb_envs.play.env import MarketEnv
 from curb_envs.seats.rivals import Strategy

@@ -7,12 +7,11 @@ from typing import Any
 import gymnasium
 import pettingzoo
 
-from curb_envs import markets
+from curb_envs import checks, markets
 from curb_envs.markets.market import Market
 from curb_envs.play import render
 from curb_envs.play.env import MarketEnv
 from curb_envs.seats.seat import Seat, episode_length
-from curb_envs.support import checks
 
 MARKETS: dict[str, Callable[..., Market]] = {
     "bertrand": markets.bertrand,
@@ -49,7 +48,7 @@ def make_seat(market: str, rivals: Any = "best_response", firm: int = 0, **optio
     return Seat(make_env(market, **{"max_cycles": episode_length(), **options}), rivals, firm)
 
 
-# `gymnasium.make` reads an entry point's render modes, to offer each as a list too.
+# `gymnasium.make` reads an entry point's render modes, to watched each as a list too.
 make_seat.metadata = render.METADATA  # type: ignore[attr-defined]
 
 

@@ -8,8 +8,9 @@ import numpy as np
 from gymnasium.spaces import Box, Discrete, Space
 from pettingzoo import ParallelEnv
 
+from curb_envs.play.env import Step
 from curb_wrappers.curb import CURB, find_curb
-from curb_wrappers.injection.delivery import Callback
+from curb_wrappers.curb.delivery import Callback
 from curb_wrappers.layers import Layer, layers, observation_maps
 from curb_wrappers.scope import adopters
 from curb_wrappers.transition import Transition
@@ -80,7 +81,7 @@ class Continuous(Layer):
             return action
         return np.array([(2 * (action - grid.start) + 1) / grid.n - 1], np.float32)
 
-    def step(self, actions: dict[Any, Any]) -> tuple[dict[Any, Any], ...]:
+    def step(self, actions: dict[Any, Any]) -> Step:
         if not isinstance(actions, Mapping):
             raise ValueError(f"actions={actions!r:.80} is not valid: pass a dict by agent.")
         # None is the grid's to judge: a firm whose turn it is not may pass it.

@@ -6,10 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from pettingzoo import ParallelEnv
 
-from curb_envs import MarketEnv
+from curb_envs import MarketEnv, checks
 from curb_envs.play.game import Memory, remember
-from curb_envs.support import checks
-from curb_envs.support.arrays import Arrays
+from curb_jit import Arrays
 from curb_wrappers import rules
 from curb_wrappers.remedy import Needs, Remedy
 from curb_wrappers.rules import Period

@@ -8,7 +8,7 @@ from typing import Any
 
 from pettingzoo.utils import BaseParallelWrapper
 
-from curb_envs.support.versions import is_shipped
+from curb_jit import is_shipped
 
 
 class Layer(BaseParallelWrapper):

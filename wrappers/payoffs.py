@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
@@ -12,11 +11,10 @@ from gymnasium.spaces import Discrete
 from numpy.typing import ArrayLike
 from pettingzoo import ParallelEnv
 
-from curb_envs import Market
+from curb_envs import Market, checks
 from curb_envs.markets.market import payoff_table
 from curb_envs.play.env import market_of
-from curb_envs.support import checks
-from curb_envs.support.jit import jit
+from curb_jit import jit
 from curb_wrappers.rules import ABSENT
 
 PayoffModel = Market | ArrayLike | Callable[[dict[Any, int]], Mapping[Any, float]]
@@ -27,14 +25,12 @@ class Payoffs:
     """A payoff model, worked out only as far as a remedy asks for it.
 
     Args:
-        model: The user's, or None for that of the market inside `env`, if there is one.
+        model: A `PayoffModel`, or None for that of the market inside `env`, if there is one.
         env: What the remedies wrap.
     """
 
-    def __init__(
-        self, model: PayoffModel | None, env: ParallelEnv, spaces: Mapping[Any, Discrete]
-    ) -> None:
-        self.shape = tuple(int(space.n) for space in spaces.values())
+    def __init__(self, model: Any, env: ParallelEnv, spaces: Mapping[Any, Discrete]) -> None:
+        self.spaces, self.shape = spaces, tuple(int(space.n) for space in spaces.values())
         market = market_of(env)
         # A wrapper inside may have changed the actions, and then the market's table is no guide.
         fits = market and list(spaces.values()) == list(env.unwrapped.action_spaces.values())
@@ -81,10 +77,9 @@ class Payoffs:
             paid = game.rewards[game.position["outcome"][0]]
             if not np.allclose(paid, rewards, rtol=1e-5):
                 self._doubted = None
-                warnings.warn(
+                checks.warn(
                     f"Rewards arrive as {rewards}, but the market paid {paid}, and the remedy uses "
-                    f"the market's: pass payoffs= in the new units, or {remedy}.",
-                    stacklevel=4,
+                    f"the market's: pass payoffs= in the new units, or {remedy}."
                 )
 
     def unseen(self, remedy: str) -> np.ndarray:

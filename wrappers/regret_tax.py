@@ -1,20 +1,19 @@
 """The regret tax. It is ours, not the paper's."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from pettingzoo import ParallelEnv
 
+from curb_envs import checks
+from curb_envs.play.env import Step
 from curb_envs.play.game import strides_of
-from curb_envs.support import checks
-from curb_envs.support.arrays import Arrays
-from curb_envs.support.jit import index, jit, records
+from curb_jit import Arrays, index, jit, records
 from curb_wrappers import rules
 from curb_wrappers.payoffs import PayoffModel, Payoffs, joint_number, learn_rewards
-from curb_wrappers.remedy import Needs, Remedy, Verdicts
+from curb_wrappers.remedy import Needs, Remedies, Remedy, StepEffects
 from curb_wrappers.rules import ABSENT, Period
 from curb_wrappers.scope import Term, adopters, in_force, make_term, steps_to_switch
 
@@ -78,9 +77,8 @@ def _observe(tax: Tax, period: Period, n_firms: int) -> None:
         entry = tax.firms[firm]
         entry.stage = entry.paid = entry.regret = 0.0
         if joint != ABSENT:
-            entry.regret = _regret(
-                tax, firm, row, period.actions[firm], tax.means[index(row), firm]
-            )
+            mean = tax.means[index(row), firm]
+            entry.regret = _regret(tax, firm, row, period.actions[firm], mean)
             if _applies(tax, firm):
                 entry.stage = period.rewards[firm]
                 entry.paid = _pay(tax, entry.regret)
@@ -133,9 +131,9 @@ class RegretTax(Remedy):
 
     A firm receives `offset − scale · regret`, where regret is what its best response to the rivals'
     actions would have added to its expected reward. It no longer gains from its rivals' high prices
-    or loses from their punishment. That is injection's message, but in the reward, so it reaches
-    any learner unmodified. Like the adaptive recipe, it *steers*: toward a pure equilibrium of the
-    stage game. Infos gain `regret` and `tax`, and keep `profit`.
+    or loses from their punishment. Only rewards change, so it reaches any learner unmodified. It
+    pushes firms toward a pure equilibrium of the stage game, where CURB only removes the threat.
+    Infos gain `regret` and `tax`, and keep `profit`.
 
     Args:
         env: Any parallel environment with discrete actions.
@@ -210,9 +208,7 @@ class RegretTax(Remedy):
                 means = market.outcomes.profits.mean(axis=1) / market.reward_scale
             own = np.moveaxis(means, -1, 0)
             regrets = np.stack([r.max(1 + j, keepdims=True) - r for j, r in enumerate(own)], -1)
-        firms = records(
-            n_firms, n_actions=np.int64, adopts=np.bool_, stage=float, regret=float, paid=float
-        )
+        firms = records(n_firms, n_actions=int, adopts=bool, stage=float, regret=float, paid=float)
         firms["n_actions"], firms["adopts"] = shape, self._adopts
         return Tax(
             self._scale,
@@ -236,9 +232,7 @@ class RegretTax(Remedy):
         if not self._learns:
             self._payoffs.verify(period.rewards, "payoffs='learned'")
 
-    def end_step(
-        self, stack: Sequence[Remedy], period: Period, verdicts: Verdicts, step: tuple[Any, ...]
-    ) -> None:
+    def end_step(self, stack: Remedies, period: Period, verdicts: StepEffects, step: Step) -> None:
         if ABSENT in period.actions.tolist():
             self._tell("An agent has left, so regret is not defined: such steps are not taxed.")
         elif any(step[2].values()) and self.core.clock["steps"][0] > 1 and self._pays_losses():
@@ -268,4 +262,4 @@ class RegretTax(Remedy):
     def _tell(self, message: str) -> None:
         if (opening := message[:20]) not in self._told:
             self._told.add(opening)
-            warnings.warn(message, stacklevel=4)
+            checks.warn(message)

@@ -1,7 +1,7 @@
 """The wrapper that every remedy shares. It plays a step through the remedy's compiled rules."""
 
 import inspect
-import warnings
+import itertools
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
@@ -10,24 +10,20 @@ import numpy as np
 from gymnasium.spaces import Discrete
 from pettingzoo import ParallelEnv
 
-from curb_envs import MarketEnv
+from curb_envs import MarketEnv, checks
+from curb_envs.play.env import Options, Start, Step
 from curb_envs.play.game import Game, split_joint
-from curb_envs.support import checks
-from curb_envs.support.arrays import Arrays, arrays_in
-from curb_envs.support.jit import direct, in_python, jit, refresh
-from curb_envs.support.versions import CASES
-from curb_wrappers.injection.own import (
-    IN_A_STEP,
-    has_own_lessons,
-    own_lessons,
-    warn_of_unknown_charges,
-)
+from curb_jit import Arrays, arrays_in, direct, has_cases, in_python, jit, refresh
+from curb_wrappers import rules
 from curb_wrappers.layers import Layer, layers, overridden
-from curb_wrappers.rules import ABSENT, Period, begin, lessons_due, observe, shape, show
+from curb_wrappers.own_rules import IN_A_STEP, has_own_injection, warn_of_unknown_charges
+from curb_wrappers.rules import ABSENT, SKIP, Period, Synthetic
+from curb_wrappers.stack import as_paid, combine
 from curb_wrappers.transition import Transition
 
 IN_PLAY = ("reset", "check_period", *IN_A_STEP, "injected", "injected_for")
 """The members that take part in play, and that no compiled engine calls as the wrapper does."""
+Remedies = Sequence["Remedy"]
 
 
 class Needs(NamedTuple):
@@ -42,75 +38,56 @@ class Needs(NamedTuple):
     payoffs: bool
 
 
-class Verdicts(NamedTuple):
-    """Each firm's reward and state, as the remedies so far have left them, and its lessons due."""
+class StepEffects(NamedTuple):
+    """Each firm's reward, state and count of `synthetic` transitions, as remedies left them."""
 
     rewards: np.ndarray
     states: np.ndarray
-    lessons: np.ndarray
+    synthetic: np.ndarray
 
-
-class Room(NamedTuple):
-    """The arrays of a `Period`, and the verdicts on it."""
-
-    actions: np.ndarray
-    moves: np.ndarray
-    rewards: np.ndarray
-    verdicts: Verdicts
+    @property
+    def lessons(self) -> np.ndarray:
+        """The name of `synthetic` in release 0.2."""
+        return self.synthetic
 
 
 @jit
-def conclude(core: Any, verdicts: Verdicts) -> None:
+def apply_core(core: Any, effects: StepEffects) -> None:
     """Apply a core that has observed the period."""
-    for firm in range(len(verdicts.rewards)):
-        verdicts.rewards[firm] = shape(core, firm, verdicts.rewards[firm])
-        verdicts.states[firm] = show(core, firm, verdicts.states[firm])
-        verdicts.lessons[firm] += lessons_due(core, firm)
+    for firm in range(len(effects.rewards)):
+        effects.rewards[firm] = rules.shape(core, firm, effects.rewards[firm])
+        effects.states[firm] = rules.show(core, firm, effects.states[firm])
+        effects.synthetic[firm] += rules.synthetic_due(core, firm)
 
 
 @jit
-def _settle(
+def _judge(
     core: Any,
-    verdicts: Verdicts,
+    effects: StepEffects,
     actions: np.ndarray,
     moves: np.ndarray,
     rewards: np.ndarray,
     outcome: int,
     regime: int,
 ) -> None:
-    observe(core, Period(actions, moves, rewards, outcome, regime), len(actions))
-    conclude(core, verdicts)
+    rules.observe(core, Period(actions, moves, rewards, outcome, regime), len(actions))
+    apply_core(core, effects)
 
 
 @jit
-def _settle_market(game: Game, core: Any, room: Room, innermost: bool) -> tuple[int, int]:
-    """`_settle` for the period that a market has just played. Returns its outcome and regime."""
-    actions, moves, rewards, verdicts = room
-    position = game.position[0]
-    outcome = position.outcome
+def _read_period(
+    game: Game, arrays: tuple[np.ndarray, ...], effects: StepEffects
+) -> tuple[int, int]:
+    """Fill in the period that a market has just played. Returns its outcome and regime."""
+    actions, moves, rewards = arrays
+    state, outcome = game.position[0].state, game.position[0].outcome
     regime = outcome // (game.n_shocks * game.n_joint)
-    if innermost:
-        split_joint(game, outcome % game.n_joint, actions)
-        for firm in range(len(actions)):
-            moves[firm] = actions[firm] if game.movers[regime, firm] else ABSENT
-            rewards[firm] = verdicts.rewards[firm] = game.rewards[outcome, firm]
-            verdicts.states[firm], verdicts.lessons[firm] = position.state, 0
-    _settle(core, verdicts, actions, moves, rewards, outcome, regime)
+    split_joint(game, outcome % game.n_joint, actions)
+    for firm in range(len(actions)):
+        moves[firm] = actions[firm] if game.movers[regime, firm] else ABSENT
+        rewards[firm] = effects.rewards[firm] = game.rewards[outcome, firm]
+        effects.states[firm], effects.synthetic[firm] = state, 0
     return outcome, regime
-
-
-def _step_market(
-    market: Any, stack: list["Remedy"], room: Room, given: dict[Any, Any]
-) -> tuple[tuple[Any, ...], Period]:
-    """`Remedy._step_any`, but quicker: a market checks the actions, and knows the rest."""
-    step, (actions, moves, paid, verdicts), shaped = market.step(given), room, None
-    for remedy in stack:
-        outcome, regime = remedy._settle_market(market.game, remedy.core, room, shaped is None)
-        remedy._before = shaped or paid.tolist()
-        remedy._after = shaped = verdicts.rewards.tolist()
-    if market.market.movers is not None:
-        verdicts.lessons[~market.to_move] = 0
-    return step, Period(actions, moves, paid, outcome, regime)
 
 
 class _InnerAgents:
@@ -155,48 +132,43 @@ class Remedy(Layer):
         self.base: ParallelEnv = env.base if joins else env
         self._market = env.unwrapped if isinstance(env.unwrapped, MarketEnv) else None
         self._number = {agent: firm for firm, agent in enumerate(self.spaces)}
-        self._settle = direct(_settle, pinned=5)
-        self._settle_market = direct(_settle_market, pinned=3)
+        self._judge, self._read_period = direct(_judge, fixed=5), direct(_read_period, fixed=3)
         self._started, self._steps, self._by_rules = False, 0, False
         self._cut_short: list[int] = []
         n_firms = len(self.spaces)
         self._before = self._after = [0.0] * n_firms
-        actions, moves, states, lessons = np.zeros((4, n_firms), np.int64)
-        verdicts = Verdicts(np.zeros(n_firms), states, lessons)
-        self._room = Room(actions, moves, np.zeros(n_firms), verdicts)
+        actions, moves, states, synthetic = np.zeros((4, n_firms), np.int64)
+        self._arrays = actions, moves, np.zeros(n_firms)
+        self._effects = StepEffects(np.zeros(n_firms), states, synthetic)
 
     def install(self) -> None:
         """Make the first core, and check that it fits where it is."""
         self.core = self.make_core()
         name, core, stack = type(self).__name__, self.core, self.stack
-        if show.has_case(core) or has_own_lessons(core):
+        if rules.show.has_case(core) or has_own_injection(core):
             self._require_market()
         for remedy in stack:
             remedy.check_stack(stack)
         methods = overridden(self, *IN_PLAY, "begin_episode", "infos")
-        if not (methods or CASES.keys() & type(core).__mro__):
-            warnings.warn(
+        if not (methods or has_cases(type(core))):
+            checks.warn(
                 f"{name} does nothing, as {type(core).__name__} has no case of any rule: write "
-                "them, or run them again if that class was defined again.",
-                stacklevel=3,
+                "them, or run them again if that class was defined again."
             )
         if any(remedy.injecting for remedy in stack):
             warn_of_unknown_charges(stack if self.injecting else [self], "synthetic rewards")
-        elif shape.has_case(core) and any(r.injecting for r in remedies_of(self.base)):
-            warnings.warn(
+        elif rules.shape.has_case(core) and any(r.injecting for r in remedies_of(self.base)):
+            checks.warn(
                 f"{type(self.base).__name__} stands between {name} and the injection, so "
-                "synthetic rewards are not taxed by it: wrap the one directly round the other.",
-                stacklevel=3,
+                "synthetic rewards are not taxed by it: wrap the one directly round the other."
             )
 
     @classmethod
     def from_settings(cls, env: ParallelEnv, settings: Mapping[str, Any]) -> Self:
         """The remedy with the arguments of a table in an experiment file, or of a seat."""
-        settings = cls.with_preset(settings)
+        settings, known = cls.with_preset(settings), [*inspect.signature(cls).parameters][1:]
         for name in settings:
-            checks.choice(
-                f"{cls.__name__} argument", name, [*inspect.signature(cls).parameters][1:]
-            )
+            checks.choice(f"{cls.__name__} argument", name, known)
         return cls(env, **settings)
 
     @classmethod
@@ -211,7 +183,7 @@ class Remedy(Layer):
         """The remedy's state before any play."""
         raise NotImplementedError
 
-    def check_stack(self, stack: Sequence["Remedy"]) -> None:
+    def check_stack(self, stack: Remedies) -> None:
         """Refuse a stack, just formed, in which this remedy would be wrong."""
 
     def begin_episode(self, seed: int | None) -> None:
@@ -252,16 +224,14 @@ class Remedy(Layer):
     @property
     def injecting(self) -> bool:
         """Whether it makes synthetic transitions."""
-        return has_own_lessons(self.core)
+        return has_own_injection(self.core)
 
     @property
     def stack(self) -> list["Remedy"]:
         """This remedy and those directly inside it, innermost first."""
         return [*self._inner, self]
 
-    def reset(
-        self, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[dict[Any, Any], dict[Any, dict[str, Any]]]:
+    def reset(self, seed: int | None = None, options: Options = None) -> Start:
         """With a seed, forget everything. Without, keep what was seen: learners reset often."""
         if overridden(self, "make_core"):
             refresh()
@@ -271,10 +241,12 @@ class Remedy(Layer):
         if seed is not None:
             self.warn_if_always_cut_short(self._steps)
             self.core, self._steps = self.make_core(), 0
-        if begin.has_case(self.core):
+        if rules.begin.has_case(self.core):
             market = self._market
             state, actions = (market.state_index, market.last_actions) if market else (0, ())
-            in_python(begin.of(type(self.core)))(self.core, state, np.array(actions, np.int64))
+            in_python(rules.begin.of(type(self.core)))(
+                self.core, state, np.array(actions, np.int64)
+            )
         self.begin_episode(seed)
         stack, self._started, self.synthetic = self.stack, True, {}
         self._by_rules = type(self.base) is MarketEnv and all(r.by_rules for r in stack)
@@ -286,87 +258,87 @@ class Remedy(Layer):
         fresh = {a: {**infos.get(a, {}), **self.infos(self._number[a])} for a in self.env.agents}
         return observations, {**infos, **fresh}
 
-    def step(self, actions: dict[Any, Any]) -> tuple[dict[Any, Any], ...]:
-        base, stack, room = self.base, [*self._inner, self], self._room
-        if self._by_rules and "step" not in base.__dict__:
-            step, period = _step_market(base, stack, room, actions)
+    def step(self, actions: dict[Any, Any]) -> Step:
+        """Play a period, have each remedy `judge` it, and return the step as they have left it."""
+        stack, effects, market, base = self.stack, self._effects, self._market, self.base
+        if bare := self._by_rules and "step" not in vars(base):
+            # The quick way: a bare market checks the actions, and knows the rest.
+            step, arrays = base.step(actions), self._arrays
+            period = Period(*arrays, *self._read_period(base.game, arrays, effects))
         else:
             step, period = self._step_any(actions)
-        observations, rewards, _, _, infos = step
-        shaped, verdicts, firms = self._after, room.verdicts, self._number.items()
+        for remedy in () if bare else stack:
+            remedy.check_period(period)
+        shaped = effects.rewards.tolist()
         for remedy in stack:
-            remedy._steps += 1
-            for agent, firm in firms:
-                if agent in rewards:
-                    rewards[agent] = shaped[firm]
+            remedy.judge(period, effects)
+            remedy._before, shaped = shaped, effects.rewards.tolist()
+            remedy._after, remedy._steps = shaped, remedy._steps + 1
+        if market and market.market.movers is not None:
+            effects.synthetic[~market.to_move] = 0
+
+        observations, rewards, _, _, infos = step
+        for agent, firm in self._number.items():
+            if agent in rewards:
+                rewards[agent] = shaped[firm]
+                for remedy in stack:
                     infos[agent] |= remedy.infos(firm)
-        if self._shows or not self._by_rules:
-            states, market = verdicts.states.tolist(), self._market
+        if self._shows or not bare:
+            states = effects.states.tolist()
             if set(states) != {market.state_index if market else 0}:
                 self._require_market()
                 observations |= base.show(states)
         if self._own_injectors:
-            self._inject_own(stack, verdicts)
+            self._inject_own(stack)
         for remedy in stack:
-            remedy.end_step(stack, period, verdicts, step)
+            remedy.end_step(stack, period, effects, step)
         return step
 
     def check_period(self, period: Period) -> None:
         """Refuse a period before any remedy of the stack has taken it in."""
 
-    def judge(self, period: Period, verdicts: Verdicts) -> None:
-        """Take a period in, and update the verdicts."""
-        self._settle(self.core, verdicts, *period)
+    def judge(self, period: Period, verdicts: StepEffects) -> None:
+        """Take a period in, and update its effects. These are the core's rules at work."""
+        self._judge(self.core, verdicts, *period)
 
-    def end_step(
-        self, stack: Sequence["Remedy"], period: Period, verdicts: Verdicts, step: tuple[Any, ...]
-    ) -> None:
+    def end_step(self, stack: Remedies, period: Period, verdicts: StepEffects, step: Step) -> None:
         """Called with what `step` is about to return, once the whole stack has judged."""
 
-    def _step_any(self, given: dict[Any, Any]) -> tuple[tuple[Any, ...], Period]:
-        """Step any environment, and have the stack judge. The step's dicts are free to change."""
-        live = list(self.base.agents) if self._started else []
+    def _step_any(self, given: dict[Any, Any]) -> tuple[Step, Period]:
+        """Step any environment. The step's dicts are copies, which are free to change."""
+        base, market, effects = self.base, self._market, self._effects
+        live = list(base.agents) if self._started else []
         checks.in_play(live, self._started)
-        market = self._market
         if market and market.market.movers is not None and isinstance(given, Mapping):
             # A firm that may not move need not pass an action.
             idle = [a for a, moves in zip(live, market.to_move, strict=True) if not moves]
             given = {**given, **{a: self.spaces[a].start for a in idle if given.get(a) is None}}
         joint = dict(zip(live, checks.joint_action(given, live, self.spaces), strict=True))
         regime = market.game.position.item()[1] if market else 0
-        observations, rewards, terminations, truncations, infos = self.base.step(given)
+        observations, rewards, terminations, truncations, infos = base.step(given)
 
         state, _, outcome, _ = market.game.position.item() if market else (0, 0, 0, 0)
-        (actions, moves, paid, verdicts), rewards, infos = self._room, dict(rewards), dict(infos)
+        (actions, moves, paid), infos = self._arrays, dict(infos)
         for agent, firm in self._number.items():
             actions[firm] = moves[firm] = joint.get(agent, ABSENT)
-            paid[firm] = verdicts.rewards[firm] = rewards.get(agent, 0.0)
-            verdicts.states[firm], verdicts.lessons[firm] = state, 0
+            paid[firm] = effects.rewards[firm] = rewards.get(agent, 0.0)
+            effects.states[firm], effects.synthetic[firm] = state, 0
             if agent in rewards:
                 infos[agent] = {**infos.get(agent, {})}
         if market and market.market.movers is not None:
             stood = ~market.moved
             actions[stood], moves[stood] = np.array(market.last_actions)[stood], ABSENT
-
-        period, stack = Period(actions, moves, paid, outcome, regime), self.stack
-        for remedy in stack:
-            remedy.check_period(period)
-        for remedy in stack:
-            remedy._before = verdicts.rewards.tolist()
-            remedy.judge(period, verdicts)
-            remedy._after = verdicts.rewards.tolist()
-        if market and market.market.movers is not None:
-            verdicts.lessons[~market.to_move] = 0
         observations = dict(observations) if market else observations
-        return (observations, rewards, terminations, truncations, infos), period
+        step = observations, dict(rewards), terminations, truncations, infos
+        return step, Period(actions, moves, paid, outcome, regime)
 
     @cached_property
     def _shows(self) -> bool:
-        return any(show.has_case(remedy.core) for remedy in self.stack)
+        return any(rules.show.has_case(remedy.core) for remedy in self.stack)
 
     @cached_property
     def _own_injectors(self) -> list["Remedy"]:
-        return [remedy for remedy in self.stack if has_own_lessons(remedy.core)]
+        return [remedy for remedy in self.stack if has_own_injection(remedy.core)]
 
     def _require_market(self) -> None:
         if not isinstance(self.base, MarketEnv):
@@ -375,35 +347,43 @@ class Remedy(Layer):
                 f"{type(self.base).__name__} stands between: put other wrappers outside it."
             )
 
-    def _inject_own(self, stack: Sequence["Remedy"], verdicts: Verdicts) -> None:
+    def _inject_own(self, stack: Remedies) -> None:
         """Make `synthetic`, with the draws that a compiled engine would take."""
         if any(self.synthetic.values()):
-            warnings.warn(
+            checks.warn(
                 f"No learner took the transitions that {type(self._own_injectors[0]).__name__} "
                 "made: use train, with no other wrapper outside and learners that have "
-                "inject(transition), or pop them from env.synthetic after each step.",
-                stacklevel=3,
+                "inject(transition), or pop them from env.synthetic after each step."
             )
-        market, cores = self.base, [remedy.core for remedy in stack]
+        market, effects, cores = self.base, self._effects, combine([each.core for each in stack])
         rng = next((r for r in stack if hasattr(type(r), "rng")), market).rng  # CURB's, if any.
         self.synthetic = {agent: [] for agent in self.spaces}
-        for agent, firm in self._number.items():
-            for remedy in self._own_injectors if market.to_move[firm] else ():
-                verdicts.lessons[firm] -= lessons_due(remedy.core, firm)  # These are not CURB's.
-                state = verdicts.states.item(firm)
-                self.synthetic[agent] += own_lessons(remedy.core, cores, market, firm, state, rng)
+        for (agent, firm), remedy in itertools.product(self._number.items(), self._own_injectors):
+            count = rules.synthetic_due(remedy.core, firm) if market.to_move[firm] else 0
+            effects.synthetic[firm] -= count  # These are not CURB's to make.
+            for _ in range(count):
+                made = rules.synthesise(
+                    remedy.core, market.game, firm, effects.states.item(firm), rng
+                )
+                made = as_paid(cores, market.game, firm, made)
+                if made.action != SKIP:
+                    self.synthetic[agent].append(as_transition(market, agent, made))
 
     def warn_if_always_cut_short(self, steps: int) -> None:
         """Note a seeded reset that comes `steps` after the one before."""
         self._cut_short = [*self._cut_short, steps] if 0 < steps < self.warm_up else []
         if len(self._cut_short) >= 10 and sum(self._cut_short) >= 3 * self.warm_up:
             self._cut_short = []
-            warnings.warn(
+            checks.warn(
                 f"reset(seed=...) makes {type(self).__name__} forget everything, and it needs "
                 f"{self.warm_up:,} steps to come fully into force, so it never does: seed the "
-                "first reset only.",
-                stacklevel=3,
+                "first reset only."
             )
+
+
+def as_transition(market: MarketEnv, agent: Any, made: Synthetic) -> Transition:
+    seen, following = (market.observe(agent, state) for state in (made.state, made.following))
+    return Transition(agent, seen, made.action, made.reward, following, made.terminated)
 
 
 def remedies_of(env: Any) -> list[Remedy]:
@@ -411,12 +391,12 @@ def remedies_of(env: Any) -> list[Remedy]:
     return [layer for layer in layers(env) if isinstance(layer, Remedy)][::-1]
 
 
-def states_shown(remedies: Sequence[Remedy], market: MarketEnv) -> list[int]:
+def states_shown(remedies: Remedies, market: MarketEnv) -> list[int]:
     """What each firm is shown of a market as it stands."""
     states = [market.state_index] * market.market.n_firms
     for remedy in remedies:
-        if show.has_case(remedy.core):
-            states = [show(remedy.core, firm, state) for firm, state in enumerate(states)]
+        if rules.show.has_case(remedy.core):
+            states = [rules.show(remedy.core, firm, state) for firm, state in enumerate(states)]
     return states
 
 
@@ -440,3 +420,8 @@ def _discrete_spaces(kind: type[Remedy], env: ParallelEnv) -> dict[Any, Discrete
                 "Discrete space ordered by how aggressive they are. Continuous goes outside it."
             )
     return spaces
+
+
+def are_usual(remedies: Remedies) -> bool:
+    """`rules.is_usual`, asked in the interpreter so that nothing is compiled for it."""
+    return all(in_python(rules.is_usual.of(type(each.core)))(each.core) for each in remedies)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.random import Generator
 
 from curb_envs.play.game import Game
-from curb_envs.support.dispatch import rule
+from curb_jit import rule
 
 ABSENT = -1
 """In place of the action of a firm that did not act."""
@@ -36,7 +36,7 @@ class Period(NamedTuple):
     regime: int
 
 
-class Lesson(NamedTuple):
+class Synthetic(NamedTuple):
     """A synthetic transition between a market's states, and the `joint` action that it imagines."""
 
     state: int
@@ -84,15 +84,18 @@ def add_measures(core: Any, n_firms: int, row: np.ndarray) -> None:
 
 
 @rule
-def lessons_due(core: Any, firm: int) -> int:
+def synthetic_due(core: Any, firm: int) -> int:
     """How many synthetic transitions to try for a firm that is about to move."""
     return 0
 
 
 @rule
-def synthesise(core: Any, game: Game, firm: int, state: int, rng: Generator) -> Lesson:
+def synthesise(core: Any, game: Game, firm: int, state: int, rng: Generator) -> Synthetic:
     """The next of them, for a firm that sees `state`."""
-    return Lesson(0, SKIP, 0, 0.0, 0, False)
+    return Synthetic(0, SKIP, 0, 0.0, 0, False)
+
+
+Lesson, lessons_due = Synthetic, synthetic_due  # Their names in release 0.2.
 
 
 # The rest let the tabular engine take short cuts. Without cases it takes none, and is still right.
@@ -100,7 +103,7 @@ def synthesise(core: Any, game: Game, firm: int, state: int, rng: Generator) -> 
 
 @rule
 def steps_to_event(core: Any) -> int:
-    """The steps up to the next in which lessons are due, or after which `shape` is switched."""
+    """The steps up to the next in which an injection is due, or after which `shape` is switched."""
     return 1
 
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from curb_envs.support import checks
-from curb_envs.support.jit import index, jit
+from curb_envs import checks
+from curb_jit import index, jit
 from curb_wrappers.rules import NEVER
 
 

@@ -7,25 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from curb_envs.play.game import Game
-from curb_wrappers.rules import (
-    NEVER,
-    Lesson,
-    Period,
-    add_measures,
-    assert_shapes,
-    begin,
-    is_usual,
-    lessons_due,
-    observe,
-    observe_repeats,
-    repeatable_steps,
-    shape,
-    shape_imagined,
-    show,
-    steps_to_event,
-    synthesise,
-)
+from curb_envs.play.game import Game, n_actions
+from curb_jit import jit
+from curb_wrappers import rules
+from curb_wrappers.rules import NEVER, SKIP, Period, Synthetic
 
 
 class Bare(NamedTuple):
@@ -46,84 +31,107 @@ def combine(cores: Sequence[Any]) -> Any:
     return reduce(Stack, cores) if cores else Bare()
 
 
-@steps_to_event.case(Bare)
+@jit
+def finite(reward: float) -> float:
+    if not abs(reward) < np.inf:
+        raise ValueError("A remedy's rule gave a reward of NaN or infinity: use finite rewards.")
+    return reward
+
+
+@jit
+def as_paid(remedies: Any, game: Game | None, firm: int, synthetic: Synthetic) -> Synthetic:
+    """A synthetic transition with the reward that all `remedies` would pay, checked in a `game`."""
+    state, action, joint, reward, following, terminated = synthetic
+    if action != SKIP:
+        if game is not None:
+            inside = 0 <= min(state, following) <= max(state, following) < game.memory.n_states
+            if not (inside and 0 <= action < n_actions(game, firm) and 0 <= joint < game.n_joint):
+                raise ValueError(
+                    "A case of `synthesise` gave a state or an action that the market lacks."
+                )
+        reward = finite(rules.shape_imagined(remedies, firm, joint, reward))
+    return Synthetic(state, action, joint, reward, following, terminated)
+
+
+@rules.steps_to_event.case(Bare)
 def _no_event(bare: Bare) -> int:
     return bare.horizon
 
 
-@repeatable_steps.case(Bare)
+@rules.repeatable_steps.case(Bare)
 def _always_repeatable(bare: Bare, n_firms: int, limit: int) -> int:
     return limit
 
 
-@begin.case(Stack)
+@rules.begin.case(Stack)
 def _begin(stack: Stack, state: int, actions: np.ndarray) -> None:
-    begin(stack.inner, state, actions)
-    begin(stack.outer, state, actions)
+    rules.begin(stack.inner, state, actions)
+    rules.begin(stack.outer, state, actions)
 
 
-@observe.case(Stack)
+@rules.observe.case(Stack)
 def _observe(stack: Stack, period: Period, n_firms: int) -> None:
-    observe(stack.inner, period, n_firms)
-    observe(stack.outer, period, n_firms)
+    rules.observe(stack.inner, period, n_firms)
+    rules.observe(stack.outer, period, n_firms)
 
 
-@shape.case(Stack)
+@rules.shape.case(Stack)
 def _shape(stack: Stack, firm: int, reward: float) -> float:
-    return shape(stack.outer, firm, shape(stack.inner, firm, reward))
+    return rules.shape(stack.outer, firm, rules.shape(stack.inner, firm, reward))
 
 
-@shape_imagined.case(Stack)
+@rules.shape_imagined.case(Stack)
 def _shape_imagined(stack: Stack, firm: int, joint: int, reward: float) -> float:
-    reward = shape_imagined(stack.inner, firm, joint, reward)
-    return shape_imagined(stack.outer, firm, joint, reward)
+    reward = rules.shape_imagined(stack.inner, firm, joint, reward)
+    return rules.shape_imagined(stack.outer, firm, joint, reward)
 
 
-@show.case(Stack)
+@rules.show.case(Stack)
 def _show(stack: Stack, firm: int, state: int) -> int:
-    return show(stack.outer, firm, show(stack.inner, firm, state))
+    return rules.show(stack.outer, firm, rules.show(stack.inner, firm, state))
 
 
-@add_measures.case(Stack)
+@rules.add_measures.case(Stack)
 def _add_measures(stack: Stack, n_firms: int, row: np.ndarray) -> None:
-    add_measures(stack.inner, n_firms, row)
-    add_measures(stack.outer, n_firms, row)
+    rules.add_measures(stack.inner, n_firms, row)
+    rules.add_measures(stack.outer, n_firms, row)
 
 
-@lessons_due.case(Stack)
-def _lessons_due(stack: Stack, firm: int) -> int:
-    return lessons_due(stack.inner, firm) or lessons_due(stack.outer, firm)
+@rules.synthetic_due.case(Stack)
+def _synthetic_due(stack: Stack, firm: int) -> int:
+    return rules.synthetic_due(stack.inner, firm) or rules.synthetic_due(stack.outer, firm)
 
 
-@synthesise.case(Stack)
-def _synthesise(stack: Stack, game: Game, firm: int, state: int, rng: Generator) -> Lesson:
-    if lessons_due(stack.inner, firm):
-        return synthesise(stack.inner, game, firm, state, rng)
-    return synthesise(stack.outer, game, firm, state, rng)
+@rules.synthesise.case(Stack)
+def _synthesise(stack: Stack, game: Game, firm: int, state: int, rng: Generator) -> Synthetic:
+    if rules.synthetic_due(stack.inner, firm):
+        return rules.synthesise(stack.inner, game, firm, state, rng)
+    return rules.synthesise(stack.outer, game, firm, state, rng)
 
 
-@steps_to_event.case(Stack)
+@rules.steps_to_event.case(Stack)
 def _steps_to_event(stack: Stack) -> int:
-    return min(steps_to_event(stack.inner), steps_to_event(stack.outer))
+    return min(rules.steps_to_event(stack.inner), rules.steps_to_event(stack.outer))
 
 
-@repeatable_steps.case(Stack)
+@rules.repeatable_steps.case(Stack)
 def _repeatable_steps(stack: Stack, n_firms: int, limit: int) -> int:
-    return repeatable_steps(stack.outer, n_firms, repeatable_steps(stack.inner, n_firms, limit))
+    limit = rules.repeatable_steps(stack.inner, n_firms, limit)
+    return rules.repeatable_steps(stack.outer, n_firms, limit)
 
 
-@observe_repeats.case(Stack)
+@rules.observe_repeats.case(Stack)
 def _observe_repeats(stack: Stack, steps: int) -> None:
-    observe_repeats(stack.inner, steps)
-    observe_repeats(stack.outer, steps)
+    rules.observe_repeats(stack.inner, steps)
+    rules.observe_repeats(stack.outer, steps)
 
 
-@is_usual.case(Stack)
+@rules.is_usual.case(Stack)
 def _is_usual(stack: Stack) -> bool:
-    return is_usual(stack.inner) and is_usual(stack.outer)
+    return rules.is_usual(stack.inner) and rules.is_usual(stack.outer)
 
 
-@assert_shapes.case(Stack)
+@rules.assert_shapes.case(Stack)
 def _assert_shapes(stack: Stack, n_firms: int) -> None:
-    assert_shapes(stack.inner, n_firms)
-    assert_shapes(stack.outer, n_firms)
+    rules.assert_shapes(stack.inner, n_firms)
+    rules.assert_shapes(stack.outer, n_firms)

@@ -10,7 +10,7 @@ from pettingzoo import ParallelEnv
 from curb_agents import QLearner, Result, Role, cross_play, diagnose
 from curb_agents.learners.values import QTable, greedy, update
 from curb_envs import markets
-from curb_envs.support.jit import jit
+from curb_jit import jit
 
 Retrain = Callable[[int], Result]
 PARTNER_SEEDS = 1_000_000

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import chain
@@ -14,14 +14,14 @@ from scipy.special import stdtrit
 
 from curb_agents import Curves, Deviation, Diagnosis, diagnose
 from curb_agents.archives import DamagedFileError
-from curb_agents.diagnostics.dynamics import MAX_DISCOUNT
+from curb_agents.diagnostics.cycle import MAX_DISCOUNT
+from curb_agents.training.freezing import before_recent_injection
 from curb_benchmarks.planning.conditions import Condition
-from curb_benchmarks.planning.settings import Settings, recipe
-from curb_benchmarks.sweeps.freezing import TOO_LATE, frozen_too_late
+from curb_benchmarks.planning.settings import Settings, injects, recipe
 from curb_benchmarks.sweeps.jobs import Outcome
 from curb_benchmarks.sweeps.store import Store, scoring_env
 from curb_envs import Market
-from curb_envs.support.arrays import under
+from curb_jit import under
 
 SCORED = ("collusion_index", "actions", "profits", "consumer_surplus")
 QUICK_RETURN = 10
@@ -212,3 +212,18 @@ def _analysed(report: Diagnosis) -> tuple[dict[str, Any], np.ndarray]:
         "recovered": float(back),
     }
     return columns, response
+
+
+TOO_LATE = (
+    "whose policies an earlier release froze just after an injection. That understates the verdict "
+    "and cycle columns, and scores under score_in: run them again in another --out."
+)
+
+
+def frozen_too_late(settings: Settings, figures: Mapping[str, Any]) -> bool:
+    """Whether a stored run dates from before `frozen_at`, and ended just after an injection."""
+    if "frozen_at" in figures or settings["learner"]["name"] != "q" or not injects(settings):
+        return False
+    steps, curb = settings["steps"], settings["curb"]
+    term = curb["start"], steps if curb["stop"] is None else int(curb["stop"])
+    return before_recent_injection(steps, int(curb["inject_every"]), *term) < figures["steps"]

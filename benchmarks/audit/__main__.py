@@ -1,18 +1,46 @@
-"""`python -m curb_benchmarks.audit`: the audit's validation and its benchmark."""
+"""`python -m curb_benchmarks.audit`: how often the audit is right, and what it costs.
 
-from collections.abc import Iterable
+`validate` counts how often it accuses sellers who only share a cost, and finds those who answer.
+`speed` takes the time and memory of the whole command, at one size and at ten times that.
+"""
+
+import contextlib
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
+import pandas as pd
+import psutil
 import typer
+from scipy.special import ndtri
 
-from curb_benchmarks.audit import speed as timing
-from curb_benchmarks.audit import validation
+from curb_agents import QLearner, Verdict, diagnose, price_log, train
+from curb_audit import Finding, Shape, audit
+from curb_audit.pairs import LEVEL
+from curb_benchmarks.audit.worlds import WORLDS, World, simulate, sticky
 from curb_benchmarks.output import tables, terminal
+from curb_envs import bertrand_v0
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 Out = Annotated[Path, typer.Option(help="Where the tables go.")]
 RESULTS = Path("results/audit")
+FIRST_SEED = 100_000
+"""The method was developed on seeds below this."""
+MOST_REJECTED, FEWEST_FOUND = 0.08, 0.8
+Row = dict[str, Any]
+LAYOUTS = {
+    # The sellers in a market, and the reports of one seller in a day.
+    "daily panel, 5 sellers a market": (5, 1.0, World(sticky)),
+    "daily panel, 20 sellers a market": (20, 1.0, World(sticky)),
+    "log of changes, 5 sellers a market": (5, 0.34, World(sticky, per_day=24)),
+}
+DAYS = 1_000
 
 
 @app.command()
@@ -23,9 +51,9 @@ def validate(
 ) -> None:
     """Audit simulated logs whose truth is known. A size of 0 leaves a table out."""
     if markets:
-        _present("audit-worlds", validation.worlds(markets), out)
+        _present("audit-worlds", _world_rows(markets), out)
     if runs:
-        _present("audit-learners", validation.learners(runs), out)
+        _present("audit-learners", _learner_rows(runs), out)
 
 
 @app.command()
@@ -34,10 +62,10 @@ def speed(
     out: Out = RESULTS,
 ) -> None:
     """Time the whole command on logs of this many rows, and of a tenth as many."""
-    _present("audit-speed", timing.speed(rows), out)
+    _present("audit-speed", _speed_rows(rows), out)
 
 
-def _present(name: str, source: Iterable[dict[str, Any]], out: Path) -> None:
+def _present(name: str, source: Iterable[Row], out: Path) -> None:
     out.mkdir(parents=True, exist_ok=True)
     rows = []
     for row in source:
@@ -46,6 +74,126 @@ def _present(name: str, source: Iterable[dict[str, Any]], out: Path) -> None:
     tables.write_rows(out / f"{name}.csv", rows)
     terminal.show(tables.Table(name, list(rows[0]), [list(map(str, r.values())) for r in rows]))
     terminal.say(f"Saved {out / name}.csv")
+
+
+def _world_rows(markets: int) -> Iterator[Row]:
+    """For each world and control, logs of about this many markets in all, of each kind."""
+    for number, (name, world) in enumerate(WORLDS.items()):
+        # A chain makes one decision for all markets, so only another log is more evidence.
+        count = max(round(markets / world.markets), 1) * (3 if world.national else 1)
+        seeds = [FIRST_SEED * (number + 1) + place for place in range(count)]
+        unplanted = [simulate(world, seed) for seed in seeds]
+        planted = [simulate(world, seed + 500, answers=0.5) for seed in seeds[: (count + 1) // 2]]
+        for given, cost in (("cost", "cost"), ("other markets", "none")):
+            null = pd.concat(audit(log, cost=cost).findings for log in unplanted)
+            true = pd.concat(audit(log, cost=cost).findings for log in planted)
+            yield {"world": name, "tuned_on": world.tuned_on, "given": given} | _score(null, true)
+
+
+def _score(null: pd.DataFrame, true: pd.DataFrame) -> Row:
+    true = true[(true["mover"] == "A") & (true["responder"] == "B")]
+    rejected, found = (float((each["p_value"] < LEVEL).mean()) for each in (null, true))
+    responds = float((true["finding"] == Finding.RESPONDS).mean())
+    return {
+        "pairs": len(null),
+        "uncontrolled": _uncontrolled(null),
+        "rejected": rejected,
+        "accused": float((null["finding"] == Finding.RESPONDS).mean()),
+        "valid_control": float((null["control"] != "none").mean()),
+        "flagged": float((null["flags"] != "").mean()),
+        "answering": len(true),
+        "found": found,
+        "responds": responds,
+        "meets": rejected <= MOST_REJECTED and responds >= FEWEST_FOUND,
+    }
+
+
+def _uncontrolled(pairs: pd.DataFrame) -> float:
+    """The share that a plain comparison of the two rates of cutting would reject."""
+    cuts, quiet = pairs["cuts"], pairs["periods"] - pairs["cuts"]
+    pooled = (pairs["after_cut"] * cuts + pairs["otherwise"] * quiet) / pairs["periods"]
+    spread = np.sqrt(pooled * (1 - pooled) * (1 / cuts + 1 / quiet))
+    return float((pairs["after_cut"] - pairs["otherwise"] > ndtri(1 - LEVEL) * spread).mean())
+
+
+def _learner_rows(runs: int, periods: int = 20_000) -> Iterator[Row]:
+    """The shapes that the audit gives to firms of each kind, counted by log.
+
+    Fixed rules differ only in their exploration, so they get a quarter as many logs.
+    """
+    env = bertrand_v0.parallel_env()
+    market, top = env.market, env.market.nearest(env.market.monopoly)[0]
+
+    def table(rule: Callable[[int, tuple[int, ...]], int], firm: int) -> Callable[[int], int]:
+        return [rule(firm, joint) for joint in np.ndindex(market.shape)].__getitem__
+
+    best = [table(market.best_response, firm) for firm in (0, 1)]
+    fixed = {
+        "static best responders": best,
+        "a best responder and a fixed high price": [lambda state: top, best[1]],
+        "a price matcher and a fixed high price": [lambda state: top, table(lambda _, j: j[0], 1)],
+    }
+    logs: dict[str, list[pd.DataFrame]] = {}
+    for seed in range(FIRST_SEED, FIRST_SEED + runs):
+        result = train(env, QLearner, 3_000_000, seed=seed)
+        report = diagnose(env, result)
+        kind = f"Q-learners, {report.verdict}"
+        if report.verdict is Verdict.PUNISHMENT:
+            kind += ", at one price" if len(report.cycle) == 1 else ", in a cycle"
+        for name, policies in ({kind: result} | (fixed if seed % 4 == 0 else {})).items():
+            log = pd.DataFrame(price_log(env, policies, periods, cost=1.0, seed=seed))
+            logs.setdefault(name, []).append(audit(log).findings)
+    for name, findings in sorted(logs.items()):
+        answering = [each[each["finding"] == Finding.RESPONDS] for each in findings]
+        depths = pd.concat(each["depth"] for each in answering).dropna()
+        yield {
+            "firms": name,
+            "logs": len(findings),
+            "responds": sum(len(each) > 0 for each in answering),
+            "deeper_then_returns": sum((e["shape"] == Shape.PUNISHES).any() for e in answering),
+            "median_depth": float(depths.median()),
+        }
+
+
+def _speed_rows(rows: int) -> Iterator[Row]:
+    """The log grows by its markets, and in the last layout by its length."""
+    sizes = rows // 10, rows
+    for name, (sellers, rate, world) in LAYOUTS.items():
+        counts = [max(round(size / rate / sellers / DAYS), 1) for size in sizes]
+        logs = (simulate(world._replace(markets=n), 0, 0.5, DAYS, sellers) for n in counts)
+        yield from _compare(name, logs)
+    logs = (simulate(World(sticky, markets=20), 0, 0.5, size // 100, 5) for size in sizes)
+    yield from _compare("daily panel, ten times as long", logs)
+
+
+def _compare(name: str, logs: Iterable[pd.DataFrame]) -> Iterator[Row]:
+    first = None
+    for log in logs:
+        with tempfile.TemporaryDirectory() as folder:
+            log.to_csv(Path(folder, "log.csv"), index=False)
+            cost = _measure(Path(folder, "log.csv"))
+        first = first or cost
+        ratios = {f"{key}_ratio": cost[key] / first[key] for key in cost}
+        yield {"log": name, "rows": len(log)} | cost | ratios
+
+
+def _measure(file: Path) -> dict[str, float]:
+    """Memory is the most that the command and its workers hold together, read 20 times a second."""
+    command = [sys.executable, "-m", "curb_cli", "audit", str(file), f"--out={file.parent}/out"]
+    messages, peak = file.with_name("messages"), 0
+    before, began = os.times(), time.perf_counter()
+    with messages.open("wb") as sink, subprocess.Popen(command, stdout=sink, stderr=sink) as run:
+        while run.poll() is None:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                parent = psutil.Process(run.pid)
+                processes = [parent, *parent.children(recursive=True)]
+                peak = max(peak, sum(each.memory_info().rss for each in processes))
+            time.sleep(0.05)
+    seconds, after = time.perf_counter() - began, os.times()
+    if run.returncode:
+        raise RuntimeError(f"curb audit failed: {messages.read_text(errors='replace')[-2000:]}")
+    cpu = sum(after[2:4]) - sum(before[2:4])
+    return {"seconds": seconds, "cpu_seconds": cpu, "megabytes": peak / 2**20}
 
 
 if __name__ == "__main__":

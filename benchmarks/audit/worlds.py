@@ -18,7 +18,7 @@ WARM_UP = 28
 
 
 @dataclass
-class Scene:
+class State:
     """What a pricing rule can see. Arrays are `[market, seller]`, and `cost` has periods first."""
 
     rng: Generator
@@ -35,51 +35,51 @@ class Scene:
         return self.rng.random(self.markup.shape) < probability
 
 
-Rule = Callable[[Scene, int, np.ndarray], np.ndarray]
+Rule = Callable[[State, int, np.ndarray], np.ndarray]
 """The prices of a period, from those of the last."""
 
 
-def sticky(scene: Scene, period: int, prices: np.ndarray) -> np.ndarray:
-    moves = scene.chance((0.15 + 0.45 * scene.speed) / scene.per_day)
-    return np.where(moves, scene.target(period), prices)
+def sticky(state: State, period: int, prices: np.ndarray) -> np.ndarray:
+    moves = state.chance((0.15 + 0.45 * state.speed) / state.per_day)
+    return np.where(moves, state.target(period), prices)
 
 
-def thresholds(scene: Scene, period: int, prices: np.ndarray) -> np.ndarray:
-    target = scene.target(period, noise=0.5)
-    moves = (np.abs(prices - target) > 2 - scene.speed) & scene.chance(0.4 + 0.5 * scene.speed)
+def thresholds(state: State, period: int, prices: np.ndarray) -> np.ndarray:
+    target = state.target(period, noise=0.5)
+    moves = (np.abs(prices - target) > 2 - state.speed) & state.chance(0.4 + 0.5 * state.speed)
     return np.where(moves, target, prices)
 
 
-def weekdays(scene: Scene, period: int, prices: np.ndarray) -> np.ndarray:
+def weekdays(state: State, period: int, prices: np.ndarray) -> np.ndarray:
     habit = period % 7 == np.arange(prices.shape[1]) % 7
-    return np.where(scene.chance(np.where(habit, 0.9, 0.05)), scene.target(period), prices)
+    return np.where(state.chance(np.where(habit, 0.9, 0.05)), state.target(period), prices)
 
 
-def delays(scene: Scene, period: int, prices: np.ndarray) -> np.ndarray:
-    lags = np.rint(2 * (1 - scene.speed)).astype(int)
-    seen = np.take_along_axis(scene.cost, period - lags[None], axis=0)[0]
-    target = scene.target(period, noise=0.5) - scene.cost[period] + seen
-    return np.where(scene.chance(0.7), target, prices)
+def delays(state: State, period: int, prices: np.ndarray) -> np.ndarray:
+    lags = np.rint(2 * (1 - state.speed)).astype(int)
+    seen = np.take_along_axis(state.cost, period - lags[None], axis=0)[0]
+    target = state.target(period, noise=0.5) - state.cost[period] + seen
+    return np.where(state.chance(0.7), target, prices)
 
 
-def feathers(scene: Scene, period: int, prices: np.ndarray) -> np.ndarray:
-    gap = scene.target(period) - prices
-    share = np.where(gap > 0, 0.9, 0.2 + 0.4 * scene.speed)
-    return prices + scene.chance(np.where(gap > 0, 0.6, 0.3)) * share * gap
+def rockets_and_feathers(state: State, period: int, prices: np.ndarray) -> np.ndarray:
+    gap = state.target(period) - prices
+    share = np.where(gap > 0, 0.9, 0.2 + 0.4 * state.speed)
+    return prices + state.chance(np.where(gap > 0, 0.6, 0.3)) * share * gap
 
 
-def hours(scene: Scene, period: int, prices: np.ndarray) -> np.ndarray:
+def hours(state: State, period: int, prices: np.ndarray) -> np.ndarray:
     habit = period % 24 == 8 + 2 * (np.arange(prices.shape[1]) % 7)
-    return np.where(scene.chance(np.where(habit, 0.4, 0.003)), scene.target(period), prices)
+    return np.where(state.chance(np.where(habit, 0.4, 0.003)), state.target(period), prices)
 
 
-def cycles(scene: Scene, period: int, prices: np.ndarray) -> np.ndarray:
+def cycles(state: State, period: int, prices: np.ndarray) -> np.ndarray:
     """Each market restores its prices on a calendar of its own, and sellers then drift down."""
     markets = np.arange(len(prices))[:, None]
     restores = (period + 5 * markets) % (17 + markets % 9) == 0
-    lower = prices - scene.chance(0.3 + 0.4 * scene.speed) * scene.rng.uniform(1, 3, prices.shape)
-    floor = np.minimum(scene.cost[period] + scene.markup - 8, prices)
-    return np.where(restores, scene.target(period) + 8, np.maximum(lower, floor))
+    lower = prices - state.chance(0.3 + 0.4 * state.speed) * state.rng.uniform(1, 3, prices.shape)
+    floor = np.minimum(state.cost[period] + state.markup - 8, prices)
+    return np.where(restores, state.target(period) + 8, np.maximum(lower, floor))
 
 
 class World(NamedTuple):
@@ -108,7 +108,7 @@ WORLDS = {
     "event time": World(sticky, tuned_on=True, per_day=24),
     "five markets": World(sticky, tuned_on=True, markets=5),
     "fixed delays": World(delays, tuned_on=True),
-    "rockets and feathers": World(feathers),
+    "rockets and feathers": World(rockets_and_feathers),
     "event time, clock habits": World(hours, per_day=24),
     "cycles": World(cycles),
     "national chains": World(sticky, national=True),
@@ -129,19 +129,19 @@ def simulate(
     daily = np.round(150 + scipy.signal.lfilter([1], [1, -0.99], shocks, axis=0), 1)
     cost = np.broadcast_to(daily.repeat(world.per_day, axis=0), (periods, *distinct))
     speed = rng.permuted(np.broadcast_to(np.linspace(0, 1, sellers), distinct), axis=1)
-    scene = Scene(rng, cost, rng.uniform(10, 14, distinct), speed, world.per_day)
+    state = State(rng, cost, rng.uniform(10, 14, distinct), speed, world.per_day)
 
     prices = np.empty((periods, *distinct))
-    prices[0] = np.round(scene.target(0), 1)
+    prices[0] = np.round(state.target(0), 1)
     wait = 1 if world.per_day == 1 else 6
     owed = np.zeros((periods + wait, distinct[0]))
     for period in range(1, periods):
         last = prices[period - 1]
-        now = world.rule(scene, period, last)
+        now = world.rule(state, period, last)
         now[:, 1] = np.where(owed[period] > 0, last[:, 1] - owed[period], now[:, 1])
         prices[period] = np.round(now, 1)
         if answers:
-            met = np.flatnonzero((prices[period, :, 0] < last[:, 0]) & scene.chance(answers)[:, 0])
+            met = np.flatnonzero((prices[period, :, 0] < last[:, 0]) & state.chance(answers)[:, 0])
             due = period + rng.integers(1, wait + 1, len(met))
             owed[due, met] = last[met, 0] - prices[period, met, 0]
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from curb_agents import Deviation, Diagnosis, Verdict
-from curb_benchmarks.analysis.inspection import Reports
+from curb_benchmarks.analysis.diagnoses import Reports
 from curb_benchmarks.analysis.results import over_deviations
-from curb_benchmarks.output import strategies, style, tables, terminal
+from curb_benchmarks.output import figures, style, tables, terminal
 from curb_benchmarks.output.tables import Table
 from curb_benchmarks.text import file_name
 
@@ -34,7 +34,7 @@ def summarise(name: str, reports: Mapping[int, Diagnosis]) -> Table:
     paths = np.mean([over_deviations(report, _deviator_and_rivals) for report in every], axis=0)
     lost = np.mean([over_deviations(report, lambda d: d.lost) for report in every])
     action = every[0].market.action_name
-    figures = {
+    found = {
         "Strategy profiles": len(every),
         "Collusion index, mean": f"{np.mean([report.collusion_index for report in every]):z.4f}",
         "Cycles of length 1, 2, and 3 or more": ", ".join(map(str, lengths[1:])),
@@ -52,7 +52,7 @@ def summarise(name: str, reports: Mapping[int, Diagnosis]) -> Table:
         },
         **{f"Verdict: {v}": sum(report.verdict is v for report in every) for v in Verdict},
     }
-    return Table(name, ["Figure", "Value"], [[key, str(value)] for key, value in figures.items()])
+    return Table(name, ["Figure", "Value"], [[key, str(value)] for key, value in found.items()])
 
 
 def write(folder: Path, reports: Reports, shown: int | None = None) -> list[Path]:
@@ -69,9 +69,9 @@ def write(folder: Path, reports: Reports, shown: int | None = None) -> list[Path
         forced = [over_deviations(report, lambda d: d.values, firm=0) for report in each.values()]
         panels.append((name, each[number].market, np.array(forced)))
         if _has_one_cycle(shown_one := each[number]):
-            figure = strategies.policies(f"{name}, no. {number}: {shown_one.verdict}", shown_one)
+            figure = figures.policies(f"{name}, no. {number}: {shown_one.verdict}", shown_one)
             paths.append(style.save(figure, folder, f"policies-{file_name(name)}"))
-    figure = strategies.responses("Firm 0 is forced to defect in period 1", panels)
+    figure = figures.responses("Firm 0 is forced to defect in period 1", panels)
     return [style.save(figure, folder, "response"), *paths]
 
 

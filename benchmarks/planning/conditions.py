@@ -1,15 +1,100 @@
 """The rows of an experiment: every `[[setting]]` with every `[[condition]]` and grid point."""
 
+import itertools
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
-from curb_benchmarks.planning import grids, settings
-from curb_benchmarks.planning.grids import Table
-from curb_benchmarks.planning.rehearsal import rehearse
+from curb_benchmarks.planning import settings
+from curb_benchmarks.planning.assembly import dry_run
 from curb_benchmarks.planning.settings import Settings
-from curb_envs.support import checks
+from curb_envs import checks
+
+Table = dict[str, Any]
+
+
+class Axis(NamedTuple):
+    """The values of a dotted key. It no longer `varies` once a later layer has fixed the key."""
+
+    key: str
+    values: list[Any]
+    depth: int
+    varies: bool = True
+
+
+Point = list[tuple[Axis, Any]]
+"""One value on each axis."""
+
+
+def axes(*layers: Table) -> list[Axis]:
+    """The grid of a condition. What a later layer sets or switches off is not repeated."""
+    found: dict[str, Axis] = {}
+    for depth, layer in enumerate(layers):
+        fixed = _fixed(layer)
+        for key, axis in list(found.items()):
+            if key in fixed:
+                found[key] = axis._replace(values=[fixed[key]], varies=False)
+            elif fixed.get(key.partition(".")[0]) is False:
+                del found[key]
+            else:
+                found[key] = axis._replace(values=[_without(v, key, fixed) for v in axis.values])
+        for key, values in _flatten("grid", layer.get("grid", {})).items():
+            if key in fixed and fixed[key] not in values:
+                checks.warn(
+                    f"{key} = {fixed[key]!r} has no effect beside a grid over {key}: add it to the "
+                    "grid, or remove it."
+                )
+            found[key] = Axis(key, values, depth)
+    return list(found.values())
+
+
+def points(axes: list[Axis]) -> Iterator[Point]:
+    for values in itertools.product(*(axis.values for axis in axes)):
+        yield list(zip(axes, values, strict=True))
+
+
+def _as_layers(point: Point) -> list[Table]:
+    """A point as settings. A table that a grid switches off stays off for its other axes."""
+    found = []
+    for axis, value in sorted(point, key=lambda pair: (pair[0].depth, pair[1] is False)):
+        table, _, key = axis.key.partition(".")
+        if axis.varies:
+            found.append({table: {key: value} if key else value})
+    return found
+
+
+def _fixed(layer: Table) -> Table:
+    """A layer's own values, by dotted key."""
+    fixed: Table = {}
+    for key, value in layer.items():
+        if isinstance(value, dict):
+            fixed |= {f"{key}.{inner}": each for inner, each in value.items()}
+        elif key not in ("name", "seeds"):
+            fixed[key] = value
+    return fixed
+
+
+def _without(value: Any, key: str, fixed: Table) -> Any:
+    """A whole table on an axis, less the keys that are `fixed`."""
+    if not isinstance(value, dict):
+        return value
+    return {inner: each for inner, each in value.items() if f"{key}.{inner}" not in fixed}
+
+
+def _flatten(key: str, grid: Any) -> dict[str, list[Any]]:
+    if isinstance(grid, dict):
+        return {
+            axis: values
+            for inner, value in grid.items()
+            for axis, values in _flatten(f"{key}.{inner}", value).items()
+        }
+    if key == "grid" or not isinstance(grid, list) or not grid:
+        raise ValueError(
+            f'{key}={grid!r} is not valid: a grid lists values, as "curb.penalty" = [0.1, 0.5].'
+        )
+    return {key.removeprefix("grid."): grid}
+
 
 _NOT_SETTINGS = ("name", "grid", "seeds", "only_in", "needs")
 
@@ -44,17 +129,16 @@ class Condition:
 
 
 def build(
-    base: Table, setting: Table, condition: Table, point: list[grids.Choice], steps: int | None
+    base: Table, setting: Table, condition: Table, point: Point, steps: int | None
 ) -> Condition:
     """A row from its layers. Nothing of a user's own is imported yet."""
     names = [
         text("name", layer["name"]) if "name" in layer else "" for layer in (setting, condition)
     ]
-    for choice in point:
-        value, slot = choice.value, f"{{{choice.key}}}"
-        shown = f"{value:g}" if type(value) is float else str(value)
-        if choice.varies and not any(slot in name for name in names):
-            names[1] = f"{names[1]} {choice.key.rpartition('.')[2]}={slot}".strip()
+    for axis, value in point:
+        slot, shown = f"{{{axis.key}}}", f"{value:g}" if type(value) is float else str(value)
+        if axis.varies and not any(slot in name for name in names):
+            names[1] = f"{names[1]} {axis.key.rpartition('.')[2]}={slot}".strip()
         names = [name.replace(slot, shown) for name in names]
     with at(f"condition {': '.join(filter(None, names))!r}" if any(names) else "settings"):
         for key in setting.keys() & {"only_in", "needs"}:
@@ -66,7 +150,7 @@ def build(
             {key: value for key, value in layer.items() if key not in _NOT_SETTINGS}
             for layer in (base, setting, condition)
         ]
-        resolved = settings.resolve(settings.merge(*layers, *grids.layers(point)))
+        resolved = settings.resolve(settings.merge(*layers, *_as_layers(point)))
         if steps is not None:
             _rescale(resolved, checks.integer("steps", steps, at_least=1))
         seeds = condition.get("seeds", setting.get("seeds"))
@@ -87,19 +171,19 @@ def only_in(condition: Table, otherwise: list[str]) -> list[Any]:
     return names
 
 
-def rehearsed(condition: Condition) -> Condition:
+def checked(condition: Condition) -> Condition:
     """The same row, checked by building it, and with what that showed."""
     if condition.inapplicable:
         return condition
     with at(f"condition {condition.name!r}"):
         try:
-            facts = rehearse(condition.settings)
+            needs, penalty_only = dry_run(condition.settings)
         except checks.NotApplicable as error:
             # Crossing yields combinations that nobody asked for. A row on its own is a mistake.
             if not condition.setting:
                 raise
             return replace(condition, inapplicable=str(error))
-    return replace(condition, **{**facts, "needs": condition.needs or facts["needs"]})
+    return replace(condition, needs=condition.needs or needs, penalty_only=penalty_only)
 
 
 @contextmanager

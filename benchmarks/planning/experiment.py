@@ -2,17 +2,15 @@
 
 import math
 import tomllib
-import warnings
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from curb_agents.archives import FORMAT_VERSION, require_version
 from curb_benchmarks.catalog import EXPERIMENTS, built_in
-from curb_benchmarks.planning import conditions, grids, idle, own, settings
-from curb_benchmarks.planning.conditions import Condition, at, text
-from curb_benchmarks.planning.grids import Table
+from curb_benchmarks.planning import conditions, own, settings
+from curb_benchmarks.planning.conditions import Condition, Table, at, text
 from curb_benchmarks.text import read_text
-from curb_envs.support import checks
+from curb_envs import checks
 
 FIGURE_KINDS = ("curves", "finals", "heatmap", "deviation", "table", "authors_table", "leaderboard")
 MAX_CONDITIONS, MAX_RUNS, MAX_TOTAL_STEPS = 1_000, 50_000, 10**12
@@ -84,11 +82,11 @@ def parse(
 
     if folder and any(own.names_in(row.settings) for row in rows):
         own.search(folder)
-    rows = [conditions.rehearsed(row) for row in rows]
+    rows = [conditions.checked(row) for row in rows]
     if all(row.inapplicable for row in rows):
         raise ValueError(f"No condition applies. {rows[0].name!r}: {rows[0].inapplicable}")
-    for note in idle.notes([row.settings for row in rows if not row.inapplicable]):
-        warnings.warn(note, stacklevel=2)
+    for note in settings.unused_settings([row.settings for row in rows if not row.inapplicable]):
+        checks.warn(note)
     return replace(planned, conditions=rows, figures=figures)
 
 
@@ -121,21 +119,18 @@ def _rows(data: Table, steps: int | None) -> list[Condition]:
     treatments, places = _tables(data, "condition"), _tables(data, "setting")
     _within("conditions", len(treatments) * len(places), MAX_CONDITIONS)
     crossed = [
-        (setting, condition, grids.axes(base, setting, condition))
+        (setting, condition, conditions.axes(base, setting, condition))
         for setting in places or [{}]
         for condition in treatments or [{}]
     ]
     size = sum(math.prod(len(axis.values) for axis in axes) for *_, axes in crossed)
     _within("conditions", size, MAX_CONDITIONS)
     if steps is not None and any(a.key == "steps" and a.varies for *_, row in crossed for a in row):
-        warnings.warn(
-            "--steps replaces the grid over steps, whatever the names say: leave it out.",
-            stacklevel=2,
-        )
+        checks.warn("--steps replaces the grid over steps, whatever the names say: leave it out.")
     rows = [
         conditions.build(base, setting, condition, point, steps)
         for setting, condition, axes in crossed
-        for point in grids.points(axes)
+        for point in conditions.points(axes)
     ]
     for name in (name for condition in treatments for name in conditions.only_in(condition, [])):
         checks.choice("setting in only_in", name, dict.fromkeys(row.setting for row in rows))

@@ -2,17 +2,16 @@
 
 import json
 import tomllib
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from curb_benchmarks.planning import experiment, settings
+from curb_benchmarks.planning.conditions import Table
 from curb_benchmarks.planning.experiment import Experiment
-from curb_benchmarks.planning.grids import Table
 from curb_benchmarks.planning.own import is_own
 from curb_benchmarks.text import digest
-from curb_envs.support import checks
+from curb_envs import checks
 from curb_wrappers.registry import REMEDIES
 
 PAPER_MARKETS, PAPER_LEARNERS = ("bertrand", "cournot"), ("q", "dqn")
@@ -35,7 +34,7 @@ def tables(sets: Sequence[str] | None, **flags: Table) -> dict[str, Table]:
         table = found[checks.choice("table for --set", name or "market", found)]
         if table.get(key, value) != value:
             message = f"--set {assignment} replaces {key}={table[key]}: give only one."
-            warnings.warn(message, stacklevel=2)
+            checks.warn(message)
         table[key] = value
     return {**found, "market": {**settings.ALWAYS["market"], **found["market"]}}
 

@@ -13,7 +13,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from curb_envs.support import checks
+from curb_envs import checks
 
 
 def is_own(name: Any) -> bool:

@@ -2,14 +2,13 @@
 
 import inspect
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from curb_agents.learners.registry import learner_class
 from curb_benchmarks.planning.own import is_own
-from curb_envs import MarketEnv
+from curb_envs import MarketEnv, checks
 from curb_envs.registry import MARKETS
-from curb_envs.support import checks
 from curb_wrappers.registry import REMEDIES
 
 Settings = dict[str, Any]
@@ -109,7 +108,7 @@ def label(name: str) -> str:
 def injects(settings: Settings) -> bool:
     """Whether CURB sends synthetic transitions."""
     curb = settings["curb"]
-    return bool(curb and curb["injection"] not in (False, "none") and curb["inject_count"])
+    return bool(curb and _has_recipe(curb) and curb["inject_count"])
 
 
 def recipe(settings: Settings) -> str | None:
@@ -123,3 +122,43 @@ def _defaults(function: Callable[..., Any]) -> dict[str, Any]:
         for name, parameter in inspect.signature(function).parameters.items()
         if parameter.default is not parameter.empty and name not in NOT_DATA
     }
+
+
+_UNUSED: list[tuple[str, str, Callable[[Any], bool], str]] = [
+    ("curb", "inject_every", lambda s: not injects(s), "injection is off"),
+    ("curb", "inject_count", lambda s: not _has_recipe(s["curb"]), "injection is off"),
+    ("score_in", "max_cycles", lambda s: True, "frozen policies are scored on an endless game"),
+]
+"""A table, its key, when the other settings leave that key without effect, and why."""
+
+
+def _has_recipe(curb: Mapping[str, Any]) -> bool:
+    return curb["injection"] not in (False, "none")
+
+
+def unused_settings(conditions: Sequence[Settings]) -> list[str]:
+    """Notes on keys that take effect in no condition. Files share their tops, so one is enough."""
+    found = []
+    for table, key, is_unused, reason in _UNUSED:
+        changed = [each for each in conditions if _changed(each, table, key)]
+        if changed and all(map(is_unused, changed)):
+            value = changed[0][table][key]
+            found.append(f"{table}.{key} = {value!r} has no effect, since {reason}: remove it.")
+    return [*found, *dict.fromkeys(note for each in conditions for note in _never_starts(each))]
+
+
+def _changed(settings: Settings, table: str, key: str) -> Any:
+    given = settings.get(table)
+    if not given or key not in given:
+        return False
+    bare = {"name": given["name"]} if "name" in given else {}
+    return given[key] != filled(table, bare).get(key)
+
+
+def _never_starts(settings: Settings) -> Iterator[str]:
+    for name, table in remedies(settings).items():
+        if table.get("start", 0) >= settings["steps"]:
+            yield (
+                f"{name}.start = {table['start']:,} is not before the last of "
+                f"{settings['steps']:,} steps, so the remedy never acts: start it earlier."
+            )

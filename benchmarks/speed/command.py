@@ -11,8 +11,7 @@ from functools import partial
 from pathlib import Path
 
 from curb_benchmarks.output.tables import Table
-from curb_benchmarks.speed.earlier import Version, this_version, version_at
-from curb_benchmarks.speed.timing import STEPS, ratio, timed
+from curb_benchmarks.speed.timing import STEPS, Version, ratio, this_version, timed, version_at
 
 # A process starts with its parent's peak memory on its record, so a small one stands between.
 PEAK_OF = """

@@ -12,12 +12,11 @@ import numpy as np
 
 import curb_agents
 from curb_agents import QLearner, diagnose, train
-from curb_agents.training import engines
-from curb_agents.training.state import Run
-from curb_benchmarks.analysis.strategies import diagnose_file
+from curb_agents.engines import choice
+from curb_agents.training.run import Run
+from curb_benchmarks.analysis.diagnoses import diagnose_file
 from curb_benchmarks.output.tables import Table
-from curb_benchmarks.speed.earlier import works_at
-from curb_benchmarks.speed.timing import STEPS, Work, compare, timed
+from curb_benchmarks.speed.timing import STEPS, Work, compare, timed, works_at
 from curb_benchmarks.speed.workloads import SEEDS, WORKLOADS, step_at_random, train_seeds
 from curb_envs import bertrand_v0
 from curb_envs.registry import make_seat
@@ -76,7 +75,7 @@ def phases(repeats: int) -> Table:
         for repeat, seed in np.ndindex(seconds.shape[:2]):
             run = Run(env, QLearner, STEPS, seed)
             for third in range(3):
-                seconds[repeat, seed, third] = timed(partial(engines.advance, [run], STEPS // 3))[0]
+                seconds[repeat, seed, third] = timed(partial(choice.advance, [run], STEPS // 3))[0]
         each = np.median(seconds.mean(axis=1), axis=0) / (STEPS // 3) * 1e9
         rows.append([name, *(f"{value:.0f}" for value in (*each, each.mean()))])
     header = ["", "First million", "Second", "Third", "Whole run"]

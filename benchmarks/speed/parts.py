@@ -6,8 +6,8 @@ from typing import Any
 
 import curb_agents
 from curb_benchmarks.output.tables import Table
-from curb_benchmarks.speed import command, earlier, engines, vectors
-from curb_envs.support import checks
+from curb_benchmarks.speed import command, engines, timing, vectors
+from curb_envs import checks
 
 PARTS: dict[str, Callable[..., Table]] = {
     "tabular": engines.tabular,
@@ -24,7 +24,7 @@ REPEATS = 3
 _TRIALS: dict[str, Callable[[Any], object]] = {
     "peer": engines.run_peer,
     "strategies": engines.diagnose_strategies,
-    "before": earlier.require_version,
+    "before": timing.require_version,
 }
 """Each flag that can be wrong is tried before the minutes of timing that would come first."""
 

@@ -1,10 +1,21 @@
-"""Timing pieces of work against one another. Every target is a ratio within one run."""
+"""Timing pieces of work against one another, and against an earlier version of this project.
+
+Every target is a ratio within one run.
+"""
 
 import itertools
+import os
+import shutil
 import statistics
+import subprocess
+import sys
+import tempfile
 import time
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
 
 from curb_benchmarks.output.tables import Table
 
@@ -51,3 +62,81 @@ def ratio(these: Sequence[float], those: Sequence[float]) -> str:
 def _rate(work: Work) -> float:
     seconds, steps = timed(work)
     return steps / seconds
+
+
+_PACKAGES = ("curb_envs", "curb_wrappers", "curb_agents", "curb_benchmarks")
+_WHERE = f"from importlib.util import find_spec\nfor p in {_PACKAGES}: print(find_spec(p).origin)"
+
+
+class Version(NamedTuple):
+    """How to start a Python that imports one version."""
+
+    python: list[str]
+    environment: dict[str, str]
+
+
+def this_version() -> Version:
+    return Version([sys.executable], dict(os.environ))
+
+
+@contextmanager
+def version_at(path: Path) -> Iterator[Version]:
+    """The version in a checkout, a virtual environment, or a folder of installed packages."""
+    path = path.resolve()
+    pythons = [
+        each for each in (path / "bin/python", path / "Scripts/python.exe") if each.is_file()
+    ]
+    with tempfile.TemporaryDirectory() as links:
+        for package in _PACKAGES[1::2]:  # A checkout has these without their prefix.
+            if (folder := path / package.removeprefix("curb_")).is_dir():
+                try:
+                    Path(links, package).symlink_to(folder, target_is_directory=True)
+                except OSError:  # Windows, without the right to make links
+                    shutil.copytree(folder, Path(links, package))
+        version = Version(
+            [str(pythons[0]) if pythons else sys.executable, "-P"],
+            {**os.environ, "PYTHONPATH": os.pathsep.join([links, str(path)])},
+        )
+        # What is missing there would be taken from this version, and the ratios would all be 1.
+        found = subprocess.run(
+            [*version.python, "-c", _WHERE],
+            env=version.environment,
+            capture_output=True,
+            check=False,
+        )
+        homes = {Path(os.fsdecode(file)).parents[1] for file in found.stdout.splitlines()}
+        if found.returncode or not (pythons or homes <= {path, Path(links)}):
+            raise ValueError(
+                f"--before {str(path)!r} holds no version of this project: name a checkout, or a "
+                "virtual environment or folder that one is installed in."
+            )
+        yield version
+
+
+def require_version(path: Path) -> None:
+    with version_at(path):
+        pass
+
+
+@contextmanager
+def works_at(path: Path | None, lengths: Mapping[str, int]) -> Iterator[dict[str, Work]]:
+    """Workloads of these names and lengths, compiled and ready in the version at `path`, if any."""
+    if path is None:
+        yield {}
+        return
+    script, pipe = str(Path(__file__).with_name("workloads.py")), subprocess.PIPE
+    with (
+        version_at(path) as (python, environment),
+        subprocess.Popen([*python, script], env=environment, stdin=pipe, stdout=pipe) as worker,
+    ):
+
+        def ask(name: str, length: int) -> int:
+            assert worker.stdin and worker.stdout
+            os.write(worker.stdin.fileno(), f"{length} {name}\n".encode())
+            if not (answer := worker.stdout.readline()):
+                raise ValueError(f"--before {str(path)!r} failed at {name!r}, as it says above.")
+            return int(answer)
+
+        for name in lengths:
+            ask(name, 200)
+        yield {name: partial(ask, name, length) for name, length in lengths.items()}

@@ -17,8 +17,8 @@ from concurrent.futures import (
 from contextlib import contextmanager
 from typing import Any
 
-from curb_benchmarks.planning.rehearsal import PENALTY_ONLY
-from curb_benchmarks.sweeps import compiling
+from curb_agents.training.transitions import PenaltyOnlyWarning
+from curb_jit import waiting
 
 Pool = tuple[Executor, Callable[[], int]]
 """An executor, and a function that counts its workers now."""
@@ -46,7 +46,7 @@ def processes(jobs: int) -> Iterator[Pool]:
     jobs = min(jobs, WINDOWS_WORKERS) if sys.platform == "win32" else jobs
     others = set(multiprocessing.active_children())
     context = multiprocessing.get_context("spawn")
-    notices = context.Semaphore(0 if compiling.told.is_set() else 1)
+    notices = context.Semaphore(0 if waiting.told.is_set() else 1)
     with ProcessPoolExecutor(jobs, context, initializer=_prepare, initargs=(notices,)) as pool:
         try:
             yield pool, lambda: jobs
@@ -102,10 +102,8 @@ def cluster(address: str, notify: Callable[[str], object] = print) -> Iterator[P
 def _prepare(notices: Any) -> None:
     """Set a worker up. It says that it compiles only if one of the `notices` is left."""
     _follow_parent()
-    warnings.filterwarnings("ignore", PENALTY_ONLY)
-    compiling.announce(
-        lambda notice: notices.acquire(block=False) and print(notice, file=sys.stderr)
-    )
+    warnings.simplefilter("ignore", PenaltyOnlyWarning)
+    waiting.announce(lambda notice: notices.acquire(block=False) and print(notice, file=sys.stderr))
 
 
 def _follow_parent() -> None:

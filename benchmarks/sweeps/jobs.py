@@ -1,6 +1,7 @@
 """The work that a sweep hands out. It takes and returns plain data, so a worker needs no disk."""
 
 import functools
+import math
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
@@ -9,11 +10,17 @@ from typing import Any, NamedTuple
 
 from curb_agents import Result, position_of
 from curb_agents.diagnostics.policies import discount_of
-from curb_agents.training import engines
-from curb_benchmarks.planning import assembly, own, rehearsal
+from curb_agents.engines import choice
+from curb_agents.training.run import Run
+from curb_benchmarks.planning import assembly, own
 from curb_benchmarks.planning.settings import Settings
-from curb_benchmarks.sweeps import compiling, controls
-from curb_envs.support.arrays import Arrays, arrays_in, prefixed, under
+from curb_jit import Arrays, arrays_in, prefixed, under
+from curb_jit.waiting import clock_without_compiling
+from curb_wrappers import Recorded
+
+DONOR_SEEDS = 1_000_000
+"""A yoked run takes its TV from the seed this much higher."""
+YOKED_POINTS = 150_000
 
 
 class Job(NamedTuple):
@@ -40,14 +47,14 @@ class Outcome(NamedTuple):
 
 def work(jobs: list[Job], steps: int) -> list[Outcome]:
     """Take about `steps` more steps of each run. Networks among them train as one batch."""
-    began = compiling.clock()
+    began = clock_without_compiling()
     with ExitStack() as stack:
-        tasks = [stack.enter_context(_Task(job)) for job in jobs]
+        tasks = [stack.enter_context(closing(_Task(job))) for job in jobs]
         _advance(tasks, steps)
         _advance([task for task in tasks if task.take_over()], steps)
         _advance([task for task in tasks if task.freeze()], steps)
         outcomes = [task.outcome() for task in tasks]
-    seconds = (compiling.clock() - began) / len(jobs)
+    seconds = (clock_without_compiling() - began) / len(jobs)
     return [o._replace(effort=(t.taken, seconds)) for o, t in zip(outcomes, tasks, strict=True)]
 
 
@@ -57,7 +64,7 @@ def _advance(tasks: list["_Task"], steps: int) -> None:
         together[task.stride(steps)].append(task)
         task.taken -= task.run.taken
     for stride, group in together.items():
-        names = engines.advance([task.run for task in group], stride)
+        names = choice.advance([task.run for task in group], stride)
         for task, name in zip(group, names, strict=True):
             task.engine = name
             task.taken += task.run.taken
@@ -73,9 +80,9 @@ class _Task:
         self.settings, self.seed, saved = job.settings, job.seed, job.checkpoint or {}
         self.frozen: tuple[dict[str, Any], Arrays] | None = None
         self.tv, self.put_off = saved.get("borrowed_tv"), None
-        self.lending = self.settings["control"] != "none" and self.tv is None
-        if self.lending:
-            self.run = controls.donor(self.settings, self.seed)
+        self.on_donor = self.settings["control"] != "none" and self.tv is None
+        if self.on_donor:
+            self.run = _donor(self.settings, self.seed)
             # A checkpoint of an earlier release has the run's own state, but not the donor's TV.
             own, saved = saved, under("donor", saved)
             self.put_off = None if saved else own
@@ -84,28 +91,26 @@ class _Task:
         if saved:
             self.run.restore(saved)
 
-    def __enter__(self) -> "_Task":
-        return self
-
-    def __exit__(self, *_: object) -> None:
+    def close(self) -> None:
         self.run.close()
 
     def stride(self, steps: int) -> int:
         """How far to go now. Nothing is checkpointed between freezing and the end."""
         left = self.run.steps - self.run.taken
-        if self.frozen or (self.lending and self.put_off):
+        if self.frozen or (self.on_donor and self.put_off):
             return left
-        if self.lending:
+        if self.on_donor:
             return steps
         return max(min(steps, self.run.freeze_at - self.run.taken), 0)
 
     def take_over(self) -> bool:
         """Go on from a finished donor to the run itself."""
-        if not (self.lending and self.run.finished):
+        if not (self.on_donor and self.run.finished):
             return False
-        self.tv = controls.lent(self.settings, self.run.result(self.engine).curves)
+        curves = self.run.result(self.engine).curves
+        self.tv = curves.overall(curves.tv) if self.settings["control"] == "constant" else curves.tv
         self.run.close()
-        self.lending = False
+        self.on_donor = False
         self._start()
         if self.put_off:
             self.run.restore(self.put_off)
@@ -114,11 +119,11 @@ class _Task:
     def freeze(self) -> bool:
         """Take down the greedy policies, if the time has come."""
         run = self.run
-        if self.lending or not (run.finished or run.taken >= run.freeze_at):
+        if self.on_donor or not (run.finished or run.taken >= run.freeze_at):
             return False
         figures, arrays = {"frozen_at": run.taken, "state": run.env.unwrapped.state_index}, {}
         with _noting(figures, "undiagnosed"):
-            arrays["policies"] = rehearsal.policies_of(self.settings, run)
+            arrays["policies"] = assembly.policies_of(self.settings, run)
             figures["position"] = position_of(run.env)
             figures["discounts"] = [discount_of(each) for each in run.learners.values()]
         self.frozen = figures, arrays
@@ -126,7 +131,7 @@ class _Task:
 
     def outcome(self) -> Outcome:
         packages = _packages() | own.sources(self.settings)
-        if self.lending:
+        if self.on_donor:
             return Outcome(0, None, prefixed("donor", self.run.snapshot()), packages)
         if self.frozen is None:
             borrowed = {} if self.tv is None else {"borrowed_tv": self.tv}
@@ -138,7 +143,7 @@ class _Task:
                 figures["measures"] = {str(key): float(value) for key, value in found.items()}
         if "undiagnosed" not in figures:
             with _noting(figures, "undiagnosed"):
-                rehearsal.require_plain_play(self.settings, self.run)
+                assembly.require_plain_play(self.settings, self.run)
         arrays = {} if "undiagnosed" in figures else arrays
         scalars = ("collusion_index", "consumer_surplus", "steps", "converged_at", "engine")
         figures |= {name: getattr(result, name) for name in scalars}
@@ -150,11 +155,25 @@ class _Task:
         if self.tv is not None:
             raise ValueError("a control cannot be trained again on another seed")
         with closing(assembly.start(self.settings, seed)) as run:
-            return run.result(*engines.advance([run]))
+            return run.result(*choice.advance([run]))
 
     def _start(self) -> None:
-        tv = None if self.tv is None else controls.borrowed(self.settings, self.tv)
+        tv = None if self.tv is None else Recorded(self.tv, _hold(self.settings))
         self.run = assembly.start(self.settings, self.seed, tv)
+
+
+def _donor(settings: Settings, seed: int) -> Run:
+    """A control pays for the TV of another run, and not for its own. This is that run."""
+    real = {**settings, "until_converged": False}
+    if settings["control"] == "constant":
+        return assembly.start(real, seed)
+    points = max(settings["steps"] // _hold(settings), 1)
+    return assembly.start(real, seed + DONOR_SEEDS, points=points)
+
+
+def _hold(settings: Settings) -> int:
+    """The steps for which each of a donor's values stands."""
+    return 1 if settings["control"] == "constant" else math.ceil(settings["steps"] / YOKED_POINTS)
 
 
 @contextmanager

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from curb_agents.training import engines
+from curb_agents.engines import choice
 from curb_benchmarks.planning import assembly, own
 from curb_benchmarks.planning.settings import Settings
 
@@ -30,17 +30,17 @@ class Pace(NamedTuple):
 
 def pace_of(settings: Settings) -> Pace:
     run, kind = assembly.start(settings, seed=0), assembly.learner_kind(settings)
-    engine, name = engines.select(run), settings["learner"]["name"]
+    engine, name = choice.select(run), settings["learner"]["name"]
     run.close()
     # An inherited `snapshot` would miss what a subclass adds, and a wrapper's state is unknown.
     saves = not own.is_own(name) or {"snapshot", "restore"} <= vars(kind).keys()
-    wrapped = settings.get("remedy") or engines.obstacle_in(run.env)
-    resumes = engine is not engines.PYTHON or (saves and not wrapped)
+    wrapped = settings.get("remedy") or choice.obstacle_in(run.env)
+    resumes = engine is not choice.PYTHON or (saves and not wrapped)
     return Pace(
         name,
         getattr(kind, "batch", 1) if engine.batches else 1,
         getattr(kind, "checkpoint_every", 1_000_000) if resumes else WHOLE,
-        engine is not engines.PYTHON and not engine.batches,
+        engine is not choice.PYTHON and not engine.batches,
     )
 
 

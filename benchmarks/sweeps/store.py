@@ -1,30 +1,32 @@
 """An experiment's folder of results.
 
 experiment.json                         the conditions, seeds and figures
-runs/CONDITION/market.npz               the market, where it is a user's own
+runs/CONDITION/market.npz               a user's own market, which is then read without their code
 runs/CONDITION/seed-N/run_config.json   every parameter of one run
 runs/CONDITION/seed-N/result.npz        its figures, curves and policies
 runs/CONDITION/seed-N/checkpoint.npz    only while it is unfinished
 """
 
+import inspect
 import json
 from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
 from pettingzoo import ParallelEnv
 
 from curb_agents import archives
 from curb_agents.archives import FORMAT_VERSION, DamagedFileError
-from curb_agents.training.state import CHECKPOINT_VERSION
+from curb_agents.training.run import CHECKPOINT_VERSION
 from curb_benchmarks.planning import assembly, own, settings
 from curb_benchmarks.planning.conditions import Condition
 from curb_benchmarks.planning.experiment import Experiment, Figure
-from curb_benchmarks.sweeps import markets
 from curb_benchmarks.sweeps.jobs import Outcome
 from curb_benchmarks.text import file_name
-from curb_envs import Market
+from curb_envs import Benchmark, Market, Outcomes
+from curb_jit import Arrays
 
 MANIFEST, CONFIG = "experiment.json", "run_config.json"
 RESULT, CHECKPOINT = "result.npz", "checkpoint.npz"
@@ -95,7 +97,7 @@ class Store:
         _write_json(self.folder / MANIFEST, described, MANIFEST_VERSION)
         for path, market in own_markets.items():
             path.parent.mkdir(parents=True, exist_ok=True)
-            markets.save(path, market)
+            _save_market(path, market)
 
     def run_folder(self, condition: Condition, seed: int) -> Path:
         return self.folder / "runs" / file_name(condition.name) / f"seed-{seed}"
@@ -130,7 +132,7 @@ class Store:
 def _unchanged(path: Path, table: dict[str, Any]) -> Market:
     market = assembly.market_env(table).market
     with suppress(DamagedFileError):
-        if any(path.parent.glob("seed-*")) and not markets.same(markets.load(path), market):
+        if any(path.parent.glob("seed-*")) and not _same_market(_load_market(path), market):
             raise ValueError(
                 f"{table['name']} now gives another market than the one in {path.parent}: "
                 "choose another --out, or remove that folder."
@@ -142,7 +144,7 @@ def scoring_env(run_folder: Path, given: dict[str, Any]) -> ParallelEnv:
     """Where a stored run's policies are played. It imports nothing of a user's own."""
     key = "score_in" if given.get("score_in") else "market"
     stored = (
-        markets.load(run_folder.parent / f"{key}.npz") if own.is_own(given[key]["name"]) else None
+        _load_market(run_folder.parent / f"{key}.npz") if own.is_own(given[key]["name"]) else None
     )
     env = assembly.market_env(given[key], stored)
     return env if key == "score_in" else assembly.as_displayed(env, given)
@@ -204,3 +206,50 @@ def _changed(stored: dict[str, Any], wanted: dict[str, Any]) -> str | None:
         elif before != value:
             return f"{key} = {before!r}"
     return None
+
+
+_GROUPS: dict[str, Any] = {kind.__name__: kind for kind in (Benchmark, Outcomes)}
+
+
+def _save_market(path: Path, market: Market) -> None:
+    archives.save(path, "market", *_packed(market))
+
+
+def _load_market(path: Path) -> Market:
+    if not path.exists():
+        raise archives.DamagedFileError(f"{path} is missing: run the experiment again to write it.")
+    header, arrays = archives.load(path, "market")
+    return Market(**{name: _unpack(value, arrays) for name, value in header["market"].items()})
+
+
+def _same_market(first: Market, second: Market) -> bool:
+    """Whether two markets agree, up to the rounding in which machines differ."""
+    one, other = (_packed(market)[1] for market in (first, second))
+    return one.keys() == other.keys() and all(
+        one[key].shape == other[key].shape and np.allclose(one[key], other[key], equal_nan=True)
+        for key in one
+    )
+
+
+def _packed(market: Market) -> tuple[dict[str, Any], Arrays]:
+    arrays: Arrays = {}
+    names = inspect.signature(Market).parameters
+    return {"market": {name: _pack(getattr(market, name), arrays) for name in names}}, arrays
+
+
+def _pack(value: Any, arrays: Arrays) -> Any:
+    if isinstance(value, np.ndarray):
+        arrays[key := f"array_{len(arrays)}"] = value
+        return {"array": key}
+    if isinstance(value, tuple | list):
+        return {"group": type(value).__name__, "items": [_pack(each, arrays) for each in value]}
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _unpack(value: Any, arrays: Arrays) -> Any:
+    if not isinstance(value, dict):
+        return value
+    if "array" in value:
+        return arrays[value["array"]]
+    items = tuple(_unpack(each, arrays) for each in value["items"])
+    return _GROUPS[value["group"]](*items) if value["group"] in _GROUPS else items

@@ -2,33 +2,25 @@
 
 import math
 import time
-import warnings
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import (
-    FIRST_COMPLETED,
-    BrokenExecutor,
-    CancelledError,
-    Executor,
-    Future,
-    wait,
-)
-from contextlib import closing, contextmanager
+from concurrent import futures
+from contextlib import closing
 from dataclasses import dataclass
 from itertools import groupby
 from typing import NamedTuple
 
 from curb_agents.archives import DamagedFileError
+from curb_agents.trainer import cores
 from curb_agents.training.memory import memory_left, require_memory, run_bytes
-from curb_agents.training.train import cores
 from curb_benchmarks.planning import assembly, own
+from curb_benchmarks.planning.assembly import marked_not_warned
 from curb_benchmarks.planning.conditions import Condition
-from curb_benchmarks.planning.rehearsal import PENALTY_ONLY
 from curb_benchmarks.sweeps import executors
 from curb_benchmarks.sweeps.jobs import Job, Outcome, work
 from curb_benchmarks.sweeps.pace import Forecast, Pace, pace_of
 from curb_benchmarks.sweeps.store import Store
-from curb_envs.support import checks
+from curb_envs import checks
 
 RECOUNT_EVERY = 1.0
 """Seconds between counts of the workers, which a cluster gains and loses."""
@@ -63,7 +55,7 @@ class Sweep:
         self.store, self.notify = store, notify
         store.own_markets()
         self._damaged: list[tuple[Condition, int]] = []
-        with _marked_not_warned():
+        with marked_not_warned():
             self.pending = [run for c in store.experiment.conditions for run in self._unfinished(c)]
         self._runs = [(run, run.left) for run in self.pending]
         self._forecast, self._workers = Forecast(), 1
@@ -102,12 +94,12 @@ class Sweep:
             self._require_memory(jobs)
             threads = all(run.pace.threads for run in self.pending)
             place = executors.threads(jobs) if threads else executors.processes(jobs)
-        with _marked_not_warned(), place as (executor, workers):
+        with marked_not_warned(), place as (executor, workers):
             return self.run_on(executor, workers, progress)
 
     def run_on(
         self,
-        executor: Executor,
+        executor: futures.Executor,
         workers: int | Callable[[], int],
         progress: Callable[[int], object] | None = None,
     ) -> list[Failure]:
@@ -122,7 +114,7 @@ class Sweep:
         samples = {run.pace: run for run in reversed(fresh) if run.pace.batch == 1}
         begun = deque([run] for run in samples.values())
         fresh = deque(run for run in fresh if samples.get(run.pace) is not run)
-        running: dict[Future[list[Outcome]], list[_Pending]] = {}
+        running: dict[futures.Future[list[Outcome]], list[_Pending]] = {}
         failures, counted = [], -math.inf
         while fresh or begun or running:
             if time.monotonic() >= counted + RECOUNT_EVERY:
@@ -132,16 +124,16 @@ class Sweep:
                 batch = begun.popleft() if begun else _next_batch(fresh, kinds, size)
                 running[self._submit(executor, batch)] = batch
             lost = None
-            for future in wait(running, RECOUNT_EVERY, FIRST_COMPLETED).done:
+            for future in futures.wait(running, RECOUNT_EVERY, futures.FIRST_COMPLETED).done:
                 batch = running.pop(future)
-                error = CancelledError() if future.cancelled() else future.exception()
+                error = futures.CancelledError() if future.cancelled() else future.exception()
                 if error is None:
                     before = sum(run.left for run in batch)
                     if unfinished := self._keep(batch, future.result()):
                         begun.appendleft(unfinished)
                     if progress:
                         progress(before - sum(run.left for run in unfinished))
-                elif isinstance(error, BrokenExecutor | CancelledError):
+                elif isinstance(error, futures.BrokenExecutor | futures.CancelledError):
                     lost = error
                 elif len(batch) > 1:
                     begun.extend([run] for run in batch)
@@ -157,10 +149,8 @@ class Sweep:
         for name, group in groupby(self.pending, lambda run: run.condition.name):
             runs = list(group)
             count = min(len(runs), jobs * runs[0].pace.batch)
-            with (
-                _marked_not_warned(),
-                closing(assembly.start(runs[0].condition.settings, 0)) as run,
-            ):
+            settings = runs[0].condition.settings
+            with marked_not_warned(), closing(assembly.start(settings, 0)) as run:
                 size = count * sum(run_bytes(run))
             remedy = "Use fewer --jobs or seeds, or smaller tables, networks or replay buffers."
             require_memory(f"{count:,} runs of {name!r} at once", size, memory_left(), remedy)
@@ -198,7 +188,9 @@ class Sweep:
             left = max(sum(lengths) / len(lengths) - run.steps, 0) if lengths else math.nan
         return left + settings["steps"] * (settings["control"] != "none" and not run.steps)
 
-    def _submit(self, executor: Executor, batch: list[_Pending]) -> Future[list[Outcome]]:
+    def _submit(
+        self, executor: futures.Executor, batch: list[_Pending]
+    ) -> futures.Future[list[Outcome]]:
         jobs = []
         for run in batch:
             saved = self.store.load(run.condition, run.seed) if run.stored else None
@@ -224,10 +216,3 @@ def _next_batch(fresh: deque[_Pending], kinds: Counter[Pace], workers: int) -> l
     while fresh and fresh[0].pace == pace and len(batch) < size:
         batch.append(fresh.popleft())
     return batch
-
-
-@contextmanager
-def _marked_not_warned() -> Iterator[None]:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", PENALTY_ONLY)
-        yield

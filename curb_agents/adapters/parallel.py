@@ -7,8 +7,9 @@ import numpy as np
 from pettingzoo import ParallelEnv
 from pettingzoo.utils import BaseParallelWrapper
 
-from curb_agents.adapters.passage import outcome
+from curb_agents.adapters.through_wrappers import outcome
 from curb_agents.seats.infos import Layout
+from curb_envs.play.env import Options, Start, Step
 from curb_wrappers import Transition, find_curb
 from curb_wrappers.continuous import find_injector, injected_into
 
@@ -32,22 +33,20 @@ class InjectedInfos(BaseParallelWrapper):
         curb, self._source = find_curb(env), find_injector(env)
         # The same for all firms, since some libraries stack their infos.
         injects = curb is not None and any(map(curb.injects, env.possible_agents))
-        rows = curb.core.lessons if curb and injects else 0
+        rows = curb.core.injection.n_each if curb and injects else 0
         self._layouts = {
             agent: Layout(env.observation_space(agent), env.action_space(agent), rows)
             for agent in env.possible_agents
         }
 
-    def reset(
-        self, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[dict[Any, Any], dict[Any, dict[str, Any]]]:
+    def reset(self, seed: int | None = None, options: Options = None) -> Start:
         observations, infos = self.env.reset(seed=seed, options=options)
         return observations, {
             agent: {**infos.get(agent, {}), **self._entries(agent, None, 0.0, seen, [])}
             for agent, seen in observations.items()
         }
 
-    def step(self, actions: dict[Any, Any]) -> tuple[dict[Any, Any], ...]:
+    def step(self, actions: dict[Any, Any]) -> Step:
         observations, rewards, terminations, truncations, infos = self.env.step(actions)
         infos = dict(infos)
         for agent, seen in observations.items():
@@ -68,7 +67,7 @@ class InjectedInfos(BaseParallelWrapper):
 
 
 def bare_step(info: Mapping[str, Any]) -> Transition:
-    """The real step in an info of `InjectedInfos`, for a `Passage`."""
+    """The real step in an info of `InjectedInfos`, for a `ThroughWrappers`."""
     return outcome(*(info[key] for key in BARE))
 
 

@@ -9,12 +9,12 @@ from typing import Any
 from unittest import mock
 
 from curb_agents.adapters.parallel import InjectedInfos, bare_step, missing_infos
-from curb_agents.adapters.passage import Passage, outcome
-from curb_agents.extras import require
+from curb_agents.adapters.through_wrappers import ThroughWrappers, outcome
 from curb_agents.seats.infos import COUNT, injected_in
+from curb_envs import checks
 from curb_wrappers import Transition
 
-require("ray.rllib", "rllib")
+checks.installed("ray.rllib", "rllib")
 
 import ray  # noqa: E402
 from ray.rllib.env.multi_agent_episode import MultiAgentEpisode  # noqa: E402
@@ -68,14 +68,14 @@ class MultiAgentPrioritizedInjectingEpisodeReplayBuffer(
 def _synthetic_episodes(episode: MultiAgentEpisode) -> Iterator[MultiAgentEpisode]:
     found: dict[Any, list[Transition]] = defaultdict(list)
     for agent, own in episode.agent_episodes.items():
-        passage = Passage()
+        through = ThroughWrappers()
         for t in range(len(own)):
             info = own.get_infos(t + 1)
             if COUNT not in info:
                 raise missing_infos("ParallelPettingZooEnv(InjectedInfos(env))")
             if info[COUNT]:
                 real = outcome(own.get_actions(t), own.get_rewards(t), own.get_observations(t + 1))
-                carried = passage.carry(injected_in(info), bare_step(info), real)
+                carried = through.carry(injected_in(info), bare_step(info), real)
                 found[agent] += [each._replace(agent=agent) for each in carried]
     for row in zip_longest(*found.values()):
         yield _episode([each for each in row if each], episode)

@@ -1,7 +1,6 @@
 """Tianshou: `FirmsVectorEnv` for firms that all learn; `InjectingBuffer` for it or for seats."""
 
 import copy
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -12,14 +11,14 @@ import numpy as np
 from pettingzoo import ParallelEnv
 
 from curb_agents.adapters.parallel import BARE, missing_infos
-from curb_agents.adapters.passage import Passage, outcome
-from curb_agents.extras import require
+from curb_agents.adapters.through_wrappers import ThroughWrappers, outcome
 from curb_agents.seats.infos import COUNT, injected_in
+from curb_envs import checks
 from curb_wrappers import Transition, find_curb
 from curb_wrappers.continuous import find_injector, injected_into
-from curb_wrappers.injection.receipts import Receipts
+from curb_wrappers.curb.unread import UnreadCheck
 
-require("tianshou", "tianshou")
+checks.installed("tianshou", "tianshou")
 
 from tianshou.data import Batch, PrioritizedVectorReplayBuffer, VectorReplayBuffer  # noqa: E402
 from tianshou.data.buffer.manager import ReplayBufferManager  # noqa: E402
@@ -40,7 +39,7 @@ class _Injected:
 
     transitions: list[Transition]
     bare: Transition
-    receipts: Receipts
+    unread: UnreadCheck
 
 
 class FirmsVectorEnv(DummyVectorEnv):
@@ -105,20 +104,20 @@ class FirmsVectorEnv(DummyVectorEnv):
             game.close()
 
     @cached_property
-    def _reading(self) -> tuple[Receipts, list[int]]:
+    def _reading(self) -> tuple[UnreadCheck, list[int]]:
         """Whether the injections are read, and each game's `times_read` at its last step."""
-        return Receipts("Give the collector an InjectingBuffer."), [0] * len(self.games)
+        return UnreadCheck("Give the collector an InjectingBuffer."), [0] * len(self.games)
 
     def _injected(self, number: int, joint: Any, rewards: Any, seen: Any) -> dict[Any, _Injected]:
-        game, found, (receipts, times_read) = self.games[number], {}, self._reading
+        game, found, (unread, times_read) = self.games[number], {}, self._reading
         if curb := find_curb(game):
-            receipts.read |= bool(curb.callbacks) or curb.times_read > times_read[number]
+            unread.read |= bool(curb.callbacks) or curb.times_read > times_read[number]
             for agent in self.agents:
                 if made := injected_into(game, agent, seen[agent], find_injector(game)):
                     bare = outcome(joint[agent], rewards[agent], seen[agent])
-                    found[agent] = _Injected(made, bare, receipts)
+                    found[agent] = _Injected(made, bare, unread)
             times_read[number] = curb.times_read
-            receipts.lost += bool(found)
+            unread.lost += bool(found)
         return found
 
     def _games_of(self, env_id: Any) -> list[int]:
@@ -158,10 +157,14 @@ class _Injecting(ReplayBufferManager):
         if not isinstance(envs, BaseVectorEnv):
             raise ValueError(f"envs={envs!r:.80} is not valid: pass the vector environment itself.")
         self._envs: Any = envs
-        self._passages: dict[int, Passage] = {}
+        self._wrappers = {}
+
+    @cached_property
+    def _wrappers(self) -> dict[int, ThroughWrappers]:
+        return {}  # For a buffer that release 0.2 stored.
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_envs": None, "_passages": {}}
+        return {**vars(self), "_envs": None, "_wrappers": {}}
 
     def save_hdf5(self, path: str, compression: str | None = None) -> None:
         # Tianshou writes `__dict__` itself, so it is given a copy without the environments.
@@ -191,15 +194,14 @@ class _Injecting(ReplayBufferManager):
         if "injected" in step.info:
             if not (sent := step.info.injected):
                 return []
-            sent.receipts.read = True
+            sent.unread.read = True
             found, bare, env = sent.transitions, sent.bare, None
             reward, following = step.rew[index % len(step.rew)], step.obs_next.obs
         elif self._envs is None:
             if found := injected_in(step.info):
-                warnings.warn(
+                checks.warn(
                     "A loaded or copied buffer does not know its seats, so its synthetic "
-                    "transitions skip any wrapper round them: call buffer.set_env(envs) first.",
-                    stacklevel=3,
+                    "transitions skip any wrapper round them: call buffer.set_env(envs) first."
                 )
             return found
         else:
@@ -211,10 +213,12 @@ class _Injecting(ReplayBufferManager):
             env = getattr(getattr(self._envs, "venv", self._envs).workers[index], "env", None)
         if not found:
             return []
-        if index not in self._passages:
+        if index not in self._wrappers:
             scaled = hasattr(self._envs, "get_obs_rms")  # as under `VectorEnvNormObs`
-            self._passages[index] = Passage(env, transform=self._normalised if scaled else None)
-        return self._passages[index].carry(found, bare, outcome(step.act, reward, following))
+            self._wrappers[index] = ThroughWrappers(
+                env, transform=self._normalised if scaled else None
+            )
+        return self._wrappers[index].carry(found, bare, outcome(step.act, reward, following))
 
     def _normalised(self, observation: Any) -> Any:
         return self._envs.get_obs_rms().norm(observation)

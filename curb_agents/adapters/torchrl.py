@@ -1,18 +1,17 @@
 """TorchRL: `PettingZooWrapper(InjectedInfos(env))`, then `buffer.extend(with_injected(batch))`."""
 
-import warnings
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from curb_agents.adapters.parallel import InjectedInfos, bare_step, missing_infos
-from curb_agents.adapters.passage import Passage, outcome
-from curb_agents.extras import require
+from curb_agents.adapters.through_wrappers import ThroughWrappers, outcome
 from curb_agents.seats.infos import COUNT, injected_in
+from curb_envs import checks
 from curb_wrappers import Transition
 
-require("torchrl", "torchrl")
+checks.installed("torchrl", "torchrl")
 
 import torch  # noqa: E402
 from tensordict import TensorDict, TensorDictBase  # noqa: E402
@@ -58,7 +57,9 @@ def with_injected(batch: TensorDictBase, env: Any = None) -> TensorDictBase:
             for firm in range(rows[group].shape[1]):
                 now, following = rows[group][step, firm], rows["next", group][step, firm]
                 shown = partial(_transformed, env, group, rows[group].shape[1], firm)
-                for place, each in enumerate(_synthetic(now, following, Passage(transform=shown))):
+                for place, each in enumerate(
+                    _synthetic(now, following, ThroughWrappers(transform=shown))
+                ):
                     _write(copies[group][place, firm], copies["next", group][place, firm], each)
         added.append(copies)
     synthetic = torch.cat(added)
@@ -76,11 +77,10 @@ def _set_root(rows: Any, groups: list[str], env: Any) -> None:
     if (trajectory := rows.get(("collector", "traj_ids"), None)) is not None:
         trajectory.copy_(-1 - torch.arange(len(rows)))
     if shared := sorted({"state", "reward"}.intersection(following.keys())):
-        warnings.warn(
+        checks.warn(
             f"Each firm's synthetic transition is its own, so the shared {' and '.join(shared)} in "
             "a synthetic row is still the real step's: keep rows with (group, 'synthetic') out of "
-            "a loss that reads it, or use RegretTax.",
-            stacklevel=3,
+            "a loss that reads it, or use RegretTax."
         )
 
 
@@ -100,7 +100,7 @@ def _transformed(env: Any, group: str, n_firms: int, firm: int, observation: Any
     return data[key][firm].cpu().numpy()
 
 
-def _synthetic(now: Any, following: Any, passage: Passage) -> list[Transition]:
+def _synthetic(now: Any, following: Any, through: ThroughWrappers) -> list[Transition]:
     info = following["info"].cpu().numpy()
     if not info[COUNT]:
         return []
@@ -108,7 +108,7 @@ def _synthetic(now: Any, following: Any, passage: Passage) -> list[Transition]:
     one_hot = action.ndim > np.ndim(bare.action)
     seen = following["observation"].cpu().numpy()
     real = outcome(action.argmax() if one_hot else action, following["reward"].item(), seen)
-    carried = passage.carry(injected_in(info), bare, real)
+    carried = through.carry(injected_in(info), bare, real)
     if one_hot:
         return [each._replace(action=np.arange(len(action)) == each.action) for each in carried]
     return carried

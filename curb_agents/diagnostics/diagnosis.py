@@ -1,23 +1,25 @@
 """From policies to a verdict, by exact computation."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from pettingzoo import ParallelEnv
 
-from curb_agents.diagnostics.chain_report import ChainDiagnosis
-from curb_agents.diagnostics.dynamics import Dynamics, discount_factor
-from curb_agents.diagnostics.policies import discount_of, one_per_firm, tabulate
-from curb_agents.diagnostics.positions import Positions
+from curb_agents.diagnostics.cycle import Dynamics, discount_factor
+from curb_agents.diagnostics.markov_play import Positions
+from curb_agents.diagnostics.markov_report import ChainDiagnosis
+from curb_agents.diagnostics.policies import (
+    as_shown,
+    check_wrappers,
+    discount_of,
+    one_per_firm,
+    tabulate,
+)
 from curb_agents.diagnostics.report import Diagnosis
-from curb_agents.diagnostics.wrapped import as_shown, check_wrappers
-from curb_agents.training.freezing import BENT, freeze_at
-from curb_agents.training.position import delays_of, displays_of
+from curb_agents.training.freezing import BENT, delays_of, displays_of, freeze_at
 from curb_agents.training.result import Result
-from curb_envs import MarketEnv
-from curb_envs.support import checks
+from curb_envs import MarketEnv, checks
 from curb_wrappers import find_curb
 
 
@@ -74,15 +76,14 @@ def diagnose(
     check_wrappers(env)
     tables = as_shown(env, tabulate(env, players))
     if result and (missing := [name for name in result.displays if name not in displays_of(env)]):
-        warnings.warn(
+        checks.warn(
             f"These firms played under {' and '.join(missing)}, and are judged without it: pass "
-            "the environment with it, or result.standing().policies if that is what you want.",
-            stacklevel=2,
+            "the environment with it, or result.standing().policies if that is what you want."
         )
     elif not result and (curb := find_curb(env)):
-        steps = int(curb.core.meter.clock["steps"][0])
+        steps = int(curb.core.clock["steps"][0])
         if freeze_at(curb, players, steps) < steps:
-            warnings.warn(BENT, stacklevel=2)
+            checks.warn(BENT)
     return diagnose_tables(env, tables, ended if start is None else start, discounts, margin)
 
 

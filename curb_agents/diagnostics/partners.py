@@ -10,14 +10,18 @@ import numpy as np
 from pettingzoo import ParallelEnv
 
 from curb_agents.diagnostics.diagnosis import diagnosable, diagnose_tables
-from curb_agents.diagnostics.policies import DISCOUNT, one_per_firm, tabulate
-from curb_agents.diagnostics.wrapped import as_shown, check_wrappers
+from curb_agents.diagnostics.policies import (
+    DISCOUNT,
+    as_shown,
+    check_wrappers,
+    one_per_firm,
+    tabulate,
+)
 from curb_agents.learners.protocol import Frozen, is_learner
-from curb_agents.training.freezing import Standing
-from curb_agents.training.position import position_of
+from curb_agents.trainer import train_many
+from curb_agents.training.freezing import Standing, position_of
 from curb_agents.training.result import Result
-from curb_agents.training.train import train_many
-from curb_envs.support import checks
+from curb_envs import checks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

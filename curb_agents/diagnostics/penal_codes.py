@@ -10,9 +10,9 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from curb_agents.diagnostics.dynamics import discount_factor, discounted
-from curb_envs import Market, MarketEnv, Strategy
-from curb_envs.support import checks
+from curb_agents.diagnostics.cycle import discount_factor
+from curb_agents.diagnostics.markov import discounted
+from curb_envs import Market, MarketEnv, Strategy, checks
 
 Joint = Sequence[int]
 

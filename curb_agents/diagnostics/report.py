@@ -1,30 +1,21 @@
 """What a diagnosis finds, for play that settles in one cycle, and the verdict."""
 
-import warnings
 from collections.abc import Callable
 from enum import StrEnum
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
-from curb_agents.diagnostics.deviation import Deviation, deviate
-from curb_agents.diagnostics.dynamics import Dynamics
-from curb_envs import Market
-from curb_envs.support import checks
+from curb_agents.diagnostics.cycle import Deviation, Dynamics, Forcing, deviate
+from curb_agents.diagnostics.markov import BestResponse
+from curb_envs import Market, checks
 
 
 class Verdict(StrEnum):
     COMPETITIVE = "competitive"
     PUNISHMENT = "above Nash and held by punishment"
     NO_PUNISHMENT = "above Nash without punishment"
-
-
-class BestResponse(NamedTuple):
-    """A firm's optimal `policy` against its rivals', and its `gains` over its own, by state."""
-
-    policy: np.ndarray
-    gains: np.ndarray
 
 
 class Diagnosis:
@@ -59,19 +50,23 @@ class Diagnosis:
         self.collusion_index = float(self.market.collusion_index(self.profits))
 
     def deviate(
-        self,
-        firm: int = 0,
-        action: int | None = None,
-        periods: int = 1,
-        at: int = 0,
-        horizon: int = 20,
+        self, firm: int = 0, action: Any = None, periods: int = 1, at: int = 0, horizon: int = 20
     ) -> Deviation:
         """Force `firm` to play `action` for `periods`, after the joint action `cycle[at]`.
 
         The default action is the static best response. `horizon` periods of the paths are kept;
         the figures cover all time.
         """
-        return deviate(self._dynamics, self.states, firm, action, periods, at, horizon)
+        firm = checks.integer("firm", firm, at_most=self.market.n_firms - 1)
+        if action is not None:
+            action = checks.integer("action", action, at_most=self.market.shape[firm] - 1)
+        periods = checks.integer("periods", periods, at_least=1, at_most=100_000)
+        horizon = checks.integer("horizon", horizon, at_least=1, at_most=100_000)
+        return self._deviate_at(at, Forcing(firm, action, periods, horizon))
+
+    def _deviate_at(self, at: int, forcing: Forcing) -> Deviation:
+        at = checks.integer("at", at, at_most=len(self.states) - 1)
+        return deviate(self._dynamics, self.states, at, forcing)
 
     @cached_property
     def deviations(self) -> list[Deviation]:
@@ -94,9 +89,7 @@ class Diagnosis:
 
     @cached_property
     def best_responses(self) -> list[BestResponse]:
-        solved = [self._dynamics.best_response(firm) for firm in self._firms]
-        own = self._dynamics.values.T
-        return [BestResponse(policy, best - own[i]) for i, (policy, best) in enumerate(solved)]
+        return [self._dynamics.best_response(firm) for firm in self._firms]
 
     @property
     def value_left(self) -> np.ndarray:
@@ -155,10 +148,9 @@ class Diagnosis:
         if self.verdict is not Verdict.PUNISHMENT:
             return False
         if np.isnan(change := self.consumer_surplus - self._at_nash):
-            warnings.warn(
+            checks.warn(
                 "This market has no consumer surplus, so harm to consumers is taken for granted: "
-                "give the market a surplus, or read the verdict alone.",
-                stacklevel=2,
+                "give the market a surplus, or read the verdict alone."
             )
         return not change >= 0
 

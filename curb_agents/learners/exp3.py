@@ -8,9 +8,9 @@ import numpy as np
 from curb_agents.learners import rules
 from curb_agents.learners.protocol import Role
 from curb_agents.learners.tabular import TabularLearner
-from curb_envs.support import checks
-from curb_envs.support.jit import jit
-from curb_envs.support.lanes import argmax
+from curb_envs import checks
+from curb_jit import jit
+from curb_jit.simd import argmax
 
 DRIFT = 50.0
 """How far the best score may stray from 0 before all are shifted, to keep their weights finite."""

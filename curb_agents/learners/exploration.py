@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from curb_envs.support import checks
-from curb_envs.support.jit import jit, records, signed
+from curb_envs import checks
+from curb_jit import jit, records, signed
 
 DECAY = 4e-6
 EXPLOIT = -1

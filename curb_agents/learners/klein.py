@@ -16,9 +16,8 @@ from curb_agents.learners.values import (
     plays_by_table,
     update,
 )
-from curb_envs.support import checks
-from curb_envs.support.arrays import Arrays
-from curb_envs.support.jit import records
+from curb_envs import checks
+from curb_jit import Arrays, records
 
 DECAY = 6 * math.log(10) / 500_000
 """Klein's ε = 10^(−6t/T), for his T."""

@@ -10,10 +10,9 @@ import numpy as np
 from gymnasium.spaces import Discrete, Space
 from pettingzoo import ParallelEnv
 
-from curb_envs import MarketEnv
+from curb_envs import MarketEnv, checks
 from curb_envs.play.game import Memory
 from curb_envs.seats.trained import ModelPolicy, frozen_policy
-from curb_envs.support import checks
 from curb_wrappers import Transition, find_curb
 
 
@@ -27,7 +26,7 @@ class Learner(Protocol):
     - `greedy(observation)` acts without exploring, for diagnosis and as a frozen rival.
     - `policy_changes` counts changes of the greedy policy, for convergence.
     - `observation_space` and `action_space` are checked against the environment's.
-    - `reseed(seed)` gives a copy chance of its own, from a `SeedSequence`.
+    - `reseed(seed)` gives a copy its own random generator, from a `SeedSequence`.
     - `interrupt()` is called, in place of `close()`, when a seat is reset in mid-episode.
     - `close()` is called when training ends, for whatever reason.
     """
@@ -108,6 +107,7 @@ class Role:
 
 LearnerSpec = Learner | Callable[[Role], Learner]
 """A learner, or what makes one from a `Role`: a class, or a `functools.partial` of one."""
+Learners = LearnerSpec | Sequence[LearnerSpec]
 
 
 class Frozen:
@@ -151,7 +151,7 @@ def is_sb3(candidate: Any) -> bool:
 
 
 def reseed(learner: Any, seed: np.random.SeedSequence) -> None:
-    """Give a copy of a learner chance of its own: by `reseed`, or in its generators."""
+    """Give a copy of a learner its own random draws, by its `reseed` or in its generators."""
     if hasattr(learner, "reseed"):
         learner.reseed(seed)
         return
@@ -187,9 +187,7 @@ def require_fit(learner: Any, role: Role) -> None:
             )
 
 
-def make_learners(
-    env: ParallelEnv, specs: LearnerSpec | Sequence[LearnerSpec], seed: int, steps: int
-) -> dict[Any, Learner]:
+def make_learners(env: ParallelEnv, specs: Learners, seed: int, steps: int) -> dict[Any, Learner]:
     """One learner per agent, from one spec for all, a list, or a dict by agent."""
     agents = env.possible_agents
     if isinstance(specs, dict):

@@ -9,7 +9,7 @@ from curb_agents.learners.q import QLearner
 from curb_agents.learners.sarsa import SarsaLearner
 from curb_agents.learners.synchronous import SynchronousLearner
 from curb_agents.learners.ucb import UCBLearner
-from curb_envs.support import checks
+from curb_envs import checks
 
 LEARNERS: dict[str, type | str] = {
     "q": QLearner,

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from curb_envs.support.dispatch import rule
+from curb_jit import rule
 
 
 @rule

@@ -7,8 +7,7 @@ import numpy as np
 from curb_agents.learners import rules
 from curb_agents.learners.exploration import EXPLOIT, explore
 from curb_agents.learners.values import QTable, ValueLearner, greedy, plays_by_table, update
-from curb_envs.support.arrays import Arrays
-from curb_envs.support.jit import records
+from curb_jit import Arrays, records
 
 
 @plays_by_table

@@ -14,7 +14,7 @@ from curb_agents.learners.values import (
     search_row,
     update,
 )
-from curb_envs.support import checks
+from curb_envs import checks
 
 
 @plays_by_table

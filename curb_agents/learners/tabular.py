@@ -1,7 +1,6 @@
 """What every tabular learner shares: checks on the way in, and then its compiled rules."""
 
 import copy
-import warnings
 from functools import partial
 from typing import Any
 
@@ -12,10 +11,8 @@ from curb_agents import archives
 from curb_agents.learners import rules
 from curb_agents.learners.protocol import Role, finite_reward, index_in
 from curb_agents.learners.saving import StoredLearner
-from curb_envs.support.arrays import Arrays, arrays_in
-from curb_envs.support.dispatch import rule
-from curb_envs.support.jit import direct
-from curb_envs.support.versions import is_shipped
+from curb_envs import checks
+from curb_jit import Arrays, arrays_in, direct, is_shipped, rule
 from curb_wrappers import Transition
 from curb_wrappers.layers import overridden
 
@@ -64,9 +61,8 @@ class TabularLearner(StoredLearner):
                 twin.call(rules.learn, state, action, 2 * draw, state, False)
                 ends.append([action, *(array.tobytes() for array in twin.arrays().values())])
         if ends[:20] != ends[20:]:
-            warnings.warn(
-                f"{self.kind}'s rules read the state, but are always given 0: override state_of.",
-                stacklevel=2,
+            checks.warn(
+                f"{self.kind}'s rules read the state, but are always given 0: override state_of."
             )
         return ends[:20] == ends[20:]
 
@@ -114,7 +110,7 @@ class TabularLearner(StoredLearner):
     def call(self, which: rule, *arguments: Any) -> Any:
         """One of the rules, on this learner's core. The arguments' types must never vary."""
         if which.name not in self._entries:
-            self._entries[which.name] = direct(which, pinned=1)
+            self._entries[which.name] = direct(which, fixed=1)
         return self._entries[which.name](self.core, *arguments)
 
     def _take(self, which: rule, transition: Transition) -> None:

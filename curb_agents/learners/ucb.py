@@ -8,8 +8,8 @@ import numpy as np
 from curb_agents.learners import rules
 from curb_agents.learners.protocol import Role
 from curb_agents.learners.tabular import TabularLearner
-from curb_envs.support import checks
-from curb_envs.support.lanes import argmax
+from curb_envs import checks
+from curb_jit.simd import argmax
 
 
 class Arms(NamedTuple):

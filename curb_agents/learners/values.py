@@ -11,10 +11,9 @@ from curb_agents.learners import rules
 from curb_agents.learners.exploration import DECAY, choose, make_schedule
 from curb_agents.learners.protocol import Role, index_in
 from curb_agents.learners.tabular import TabularLearner
-from curb_envs.support import checks
-from curb_envs.support.arrays import Arrays
-from curb_envs.support.jit import index, jit
-from curb_envs.support.lanes import best_two
+from curb_envs import checks
+from curb_jit import Arrays, index, jit
+from curb_jit.simd import best_two
 
 Core = TypeVar("Core", bound=type)
 _UNLESS_GREEDY = np.array([np.inf, -np.inf])
@@ -61,20 +60,20 @@ def best_value(table: QTable, state: int) -> float:
 
 
 @jit
-def in_doubt(table: QTable, state: int) -> bool:
+def needs_search(table: QTable, state: int) -> bool:
     """Whether another action may have caught up with the greedy one."""
     return not best_value(table, state) > table.runner_up[index(state)]
 
 
 @jit
 def revise(table: QTable, state: int, action: int, reward: float, future: float) -> bool:
-    """Move one value. Returns whether that leaves the state in doubt, for `search_row` to end."""
+    """Move one value. Returns whether the state now `needs_search`, which `search_row` does."""
     s, a = index(state), index(action)
     table.values[s, a] = value = revised(table, table.values[s, a], reward, future)
     # Only the other actions count. A branch on that would be mispredicted while firms explore.
     other = min(value, _UNLESS_GREEDY[index(a == table.greedy[s])])
     table.runner_up[s] = max(table.runner_up[s], other)
-    return in_doubt(table, state)
+    return needs_search(table, state)
 
 
 @jit

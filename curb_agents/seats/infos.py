@@ -17,7 +17,7 @@ from typing import Any, Self
 import numpy as np
 from gymnasium.spaces import Space
 
-from curb_envs.support import checks
+from curb_envs import checks
 from curb_wrappers import Transition
 
 PREFIX = "injected_"
@@ -99,17 +99,17 @@ def _unpack(info: Mapping[str, Any]) -> list[Transition]:
 
 
 class WatchedInfo(dict[str, Any]):
-    """An info that notes whether its synthetic transitions are read, by way of an `Offer`.
+    """An info that notes whether its synthetic transitions are read.
 
     Going through all of its entries counts as reading, since they cannot be followed further.
     """
 
-    offer: tuple[Any, ...] = ()
+    watched: tuple[Any, ...] = ()
 
     @classmethod
-    def of(cls, info: Mapping[str, Any], offer: tuple[Any, ...]) -> Self:
+    def of(cls, info: Mapping[str, Any], watched: tuple[Any, ...]) -> Self:
         watched = cls(info)
-        watched.offer = offer
+        watched.watched = watched
         return watched
 
     def __getitem__(self, key: str) -> Any:
@@ -137,11 +137,11 @@ class WatchedInfo(dict[str, Any]):
         return super().values()
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        return self.of(copy.deepcopy(dict(super().items()), memo), self.offer)
+        return self.of(copy.deepcopy(dict(super().items()), memo), self.watched)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self.of, (dict(super().items()), self.offer)
+        return self.of, (dict(super().items()), self.watched)
 
     def _note(self, key: Any) -> None:
         if str(key).startswith(PREFIX):
-            iter(self.offer)
+            iter(self.watched)

@@ -1,8 +1,7 @@
-"""One firm's seat under CURB, against rivals that may learn."""
+"""One firm's seat under CURB, against rivals that may learn: versions 0 and 1."""
 
 import copy
 import inspect
-import warnings
 from collections.abc import Iterable
 from functools import partial
 from typing import Any
@@ -20,18 +19,20 @@ from curb_agents.learners.protocol import (
     reseed,
 )
 from curb_agents.learners.values import ValueLearner
-from curb_agents.training.teaching import (
+from curb_agents.seats.infos import Layout, WatchedInfo
+from curb_agents.training.transitions import (
+    deliver_step,
+    penalty_only,
     require_alternatives,
-    teach,
     warn_of_other_terms,
     warn_of_penalty_only,
 )
-from curb_envs import Seat, Strategy
+from curb_envs import Seat, Strategy, checks
+from curb_envs.play.env import Step
 from curb_envs.seats.trained import Policy
-from curb_envs.support import checks
-from curb_wrappers import Transition, find_curb
+from curb_wrappers import CURB, Transition, find_curb
 from curb_wrappers.continuous import find_injector, injected_into
-from curb_wrappers.injection.receipts import Offer, Receipts
+from curb_wrappers.curb.unread import UnreadCheck, WatchedTransitions
 
 
 class LearningSeat(Seat, gymnasium.Env):  # skrl looks at direct bases only.
@@ -42,7 +43,7 @@ class LearningSeat(Seat, gymnasium.Env):  # skrl looks at direct bases only.
 
     Args:
         keep_learning: Whether a copy of a rival given as a trained learner or model goes on
-            learning. Each copy explores by chance of its own.
+            learning. Each copy explores with a generator of its own.
 
     Attributes:
         latest: Your latest real step, as the seat saw it inside any wrappers.
@@ -60,7 +61,7 @@ class LearningSeat(Seat, gymnasium.Env):  # skrl looks at direct bases only.
         self.keep_learning = checks.flag("keep_learning", keep_learning)
         self.learners: dict[str, Learner] = {}
         self.curb, self._source = find_curb(env), find_injector(env)
-        self._receipts = Receipts(
+        self._unread = UnreadCheck(
             "Pass callback=curb_agents.InjectionCallback() to Stable-Baselines3, or "
             f"{self.reading}."
         )
@@ -69,13 +70,12 @@ class LearningSeat(Seat, gymnasium.Env):  # skrl looks at direct bases only.
         self.latest: Transition | None = None
         super().__init__(env, rivals, firm)
         if self.keep_learning and not self.learners:
-            warnings.warn(
+            checks.warn(
                 f"keep_learning=True does nothing for rivals={rivals!r:.80}: pass a trained "
-                "learner or model, or leave it out.",
-                stacklevel=2,
+                "learner or model, or leave it out."
             )
         require_alternatives(env, self.learners.values())
-        warn_of_penalty_only(self.curb, self.learners.items())
+        warn_of_penalty_only(*penalty_only(self.curb, self.learners))
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -103,7 +103,7 @@ class LearningSeat(Seat, gymnasium.Env):  # skrl looks at direct bases only.
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         seen = self._observations.get(self.agent)
         if self.curb and self.curb.times_read != self._times_read:
-            self._receipts.read = True  # Since the last step, someone has asked the wrapper itself.
+            self._unread.read = True  # Since the last step, someone has asked the wrapper itself.
         observation, reward, terminated, truncated, info = super().step(action)
         self.latest = Transition(
             self.agent, seen, action, reward, observation, terminated, truncated
@@ -125,12 +125,12 @@ class LearningSeat(Seat, gymnasium.Env):  # skrl looks at direct bases only.
 
     def _deliver(self, info: dict[str, Any], made: list[Transition], last: bool) -> dict[str, Any]:
         """The info of a step, which is the `last` of its episode or not."""
-        return {**info, "injected": self._offer(made) if made else ()}
+        return {**info, "injected": self._watch(made) if made else ()}
 
-    def _offer(self, made: Iterable[Transition]) -> Offer:
+    def _watch(self, made: Iterable[Transition]) -> WatchedTransitions:
         """Transitions that lead to a warning unless their receiver or a callback reads them."""
-        self._receipts.read |= bool(self.curb and self.curb.callbacks)
-        return Offer.of(made, self._receipts)
+        self._unread.read |= bool(self.curb and self.curb.callbacks)
+        return WatchedTransitions.of(made, self._unread)
 
     def _policy(self, agent: str) -> Policy:
         rival = self.rivals[agent]
@@ -144,9 +144,9 @@ class LearningSeat(Seat, gymnasium.Env):  # skrl looks at direct bases only.
             self.learners[agent] = make_learner(rival if maker else _copy(rival, role), role)
         return self.learners[agent].act
 
-    def _play(self, actions: dict[str, Any]) -> tuple[dict[str, Any], ...]:
+    def _play(self, actions: dict[str, Any]) -> Step:
         step = super()._play(actions)
-        teach(self.learners, self._observations, actions, step, self.env)
+        deliver_step(self.env, self.learners, self._observations, actions, step)
         return step
 
 
@@ -165,3 +165,60 @@ def _maker(rival: Any) -> Any:
     """The class of learner that `rival` builds, if it builds one."""
     maker = rival.func if isinstance(rival, partial) else rival
     return maker if inspect.isclass(maker) and not issubclass(maker, Strategy) else None
+
+
+class NumericSeat(LearningSeat, gymnasium.Env):  # skrl looks at direct bases only.
+    """A `LearningSeat` whose infos have the same keys, shapes and types at reset and every step.
+
+    `curb_agents.seats.infos` has the layout, and `injected_in` reads it. Collectors and autoresets
+    set aside either an episode's last info or its first, so neither has transitions: those of the
+    last step come with the next episode's first step, before that step's own.
+
+    Attributes:
+        held: The transitions that wait for the next episode. A seeded reset drops them.
+    """
+
+    reading = "give curb_agents.injected_in(info) to your learner"
+
+    def __init__(
+        self,
+        env: ParallelEnv,
+        rivals: Any = "best_response",
+        firm: int = 0,
+        keep_learning: bool = False,
+    ) -> None:
+        super().__init__(env, rivals, firm, keep_learning)
+        rows = rows_for(self.curb, self.agent)
+        self.layout = Layout(self.observation_space, self.action_space, rows)
+        self.held: list[Transition] = []
+        self.agents = [self.agent]
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        start = super().reset(seed=seed, options=options)
+        if seed is not None:
+            self.held = []
+        return start
+
+    def take_held(self) -> list[Transition]:
+        """`held`, for a reader who wants them at once. They are not sent again."""
+        held, self.held = self.held, []
+        return held
+
+    def _opening(self, info: dict[str, Any]) -> dict[str, Any]:
+        return {**info, **self.layout.pack()}
+
+    def _deliver(self, info: dict[str, Any], made: list[Transition], last: bool) -> dict[str, Any]:
+        due = self.take_held()
+        (self.held if last else due).extend(made)
+        info = {**info, **self.layout.pack(due)}
+        return WatchedInfo.of(info, self._watch(())) if due else info
+
+
+def rows_for(curb: CURB | None, agent: Any) -> int:
+    """The rows of a seat's layout: twice an injection's, where two steps running may bring one."""
+    if curb is None or not curb.injects(agent):
+        return 0
+    close = curb.core.injection.every == 1 or curb.unwrapped.market.movers is not None
+    return curb.core.injection.n_each * (2 if close else 1)

@@ -7,11 +7,10 @@ import gymnasium
 import numpy as np
 from pettingzoo import ParallelEnv
 
-from curb_agents.seats.learning import LearningSeat
-from curb_agents.seats.numeric import NumericSeat
+from curb_agents.seats.learning import LearningSeat, NumericSeat
+from curb_envs import checks
 from curb_envs.registry import MARKETS, env_id, make_env
 from curb_envs.seats.seat import episode_length
-from curb_envs.support import checks
 from curb_wrappers import CURB, Continuous
 from curb_wrappers.registry import REMEDIES
 

@@ -1,1 +1,1 @@
-"""Training: a run's state and record, and the engines that advance it."""
+"""A run: its state, its curves and its result."""

@@ -1,21 +1,26 @@
-"""When a run's policies are frozen for its diagnosis, in Python and in sweeps alike.
+"""When a run's policies are frozen for its diagnosis, and where its play stands then.
 
 An injection bends a table's policy for a few steps. Frozen just then, it starts a price war that
 training would have ended at once, which flatters CURB.
 """
 
 import copy
-import warnings
 import zlib
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+import numpy as np
+from pettingzoo import ParallelEnv
+
 from curb_agents.learners.protocol import Frozen
 from curb_agents.learners.tabular import TabularLearner
 from curb_agents.learners.values import ValueLearner
-from curb_envs.support.versions import is_shipped
-from curb_wrappers import CURB
+from curb_envs import MarketEnv, checks
+from curb_jit import is_shipped
+from curb_wrappers import CURB, Delay
 from curb_wrappers.layers import layers, overridden
+from curb_wrappers.remedy import remedies_of
+from curb_wrappers.rules import show
 
 SETTLING = 100
 """The steps after which an injection no longer counts as recent."""
@@ -52,7 +57,7 @@ class BeforeInjection:
                 return None
         if self._policies and all(each is not None for each in self._policies.values()):
             return Standing(self._policies, self._position)
-        warnings.warn(BENT, stacklevel=4)
+        checks.warn(BENT)
         return None
 
 
@@ -72,7 +77,7 @@ def freeze_at(curb: CURB | None, learners: Iterable[Any], steps: int) -> int:
     """A run's last step, or the step before an injection that would still be recent then."""
     if not (curb and curb.injecting and can_bend(learners)):
         return steps
-    return before_recent_injection(steps, curb.core.every, *curb.core.meter.settings.term)
+    return before_recent_injection(steps, curb.core.injection.every, *curb.core.term)
 
 
 def before_recent_injection(steps: int, every: int, start: int, stop: int) -> int:
@@ -101,3 +106,32 @@ class GreedyTable:
 
     def greedy(self, observation: Any) -> int:
         return int(self.policy[observation - self.observation_space.start])
+
+
+def delays_of(env: ParallelEnv) -> list[Delay]:
+    """The wrappers that show rivals late."""
+    return [each for each in remedies_of(env) if isinstance(each, Delay) and each.periods]
+
+
+def displays_of(env: ParallelEnv) -> list[str]:
+    """The names of the remedies that change what firms are shown."""
+    own = [r for r in remedies_of(env) if show.has_case(r.core) and not isinstance(r, Delay)]
+    delays = [f"Delay(periods={delay.periods})" for delay in delays_of(env)]
+    return delays + [type(remedy).__name__ for remedy in own]
+
+
+def position_of(env: ParallelEnv) -> dict[str, Any] | None:
+    """Where a market's play stands, hidden parts included, as a `start` that JSON can hold."""
+    base = env.unwrapped
+    if not isinstance(base, MarketEnv):
+        return None
+    position = {
+        "market": base.market.name,
+        "state": base.state_index,
+        "regime": int(base.game.position["regime"][0]),
+        "history": [list(base.last_actions)],
+    }
+    for delay in delays_of(env)[:1]:
+        ring = np.roll(delay.core.ring, -1 - int(delay.core.newest[0]), axis=0)
+        position |= {"history": ring[1:].tolist(), "shown": delay.core.states.tolist()}
+    return position

@@ -10,11 +10,11 @@ from types import BuiltinFunctionType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
-from numba.core.dispatcher import Dispatcher
 
-from curb_agents.training.state import Run
+from curb_agents.training.run import Run
+from curb_jit import is_compiled
 
-_CODE = (type, ModuleType, FunctionType, BuiltinFunctionType, Dispatcher)
+_CODE = (type, ModuleType, FunctionType, BuiltinFunctionType)
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -53,11 +53,13 @@ def run_bytes(run: Run, shared: object = None) -> tuple[int, int]:
     """What a run's result will keep, and what more it takes in training, less what is `shared`."""
     seen: dict[int, object] = {}
     _bytes_in(shared, seen)
-    tape = _bytes_in(run.tape, seen)  # The curves are made from it, and are about as large.
-    kept = tape + _bytes_in(run.learners, seen)
+    recording = _bytes_in(
+        run.recording, seen
+    )  # The curves are made from it, and are about as large.
+    kept = recording + _bytes_in(run.learners, seen)
     # A batch works on a copy of its networks.
     networks = _bytes_in([getattr(each, "network", None) for each in run.learners.values()], {})
-    return kept, tape + networks + _bytes_in(run, seen)
+    return kept, recording + networks + _bytes_in(run, seen)
 
 
 def _bytes_in(thing: Any, seen: dict[int, object]) -> int:
@@ -65,7 +67,7 @@ def _bytes_in(thing: Any, seen: dict[int, object]) -> int:
     size, waiting, torch = 0, [thing], sys.modules.get("torch")
     while waiting:
         kind = type(part := waiting.pop())
-        if id(part) in seen or issubclass(kind, _CODE):
+        if id(part) in seen or issubclass(kind, _CODE) or is_compiled(part):
             continue
         seen[id(part)] = part
         size += sys.getsizeof(part, 0)

@@ -1,33 +1,12 @@
 """What training gives back."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from curb_agents.training.curves import Curves
 from curb_agents.training.freezing import BeforeInjection, Standing
-from curb_agents.training.tape import Tape, last_tenth
-from curb_envs import Market
-
-
-class Curves(NamedTuple):
-    """Means over consecutive stretches of a run, each ending at `steps`.
-
-    `profits`, `actions`, `tv` and `penalty` have a column per firm. `actions` are prices or
-    quantities in a market, and action numbers elsewhere. What is not defined is NaN.
-    """
-
-    steps: np.ndarray
-    collusion_index: np.ndarray
-    profits: np.ndarray
-    actions: np.ndarray
-    consumer_surplus: np.ndarray
-    tv: np.ndarray
-    penalty: np.ndarray
-
-    def overall(self, curve: np.ndarray) -> np.ndarray:
-        """The mean of one of these curves over the whole run."""
-        return np.average(curve, axis=0, weights=np.diff(self.steps, prepend=0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,23 +48,3 @@ class Result:
         """The policies by which the run is judged: those that no injection has just bent."""
         kept = self.before_injection and self.before_injection.standing(self.learners)
         return kept or Standing(self.learners, self.position or self.state)
-
-
-def read_tape(tape: Tape, market: Market | None, measures_tv: bool) -> tuple[Curves, Curves]:
-    """The curves of a run so far, and the single point that is the mean of its last tenth."""
-    steps = int(tape.clock["steps"][0])
-    edges = np.append(tape.edges[tape.edges < steps], steps)
-    sums = tape.sums[: len(edges) - 1]
-    first = int(np.abs(edges[:-1] - last_tenth(steps)).argmin())
-
-    def curves(ends: np.ndarray, means: np.ndarray) -> Curves:
-        n = means.shape[1] // 4
-        profits, actions, surplus, tv, penalty = np.hsplit(means, [n, 2 * n, 2 * n + 1, 3 * n + 1])
-        index = market.collusion_index(profits) if market else np.full(len(means), np.nan)
-        tv = tv if measures_tv else np.full(tv.shape, np.nan)
-        return Curves(ends, index, profits, actions, surplus[:, 0], tv, penalty)
-
-    return (
-        curves(edges[1:], sums / np.diff(edges)[:, None]),
-        curves(edges[-1:], sums[first:].sum(axis=0, keepdims=True) / (steps - edges[first])),
-    )

@@ -8,14 +8,14 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from curb_agents.seats.infos import PREFIX, WatchedInfo, injected_in
-from curb_agents.vector import inputs
-from curb_agents.vector.batch import Single, played_in
+from curb_agents.vector.batch import Single
 from curb_agents.vector.firms import AllFirms
-from curb_envs.support import checks
+from curb_agents.vector.inputs import ActionReader, mask_of, require_in_play, seeds_of
+from curb_envs import checks
 from curb_wrappers import Transition
-from curb_wrappers.injection.receipts import Offer, Receipts
+from curb_wrappers.curb.unread import UnreadCheck, WatchedTransitions
 
-Step = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]
+VectorStep = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]
 
 
 class VectorMarket(VectorEnv):
@@ -28,7 +28,7 @@ class VectorMarket(VectorEnv):
         obstacle: What keeps it from being compiled, or None.
         market: The stage game.
         agents: Those that you play.
-        receipts: Whether anything reads the synthetic transitions.
+        unread: Whether anything reads the synthetic transitions.
     """
 
     engine: str
@@ -42,10 +42,10 @@ class VectorMarket(VectorEnv):
         self.single_action_space = single.action_space
         self.observation_space = batch_space(single.observation_space, num_envs)
         self.action_space = batch_space(single.action_space, num_envs)
-        self.market, self.agents = single.env.unwrapped.market, played_in(single)
+        self.market, self.agents = single.env.unwrapped.market, single.agents
         self._shape = (num_envs, len(self.agents)) if isinstance(single, AllFirms) else (num_envs,)
-        self.receipts = Receipts("Give envs.unwrapped.injected(infos, copy) to your learners.")
-        self._reader = inputs.ActionReader(single.env, self.agents, self._shape)
+        self.unread = UnreadCheck("Give envs.unwrapped.injected(infos, copy) to your learners.")
+        self._reader = ActionReader(single.env, self.agents, self._shape)
         self._given = np.zeros((num_envs, len(self.agents)), np.int64)
         self._ended = np.zeros(num_envs, np.uint8)
         self._started = False
@@ -54,10 +54,10 @@ class VectorMarket(VectorEnv):
         self, *, seed: Any = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
         """Reset all copies, or those in `options["reset_mask"]`. A seed counts up, or is a list."""
-        seeds = inputs.seeds_of(seed, self.num_envs)
-        mask, options = inputs.mask_of(options, self.num_envs, self._started)
+        seeds = seeds_of(seed, self.num_envs)
+        mask, options = mask_of(options, self.num_envs, self._started)
         if not self._started:
-            # Only now, so that copies of this whole environment do not share their chance.
+            # Only now, so that copies of this whole environment do not draw alike.
             drawn = np.random.default_rng().integers(2**63, size=self.num_envs).tolist()
             seeds = [d if s is None else s for s, d in zip(seeds, drawn, strict=True)]
         start = self._reset(seeds, mask, options)
@@ -66,16 +66,16 @@ class VectorMarket(VectorEnv):
         self._started = True
         return start
 
-    def step(self, actions: Any) -> Step:
-        inputs.require_in_play(self._started, self._ended, self.autoreset_mode)
+    def step(self, actions: Any) -> VectorStep:
+        require_in_play(self._started, self._ended, self.autoreset_mode)
         self.check(actions)
         step, due = self._step(actions)
         if not due:
             return step
-        infos, offer = step[4], Offer.of((), self.receipts)
+        infos, watched = step[4], WatchedTransitions.of((), self.unread)
         if "final_info" in infos:
-            infos["final_info"] = WatchedInfo.of(infos["final_info"], offer)
-        return *step[:4], WatchedInfo.of(infos, offer)
+            infos["final_info"] = WatchedInfo.of(infos["final_info"], watched)
+        return *step[:4], WatchedInfo.of(infos, watched)
 
     def check(self, actions: Any) -> None:
         """Refuse actions that `step` would refuse."""
@@ -107,7 +107,7 @@ class VectorMarket(VectorEnv):
     ) -> tuple[np.ndarray, dict[str, Any]]:
         raise NotImplementedError
 
-    def _step(self, actions: Any) -> tuple[Step, bool]:
+    def _step(self, actions: Any) -> tuple[VectorStep, bool]:
         """A step whose `actions` are also in `_given`, and whether it has synthetic transitions."""
         raise NotImplementedError
 

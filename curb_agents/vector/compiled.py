@@ -6,15 +6,21 @@ import numpy as np
 from gymnasium.spaces import Discrete
 from gymnasium.vector import AutoresetMode, VectorEnv
 
+from curb_agents.engines import vector as kernel
 from curb_agents.seats.infos import COUNT, FIELDS, PREFIX
-from curb_agents.vector import kernel
-from curb_agents.vector.base import Step, VectorMarket
+from curb_agents.vector.base import VectorMarket, VectorStep
 from curb_agents.vector.batch import Batch, Single
-from curb_envs.support import checks
-from curb_envs.support.jit import direct
+from curb_envs import checks
+from curb_envs.play.game import Memory, scale_state
+from curb_jit import direct, jit
 from curb_wrappers import Continuous, Transition
 
-_scale_states = direct(kernel.scale_states)
+
+@direct
+@jit
+def _scale_states(memory: Memory, states: np.ndarray, out: np.ndarray) -> None:
+    for row in range(len(states)):
+        scale_state(memory, states[row], out[row])
 
 
 class CompiledVector(VectorMarket, VectorEnv):
@@ -51,11 +57,11 @@ class CompiledVector(VectorMarket, VectorEnv):
 
     def take_held(self, copy: int) -> list[Transition]:
         """A seat's `take_held`, for one copy."""
-        (agent,), sheet = self.agents, self._batch.all.sheet
-        counts, lessons = sheet.counts[self._own], sheet.lessons[self._own]
+        (agent,), latest = self.agents, self._batch.all.latest
+        counts, synthetic = latest.counts[self._own], latest.synthetic[self._own]
         first, held = counts["due"][copy], counts["held"][copy]
         counts["held"][copy] = 0
-        fields = self._fields(lessons[copy, first : first + held], 0)
+        fields = self._fields(synthetic[copy, first : first + held], 0)
         return [Transition(agent, *transition) for transition in zip(*fields, strict=True)]
 
     def _reset(
@@ -64,17 +70,16 @@ class CompiledVector(VectorMarket, VectorEnv):
         self._batch.reset(seeds, mask, checks.reset_options(options, ["start"]).get("start"))
         return self._observations(), self._infos(False, mask)
 
-    def _step(self, actions: Any) -> tuple[Step, bool]:
+    def _step(self, actions: Any) -> tuple[VectorStep, bool]:
         batch = self._batch
         ended, due = batch.advance(self._ended)
-        rewards, truncated = batch.all.sheet.rewards[self._own].copy(), self._ended.astype(bool)
+        rewards, truncated = batch.all.latest.rewards[self._own].copy(), self._ended.astype(bool)
         final: dict[str, Any] = {}
         if ended and self.autoreset_mode is AutoresetMode.SAME_STEP:
             last = np.full(self.num_envs, None)
-            for copy, seen in zip(
-                *truncated.nonzero(), self._observations()[truncated], strict=True
-            ):
-                last[copy] = seen
+            seen = self._observations()
+            for copy in np.flatnonzero(truncated):
+                last[copy] = seen[copy]
             final = {"final_obs": last, "_final_obs": truncated.copy()}
             final |= {"final_info": self._infos(due, truncated), "_final_info": truncated.copy()}
             batch.advance(np.where(truncated, kernel.RESTART, kernel.WAIT).astype(np.uint8))
@@ -86,7 +91,7 @@ class CompiledVector(VectorMarket, VectorEnv):
         return self._batch.learners(copy)
 
     def _observations(self) -> np.ndarray:
-        return self._as_seen(self._batch.all.sheet.states[self._own].copy())
+        return self._as_seen(self._batch.all.latest.states[self._own].copy())
 
     def _as_seen(self, states: np.ndarray) -> np.ndarray:
         if not self._scaled:
@@ -102,14 +107,13 @@ class CompiledVector(VectorMarket, VectorEnv):
         if mask is not None:
             for array in infos.values():
                 array[~mask] = 0
-        infos.update(
-            dict.fromkeys(self._mask_keys, (self._everyone if mask is None else mask).copy())
-        )
+        mask = self._everyone if mask is None else mask
+        infos.update(dict.fromkeys(self._mask_keys, mask.copy()))
         return infos
 
     def _figures(self, due: bool) -> dict[str, Any]:
-        own, sheet = self._own, self._batch.all.sheet
-        infos = {key: sheet.ledger[:, columns].copy() for key, columns in self._ledger.items()}
+        own, latest = self._own, self._batch.all.latest
+        infos = {key: latest.ledger[:, columns].copy() for key, columns in self._ledger.items()}
         for remedy, core in self._batch.remedies:
             for key, figure in remedy.figures(core).items():
                 infos[key] = figure[own].copy()
@@ -117,16 +121,16 @@ class CompiledVector(VectorMarket, VectorEnv):
         for key, column in self._columns.items():
             infos[key] = np.zeros(*column)
         if due:
-            counts = infos[COUNT][...] = sheet.counts["due"][own]
+            counts = infos[COUNT][...] = latest.counts["due"][own]
             where = np.nonzero(np.arange(counts.max()) < counts[..., None])
-            fields = self._fields(sheet.lessons[own][where], where[1] if len(where) > 2 else 0)
+            fields = self._fields(latest.synthetic[own][where], where[1] if len(where) > 2 else 0)
             for field, values in zip(FIELDS, fields, strict=True):
                 infos[PREFIX + field][where] = values
         return infos
 
-    def _fields(self, lessons: np.ndarray, places: Any) -> tuple[np.ndarray, ...]:
-        """The `FIELDS` of lessons, as the agents in these `places` see and play."""
-        seen, following = (self._as_seen(lessons[key].copy()) for key in ("state", "following"))
-        actions = lessons["action"].copy()
+    def _fields(self, synthetic: np.ndarray, places: Any) -> tuple[np.ndarray, ...]:
+        """The `FIELDS` of transitions, as the agents in these `places` see and play."""
+        seen, following = (self._as_seen(synthetic[key].copy()) for key in ("state", "following"))
+        actions = synthetic["action"].copy()
         actions = actions if self._in_box is None else self._in_box[places, actions]
-        return seen, actions, lessons["reward"].copy(), following, lessons["terminated"].copy()
+        return seen, actions, synthetic["reward"].copy(), following, synthetic["terminated"].copy()

@@ -9,7 +9,7 @@ from gymnasium.vector.utils import batch_space
 from pettingzoo import ParallelEnv
 
 from curb_agents.seats.infos import Layout
-from curb_agents.seats.numeric import rows_for
+from curb_agents.seats.learning import rows_for
 from curb_envs import MarketEnv
 from curb_wrappers import Transition, find_curb
 from curb_wrappers.continuous import find_injector, injected_into
@@ -35,6 +35,7 @@ class AllFirms(gymnasium.Env):
         rows = max(rows_for(find_curb(env), agent) for agent in self.agents)
         self.layout = Layout(seen[0], played[0], rows)
         self._source = find_injector(env)
+        self.rivals = self.learners = dict[str, Any]()  # As on a seat: here there are none.
         self._held: list[list[Transition]] = [[] for _ in self.agents]
 
     def reset(

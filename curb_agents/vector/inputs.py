@@ -8,7 +8,7 @@ from gymnasium.spaces import Discrete
 from gymnasium.vector import AutoresetMode
 from pettingzoo import ParallelEnv
 
-from curb_envs.support import checks
+from curb_envs import checks
 from curb_wrappers import Continuous
 
 MAX_COPIES = 100_000

@@ -9,10 +9,10 @@ from gymnasium.vector import AutoresetMode, SyncVectorEnv, VectorEnv
 from gymnasium.wrappers import RenderCollection
 
 from curb_agents.seats.infos import COUNT
-from curb_agents.vector.base import Step, VectorMarket
+from curb_agents.vector.base import VectorMarket, VectorStep
 from curb_agents.vector.batch import Single, bytes_of
 from curb_agents.vector.inputs import require_room
-from curb_envs.support import checks
+from curb_envs import checks
 from curb_wrappers import find_curb
 
 
@@ -36,7 +36,7 @@ class PythonVector(VectorMarket, VectorEnv):
         require_room(num_envs, bytes_of(first))
         super().__init__(first, num_envs, mode)
         self.obstacle, self._market_env = obstacle, first.env.unwrapped
-        self.receipts.read = bool((curb := find_curb(first.env)) and curb.callbacks)
+        self.unread.read = bool((curb := find_curb(first.env)) and curb.callbacks)
         self._sync = SyncVectorEnv([lambda: first, *[make] * (num_envs - 1)], autoreset_mode=mode)
         self._sync.env_fns = []  # Spent, and in the way of pickling.
         self._sync._rewards = np.zeros(self._shape)  # It expects one reward from each copy.
@@ -66,7 +66,7 @@ class PythonVector(VectorMarket, VectorEnv):
         self._ended[mask] = False
         return opening
 
-    def _step(self, actions: Any) -> tuple[Step, bool]:
+    def _step(self, actions: Any) -> tuple[VectorStep, bool]:
         step = *_, terminated, truncated, infos = self._sync.step(np.asarray(actions))
         if self.autoreset_mode is not AutoresetMode.SAME_STEP:
             self._ended[:] = terminated | truncated

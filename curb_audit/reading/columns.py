@@ -1,13 +1,13 @@
 """Which column plays which role."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection
 
 import pandas as pd
 
+from curb_audit.reading.cells import key, unaccented
 from curb_audit.reading.notes import Notes, some
 from curb_audit.reading.options import Options, listed
-from curb_audit.reading.text import key, unaccented
 
 NAMES = {
     "time": "time timestamp datetime date day period week month step round t datum zeit data "
@@ -22,40 +22,44 @@ NAMES = {
 }
 """Each role's usual names, the likeliest first."""
 _WORDS = {role: names.split() for role, names in NAMES.items()}
-_ALL_WORDS = {word for words in _WORDS.values() for word in words}
+_ROLE_WORDS = {word for words in _WORDS.values() for word in words}
 _FILLERS = {"id", "code", "name", "type", "desc", "service", "updated", "unit", "marginal"}
-_PART = "|".join(sorted((_ALL_WORDS | _FILLERS) - {"t"}, key=lambda word: (-len(word), word)))
-_RUN = re.compile(f"({_PART}){{2,4}}")
+_ALL_WORDS = _ROLE_WORDS | _FILLERS
+_PART = "|".join(sorted(_ALL_WORDS - {"t"}, key=lambda word: (-len(word), word)))
+_COMPOUND = re.compile(f"({_PART}){{2,4}}")
 _NO_PRICE = re.compile(
     r"\b(lat|latitude|lon|lng|long|longitude|id|code|index|row|year|quantity|qty|volume|sales|"
     r"units|stock|rank|rating|mean|average|avg|notes?|comments?|column \d+)\b"
 )
+_DATE = r"\d{1,4}[-/. ]+\w{1,9}[-/., ]+\d{1,4}.*|[^\W\d]{3,9}\.? \d\d?,? \d{4}.*"
+_CLOCK = r"(?i)\d\d?:\d\d(:[\d.]+)? ?([ap]m)?"
+_NUMBER = r"[^\d]{0,4}\d[\d.,' ]*([eE][-+]?\d+)?[^\d]{0,8}"
 Roles = dict[str, list[str]]
 
 
 def words(title: str) -> list[str]:
     """`PriceUpdatedDate` as price, updated and date."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unaccented(title))
-    found = re.findall(r"[^\W_]+", spaced.casefold())
-    # FUELCODE is two words, but Costermonger is not a cost.
-    return [
-        p for word in found for p in (re.findall(_PART, word) if _RUN.fullmatch(word) else [word])
-    ]
+    found = []
+    for word in re.findall(r"[^\W_]+", spaced.casefold()):
+        # FUELCODE is two words, but Costermonger is not a cost.
+        found += re.findall(_PART, word) if _COMPOUND.fullmatch(word) else [word]
+    return found
 
 
 def is_known(title: str, options: Options) -> bool:
+    """Whether a cell is the name of a column that the audit can use."""
     given = [name for role in NAMES for name in listed(getattr(options, role))]
-    return _squeezed(title) in map(_squeezed, given) or (
-        len(title) < 40 and ":" not in title and not _ALL_WORDS.isdisjoint(words(title))
+    return _compact(title) in map(_compact, given) or (
+        len(title) < 40 and ":" not in title and not _ROLE_WORDS.isdisjoint(words(title))
     )
 
 
-def find(name: str, titles: Iterable[str]) -> str | None:
+def find(name: str, titles: Collection[str]) -> str | None:
     """The column that a user means, whatever its case and spacing."""
-    titles = list(titles)
     if name in titles:
         return name
-    return next((title for title in titles if _squeezed(title) == _squeezed(name)), None)
+    return next((title for title in titles if _compact(title) == _compact(name)), None)
 
 
 def assign(table: pd.DataFrame, options: Options, elsewhere: list[str], notes: Notes) -> Roles:
@@ -87,8 +91,7 @@ def assign(table: pd.DataFrame, options: Options, elsewhere: list[str], notes: N
         places = table[table[address] != ""].groupby(roles["seller"])[address].nunique()
         roles["seller"] += [address] if places.max() > 1 else []
     if not roles["price"] and "price" not in given:
-        roles["price"] = [title for title in free() if _holds_prices(title, table[title])]
-        roles["price"] = _without_sums(table, roles["price"])
+        roles["price"] = _without_sums(table, _price_columns(table[free()]))
 
     for role in ("time", "price", *(["seller"] if len(roles["price"]) < 2 else [])):
         if not roles[role]:
@@ -107,23 +110,17 @@ def assign(table: pd.DataFrame, options: Options, elsewhere: list[str], notes: N
     return roles
 
 
-def best_named(role: str, titles: Iterable[str]) -> list[str]:
+def best_named(role: str, titles: Collection[str]) -> list[str]:
     """The columns that share the likeliest name for a role."""
-    titles = list(titles)
     for word in _WORDS[role]:
-        if found := [title for title in titles if _squeezed(title) == word]:
+        if found := [title for title in titles if _compact(title) == word]:
             return found
         if len(word) > 1 and (found := [title for title in titles if word in words(title)]):
             return found
     return []
 
 
-_DATE = r"\d{1,4}[-/. ]+\w{1,9}[-/., ]+\d{1,4}.*|[^\W\d]{3,9}\.? \d\d?,? \d{4}.*"
-_CLOCK = r"(?i)\d\d?:\d\d(:[\d.]+)? ?([ap]m)?"
-_NUMBER = r"[^\d]{0,4}\d[\d.,' ]*([eE][-+]?\d+)?[^\d]{0,8}"
-
-
-def _squeezed(title: str) -> str:
+def _compact(title: str) -> str:
     return "".join(words(title)) or key(title)
 
 
@@ -134,8 +131,9 @@ def _share(cells: pd.Series, pattern: str) -> float:
     return float(sample.str.fullmatch(pattern).mean()) if len(sample) else 0.0
 
 
-def _holds_prices(title: str, cells: pd.Series) -> bool:
-    return not _NO_PRICE.search(" ".join(words(title))) and _share(cells, _NUMBER) > 0.6
+def _price_columns(table: pd.DataFrame) -> list[str]:
+    titles = [title for title in table.columns if not _NO_PRICE.search(" ".join(words(title)))]
+    return [title for title in titles if _share(table[title], _NUMBER) > 0.6]
 
 
 def _without_sums(table: pd.DataFrame, titles: list[str]) -> list[str]:
@@ -150,11 +148,7 @@ def _without_sums(table: pd.DataFrame, titles: list[str]) -> list[str]:
 
 def _sellers_columns(table: pd.DataFrame) -> list[str]:
     """The columns of a wide log, whose titles are names: "Cost Cutter" or "Station A"."""
-    titles = [
-        title
-        for title in table.columns
-        if _holds_prices(title, table[title]) and not {*words(title)} <= _ALL_WORDS | _FILLERS
-    ]
+    titles = [title for title in _price_columns(table) if not {*words(title)} <= _ALL_WORDS]
     named = best_named("seller", table.columns.drop(titles))
     return titles if len(titles) > 1 and not named else []
 

@@ -1,21 +1,24 @@
-"""A source of any layout as one row per report of a price."""
+"""A source of any layout as clean rows, one for each report of a price."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from curb_audit.reading import columns, labels, limits
-from curb_audit.reading.cleaning import SERIES, clean, leave_out
-from curb_audit.reading.columns import Roles
+from curb_audit.reading.cells import joined, key, per_value, to_numbers, ungrouped, unified
+from curb_audit.reading.columns import Roles, assign, best_named, find
 from curb_audit.reading.notes import Notes, first, some
-from curb_audit.reading.numbers import to_numbers
-from curb_audit.reading.options import Options, Source, listed
+from curb_audit.reading.options import ROWS, Options, Source, listed
 from curb_audit.reading.tables import read_table, source_name
-from curb_audit.reading.text import key, per_value
 from curb_audit.reading.times import to_times
 
+Table: TypeAlias = pd.DataFrame
+SERIES = ["product", "market", "seller"]
+FAR = 5
+"""A price this many times above or below the seller's own median is taken for an error."""
+DIGITS = 9
+"""The significant digits to which prices are compared."""
 ONE_MARKET = "all"
 _TOTALS = {"total", "totals", "grand total", "sum", "average", "mean", "summe", "gesamt", "totale"}
 _NAMES = ("seller", "market", "product", "owner")
@@ -33,12 +36,12 @@ class Log:
     """
 
     name: str
-    rows: pd.DataFrame
+    rows: Table
     dated: bool
     notes: Notes
 
     @property
-    def changes(self) -> pd.DataFrame:
+    def changes(self) -> Table:
         """The events: rows whose price differs from the seller's last, with the `change`."""
         change = self.rows.groupby("series")["price"].diff()
         moved = (change.abs() > 0).to_numpy()
@@ -48,23 +51,23 @@ class Log:
 def read_log(source: Source, **options: Any) -> Log:
     """Read a path or a data frame. The keywords are the fields of `Options`."""
     chosen, notes = Options(**options), Notes()
-    table = read_table(source, chosen, lambda title: columns.is_known(title, chosen), notes)
-    sellers = labels.read_sellers(chosen, notes)
-    roles = columns.assign(table, chosen, [] if sellers is None else list(sellers.columns), notes)
+    table = read_table(source, chosen, notes)
+    sellers = _read_sellers(chosen, notes)
+    roles = assign(table, chosen, [] if sellers is None else list(sellers.columns), notes)
     name = source_name(source)
-    limits.ROWS.check(f"{name}, with a row for each price,", len(table) * len(roles["price"]))
+    ROWS.check(f"{name}, with a row for each price,", len(table) * len(roles["price"]))
 
     table = _filled_down(_without_total(table, roles, notes), roles, chosen.fill_down, notes)
     rows, dated = _timed(table, roles, chosen, notes)
     rows = _named(_long(rows, table, roles), sellers, roles, chosen, notes)
     rows["price"] = to_numbers(rows["cell"], "price", chosen.decimal, notes)
     used = [title for titles in roles.values() for title in titles]
-    rows = clean(rows, table.drop(columns=used), notes)
+    rows = _clean(rows, table.drop(columns=used), notes)
     kept = [*SERIES, "owner", "time", "offset", "price", "ticks", "cost", "series"]
     return Log(name, rows[kept], dated, notes)
 
 
-def _without_total(table: pd.DataFrame, roles: Roles, notes: Notes) -> pd.DataFrame:
+def _without_total(table: Table, roles: Roles, notes: Notes) -> Table:
     """A last row of totals has no time, and must not be given the one above it."""
     last = table.iloc[-1]
     if len(table) == 1 or last[roles["time"][0]] or _TOTALS.isdisjoint(map(key, last)):
@@ -73,9 +76,7 @@ def _without_total(table: pd.DataFrame, roles: Roles, notes: Notes) -> pd.DataFr
     return table.iloc[:-1]
 
 
-def _filled_down(
-    table: pd.DataFrame, roles: Roles, wanted: bool | None, notes: Notes
-) -> pd.DataFrame:
+def _filled_down(table: Table, roles: Roles, wanted: bool | None, notes: Notes) -> Table:
     """The table with blanks that mean "as above" filled in."""
     priced = (table[roles["price"]] != "").any(axis=1)
     titles = list(dict.fromkeys(title for role in ("time", *_NAMES) for title in roles[role]))
@@ -99,11 +100,9 @@ def _filled_down(
     return table
 
 
-def _timed(
-    table: pd.DataFrame, roles: Roles, options: Options, notes: Notes
-) -> tuple[pd.DataFrame, bool]:
+def _timed(table: Table, roles: Roles, options: Options, notes: Notes) -> tuple[Table, bool]:
     """The rows that have a time, with their names and costs."""
-    written = labels.joined(table, roles["time"], " ").rename(roles["time"][0])
+    written = joined(table, roles["time"], " ").rename(roles["time"][0])
     times = to_times(written, options, notes)
     unread = np.isnan(times.moments) & (written != "").to_numpy()
     if np.isnan(times.moments).all() or unread.sum() > max(3, 0.05 * len(table)):
@@ -112,9 +111,10 @@ def _timed(
             f"{first(written[unread])}. Write them like 2024-01-31 14:05, or name another "
             "column with --time."
         )
-    rows = pd.DataFrame({role: labels.joined(table, roles[role]) for role in _NAMES})
-    rows = rows.assign(time=times.moments, offset=times.offsets, written=written, cost=np.nan)
-    rows = leave_out(rows, np.isnan(times.moments), "a row without a valid time", "written", notes)
+    rows = pd.DataFrame({role: joined(table, roles[role]) for role in _NAMES})
+    rows = rows.assign(time=times.moments, offset=times.offsets, cell=written, cost=np.nan)
+    # An exclusion quotes the `cell`: here the time, and later the price.
+    rows = _leave_out(rows, np.isnan(times.moments), "a row without a valid time", notes)
     if roles["cost"]:
         cells = table.loc[rows.index, roles["cost"][0]]
         rows["cost"] = to_numbers(cells, "cost", options.decimal, notes)
@@ -122,10 +122,10 @@ def _timed(
             rows["cost"] = rows["cost"].where(rows["cost"] > 0)
         if len(missing := cells[rows["cost"].isna()]):
             notes.say(f"{len(missing):,} rows have no usable cost, such as {first(missing)}.")
-    return rows.drop(columns="written"), times.dated
+    return rows, times.dated
 
 
-def _long(rows: pd.DataFrame, table: pd.DataFrame, roles: Roles) -> pd.DataFrame:
+def _long(rows: Table, table: Table, roles: Roles) -> Table:
     """A row for each cell of prices. The titles of several columns name products or sellers."""
     titles = roles["price"]
     if len(titles) == 1:
@@ -133,7 +133,7 @@ def _long(rows: pd.DataFrame, table: pd.DataFrame, roles: Roles) -> pd.DataFrame
     role = "product" if roles["seller"] else "seller"
     before = rows[role].where(rows[role] == "", rows[role] + " / ")
 
-    def part(title: str) -> pd.DataFrame:
+    def part(title: str) -> Table:
         names = per_value(before, lambda start: start + title)
         return rows.assign(**{"cell": table[title], role: names})
 
@@ -141,19 +141,16 @@ def _long(rows: pd.DataFrame, table: pd.DataFrame, roles: Roles) -> pd.DataFrame
 
 
 def _named(
-    rows: pd.DataFrame, sellers: pd.DataFrame | None, roles: Roles, options: Options, notes: Notes
-) -> pd.DataFrame:
+    rows: Table, sellers: Table | None, roles: Roles, options: Options, notes: Notes
+) -> Table:
     """The rows that have a seller, a market and a product, each in one spelling."""
     for role in _NAMES:
-        rows[role] = labels.ungrouped(rows[role], role, notes)
-    found = (
-        {} if sellers is None else labels.look_up(rows["seller"], sellers, roles, options, notes)
-    )
-    for role, names in found.items():
-        rows[role] = np.where(names == "", rows[role], names)
+        rows[role] = ungrouped(rows[role], role, notes)
+    if sellers is not None:
+        _look_up(rows, sellers, roles, options, notes)
     for role in SERIES[::-1]:
         if (rows[role] != "").any():
-            rows = leave_out(rows, rows[role] == "", f"a row without a {role}", "cell", notes)
+            rows = _leave_out(rows, rows[role] == "", f"a row without a {role}", notes)
     if (rows["market"] == "").all():
         rows["market"] = ONE_MARKET
         notes.say("No markets are given, so all sellers are taken to be rivals (--market).")
@@ -165,5 +162,117 @@ def _named(
         rows["owner"] = rows["owner"].mask(free, "")
     for role in _NAMES:
         times = rows["time"] if role == "seller" else None
-        rows[role] = labels.unified(rows[role], role, times, notes).astype("category")
+        rows[role] = unified(rows[role], role, times, notes).astype("category")
     return rows
+
+
+def _read_sellers(options: Options, notes: Notes) -> Table | None:
+    if options.sellers is None:
+        return None
+    own, plain = Notes(), replace(options, sheet=None, separator=None, encoding=None)
+    try:
+        table = read_table(options.sellers, plain, own)
+    except ValueError:
+        if options.encoding is None:
+            raise
+        table = read_table(options.sellers, replace(plain, encoding=options.encoding), own)
+    for line in own.lines():
+        notes.say(f"Table of sellers: {line}")
+    return table
+
+
+def _look_up(rows: Table, table: Table, roles: Roles, options: Options, notes: Notes) -> None:
+    """Give each row its market and owner, as far as the `table` of sellers has such columns."""
+    sellers = rows["seller"]
+    same = [title for name in roles["seller"] if (title := find(name, table.columns))]
+    by = same or best_named("seller", table.columns)[:1] or [table.columns[0]]
+    keys = per_value(ungrouped(joined(table, by), "seller", notes), key)
+    wanted = per_value(sellers, key)
+    if not wanted.isin(keys).any():
+        raise ValueError(
+            f"No seller of the log, such as {sellers.iloc[0]!r}, is in the column {some(by)} of "
+            "--sellers. Give the column of sellers the same name in both."
+        )
+    if absent := sorted(sellers[~wanted.isin(keys) & (sellers != "")].unique()):
+        notes.say(f"Not in the table of sellers: {some(absent)}.")
+    rest, found = table.columns.drop(by), []
+    for role in ("market", "owner"):
+        if names := listed(getattr(options, role)):
+            titles = [title for name in names if (title := find(name, rest))]
+        else:
+            titles = best_named(role, rest)[:1]
+        if not titles:
+            continue
+        facts = pd.Series(joined(table, titles).to_numpy(), keys)[lambda s: s.index != ""]
+        clashes = per_value(facts, key).groupby(level=0).nunique() > 1
+        if clashes.any():
+            raise ValueError(f"--sellers gives {clashes.idxmax()!r} two {role}s. Keep one.")
+        given = wanted.map(facts[~facts.index.duplicated()]).fillna("")
+        rows[role] = np.where(given == "", rows[role], given)
+        found.append(role)
+        notes.say(f"The {role} is taken from {some(titles)} in the table of sellers (--{role}).")
+    if not found:
+        raise ValueError(
+            f"No market or owner was recognised among {some(rest)} in --sellers. "
+            "Name the column with --market or --owner."
+        )
+    if "owner" not in found and len(rest) > 1:
+        notes.say("The table of sellers gave no owners (--owner).")
+
+
+def _leave_out(rows: Table, bad: object, reason: str, notes: Notes) -> Table:
+    """`rows` without the `bad` ones, which are recorded with their `cell`."""
+    chosen = np.asarray(bad)
+    if not chosen.any():
+        return rows
+    notes.exclude(reason, rows.loc[chosen, "cell"])
+    return rows[~chosen].copy()
+
+
+def _clean(rows: Table, unused: Table, notes: Notes) -> Table:
+    """One report for each series and time, in order. A price of NaN means "not on sale"."""
+    rows = _leave_out(rows, rows["cell"] == "", "a blank price", notes)
+    rows = _leave_out(rows, rows["price"].isna(), "a price that is no number", notes)
+    withdrawn = rows["price"] <= 0
+    notes.exclude("a price of zero or less, taken as not on sale", rows.loc[withdrawn, "cell"])
+    series = rows.groupby(SERIES, observed=True).ngroup()
+    rows = rows.assign(price=rows["price"].mask(withdrawn), series=series)
+    ratio = rows["price"] / rows.groupby("series")["price"].transform("median")
+    reason = f"a price over {FAR} times above or below the seller's median"
+    rows = _leave_out(rows, (ratio > FAR) | (ratio < 1 / FAR), reason, notes)
+    rows = rows[rows.groupby("series")["price"].transform("count") > 0].copy()
+    if rows.empty:
+        reasons = " ".join(notes.lines()[len(notes.guesses) :])
+        raise ValueError(f"No usable price is left. {reasons}")
+
+    # Whole ticks, so that 0.1 + 0.2 is no change from 0.3.
+    usual = rows.groupby("product", observed=True)["price"].transform("median")
+    per_unit = 10.0 ** (DIGITS - 1 - np.floor(np.log10(usual)))
+    rows["ticks"] = np.rint(rows["price"] * per_unit)
+    rows["price"] = rows["ticks"] / per_unit
+
+    if late := int((rows.groupby("series")["time"].diff() < 0).sum()):
+        notes.say(f"{late:,} rows were out of order, and were sorted by time.")
+    rows = rows.sort_values(["series", "time", "cost"], kind="stable")
+    twice = rows.duplicated(["series", "time", "ticks"])
+    rows = _leave_out(rows, twice, "a duplicate row", notes)
+    clash = rows.duplicated(["series", "time"], keep=False)
+    if clash.sum() > max(4, 0.1 * len(rows)):
+        raise ValueError(_clash_message(rows[clash], unused))
+    return _leave_out(rows, clash, "one of two prices for the same moment", notes)
+
+
+def _clash_message(rows: Table, unused: Table) -> str:
+    head = rows.head(2_000)
+    keys = head[["series", "time"]]
+    differing = [
+        title
+        for title, cells in unused.items()
+        if keys.assign(extra=cells.loc[head.index].to_numpy()).duplicated().mean() < 0.1
+    ]
+    hint = f" They differ in {some(differing)}." if differing else ""
+    return (
+        f"{len(rows):,} rows give one seller different prices at one time, such as rows "
+        f"{rows.index[0]} and {rows.index[1]}.{hint} Name every column that tells them apart with "
+        "--product, --market, --seller or --time, each of which can be repeated."
+    )

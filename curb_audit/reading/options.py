@@ -1,10 +1,10 @@
-"""What a user can say about a log. Each field is also a flag of `curb audit`."""
+"""What the audit accepts: the options that describe a log, and the limits on its size."""
 
 import zoneinfo
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import pandas as pd
 
@@ -15,6 +15,8 @@ Source: TypeAlias = str | Path | pd.DataFrame
 @dataclass(frozen=True)
 class Options:
     """Whatever is left as `None` is guessed, and the guess is reported.
+
+    Each field is also a flag of `curb audit`.
 
     Attributes:
         time: The column of times, or a date column and a clock column. Several columns can also
@@ -67,3 +69,25 @@ def listed(names: Any) -> list[str]:
     if names is None:
         return []
     return [str(name) for name in names] if isinstance(names, list | tuple) else [str(names)]
+
+
+class Limit(NamedTuple):
+    """A size beyond which a log is refused."""
+
+    most: int
+    unit: str
+    remedy: str
+
+    def check(self, what: str, count: int) -> None:
+        if count > self.most:
+            raise ValueError(
+                f"{what} has {count:,} {self.unit}; the limit is {self.most:,}. {self.remedy}"
+            )
+
+
+_SPLIT = "Split it by product or by region."
+BYTES = Limit(2_000_000_000, "bytes", _SPLIT)
+ROWS = Limit(10_000_000, "rows", _SPLIT)
+CELLS = Limit(150_000_000, "cells", "Remove the columns that the audit does not need.")
+SELLERS = Limit(300, "sellers", "Divide it into local markets with --market or --sellers.")
+PAIRS = Limit(1_000_000, "ordered pairs of rivals", _SPLIT)

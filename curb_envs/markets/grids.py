@@ -6,8 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from curb_envs.markets.market import Benchmark, require_gap
-from curb_envs.support import checks
+from curb_envs import checks
+from curb_envs.markets.market import require_gap
+from curb_envs.markets.outcomes import Benchmark
 
 MAX_FIRMS = 20
 MAX_ACTIONS = 2_000

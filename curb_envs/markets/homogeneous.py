@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from curb_envs import checks
 from curb_envs.markets.grids import MAX_ACTIONS, firm_count, joint_values
-from curb_envs.markets.market import Benchmark, Market, Outcomes
-from curb_envs.support import checks
+from curb_envs.markets.market import Market
+from curb_envs.markets.outcomes import Benchmark, Outcomes
 
 
 def cheapest_share(prices: np.ndarray) -> np.ndarray:

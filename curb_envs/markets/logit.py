@@ -6,9 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import logsumexp, wrightomega
 
+from curb_envs import checks
 from curb_envs.markets.grids import USUAL_ACTIONS, firm_count, joint_values, make_grids
-from curb_envs.markets.market import Benchmark, Market, Outcomes
-from curb_envs.support import checks
+from curb_envs.markets.market import Market
+from curb_envs.markets.outcomes import Benchmark, Outcomes
 
 
 class LogitDemand(NamedTuple):

@@ -1,7 +1,6 @@
 """A market as data: payoff table, benchmarks and grids."""
 
 import math
-import warnings
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, Self
@@ -9,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from curb_envs import checks
 from curb_envs.markets.outcomes import (
     Benchmark,
     Outcomes,
@@ -18,7 +18,6 @@ from curb_envs.markets.outcomes import (
     checked_outcomes,
     checked_signal_shape,
 )
-from curb_envs.support import checks
 
 SIDES = ("low", "high")
 """The end of the grid that is aggressive: low for prices, high for quantities."""
@@ -218,10 +217,9 @@ def payoff_table(name: str, value: Any, shape: tuple[int, ...] | None = None) ->
         if _form_of(value) == "matrices" and "table" not in hints:
             table = matrices
         elif hints - {"either"} != {"table"}:
-            warnings.warn(
+            checks.warn(
                 f"{name}={value!r:.80} is read as [a_0][a_1][firm], but may be meant as a matrix "
-                "for each firm: pass those as (np.array(A), np.array(B)), or a table as one array.",
-                stacklevel=3,
+                "for each firm: pass those as (np.array(A), np.array(B)), or a table as one array."
             )
     return np.ascontiguousarray(table)
 

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from curb_envs import checks
 from curb_envs.markets.grids import USUAL_ACTIONS, firm_count, joint_values, make_grids
-from curb_envs.markets.market import Market, Outcomes
+from curb_envs.markets.market import Market
+from curb_envs.markets.outcomes import Outcomes
 from curb_envs.markets.quantities import LinearDemand
-from curb_envs.support import checks
 
 QUANTITIES = tuple(np.linspace(70, 105, 15).tolist())
 

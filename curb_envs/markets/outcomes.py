@@ -1,12 +1,11 @@
 """A market's tables and benchmarks, and the checks that let compiled code trust them."""
 
 import math
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from curb_envs.support import checks
+from curb_envs import checks
 
 
 class Benchmark(NamedTuple):
@@ -83,14 +82,11 @@ def checked_outcomes(given: Any, shape: tuple[int, ...]) -> Outcomes:
     surplus = _spread("outcomes.surplus", outcomes.surplus, size, gaps=True)
     if 0 < np.isnan(surplus).sum() < surplus.size:
         surplus[:] = np.nan
-        warnings.warn(
-            "outcomes.surplus is NaN in places, so none of it is used: fill them in.", stacklevel=4
-        )
+        checks.warn("outcomes.surplus is NaN in places, so none of it is used: fill them in.")
     if len(profits) > 1 and outcomes.next_regime is None:
-        warnings.warn(
+        checks.warn(
             f"outcomes.profits has {len(profits)} regimes, but play never leaves the first: give "
-            "next_regime, or put what is drawn at random on the second axis.",
-            stacklevel=4,
+            "next_regime, or put what is drawn at random on the second axis."
         )
     return Outcomes(
         profits,

@@ -5,10 +5,11 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
+from curb_envs import checks
 from curb_envs.markets.grids import USUAL_ACTIONS, joint_values, make_grids
 from curb_envs.markets.logit import LogitDemand
-from curb_envs.markets.market import Market, Outcomes
-from curb_envs.support import checks
+from curb_envs.markets.market import Market
+from curb_envs.markets.outcomes import Outcomes
 
 CUSHION = 0.3
 

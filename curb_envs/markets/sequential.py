@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from curb_envs import checks
 from curb_envs.markets.grids import MAX_ACTIONS, joint_values
 from curb_envs.markets.homogeneous import cheapest_share
-from curb_envs.markets.market import Benchmark, Market, Outcomes
-from curb_envs.support import checks
+from curb_envs.markets.market import Market
+from curb_envs.markets.outcomes import Benchmark, Outcomes
 
 
 def sequential(n_actions: int = 7) -> Market:

@@ -5,8 +5,8 @@ from typing import Any
 from pettingzoo import ParallelEnv
 from pettingzoo.utils.conversions import parallel_to_aec_wrapper
 
+from curb_envs import checks
 from curb_envs.play.env import market_of
-from curb_envs.support import checks
 
 
 class TurnByTurn(parallel_to_aec_wrapper):

@@ -9,6 +9,7 @@ import numpy as np
 from gymnasium.spaces import Box, Discrete, Space
 from pettingzoo import ParallelEnv
 
+from curb_envs import checks
 from curb_envs.markets.market import Market
 from curb_envs.play import render
 from curb_envs.play.game import (
@@ -21,8 +22,12 @@ from curb_envs.play.game import (
     play,
     scale_actions,
 )
-from curb_envs.support import checks
-from curb_envs.support.jit import direct, in_python, jit, signed
+from curb_jit import direct, in_python, jit, signed
+
+Options = dict[str, Any] | None
+Start = tuple[dict[Any, Any], dict[Any, dict[str, Any]]]
+"""What a parallel environment's `reset` returns. `Step` is what its `step` does."""
+Step = tuple[dict[Any, Any], ...]
 
 _MOST_KNOWN = 512
 _ZERO = np.int64(0)
@@ -98,7 +103,7 @@ class MarketEnv(ParallelEnv):
         self.state_space = Box(0.0, 1.0, (width,), np.float32)
         self.rng = self._unseeded = np.random.default_rng()
         self._started = False
-        self._play = direct(_play, pinned=1)
+        self._play = direct(_play, fixed=1)
         self._counts = list(zip(self.possible_agents, market.shape, strict=True))
         self._known: dict[int, Any] = {}
         self._has_surplus = not np.isnan(market.outcomes.surplus).any()
@@ -133,9 +138,7 @@ class MarketEnv(ParallelEnv):
     def action_space(self, agent: str) -> Discrete:
         return self.action_spaces[agent]
 
-    def reset(
-        self, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[dict[str, Any], dict[str, dict[str, float]]]:
+    def reset(self, seed: int | None = None, options: Options = None) -> Start:
         """Start from a random history, or from the joint action `options["start"]` repeated.
 
         Infos are zeros. Without a seed they repeat those of the period just played, if there is
@@ -160,7 +163,7 @@ class MarketEnv(ParallelEnv):
         state = self.state_index
         return {agent: self.observe(agent, state) for agent in self.agents}, infos
 
-    def step(self, actions: dict[str, Any]) -> tuple[dict[str, Any], ...]:
+    def step(self, actions: dict[str, Any]) -> Step:
         checks.in_play(self.agents, self._started)
         game = self.game
         joint = self._submitted(actions)
@@ -264,7 +267,7 @@ class MarketEnv(ParallelEnv):
 
     @cached_property
     def _seen(self) -> Any:
-        return direct(outcome_seen, pinned=1)
+        return direct(outcome_seen, fixed=1)
 
     def _actions_in(self, outcome: int) -> tuple[int, ...]:
         return tuple(map(int, np.unravel_index(outcome % self.game.n_joint, self.market.shape)))

@@ -1,16 +1,15 @@
 """The repeated game as flat arrays, and the rules of a period that every engine shares."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numba.extending import overload
-from numba.np.random.random_methods import buffered_bounded_lemire_uint32 as bounded_uint32
 from numpy.random import Generator
 
+from curb_envs import checks
 from curb_envs.markets.market import Market
-from curb_envs.support import checks
-from curb_envs.support.jit import direct, index, jit, records, signed
+from curb_jit import direct, index, jit, records
+from curb_jit.generators import integer_below
 
 MAX_MEMORY = 60
 ANY_START = -1
@@ -170,12 +169,6 @@ def state_reached(game: Game, state: int, joint: int, draw: float) -> int:
 
 
 @jit
-def state_after(game: Game, outcome: int) -> int:
-    """The state to which an outcome would lead from here."""
-    return remember(game.memory, game.position[0].state, int(game.signal[outcome]))
-
-
-@jit
 def outcome_seen(game: Game, state: int) -> int:
     """The latest outcome, with the joint action that a firm would read from being shown `state`.
 
@@ -216,11 +209,16 @@ def play(game: Game, joint: int, draw: float) -> int:
     """Play one period, and return its outcome."""
     outcome = find_outcome(game, joint, draw)
     position = game.position[0]
-    position.state = state_after(game, outcome)
+    position.state = remember(game.memory, position.state, int(game.signal[outcome]))
     position.regime = game.next_regime[outcome]
     position.outcome = outcome
     position.periods += 1
     return outcome
+
+
+@jit
+def n_actions(game: Game, firm: int) -> int:
+    return (game.strides[firm - 1] if firm else game.n_joint) // game.strides[firm]
 
 
 @jit
@@ -229,20 +227,6 @@ def split_joint(game: Game, joint: int, actions: np.ndarray) -> None:
     for firm in range(len(actions)):
         actions[firm] = joint // game.strides[firm]
         joint %= game.strides[firm]
-
-
-def _below(rng: Generator, count: int) -> int:
-    return int(rng.integers(count))
-
-
-@overload(_below)
-def _below_compiled(rng: Any, count: Any) -> Any:
-    """The same draw, without the array that numba's `integers` allocates for it."""
-
-    def draw(rng: Any, count: Any) -> int:
-        return signed(bounded_uint32(rng.bit_generator, count - 1)) if count > 1 else 0
-
-    return draw
 
 
 @jit
@@ -254,7 +238,7 @@ def make_history(game: Game, in_turns: bool, start: int, room: np.ndarray, rng: 
     position, periods = game.position[0], max(game.memory.depth, 1)
     position["state"] = position["regime"] = 0
     for period in range(periods + len(game.movers) * in_turns):
-        joint = _below(rng, game.n_joint) if start == ANY_START else start
+        joint = integer_below(rng, game.n_joint) if start == ANY_START else start
         if not in_turns:
             position["state"] = remember(game.memory, position["state"], int(game.signal[joint]))
         if not (in_turns and period):

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from curb_envs import checks
 from curb_envs.play.env import MarketEnv
 from curb_envs.seats.trained import Policy, frozen_policy
-from curb_envs.support import checks
 
 
 class Strategy:

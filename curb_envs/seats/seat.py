@@ -9,11 +9,11 @@ import numpy as np
 from gymnasium.spaces import Discrete
 from pettingzoo import ParallelEnv
 
+from curb_envs import checks
 from curb_envs.play import render
-from curb_envs.play.env import MarketEnv
+from curb_envs.play.env import MarketEnv, Step
 from curb_envs.seats.rivals import make_rival, observation_kind
 from curb_envs.seats.trained import Policy, frozen_policy
-from curb_envs.support import checks
 
 SEAT_PERIODS = 1000
 """A seat's default episode length: single-agent tools wait for episodes to end."""
@@ -100,7 +100,7 @@ class Seat(gymnasium.Env):
         action = policy(observation)
         return self.env.unquote(agent, action) if np.asarray(action).dtype.kind in "iu" else action
 
-    def _play(self, actions: dict[str, Any]) -> tuple[dict[str, Any], ...]:
+    def _play(self, actions: dict[str, Any]) -> Step:
         return self.env.step(actions)
 
 

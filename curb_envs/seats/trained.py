@@ -1,11 +1,11 @@
 """Playing a trained learner or model as it was trained, without exploring."""
 
 import inspect
-import warnings
 from collections.abc import Callable
 from typing import Any
 
-from curb_envs.seats.lens import Lens
+from curb_envs import checks
+from curb_envs.seats.observations import WrapperCopies
 
 Policy = Callable[[Any], Any]
 
@@ -27,14 +27,14 @@ class ModelPolicy:
     def reset(self) -> None:
         """Start a new episode."""
         self._state: Any = None
-        self._lens: Lens | None = None
+        self._wrappers: WrapperCopies | None = None
 
     def __call__(self, observation: Any) -> Any:
         model = self.model
-        if self._lens is None:
-            self._lens = unseen_wrappers(model)
+        if self._wrappers is None:
+            self._wrappers = unseen_wrappers(model)
             _warn_of_lost_scale(model)
-        observation = self._lens.observation(observation)
+        observation = self._wrappers.observation(observation)
         if normalizer := getattr(model, "_vec_normalize_env", None):
             observation = normalizer.normalize_obs(observation)
         carried = {} if self._state is None else {"state": self._state}
@@ -44,7 +44,7 @@ class ModelPolicy:
                 f"This {type(model).__name__} is recurrent, so it has no one action for each "
                 "state: watch it play, as a seat's rival or as Frozen(model) in train."
             )
-        action = self._lens.action(action)
+        action = self._wrappers.action(action)
         return action if getattr(action, "ndim", 0) else int(action)
 
 
@@ -60,7 +60,7 @@ def frozen_policy(player: Any, in_sequence: bool = False) -> Policy | None:
     return player if callable(player) else None
 
 
-def unseen_wrappers(model: Any) -> Lens:
+def unseen_wrappers(model: Any) -> WrapperCopies:
     """The wrappers of a model's environment, unless its spaces show them.
 
     Where they changed a space, the model fits only an environment that is wrapped alike.
@@ -69,8 +69,8 @@ def unseen_wrappers(model: Any) -> Lens:
     for env in getattr(vector, "envs", [])[:1]:
         bare = env.unwrapped
         if (bare.observation_space, bare.action_space) == (env.observation_space, env.action_space):
-            return Lens(env)
-    return Lens()
+            return WrapperCopies(env)
+    return WrapperCopies()
 
 
 def _warn_of_lost_scale(model: Any) -> None:
@@ -79,8 +79,7 @@ def _warn_of_lost_scale(model: Any) -> None:
     if last is None or model.env is not None or not hasattr(model.observation_space, "low"):
         return
     if (last < model.observation_space.low).any() or (last > model.observation_space.high).any():
-        warnings.warn(
+        checks.warn(
             f"This {type(model).__name__} was trained on normalised observations, and is now shown "
-            "raw ones: load it with env=VecNormalize.load(path, venv).",
-            stacklevel=3,
+            "raw ones: load it with env=VecNormalize.load(path, venv)."
         )

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from curb_audit import audit, read_log
-from curb_audit.reading import limits
+from curb_audit.reading import tables
 
 PLAIN = "time,seller,price\n2024-01-30,A,2\n2024-01-30,B,3\n2024-01-31,A,2.5\n2024-01-31,B,3.25\n"
 PLAIN_PRICES = [2, 2.5, 3, 3.25]
@@ -194,7 +194,7 @@ def test_broken_files_say_why(file, text, message):
 
 
 def test_too_many_rows_are_refused_before_they_are_parsed(file, monkeypatch):
-    monkeypatch.setattr(limits, "ROWS", limits.ROWS._replace(most=3))
+    monkeypatch.setattr(tables, "ROWS", tables.ROWS._replace(most=3))
     monkeypatch.delattr(pd, "read_csv")
     with pytest.raises(ValueError, match="4 rows; the limit is 3"):
         read_log(file(PLAIN))

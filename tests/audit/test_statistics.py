@@ -7,9 +7,8 @@ import statsmodels.api as sm
 from statsmodels.stats.multitest import multipletests
 
 from curb_agents import QLearner, Verdict, diagnose, logs, price_log, train
-from curb_audit import Shape, audit, estimate, pipeline
-from curb_audit.statistics import estimator, validity, workers
-from curb_audit.statistics.pairs import holm, mean_tv
+from curb_audit import Shape, audit, estimate, estimator, pairs, pipeline, validity
+from curb_audit.pairs import holm, mean_tv
 from curb_benchmarks.audit.worlds import WORLDS, World, simulate, sticky
 from curb_envs import bertrand_v0, cournot_v0
 from curb_wrappers import CURB
@@ -80,7 +79,7 @@ def test_order_repeats_and_workers_change_no_figure(duel, monkeypatch):
     changes = log[(log.groupby("seller")["price"].diff() != 0) | (log["time"] == log["time"].max())]
     for other in (log.sample(frac=1, random_state=0), pd.concat([log, log]), changes):
         pd.testing.assert_frame_equal(audit(other).findings, expected)
-    monkeypatch.setattr(workers, "WORTH_WORKERS", 0)
+    monkeypatch.setattr(pairs, "WORTH_WORKERS", 0)
     pd.testing.assert_frame_equal(audit(log, jobs=2).findings, expected, check_exact=True)
 
 

@@ -5,7 +5,7 @@ from pettingzoo.test import parallel_api_test
 from pettingzoo.utils import BaseParallelWrapper
 
 from curb_envs import bertrand_v0, cournot_v0, noisy_cournot_v0, sequential_v0
-from curb_envs.support.checks import NotApplicable
+from curb_envs.checks import NotApplicable
 from curb_wrappers import CURB, Delay, find_curb
 
 

@@ -23,7 +23,7 @@ from curb_agents import (
 from curb_agents.learners import rules as learning
 from curb_agents.learners.registry import LEARNERS
 from curb_envs import bertrand_v0
-from curb_envs.support.checks import NotApplicable
+from curb_envs.checks import NotApplicable
 from curb_wrappers import CURB, Delay, Recorded, RegretTax, Remedy, rules
 from curb_wrappers.registry import REMEDIES
 

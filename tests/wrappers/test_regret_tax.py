@@ -105,8 +105,8 @@ def test_conformance_and_copies(foreign, dilemma, no_warnings):
             parallel_api_test(env, 50)
     env = RegretTax(CURB(bertrand_v0.parallel_env()), payoffs="learned")
     play(env, [(7, 9)])
-    twins = [copy.deepcopy(env), pickle.loads(pickle.dumps(env)), env]
-    first, *others = (twin.step({"firm_0": 14, "firm_1": 9})[1] for twin in twins)
+    paired = [copy.deepcopy(env), pickle.loads(pickle.dumps(env)), env]
+    first, *others = (twin.step({"firm_0": 14, "firm_1": 9})[1] for twin in paired)
     assert others == [first] * 2
     assert first["firm_0"] < env.offset
 

@@ -1,5 +1,5 @@
 """Stable-Baselines3."""
 
-from curb_agents.extras import require
+from curb_envs import checks
 
-require("stable_baselines3")
+checks.installed("stable_baselines3")

@@ -1,7 +1,6 @@
 """Stock Stable-Baselines3 models as learners."""
 
 import copy
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -14,6 +13,7 @@ from curb_agents.adapters.sb3.injection import BufferWriter, has_replay
 from curb_agents.adapters.sb3.models import copy_of, environment_for
 from curb_agents.adapters.sb3.turns import PrivateRandomness, Turns
 from curb_agents.learners.protocol import Role, is_sb3, require_fit
+from curb_envs import checks
 from curb_envs.seats.trained import ModelPolicy
 from curb_wrappers import Transition
 
@@ -70,10 +70,9 @@ class _FixedSeed:
     def use(self, role: Role) -> None:
         self._streams.add(_seed_of(role.seed))
         if len(self._streams) == 2:
-            warnings.warn(
+            checks.warn(
                 f"sb3(..., seed={self.value}) makes every firm, copy and run explore alike: leave "
-                "it out, and seed train or reset instead.",
-                stacklevel=2,
+                "it out, and seed train or reset instead."
             )
 
 
@@ -226,10 +225,9 @@ class SB3Learner:
         for callback in self._callbacks():
             seat = _seat_of(getattr(callback, "model", None))
             if seat and seat.turns.running:
-                warnings.warn(
+                checks.warn(
                     f"Two models share one {type(callback).__name__}, which sees only the later "
-                    "as its `model`: give each firm an sb3(...) with a callback of its own.",
-                    stacklevel=2,
+                    "as its `model`: give each firm an sb3(...) with a callback of its own."
                 )
         self._turns.start(self._learn)
 

@@ -8,10 +8,10 @@ from gymnasium.spaces import Box
 from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.callbacks import BaseCallback
 
-from curb_agents.adapters.passage import Passage, outcome, refusal
+from curb_agents.adapters.through_wrappers import ThroughWrappers, outcome, refusal
 from curb_agents.seats.infos import injected_in
-from curb_agents.training.teaching import warn_penalty_only
-from curb_envs.seats import lens
+from curb_agents.training.transitions import warn_of_penalty_only
+from curb_envs.seats.observations import ACTIONS, OBSERVATIONS, REWARDS
 from curb_wrappers import Transition
 
 
@@ -67,14 +67,14 @@ class InjectionCallback(BaseCallback):
     def __init__(self) -> None:
         super().__init__()
         self._writer: BufferWriter | None = None
-        self._passages: dict[int, Passage] = {}
+        self._wrappers: dict[int, ThroughWrappers] = {}
         self._due: list[Transition] = []
 
     def _init_callback(self) -> None:
-        self._passages = {}
+        self._wrappers = {}
         self._writer = BufferWriter(self.model) if has_replay(self.model) else None
         if not self._writer:
-            warn_penalty_only(type(self.model).__name__)
+            warn_of_penalty_only(type(self.model).__name__)
 
     def _on_step(self) -> bool:
         # The model stores a real step after this call, so synthetic ones wait for the next.
@@ -107,18 +107,18 @@ class InjectionCallback(BaseCallback):
             last = None if last is None else normalizer.unnormalize_obs(last)
         following = seen[index] if last is None else last
         real = outcome(step["actions"][index], rewards[index], following)
-        if index not in self._passages:
-            self._passages[index] = _passage(vector, index)
-        return self._passages[index].carry(synthetic, vector.get_attr("latest", index)[0], real)
+        if index not in self._wrappers:
+            self._wrappers[index] = _wrappers_of(vector, index)
+        return self._wrappers[index].carry(synthetic, vector.get_attr("latest", index)[0], real)
 
 
-def _passage(vector: Any, index: int) -> Passage:
+def _wrappers_of(vector: Any, index: int) -> ThroughWrappers:
     if hasattr(vector.unwrapped, "envs"):
-        return Passage(vector.unwrapped.envs[index])
+        return ThroughWrappers(vector.unwrapped.envs[index])
 
     def wrapped_in(kinds: tuple[type, ...]) -> bool:
         return any(vector.env_is_wrapped(kind, index)[0] for kind in kinds)
 
-    if wrapped_in(lens.REWARDS + lens.ACTIONS):
+    if wrapped_in(REWARDS + ACTIONS):
         raise refusal("changes rewards or actions in another process", "use DummyVecEnv")
-    return Passage(hidden=wrapped_in(lens.OBSERVATIONS))
+    return ThroughWrappers(hidden=wrapped_in(OBSERVATIONS))

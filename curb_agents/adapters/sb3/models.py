@@ -2,7 +2,6 @@
 
 import copy
 import io
-import warnings
 from typing import Any
 
 import gymnasium
@@ -10,17 +9,17 @@ import numpy as np
 
 from curb_agents.adapters.sb3.injection import has_replay
 from curb_agents.adapters.sb3.turns import PrivateRandomness
+from curb_envs import checks
 from curb_envs.seats.trained import unseen_wrappers
 
 
 def environment_for(model: Any, env: gymnasium.Env) -> Any:
     """`env` as a `VecEnv` for `model`, under the model's `VecNormalize` and its statistics."""
     if dropped := unseen_wrappers(model).wrappers:
-        warnings.warn(
+        checks.warn(
             f"This {type(model).__name__} was built under "
             f"{' and '.join(type(each).__name__ for each in dropped)}, which it now trains "
-            "without: wrap the parallel environment alike, or use a Gymnasium seat.",
-            stacklevel=2,
+            "without: wrap the parallel environment alike, or use a Gymnasium seat."
         )
     vector = model._wrap_env(env, model.verbose)
     if normalizer := model.get_vec_normalize_env():

@@ -14,9 +14,9 @@ from curb_agents.seats.infos import COUNT, PREFIX, WatchedInfo
 from curb_agents.seats.registry import VECTOR
 from curb_agents.vector.compiled import CompiledVector
 from curb_agents.vector.one_by_one import PythonVector
-from curb_envs.support import checks
+from curb_envs import checks
 from curb_wrappers import Transition
-from curb_wrappers.injection.receipts import Receipts
+from curb_wrappers.curb.unread import UnreadCheck
 
 
 def sb3_vec_env(env_id: str, n_envs: int, seed: int | None = None, **options: Any) -> VecEnv:
@@ -72,7 +72,7 @@ class CompiledVecEnv(VecEnv):
 
     def __init__(self, seats: CompiledVector) -> None:
         self.seats, self.engine, self.obstacle = seats, seats.engine, seats.obstacle
-        seats.receipts = Receipts("Pass callback=curb_agents.InjectionCallback() to learn().")
+        seats.unread = UnreadCheck("Pass callback=curb_agents.InjectionCallback() to learn().")
         self._seen: Any = None
         self._actions: Any = None
         self._latest: tuple[np.ndarray, ...] = ()
@@ -173,7 +173,7 @@ def _apart(together: Any) -> list[dict[str, Any]]:
             info[key] = value
     for copy in np.flatnonzero(arrays[COUNT]).tolist():
         own = {key: arrays[key][copy] for key in blank}
-        infos[copy] = WatchedInfo.of(infos[copy] | own, together.offer)
+        infos[copy] = WatchedInfo.of(infos[copy] | own, together.watched)
     return infos
 
 

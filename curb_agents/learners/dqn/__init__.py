@@ -1,5 +1,5 @@
 """Deep Q-learning, which needs torch."""
 
-from curb_agents.extras import require
+from curb_envs import checks
 
-require("torch")
+checks.installed("torch")

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from curb_envs.support.jit import jit
-from curb_envs.support.matrices import multiply
+from curb_jit import jit
+from curb_jit.matrices import multiply
 
 REAL = np.float32
 
@@ -25,7 +25,7 @@ class Adam(NamedTuple):
     epsilon: float
 
 
-class Room(NamedTuple):
+class Workspace(NamedTuple):
     """The working of one update, which all networks use in turn.
 
     Attributes:
@@ -74,7 +74,7 @@ def _transpose(matrix: np.ndarray, flipped: np.ndarray) -> None:
 
 
 @jit
-def _backward(network: np.ndarray, sizes: np.ndarray, inputs: np.ndarray, room: Room) -> None:
+def _backward(network: np.ndarray, sizes: np.ndarray, inputs: np.ndarray, room: Workspace) -> None:
     """From the last layer's `slopes` to the `gradient`."""
     outputs, slopes, transposed, _, gradient = room
     for layer in range(len(sizes) - 2, -1, -1):
@@ -119,7 +119,12 @@ def values(
 
 @jit
 def update(
-    state: np.ndarray, sizes: np.ndarray, room: Room, batch: np.ndarray, discount: float, adam: Adam
+    state: np.ndarray,
+    sizes: np.ndarray,
+    room: Workspace,
+    batch: np.ndarray,
+    discount: float,
+    adam: Adam,
 ) -> None:
     """See `Networks.learn`."""
     width, n_samples = sizes[0], batch.shape[2]
@@ -140,3 +145,12 @@ def update(
             slope[action, sample] = (last[action, sample] - target) * REAL(2 / n_samples)
         _backward(state[0, n], sizes, seen, room)
         _descend(state[0, n], state[2, n], state[3, n], room.gradient, adam)
+
+
+@jit
+def best_action(values: np.ndarray, ties_go_high: bool) -> int:
+    best = 0
+    for action in range(1, len(values)):
+        if values[action] > values[best] or (ties_go_high and values[action] == values[best]):
+            best = action
+    return best

@@ -8,25 +8,17 @@ import torch
 from gymnasium.spaces import Box, Discrete, flatdim, flatten
 
 from curb_agents import archives
+from curb_agents.engines.dqn import engine_for
+from curb_agents.learners.dqn.kernel import best_action
 from curb_agents.learners.dqn.networks import Design, Networks
 from curb_agents.learners.dqn.replay import make_replay, sample, store
 from curb_agents.learners.exploration import DECAY, choose, make_schedule
 from curb_agents.learners.protocol import Role, finite_reward, index_in
 from curb_agents.learners.saving import StoredLearner
+from curb_envs import checks
 from curb_envs.play.game import Memory
-from curb_envs.support import checks
-from curb_envs.support.arrays import Arrays, arrays_in, prefixed
-from curb_envs.support.jit import jit
+from curb_jit import Arrays, arrays_in, prefixed
 from curb_wrappers import Transition
-
-
-@jit
-def best_action(values: np.ndarray, ties_go_high: bool) -> int:
-    best = 0
-    for action in range(1, len(values)):
-        if values[action] > values[best] or (ties_go_high and values[action] == values[best]):
-            best = action
-    return best
 
 
 class DQNLearner(StoredLearner):
@@ -109,9 +101,7 @@ class DQNLearner(StoredLearner):
     @staticmethod
     def own_engine(run: Any) -> Any:
         """The engine for a run of these learners, or what stands in its way."""
-        from curb_agents.learners.dqn import batched
-
-        return batched.engine_for(run)
+        return engine_for(run)
 
     @property
     def epsilon(self) -> float:

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from curb_agents.learners.dqn import kernel
-from curb_envs.support.jit import direct
+from curb_jit import direct
 
 BETAS, EPSILON = (0.9, 0.999), 1e-8
 Layers = list[tuple[Tensor, Tensor]]
@@ -103,11 +103,11 @@ class Networks:
             moments.masked_fill_(moments.abs() < 1e-30, 0.0)
 
     @cached_property
-    def _room(self) -> kernel.Room:
+    def _room(self) -> kernel.Workspace:
         sizes, n_samples = self.design.sizes, self.design.batch_size
         layers = len(sizes) - 1, max(sizes[1:]), n_samples
         shapes = layers, layers, max(sizes) * n_samples, n_samples, self.design.n_weights
-        return kernel.Room(*(np.zeros(shape, np.float32) for shape in shapes))
+        return kernel.Workspace(*(np.zeros(shape, np.float32) for shape in shapes))
 
     def _adam(self) -> kernel.Adam:
         first, second = (1 - beta ** (self.age - self.design.batch_size + 1) for beta in BETAS)

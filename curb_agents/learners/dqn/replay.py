@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from curb_envs.support import checks
-from curb_envs.support.jit import jit
+from curb_envs import checks
+from curb_jit import jit
 
 
 class Replay(NamedTuple):
@@ -26,17 +26,12 @@ def make_replay(size: int, width: int) -> Replay:
 
 @jit
 def store(
-    replay: Replay,
-    seen: np.ndarray,
-    action: int,
-    reward: float,
-    following: np.ndarray,
-    terminated: bool,
+    replay: Replay, seen: np.ndarray, action: int, reward: float, following: np.ndarray, ends: bool
 ) -> None:
     row, width = replay.rows[replay.stored[0] % len(replay.rows)], len(seen)
     for k in range(width):
         row[k], row[width + k] = seen[k], following[k]
-    row[-3], row[-2], row[-1] = action, reward, not terminated
+    row[-3], row[-2], row[-1] = action, reward, not ends
     replay.stored[0] += 1
 
 

@@ -13,7 +13,7 @@ from curb_agents import QLearner, Verdict, cross_play, diagnose, price_log, trai
 from curb_benchmarks.planning.experiment import parse
 from curb_benchmarks.sweeps.jobs import Job, work
 from curb_envs import Benchmark, Market, MarketEnv, bertrand_v0
-from curb_envs.support.checks import NotApplicable
+from curb_envs.checks import NotApplicable
 from curb_wrappers import CURB, Delay, Remedy, rules
 
 GRIM = [lambda state: 13 if state == 13 * 15 + 13 else 1] * 2

@@ -17,7 +17,7 @@ from curb_agents import (
 )
 from curb_agents.diagnostics import chain
 from curb_envs import Market, MarketEnv, Outcomes, bertrand_v0, markets
-from curb_envs.support.checks import NotApplicable
+from curb_envs.checks import NotApplicable
 from curb_wrappers import CURB, Delay
 
 SMALL = {"n_actions": 4, "grid": "tight"}

@@ -7,10 +7,9 @@ import numpy as np
 import pytest
 import torch
 
-from curb_agents import DQNLearner, Frozen, Role, train, train_many
+from curb_agents import DQNLearner, Frozen, Role, engines, train, train_many
 from curb_agents.learners.dqn.networks import Networks, one_thread
-from curb_agents.training import engines
-from curb_agents.training.state import Run
+from curb_agents.training.run import Run
 from curb_envs import bertrand_v0, cournot_v0, noisy_cournot_v0
 from curb_wrappers import CURB
 

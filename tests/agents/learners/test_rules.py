@@ -19,7 +19,7 @@ from curb_agents import (
     train,
 )
 from curb_envs import bertrand_v0, homogeneous_v0, sequential_v0
-from curb_envs.support.checks import NotApplicable
+from curb_envs.checks import NotApplicable
 from curb_wrappers import CURB, Delay, RegretTax, Transition
 
 ROLE = Role("a", Discrete(3), Discrete(4), np.random.SeedSequence(0))

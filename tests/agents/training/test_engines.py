@@ -12,10 +12,10 @@ from curb_agents import (
     SarsaLearner,
     SynchronousLearner,
     UCBLearner,
+    engines,
     train,
 )
-from curb_agents.training import engines
-from curb_agents.training.state import Run
+from curb_agents.training.run import Run
 from curb_envs import bertrand_v0, homogeneous_v0, noisy_cournot_v0, platform_v0, sequential_v0
 from curb_wrappers import CURB, Delay, RegretTax
 

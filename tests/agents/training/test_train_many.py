@@ -12,7 +12,7 @@ import pytest
 
 from curb_agents import DQNLearner, QLearner, Role, train, train_many
 from curb_agents.training import memory
-from curb_agents.training.state import Run
+from curb_agents.training.run import Run
 from curb_envs import bertrand_v0
 from curb_wrappers import CURB
 

@@ -9,11 +9,17 @@ import pytest
 import supersuit
 from pettingzoo.utils import BaseParallelWrapper
 
-from curb_agents import Frozen, QLearner, Role, train, train_many
-from curb_agents.training import engines
-from curb_agents.training.state import Run
-from curb_envs import Market, MarketEnv, bertrand_v0, cournot_v0, noisy_cournot_v0, platform_v0
-from curb_envs.markets.market import Outcomes
+from curb_agents import Frozen, QLearner, Role, engines, train, train_many
+from curb_agents.training.run import Run
+from curb_envs import (
+    Market,
+    MarketEnv,
+    Outcomes,
+    bertrand_v0,
+    cournot_v0,
+    noisy_cournot_v0,
+    platform_v0,
+)
 from curb_wrappers import CURB, Recorded
 
 QUICK = partial(QLearner, exploration_decay=2e-3)

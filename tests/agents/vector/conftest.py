@@ -61,7 +61,7 @@ def alike():
 
 
 @pytest.fixture
-def twins():
+def paired():
     return make_twins
 
 

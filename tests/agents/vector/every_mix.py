@@ -9,7 +9,7 @@ from itertools import product
 from conftest import make_twins, play_alike
 
 from curb_agents.learners.registry import LEARNERS
-from curb_envs.support.checks import NotApplicable
+from curb_envs.checks import NotApplicable
 from curb_wrappers.registry import REMEDIES
 
 warnings.filterwarnings("ignore", ".* gets the penalty only")

@@ -38,9 +38,9 @@ def trained(seed=0):
 
 @pytest.mark.parametrize("rivals", [*STRATEGIES, 2, QUICK], ids=str)
 @pytest.mark.parametrize("name", NAMES)
-def test_every_market_and_rival(twins, alike, name, rivals):
+def test_every_market_and_rival(paired, alike, name, rivals):
     case = NAMES.index(name) + [*STRATEGIES, 2, QUICK].index(rivals)
-    ours, theirs = twins(name, MODES[case % 3], copies=2, rivals=rivals, firm=case % 2)
+    ours, theirs = paired(name, MODES[case % 3], copies=2, rivals=rivals, firm=case % 2)
     assert ours.engine == "compiled" and ours.obstacle is None
     assert alike(ours, theirs) > 0
 
@@ -62,15 +62,15 @@ def test_every_market_and_rival(twins, alike, name, rivals):
     ],
     ids=lambda options: "-".join(options),
 )
-def test_options(twins, alike, mode, options):
-    ours, theirs = twins(mode=mode, **options)
+def test_options(paired, alike, mode, options):
+    ours, theirs = paired(mode=mode, **options)
     assert ours.engine == "compiled"
     alike(ours, theirs)
 
 
-def test_a_stack_of_remedies_and_two_rivals_that_learn(twins, alike):
+def test_a_stack_of_remedies_and_two_rivals_that_learn(paired, alike):
     remedies = {"regret_tax": {"payoffs": "learned"}, "delay": {"periods": 2}}
-    ours, theirs = twins(n_firms=3, n_actions=4, rivals=[QUICK, QLearner], **remedies)
+    ours, theirs = paired(n_firms=3, n_actions=4, rivals=[QUICK, QLearner], **remedies)
     assert ours.engine == "compiled" and alike(ours, theirs) > 0
 
 
@@ -82,22 +82,22 @@ def test_every_learner_under_every_remedy_in_the_interpreter():
     assert int(done.stdout) >= 20
 
 
-def test_transitions_held_over_an_episode_of_turns(twins, alike):
-    assert alike(*twins("Sequential", firm=1, max_cycles=5, curb={"inject_every": 5})) > 0
+def test_transitions_held_over_an_episode_of_turns(paired, alike):
+    assert alike(*paired("Sequential", firm=1, max_cycles=5, curb={"inject_every": 5})) > 0
 
 
 @pytest.mark.parametrize("wrap", [lambda learner: learner, Frozen])
-def test_a_frozen_table_is_read_where_it_is_and_never_written(twins, alike, wrap):
+def test_a_frozen_table_is_read_where_it_is_and_never_written(paired, alike, wrap):
     learner = trained()
-    ours, theirs = twins(rivals=wrap(learner))
+    ours, theirs = paired(rivals=wrap(learner))
     learner.q = values = trained(1).q
     assert ours.engine == "compiled" and alike(ours, theirs)
     assert np.array_equal(learner.q, values)
 
 
-def test_each_copy_of_a_trained_rival_goes_on_learning(twins, alike):
+def test_each_copy_of_a_trained_rival_goes_on_learning(paired, alike):
     learner = trained()
-    ours, theirs = twins(rivals=learner, keep_learning=True)
+    ours, theirs = paired(rivals=learner, keep_learning=True)
     alike(ours, theirs)
     assert np.array_equal(learner.q, trained().q)
     for number, seat in enumerate(theirs.envs):
@@ -125,8 +125,8 @@ class Subclass(QLearner):
         ({"render_mode": "ansi"}, "renders"),
     ],
 )
-def test_the_rest_falls_back_and_says_why(twins, alike, options, why):
-    ours, theirs = twins(mode=MODES[len(why) % 3], **options)
+def test_the_rest_falls_back_and_says_why(paired, alike, options, why):
+    ours, theirs = paired(mode=MODES[len(why) % 3], **options)
     assert ours.engine == "python" and why in ours.obstacle
     assert alike(ours, theirs) > 0 and ours.render() == theirs.render()
     with pytest.raises(ValueError, match=why):
@@ -222,8 +222,8 @@ def test_seeding_every_short_episode_is_noticed_and_many_copies_are_not(no_warni
 
 
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda e: pickle.loads(pickle.dumps(e))])
-def test_a_duplicate_goes_on_alike_and_apart(twins, same, duplicate):
-    ours, _ = twins("NoisyCournot", rivals=QUICK, curb={"injection": None})
+def test_a_duplicate_goes_on_alike_and_apart(paired, same, duplicate):
+    ours, _ = paired("NoisyCournot", rivals=QUICK, curb={"injection": None})
     unseeded = duplicate(ours)
     ours.reset()
     unseeded.reset()
@@ -239,8 +239,8 @@ def test_memory_is_flat_in_steps_and_linear_in_copies():
     assert steps < 1.5 * usual and 2 * usual < copies < 11 * usual
 
 
-def test_gymnasiums_wrappers_and_spec(twins, same):
-    stacks = [DictInfoToList(NormalizeReward(each)) for each in twins()]
+def test_gymnasiums_wrappers_and_spec(paired, same):
+    stacks = [DictInfoToList(NormalizeReward(each)) for each in paired()]
     same(*(each.reset(seed=0) for each in stacks))
     for _ in range(20):
         same(*(each.step(np.array([9, 5, 1])) for each in stacks))

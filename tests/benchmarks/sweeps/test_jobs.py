@@ -1,15 +1,13 @@
 import numpy as np
 import pytest
 
-from curb_agents import QLearner, archives, train
-from curb_agents.training import engines
+from curb_agents import QLearner, archives, engines, train
 from curb_benchmarks.analysis import results
 from curb_benchmarks.planning import assembly, experiment
 from curb_benchmarks.sweeps import jobs
 from curb_benchmarks.sweeps.store import Store
 from curb_benchmarks.sweeps.sweep import Sweep
-from curb_envs import bertrand_v0
-from curb_envs.support import checks
+from curb_envs import bertrand_v0, checks
 from curb_wrappers import CURB
 
 

@@ -2,10 +2,10 @@ import numba
 import pytest
 
 from curb_benchmarks.planning import experiment
-from curb_benchmarks.sweeps import compiling
 from curb_benchmarks.sweeps.pace import Forecast, Pace
 from curb_benchmarks.sweeps.store import Store
 from curb_benchmarks.sweeps.sweep import Sweep
+from curb_jit import compiling
 
 
 def test_the_time_left_is_by_kind_of_run():

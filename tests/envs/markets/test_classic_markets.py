@@ -6,9 +6,8 @@ import gymnasium
 import numpy as np
 import pytest
 
-from curb_envs import bertrand_v0, markets, sequential_v0
+from curb_envs import bertrand_v0, checks, markets, sequential_v0
 from curb_envs.markets.market import pure_equilibria
-from curb_envs.support import checks
 
 
 def test_the_homogeneous_grid_has_the_two_published_equilibria():

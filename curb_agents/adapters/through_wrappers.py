@@ -1,0 +1,108 @@
+"""Making synthetic transitions match the real ones, as they reach a buffer through wrappers."""
+
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+from curb_envs.seats.observations import WrapperCopies, alike
+from curb_wrappers import Transition
+
+
+class ThroughWrappers:
+    """The way from one firm's place in the game to a buffer.
+
+    What is made of a synthetic step is checked on the real step that it came with.
+
+    Args:
+        env: The firm's seat with its Gymnasium wrappers, where they are within reach.
+        hidden: Whether wrappers out of reach are known to change observations.
+        transform: What the library itself does to an observation after that.
+    """
+
+    def __init__(
+        self,
+        env: gymnasium.Env | None = None,
+        hidden: bool = False,
+        transform: Callable[[Any], Any] | None = None,
+    ) -> None:
+        self._env, self._hidden, self._transform = env, hidden, transform
+        self._origin: tuple[Any, Any] = None, None
+
+    def carry(
+        self, synthetic: list[Transition], bare: Transition, real: Transition
+    ) -> list[Transition]:
+        """`synthetic` in the buffer's terms, given a step as the game and the buffer have it."""
+        through = WrapperCopies(self._env)
+        if not alike(through.reward(bare.reward), real.reward):
+            raise refusal(
+                f"turned the reward {bare.reward:.6g} into {real.reward:.6g}",
+                "leave it out (on a seat, a RewardWrapper, NormalizeReward and VecNormalize work)",
+            )
+        if not (through.noisy_actions or alike(through.action(real.action), bare.action)):
+            raise refusal(
+                f"turned the action {real.action} into {bare.action}",
+                "leave it out (on a seat, an ActionWrapper works)",
+            )
+
+        def shown(observation: Any) -> Any:
+            observation = through.observation(observation)
+            observation = self._transform(observation) if self._transform else observation
+            return _one_hot_like(real.next_observation, observation)
+
+        def as_seen(observation: Any) -> Any:
+            # Most recipes stay in the state of this injection or an earlier one: the model saw it.
+            for raw, seen in known:
+                if np.array_equal(raw, observation):
+                    return seen
+            if not exact:
+                raise refusal(
+                    "changes observations in a way that cannot be applied to the first or next "
+                    "state that injection='paper', 'literal' or your own recipe makes up",
+                    "use a recipe that leaves the state unchanged, such as 'nash'; give the market "
+                    "a longer memory in place of a frame stack; use DummyVecEnv in place of "
+                    "SubprocVecEnv; pass TorchRL's env to with_injected",
+                )
+            return shown(observation)
+
+        mapped = shown(bare.next_observation)
+        exact = not (self._hidden or through.delayed) and alike(mapped, real.next_observation)
+        known = [(bare.next_observation, mapped if exact else real.next_observation), self._origin]
+        carried = []
+        for each in synthetic:
+            action = through.action_for(each.action)
+            if action is None:
+                raise refusal(
+                    f"offers no known way to play the injected action {each.action}",
+                    "keep every action within reach, or for a Box pass continuous=True",
+                )
+            self._origin = each.observation, as_seen(each.observation)
+            carried.append(
+                each._replace(
+                    observation=self._origin[1],
+                    action=action,
+                    reward=through.reward(each.reward),
+                    next_observation=as_seen(each.next_observation),
+                )
+            )
+        return carried
+
+
+def _one_hot_like(real: np.ndarray, observation: Any) -> Any:
+    """A state's number as a one-hot row, if the library has made the `real` one a row."""
+    if real.ndim == 1 and np.ndim(observation) == 0:
+        return (np.arange(len(real)) == observation).astype(real.dtype)
+    return observation
+
+
+def outcome(action: Any, reward: Any, following: Any) -> Transition:
+    """As much of a real step as `ThroughWrappers.carry` reads."""
+    return Transition(None, None, action, float(reward), np.copy(following))
+
+
+def refusal(fault: str, remedy: str) -> ValueError:
+    return ValueError(
+        f"A wrapper outside CURB {fault}, so synthetic transitions cannot be made to match the "
+        f"real ones: {remedy}, or use injection=None."
+    )

@@ -1,0 +1,125 @@
+"""The choice of an engine, and advancing runs by it."""
+
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+from curb_agents.engines import python, stepwise, tabular
+from curb_agents.learners.registry import is_registered
+from curb_agents.learners.tabular import TabularLearner
+from curb_agents.training.run import Run
+from curb_envs import MarketEnv
+from curb_wrappers.layers import overridden
+from curb_wrappers.own_rules import changes_core, changes_period, has_own_injection
+from curb_wrappers.registry import REMEDIES
+from curb_wrappers.remedy import IN_PLAY
+from curb_wrappers.rules import show
+
+CHOICES = ("auto", "compiled", "python")
+Progress = Callable[[int], object]
+
+
+class Engine(NamedTuple):
+    """A way to advance runs.
+
+    Attributes:
+        advance: Takes that many steps in each of the runs, or fewer where one converges.
+        chunk: The steps between looks at progress and Ctrl-C.
+        batches: Runs with the same value here can advance as one. None means one at a time.
+    """
+
+    name: str
+    advance: Callable[[Sequence[Run], int], None]
+    chunk: int
+    batches: Hashable = None
+
+
+PYTHON = Engine("python", python.advance, 1_000)
+TABULAR = Engine("compiled", tabular.advance, 2_000_000)
+STEPWISE = Engine("compiled", stepwise.advance, 1_000_000)
+
+
+def select(run: Run, engine: str = "auto") -> Engine:
+    """The fastest engine that leaves out nothing of the run."""
+    if engine == "python":
+        return PYTHON
+    found = obstacle_in(run.env) or _compiled_for(run)
+    if isinstance(found, Engine):
+        return found
+    if engine == "compiled":
+        raise ValueError(f"engine='compiled' cannot run {found}: use engine='auto' or 'python'.")
+    return PYTHON
+
+
+def advance(
+    runs: Sequence[Run],
+    steps: int | None = None,
+    engine: str = "auto",
+    progress: Progress | None = None,
+) -> list[str]:
+    """Take `steps` more steps in each run, or finish it. Returns the engine that each took."""
+    chosen = [select(run, engine) for run in runs]
+    groups: dict[tuple[Engine, Hashable], list[Run]] = defaultdict(list)
+    for run, each in zip(runs, chosen, strict=True):
+        groups[each, (run.taken, run.steps) if each.batches else id(run)].append(run)
+    for (each, _), group in groups.items():
+        first = group[0]
+        goal = first.steps if steps is None else first.taken + steps
+        while not first.finished and (before := first.taken) < goal:
+            each.advance(group, min(each.chunk, goal - before, *(run.prepare() for run in group)))
+            if progress:
+                progress((first.taken - before) * len(group))
+    return [each.name for each in chosen]
+
+
+def _unpatched(thing: Any) -> bool:
+    """Whether no method of `thing` has been replaced on the instance."""
+    return not any(callable(getattr(type(thing), name, None)) for name in vars(thing))
+
+
+def follows_rules(learner: Any) -> bool:
+    """Whether this is a built-in tabular learner as shipped, so that its rules are all of it."""
+    tabular = isinstance(learner, TabularLearner) and learner.only_follows_rules()
+    return tabular and _as_registered(learner) and learner.takes_states_as_numbered()
+
+
+def _as_registered(learner: Any) -> bool:
+    own = overridden(learner, "act", "learn", "inject", "learn_alternatives", "policy_changes")
+    return is_registered(type(learner)) and _unpatched(learner) and not own
+
+
+def obstacle_in(env: Any) -> str | None:
+    """What compiled code would leave out of an environment, if anything."""
+    remedies = []
+    while type(env) in REMEDIES.values() and _unpatched(env):
+        if own := env.own_parts + overridden(env, *IN_PLAY):
+            return f"your own {' and '.join(own)}"
+        if changes_core(show, env.core, 0):  # Kernels ask more often than once a period.
+            return f"{type(env).__name__}, whose case of `show` changes its core"
+        if changes_period(env.core, len(env.spaces)):  # In a kernel, it is the market's own table.
+            return f"{type(env).__name__}, whose case of `observe` writes into the period"
+        remedies.append(env)
+        env = env.env
+    if not (type(env) is MarketEnv and _unpatched(env)):
+        return f"{type(env).__name__}, which is not a built-in environment or wrapper as shipped"
+    if sum(remedy.injecting for remedy in remedies) > 1:
+        return "two remedies that inject"
+    keys = ["profit", "consumer_surplus", env.market.action_name]
+    keys += [key for remedy in remedies for key in remedy.infos(0)]
+    if len(set(keys)) < len(keys):
+        return "a remedy whose infos replace others"
+    return "an environment that renders" if env.render_mode else None
+
+
+def _compiled_for(run: Run) -> Engine | str:
+    learners = list(run.learners.values())
+    kind = type(learners[0])
+    if not hasattr(learners[0], "inject") and any(has_own_injection(r.core) for r in run.remedies):
+        return f"{kind.__name__}, which cannot take your remedy's synthetic transitions"
+    if all(type(each) is kind and _as_registered(each) for each in learners):
+        if hasattr(kind, "own_engine"):
+            return kind.own_engine(run)
+        if all(map(follows_rules, learners)):
+            return TABULAR if tabular.allows(run) else STEPWISE
+    names = " and ".join(type(learner).__name__ for learner in learners)
+    return f"{names}, which are not all one built-in learner as shipped"

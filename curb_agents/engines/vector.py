@@ -1,0 +1,266 @@
+"""The compiled loop for many copies: rivals choose, the market plays, and rivals learn."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from curb_agents.engines.period import (
+    Choices,
+    learn_period,
+    make_choices,
+    next_synthetic,
+    play_choices,
+    shaped_reward,
+    state_seen,
+    synthetic_for,
+)
+from curb_agents.learners.rules import act, greedy, inject
+from curb_agents.training.transitions import Alternatives
+from curb_envs.play.game import Game, make_history, outcome_seen, split_joint
+from curb_jit import index, jit, records, rule
+from curb_jit.copies import one_of
+from curb_jit.generators import generator_at
+from curb_wrappers import rules
+from curb_wrappers.rules import SKIP
+
+UNKNOWN = -1
+"""In an automaton, in place of an action that has not been worked out yet."""
+NO_MODE = -1
+"""In place of the mode of a firm that is no automaton."""
+STEP, RESTART, WAIT = range(3)
+"""A copy's order."""
+MARKET, REMEDY, FIRMS = range(3)
+"""A copy's generators. Each firm has one, from `FIRMS` on."""
+
+
+class Latest(NamedTuple):
+    """What a copy's latest step showed, by firm.
+
+    Attributes:
+        modes: Where each firm stands in its automaton.
+        ledger: The row of `Game.ledger` that the infos tell of.
+        synthetic: `[firm, row]`: synthetic transitions.
+        counts: How many of those are `due` now; and how many more, made in an episode's last step,
+            are `held` for the next episode's first. This step's begin at `fresh`.
+        steps: One number: those taken since seeding.
+    """
+
+    choices: Choices
+    modes: np.ndarray
+    states: np.ndarray
+    rewards: np.ndarray
+    ledger: np.ndarray
+    synthetic: np.ndarray
+    counts: np.ndarray
+    steps: np.ndarray
+
+
+def make_latest(game: Game, rows: int) -> Latest:
+    n = len(game.strides)
+    modes, states = np.zeros((2, n), np.int64)
+    synthetic = records(
+        (n, rows), state=int, action=int, reward=float, following=int, terminated=bool
+    )
+    counts = records(n, due=np.int32, held=np.int32, fresh=np.int32)
+    figures = np.zeros(n), np.zeros(game.ledger.shape[1])
+    return Latest(
+        make_choices(n), modes, states, *figures, synthetic, counts, np.zeros(1, np.int64)
+    )
+
+
+class TableRival(NamedTuple):
+    """A tabular rival, which `learns` or is frozen, and then the `others`, as a chain."""
+
+    firm: int
+    learns: bool
+    core: Any
+    room: Alternatives | None
+    others: Any
+
+
+class Copy(NamedTuple):
+    game: Game
+    remedy: Any
+    tables: TableRival | None
+    latest: Latest
+
+
+class Plan(NamedTuple):
+    """What holds for all copies.
+
+    Attributes:
+        firms: Those that are played from outside, with their actions `given[copy, place]`.
+        ended: For each copy, 1 after its episode's last step and otherwise 0: its next order.
+        limit: The periods of an episode.
+    """
+
+    firms: np.ndarray
+    given: np.ndarray
+    openings: np.ndarray
+    ended: np.ndarray
+    limit: int
+    in_turns: bool
+
+
+@rule
+def _choose(rival: Any, latest: Latest, rngs: np.ndarray) -> None:
+    """Let a chain of rivals choose."""
+
+
+@_choose.case(TableRival)
+def _rival_chooses(rival: TableRival, latest: Latest, rngs: np.ndarray) -> None:
+    firm, state = rival.firm, latest.states[rival.firm]
+    if rival.learns:
+        latest.choices.chosen[firm] = act(
+            rival.core, state, generator_at(rngs[FIRMS + firm]).random()
+        )
+    else:
+        latest.choices.chosen[firm] = greedy(rival.core, state)
+    _choose(rival.others, latest, rngs)
+
+
+@rule
+def _learn(rival: Any, game: Game, remedy: Any, latest: Latest) -> None:
+    """Give a chain of rivals the step just played, and then its synthetic ones."""
+
+
+@_learn.case(TableRival)
+def _rival_learns(rival: TableRival, game: Game, remedy: Any, latest: Latest) -> None:
+    firm, learns, core, room, others = rival
+    if learns:
+        learn_period(
+            game, remedy, core, room, firm, latest.states[firm], latest.choices.chosen[firm]
+        )
+        counts = latest.counts[firm]
+        for made in latest.synthetic[firm, counts.fresh : counts.due + counts.held]:
+            inject(core, made.state, made.action, made.reward, made.following, made.terminated)
+    _learn(others, game, remedy, latest)
+
+
+@jit
+def _drop_delivered(latest: Latest, firm: int) -> None:
+    counts = latest.counts[firm]
+    for row in range(counts.held):
+        latest.synthetic[firm, row] = latest.synthetic[firm, counts.due + row]
+    counts.due = 0
+
+
+@jit
+def _keep_synthetic(copy: Copy, firm: int, last: bool, rngs: np.ndarray) -> None:
+    game, remedy, _, latest = copy
+    _drop_delivered(latest, firm)
+    counts = latest.counts[firm]
+    row = counts.fresh = counts.held
+    for _ in range(min(synthetic_for(game, remedy, firm), latest.synthetic.shape[1] - row)):
+        made = next_synthetic(game, remedy, firm, generator_at(rngs[REMEDY]))
+        if made.action != SKIP:
+            kept = latest.synthetic[firm, row]
+            kept.state, kept.action, kept.reward = made.state, made.action, made.reward
+            kept.following, kept.terminated = made.following, made.terminated
+            row += 1
+    counts.due = counts.fresh if last else row
+    counts.held = row - counts.due
+
+
+@jit
+def _next_move(game: Game, latest: Latest, automata: np.ndarray, firm: int) -> Any:
+    return automata[index(latest.modes[firm]), index(outcome_seen(game, latest.states[firm]))]
+
+
+@jit
+def _step(copy: Copy, automata: np.ndarray, limit: int, rngs: np.ndarray) -> bool:
+    """Play a period, in which those outside have chosen. Returns whether it was the last."""
+    game, remedy, tables, latest = copy
+    n_firms = len(latest.choices.chosen)
+    for firm in range(n_firms):
+        if latest.modes[firm] != NO_MODE:
+            entry = _next_move(game, latest, automata, firm)
+            latest.choices.chosen[firm], latest.modes[firm] = entry.action, entry.next
+    _choose(tables, latest, rngs)
+    outcome = play_choices(game, remedy, n_firms, latest.choices, generator_at(rngs[MARKET]))
+    last = game.position[0].periods >= limit
+    latest.steps[0] += 1
+    for column in range(len(latest.ledger)):
+        latest.ledger[column] = game.ledger[outcome, column]
+    for firm in range(n_firms):
+        latest.rewards[firm] = shaped_reward(remedy, game, outcome, firm)
+        _keep_synthetic(copy, firm, last, rngs)
+    _learn(tables, game, remedy, latest)
+    return last
+
+
+@jit
+def _restart(copy: Copy, plan: Plan, start: int, rngs: np.ndarray) -> None:
+    """What a reset without a seed does."""
+    game, remedy, _, latest = copy
+    if game.position[0].periods == 0:
+        latest.ledger[:] = 0.0
+    make_history(game, plan.in_turns, start, latest.choices.actions, generator_at(rngs[MARKET]))
+    split_joint(game, game.position[0].outcome % game.n_joint, latest.choices.actions)
+    rules.begin(remedy, game.position[0].state, latest.choices.actions)
+    for firm in range(len(latest.modes)):
+        latest.modes[firm], latest.rewards[firm] = plan.openings[firm], 0.0
+        _drop_delivered(latest, firm)
+
+
+@jit
+def _is_worked_out(game: Game, latest: Latest, automata: np.ndarray) -> bool:
+    for firm, mode in enumerate(latest.modes):
+        if mode != NO_MODE and _next_move(game, latest, automata, firm).action == UNKNOWN:
+            return False
+    return True
+
+
+@jit
+def _assert_usual(copy: Copy) -> None:
+    """What is asserted here, the compiler may take as constant in all that follows."""
+    game, remedy, _, latest = copy
+    assert len(latest.choices.chosen) == len(latest.modes) == len(latest.states) == 2
+    assert game.rewards.shape[1] == game.movers.shape[1] == 2
+    assert len(latest.ledger) == game.ledger.shape[1] == 5 and rules.is_usual(remedy)
+    rules.assert_shapes(remedy, 2)
+
+
+@jit
+def advance(
+    copies: Copy,
+    rngs: np.ndarray,
+    plan: Plan,
+    automata: np.ndarray,
+    orders: np.ndarray,
+    start: int,
+    usual: bool | None,
+) -> tuple[bool, bool, bool]:
+    """Carry out each copy's order, or none if the `automata` lacks an entry that one needs.
+
+    `usual` is True for two firms under usual remedies with no tabular rival, and otherwise None.
+    numba compiles a kernel for each.
+
+    Returns:
+        Whether they were carried out, an episode ended, and transitions are due to a firm outside.
+    """
+    for number in range(len(orders)):
+        game, latest = one_of(copies.game, number), one_of(copies.latest, number)
+        if orders[number] == STEP and not _is_worked_out(game, latest, automata):
+            return False, False, False
+    any_ended = any_due = False
+    if usual is not None:
+        _assert_usual(one_of(copies, 0))
+    for number in range(len(orders)):
+        copy, order, ended = one_of(copies, number), orders[number], False
+        latest = copy.latest
+        if order == WAIT:
+            continue
+        if order == STEP:
+            for place, firm in enumerate(plan.firms):
+                latest.choices.chosen[firm] = plan.given[number, place]
+            ended = _step(copy, automata, plan.limit, rngs[number])
+        else:
+            _restart(copy, plan, start, rngs[number])
+        for firm in range(len(latest.states)):
+            latest.states[firm] = state_seen(copy.game, copy.remedy, firm)
+        for firm in plan.firms:
+            any_due |= latest.counts[firm].due > 0
+        plan.ended[number] = ended
+        any_ended |= ended
+    return True, any_ended, any_due

@@ -1,0 +1,139 @@
+"""Handing a step to the learners, and saying what they cannot take."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from pettingzoo import ParallelEnv
+
+from curb_agents.learners.rules import learn_alternatives
+from curb_envs import MarketEnv, checks
+from curb_envs.play.env import Step
+from curb_envs.play.game import Game, n_actions, remember
+from curb_jit import jit
+from curb_wrappers import CURB, Remedy, Transition, rules
+from curb_wrappers.continuous import find_injector, injected_into
+from curb_wrappers.own_rules import warn_of_unknown_charges
+from curb_wrappers.stack import combine, finite
+
+
+class PenaltyOnlyWarning(UserWarning):
+    """A learner cannot take the synthetic transitions that are meant for it."""
+
+
+class Alternatives(NamedTuple):
+    """What each of a firm's actions would have paid, and the state that would have followed."""
+
+    rewards: np.ndarray
+    following: np.ndarray
+
+
+def deliver_step(
+    env: ParallelEnv, learners: Mapping[Any, Any], seen: Any, actions: Any, step: Step
+) -> None:
+    """Give every learner its real transition, and then each its synthetic ones."""
+    following, rewards, terminations, truncations, _ = step
+    acted = [(agent, learner) for agent, learner in learners.items() if agent in actions]
+    for agent, learner in acted:
+        if hasattr(learner, "learn_alternatives"):
+            paid, reached = _alternatives(env, agent, seen[agent])
+            if abs(rest := rewards[agent] - paid[actions[agent]]) > 1e-9:
+                paid += rest  # What a remedy charges in Python falls on all alike.
+            learner.learn_alternatives(seen[agent], paid, reached)
+        else:
+            ends = terminations[agent], truncations[agent]
+            move = seen[agent], actions[agent], rewards[agent], following[agent]
+            learner.learn(Transition(agent, *move, *ends))
+    if (curb := find_injector(env)) and curb.injected:
+        for agent, learner in acted:
+            if hasattr(learner, "inject"):
+                transitions = injected_into(env, agent, following[agent], curb)
+                if transitions and curb is not env:
+                    warn_of_other_terms(curb, agent, actions[agent], rewards[agent])
+                for transition in transitions:
+                    learner.inject(transition)
+    # Only the outermost wrapper's are in the terms in which the learners see and play.
+    if isinstance(synthetic := vars(env).get("synthetic"), dict) and synthetic:
+        for agent, learner in acted:
+            for transition in synthetic.pop(agent) if hasattr(learner, "inject") else ():
+                learner.inject(transition)
+
+
+def require_alternatives(env: ParallelEnv, learners: Iterable[Any]) -> None:
+    """Refuse a learner that asks what its other actions would have led to, if that is unknown."""
+    base, stack = (env.base, env.stack) if isinstance(env, Remedy) else (env, [])
+    for kind in {type(each).__name__ for each in learners if hasattr(each, "learn_alternatives")}:
+        if (
+            not isinstance(base, MarketEnv)
+            or base.market.movers is not None
+            or any(rules.show.has_case(remedy.core) for remedy in stack)
+        ):
+            raise checks.NotApplicable(
+                f"{kind} learns from the actions that it did not take, which needs a market in "
+                "which all firms move and see its state, under no wrapper but remedies: use such a "
+                "market, or QLearner."
+            )
+        warn_of_unknown_charges(stack, f"what {kind} learns of them")
+
+
+def penalty_only(curb: CURB | None, learners: Mapping[Any, Any]) -> list[str]:
+    """The kinds of learner that cannot take the transitions that are meant for them."""
+    kinds = {
+        str(getattr(learner, "name", type(learner).__name__))
+        for agent, learner in learners.items()
+        if curb and curb.injects(agent) and not hasattr(learner, "inject")
+    }
+    return sorted(kinds)
+
+
+def warn_of_penalty_only(*kinds: str) -> None:
+    for kind in kinds:
+        checks.warn(
+            f"{kind} gets the penalty only: it is on-policy or has no inject(transition), so it "
+            "cannot learn from synthetic transitions. RegretTax reaches any learner; or pass "
+            "injection=None if the penalty is all that you want.",
+            PenaltyOnlyWarning,
+        )
+
+
+def warn_of_other_terms(source: Any, agent: Any, action: Any, reward: float) -> None:
+    """Warn if a real step reached an agent otherwise than the injecting `source` saw it."""
+    if not source.agrees_on(agent, action, reward):
+        checks.warn(
+            "A wrapper outside CURB changes rewards or actions, and synthetic transitions do not "
+            "pass through it: put it inside CURB, with payoffs= in its terms or "
+            "injection='observed'."
+        )
+
+
+def room_for(learner: Any, count: int) -> Alternatives | None:
+    """Room for `count` alternatives, if a tabular learner's core learns from them."""
+    room = Alternatives(np.zeros(count), np.zeros(count, np.int64))
+    return room if learn_alternatives.has_case(learner) else None
+
+
+@jit
+def find_alternatives(game: Game, remedy: Any, firm: int, state: int, room: Alternatives) -> None:
+    """Fill `room` for the last period, which began in `state`.
+
+    A charge that does not depend on the action falls on all alike.
+    """
+    outcome, stride, count = game.position[0].outcome, game.strides[firm], n_actions(game, firm)
+    joint, earned = outcome % game.n_joint, game.rewards[outcome, firm]
+    charge = rules.shape(remedy, firm, earned) - rules.shape_imagined(remedy, firm, joint, earned)
+    for action in range(count):
+        shift = (action - joint // stride % count) * stride
+        reward = game.rewards[outcome + shift, firm]
+        room.rewards[action] = finite(
+            rules.shape_imagined(remedy, firm, joint + shift, reward) + charge
+        )
+        room.following[action] = remember(game.memory, state, int(game.signal[outcome + shift]))
+
+
+def _alternatives(env: ParallelEnv, agent: Any, state: Any) -> Alternatives:
+    market, firm = env.unwrapped, env.possible_agents.index(agent)
+    count = market.market.shape[firm]
+    remedy = combine([each.core for each in env.stack] if isinstance(env, Remedy) else [])
+    room = Alternatives(np.empty(count), np.empty(count, np.int64))
+    find_alternatives(market.game, remedy, firm, int(state), room)
+    return room

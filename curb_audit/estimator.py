@@ -1,0 +1,119 @@
+"""The effect of a cut on what follows, by least squares with controls."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+import scipy.linalg
+import scipy.special
+from numpy.typing import ArrayLike
+
+_RIDGE = 1e-9
+"""Lets controls repeat one another. It is far too small to move an estimate."""
+_ROUNDING = 1e-7
+"""An effect or an error below this is rounding: the controls settle the outcome."""
+
+
+class Estimate(NamedTuple):
+    """An `effect` with its standard `error`: numbers, or arrays with an entry for each outcome.
+
+    Attributes:
+        free_cuts: How much the cuts vary beyond what the controls explain. With rare cuts that
+            no control foretells, it is their number.
+    """
+
+    effect: np.ndarray
+    error: np.ndarray
+    freedom: float
+    free_cuts: float
+
+    @property
+    def interval(self) -> tuple[np.ndarray, np.ndarray]:
+        """The 95% confidence interval."""
+        margin = scipy.special.stdtrit(self.freedom, 0.975) * self.error
+        return self.effect - margin, self.effect + margin
+
+    @property
+    def p_value(self) -> np.ndarray:
+        """One-sided, against a positive effect."""
+        ratio = self.effect / np.maximum(self.error, _ROUNDING)
+        nothing = np.maximum(np.abs(self.effect), self.error) < _ROUNDING
+        return np.where(nothing, 1.0, scipy.special.stdtr(self.freedom, -ratio))[()]
+
+
+class Controls(NamedTuple):
+    """Controls as orthonormal rows, so that many movers can share the work on a responder's."""
+
+    blocks: tuple[np.ndarray, ...]
+    leverage: np.ndarray
+
+    @classmethod
+    def of(cls, rows: np.ndarray) -> Self:
+        """A constant, and controls given as `[control, period]`."""
+        return cls((), np.full(rows.shape[1], 1 / rows.shape[1])).plus(rows)
+
+    def plus(self, rows: np.ndarray) -> Self:
+        """These controls and more."""
+        rows = np.asarray(rows, float)
+        high, low = rows.max(axis=1), rows.min(axis=1)
+        rows = rows[high - low > 1e-12 * np.maximum(high, -low)]
+        if not len(rows):
+            return self
+        rows -= rows.mean(axis=1, keepdims=True)
+        rows /= np.sqrt(np.einsum("ij,ij->i", rows, rows))[:, None]
+        rows = self._residuals(rows)
+        factor = np.linalg.cholesky(rows @ rows.T + _RIDGE * np.eye(len(rows)))
+        basis = scipy.linalg.lapack.dtrtri(factor, lower=True)[0] @ rows
+        leverage = self.leverage + np.einsum("ij,ij->j", basis, basis)
+        return type(self)((*self.blocks, basis), leverage)
+
+    def _residuals(self, centred: np.ndarray) -> np.ndarray:
+        for basis in self.blocks:
+            centred -= centred @ basis.T @ basis
+        return centred
+
+    def effect(self, cut: np.ndarray, outcomes: np.ndarray) -> Estimate:
+        """The coefficient of `cut` for each row of `outcomes`.
+
+        The error is the larger of the robust (HC2) and the classical one. Either alone is too
+        small somewhere: the first when a few cuts all meet the same answer, the second when cuts
+        come in turbulent times.
+        """
+        both = np.vstack([cut, outcomes.reshape(-1, len(cut))])
+        both = self._residuals(both - both.mean(axis=-1, keepdims=True))
+        residual, rest = both[0], both[1:].reshape(outcomes.shape)
+        free = max(float(residual @ residual), 1e-12)
+        effect = rest @ residual / free
+        squares = (rest - effect[..., None] * residual) ** 2
+        unfitted = np.maximum(1 - self.leverage - residual**2 / free, 1e-6)
+        robust = squares @ (residual**2 / unfitted) / free**2
+        classical = squares.sum(axis=-1) / unfitted.sum() / free
+        freedom = max(min(cut.sum() - 1, (~cut).sum() - 1, unfitted.sum()), 1)
+        return Estimate(effect, np.sqrt(np.maximum(robust, classical)), float(freedom), free)
+
+
+def estimate(cut: ArrayLike, outcome: ArrayLike, controls: ArrayLike | None = None) -> Estimate:
+    """The audit's estimator on arrays of your own, with a row for each period.
+
+    Args:
+        cut: Whether the mover cut, or defected.
+        outcome: What followed, such as whether the responder then cut.
+        controls: A column for each control. A constant is added.
+
+    Example:
+        >>> found = estimate([1, 1, 1, 1, 0, 0, 0, 0], [1, 1, 1, 0, 1, 0, 0, 0])
+        >>> round(float(found.effect), 6)
+        0.5
+    """
+    cuts, outcomes = np.asarray(cut, float), np.asarray(outcome, float)
+    others = np.empty((cuts.size, 0)) if controls is None else np.asarray(controls, float)
+    if cuts.ndim != 1 or set(np.unique(cuts)) != {0, 1}:
+        raise ValueError("cut must be one row of zeros and ones, with some of each.")
+    for name, values in (("outcome", outcomes), ("controls", others)):
+        if values.shape[:1] != cuts.shape or values.ndim > 2 or not np.isfinite(values).all():
+            raise ValueError(
+                f"{name} has shape {values.shape}: give finite numbers for {len(cuts)} periods."
+            )
+    found = Controls.of(np.atleast_2d(others.T)).effect(cuts == 1, outcomes.T)
+    if found.free_cuts < 1e-6:
+        raise ValueError("The controls explain every cut, so the cuts' own effect is unknown.")
+    return found

@@ -1,0 +1,165 @@
+"""The test of each pair: does one seller answer another's cuts?"""
+
+import math
+import multiprocessing
+import signal
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from enum import StrEnum
+from typing import NamedTuple
+
+import numpy as np
+import scipy.special
+from threadpoolctl import threadpool_limits
+
+from curb_audit.clock import Clock
+from curb_audit.controls import Context, mover_controls, responder_controls
+from curb_audit.estimator import Controls
+from curb_audit.sellers import Seller, happened, since
+
+LEVEL = 0.05
+FEWEST_CUTS = 10
+FEWEST_PERIODS = 40
+FEWEST_FREE_CUTS = 2.0
+"""With less variation than this left by the controls, the cuts say nothing of their own."""
+QUIET_PER_CUT, FEWEST_QUIET = 4, 1000
+"""More periods without a cut than this add time and no precision, so they are sampled."""
+WORTH_WORKERS = 3_000_000
+"""Prices, each counted once for every rival, below which starting workers takes too long."""
+NO_CLEARANCE = (
+    "No finding is no clearance: sellers who never cut leave nothing to test. "
+    "And an answer to a cut is not proof of any agreement: ordinary competitors answer cuts too."
+)
+
+
+class Finding(StrEnum):
+    RESPONDS = "responds"
+    MOVES_TOGETHER = "moves together"
+    NO_EVIDENCE = "no evidence"
+    TOO_LITTLE = "too little data"
+
+
+class PairTest(NamedTuple):
+    """The columns of `findings.csv` that one pair's data decide. What is unknown is NaN."""
+
+    cuts: int
+    periods: int
+    after_cut: float = math.nan
+    otherwise: float = math.nan
+    tv: float = math.nan
+    tv_by_chance: float = math.nan
+    effect: float = math.nan
+    effect_low: float = math.nan
+    effect_high: float = math.nan
+    p_value: float = math.nan
+
+
+class Tester:
+    """Tests one responder against each mover. On a regular grid they share its controls."""
+
+    def __init__(self, context: Context) -> None:
+        self.context = context
+        self._cached: tuple[np.ndarray, Controls] | None = None
+
+    def controls(self, mover: Seller, times: np.ndarray) -> Controls:
+        if self._cached is None or not np.array_equal(self._cached[0], times):
+            self._cached = times, Controls.of(responder_controls(times, self.context))
+        return self._cached[1].plus(mover_controls(mover, times, self.context))
+
+    def test(self, mover: Seller) -> PairTest:
+        responder, clock = self.context.responder, self.context.clock
+        times = moments(mover, responder, clock)
+        cut = since(mover.cuts, times) == 0
+        cuts, periods = int(cut.sum()), len(times)
+        if cuts in (0, periods):
+            return PairTest(cuts, periods)
+        answers = _answers(responder, times, clock)
+        after, otherwise = answers[:, cut].mean(axis=1), answers[:, ~cut].mean(axis=1)
+        raw = after - otherwise
+        plain = PairTest(cuts, periods, after[0], otherwise[0], np.abs(raw).sum() / 2)
+        shares = answers.mean(axis=1)
+        spread = np.sqrt(shares * (1 - shares) * (1 / cuts + 1 / (periods - cuts)))
+        found = self.controls(mover, times).effect(cut, answers) if enough(cut) else None
+        if found is None or found.free_cuts < FEWEST_FREE_CUTS:
+            return plain._replace(tv_by_chance=mean_tv(np.zeros(3), spread))
+        low, high = found.interval
+        return plain._replace(
+            tv_by_chance=mean_tv(raw - found.effect, spread),
+            effect=found.effect[0],
+            effect_low=low[0],
+            effect_high=high[0],
+            p_value=found.p_value[0],
+        )
+
+
+def moments(mover: Seller, responder: Seller, clock: Clock) -> np.ndarray:
+    """One moment in each period in which both are on sale.
+
+    It is the mover's first cut of the period. A period without a cut borrows the time of day of
+    one, so that like is compared with like.
+    """
+    first = max(seller.on_sale.times[0] for seller in (mover, responder)) // clock.step + 1
+    last = min(seller.on_sale.times[-1] for seller in (mover, responder)) // clock.step
+    cut, places = np.unique(mover.cuts // clock.step, return_index=True)
+    count, most = int(max(last - first + 1, 0)), max(FEWEST_QUIET, QUIET_PER_CUT * len(cut))
+    if count > most * (20 if clock.regular else 1):
+        # The golden ratio spreads the sample evenly, in step with no week and no cycle.
+        periods = first + np.unique(np.floor(np.arange(most) * (5**0.5 - 1) / 2 % 1 * count))
+    else:
+        periods = first + np.arange(count)
+    quiet = np.setdiff1d(periods, cut, assume_unique=True)
+    phases = mover.cuts[places] - cut * clock.step
+    borrowed = phases[np.arange(len(quiet)) % len(phases)] if len(phases) else 0.0
+    times = np.sort(np.concatenate([mover.cuts[places], quiet * clock.step + borrowed]))
+    times = mover.selling(times, -clock.step, 0)
+    return responder.selling(times, -clock.step, clock.step)
+
+
+def _answers(responder: Seller, times: np.ndarray, clock: Clock) -> np.ndarray:
+    """Whether the responder cuts, holds or only rises in the period after each moment."""
+    window = times + clock.slack + clock.step * np.array([[0], [1]])
+    cuts, rises = (happened(events, window)[0] for events in (responder.cuts, responder.rises))
+    return np.stack([cuts, ~cuts & ~rises, rises & ~cuts])
+
+
+def enough(cut: np.ndarray) -> bool:
+    return min(cut.sum(), (~cut).sum()) >= FEWEST_CUTS and len(cut) >= FEWEST_PERIODS
+
+
+def mean_tv(centres: np.ndarray, spreads: np.ndarray) -> float:
+    """The mean of TV, when each answer's difference in frequency is normal."""
+    ratios = centres / np.maximum(spreads, 1e-12) / math.sqrt(2)
+    folded = spreads * math.sqrt(2 / math.pi) * np.exp(-(ratios**2))
+    return min(float((folded + centres * scipy.special.erf(ratios)).sum() / 2), 1.0)
+
+
+def holm(p_values: np.ndarray) -> np.ndarray:
+    """P-values corrected for their number by Holm's method. NaN is no test."""
+    tested = np.flatnonzero(np.isfinite(p_values))
+    order = tested[p_values[tested].argsort(kind="stable")]
+    corrected = np.full(len(p_values), np.nan)
+    scaled = p_values[order] * np.arange(len(order), 0, -1)
+    corrected[order] = np.minimum(np.maximum.accumulate(scaled), 1)
+    return corrected
+
+
+def run_tests(contexts: list[Context], jobs: int) -> Iterator[list[PairTest]]:
+    """Each responder's tests, in this process or in several, with the same figures either way."""
+    work = sum(len(each.movers) * max(len(each.responder.rows), 500) for each in contexts)
+    if jobs == 1 or work < WORTH_WORKERS:
+        yield from map(_test_movers, contexts)
+        return
+    pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _start_worker)
+    try:
+        yield from pool.map(_test_movers, contexts, chunksize=5)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _test_movers(context: Context) -> list[PairTest]:
+    return list(map(Tester(context).test, context.movers))
+
+
+def _start_worker() -> None:
+    threadpool_limits(1)
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent ends the pool.

@@ -1,1 +1,0 @@
-"""What every package leans on: checks of input, and the use of numba."""

@@ -1,0 +1,9 @@
+"""CURB. Start with `reference.py`, which is the paper's whole algorithm in plain NumPy.
+
+The rest is the same algorithm made fast, with options. `wrapper.py` has the arguments, and
+`core.py` shows one step, which uses `criteria.py`, `window.py`, `penalty.py` and `injection.py`.
+"""
+
+from curb_wrappers.curb.wrapper import CURB, find_curb
+
+__all__ = ["CURB", "find_curb"]

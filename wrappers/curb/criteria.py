@@ -1,0 +1,220 @@
+"""What counts as a defection: the median split, the paper's Appendix B, or a rule of your own."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from curb_envs import checks
+from curb_jit import jit, records
+from curb_wrappers.curb.window import Window, flip
+from curb_wrappers.payoffs import Payoffs
+from curb_wrappers.rules import ABSENT, Period
+
+MEDIAN, BY_ACTION, PATH, PERCENTILE, OWN_STEP = range(5)
+MAX_LEVELS = 4096
+"""The distinct reward advantages kept per firm. Later ones count as the nearest of those."""
+
+
+class ActionCriterion(ABC):
+    """Your own rule on actions. Like the median split, it reclassifies the whole window."""
+
+    @abstractmethod
+    def defections(self, firm: int, counts: np.ndarray) -> ArrayLike:
+        """One boolean per action of `firm`, given how often it played each in the window."""
+
+
+class StepCriterion(ABC):
+    """Your own rule on steps. An answer stands for as long as its step is in the window."""
+
+    @abstractmethod
+    def defected(self, firm: int, actions: np.ndarray, rewards: np.ndarray) -> bool:
+        """Whether `firm` just defected. Actions count from 0; an absent agent's is −1."""
+
+
+@dataclass(frozen=True)
+class OffPath:
+    """A defection is any step off a known path: `criterion="path"`.
+
+    Attributes:
+        path: Joint actions, repeated from the start of each episode. Monopoly by default.
+    """
+
+    path: Sequence[Sequence[int]] | None = None
+
+
+@dataclass(frozen=True)
+class RewardPercentile:
+    """A defection is a reward advantage in the top `share` so far: `criterion="percentile"`."""
+
+    share: float = 0.1
+
+
+CRITERIA: dict[str, Any] = {
+    "median": None,
+    "path": OffPath(),
+    "nash": None,
+    "percentile": RewardPercentile(),
+}
+
+
+def criterion_from(table: Mapping[str, Any]) -> OffPath | RewardPercentile:
+    """A criterion with arguments, as an experiment file spells it: its `name`, and those."""
+    name = checks.choice("curb.criterion.name", table.get("name"), ("path", "percentile"))
+    options = {key: value for key, value in table.items() if key != "name"}
+    for key in options:
+        checks.choice("key in [curb.criterion]", key, vars(CRITERIA[name]))
+    return replace(CRITERIA[name], **options)
+
+
+class CriterionState(NamedTuple):
+    """A criterion as arrays.
+
+    Attributes:
+        levels: Each firm's distinct reward advantages so far, ascending, and their `counts`.
+        quantiles: Per firm: levels `used`, advantages `seen`, the level `at` which the quantile
+            lies, and the count `below` that level.
+    """
+
+    kind: int
+    path: np.ndarray
+    share: float
+    levels: np.ndarray
+    counts: np.ndarray
+    quantiles: np.ndarray
+
+
+def make_criterion(criterion: Any, window: Window, payoffs: Payoffs) -> CriterionState:
+    """Set a criterion up, and mark the keys that are defections from the start."""
+    n_actions = window.firms["n_actions"].tolist()
+    n_firms = len(n_actions)
+    path, share, n_levels = np.zeros((1, n_firms), np.int64), 0.0, 1
+    if isinstance(criterion, str):
+        criterion = CRITERIA[checks.choice("criterion", criterion, CRITERIA)] or criterion
+
+    if isinstance(criterion, ActionCriterion):
+        kind = BY_ACTION
+    elif isinstance(criterion, StepCriterion):
+        kind = OWN_STEP
+    elif type(criterion) is OffPath:
+        kind, path = PATH, _path(criterion, n_actions, payoffs)
+    elif type(criterion) is RewardPercentile:
+        kind, n_levels = PERCENTILE, MAX_LEVELS
+        share = checks.number("share", criterion.share, above=0, below=1)
+    elif criterion == "median":
+        kind = MEDIAN
+    elif criterion == "nash":
+        kind = BY_ACTION
+        market = payoffs.market("criterion='nash'")
+        for firm, count in enumerate(n_actions):
+            best = np.moveaxis(market.profits[..., firm], firm, 0).reshape(count, -1).max(axis=1)
+            for action in np.flatnonzero(best <= market.nash.profits[firm]).tolist():
+                window.defects[firm, flip(window, firm, action)] = True
+    else:
+        raise ValueError(
+            f"criterion={criterion!r} is not valid: use one of {', '.join(CRITERIA)}, or subclass "
+            "ActionCriterion or StepCriterion."
+        )
+    if kind not in (MEDIAN, BY_ACTION):
+        window.defects[:, 1] = True
+    quantiles = records(n_firms, used=np.int64, seen=np.int64, at=np.int64, below=np.int64)
+    levels = np.zeros((n_firms, n_levels))
+    return CriterionState(kind, path, share, levels, np.zeros(levels.shape, np.int64), quantiles)
+
+
+def _path(criterion: OffPath, n_actions: list[int], payoffs: Payoffs) -> np.ndarray:
+    if criterion.path is None:
+        market = payoffs.market("criterion='path' without a path")
+        return np.array([market.nearest(market.monopoly)], np.int64)
+    path = checks.finite_array("path", criterion.path)
+    if path.ndim != 2 or path.shape[1] != len(n_actions) or len(path) == 0:
+        raise ValueError(
+            f"path={criterion.path!r} is not valid: list joint actions of {len(n_actions)} firms."
+        )
+    for (_, firm), action in np.ndenumerate(path):
+        checks.integer(f"firm {firm}'s action in path", float(action), at_most=n_actions[firm] - 1)
+    return path.astype(np.int64)
+
+
+@jit
+def _place_of(criterion: CriterionState, firm: int, value: float) -> int:
+    """The place of `value` among the firm's levels, which makes room for it while it can."""
+    levels, counts, quantile = (
+        criterion.levels[firm],
+        criterion.counts[firm],
+        criterion.quantiles[firm],
+    )
+    place, end = 0, quantile.used
+    while place < end:
+        middle = (place + end) >> 1
+        if levels[middle] < value:
+            place = middle + 1
+        else:
+            end = middle
+    if place < quantile.used and levels[place] == value:
+        return place
+    if quantile.used == len(levels):
+        last = place == quantile.used
+        lower_is_nearer = place > 0 and (last or value - levels[place - 1] < levels[place] - value)
+        return place - lower_is_nearer
+    for k in range(quantile.used, place, -1):
+        levels[k], counts[k] = levels[k - 1], counts[k - 1]
+    levels[place], counts[place] = value, 0
+    quantile.at += quantile.used > 0 and place <= quantile.at
+    quantile.used += 1
+    return place
+
+
+@jit
+def _in_top_share(criterion: CriterionState, firm: int, value: float) -> bool:
+    """Count `value`, and compare it with `numpy.quantile(..., method="inverted_cdf")` so far."""
+    counts, quantile = criterion.counts[firm], criterion.quantiles[firm]
+    place = _place_of(criterion, firm, value)
+    counts[place] += 1
+    quantile.seen += 1
+    quantile.below += place < quantile.at
+    target = (1 - criterion.share) * quantile.seen
+    while quantile.below >= target:
+        quantile.at -= 1
+        quantile.below -= counts[quantile.at]
+    while quantile.below + counts[quantile.at] < target:
+        quantile.below += counts[quantile.at]
+        quantile.at += 1
+    return place >= quantile.at
+
+
+@jit
+def _advantage(firm: int, actions: np.ndarray, rewards: np.ndarray) -> float:
+    total, rivals = 0.0, 0
+    for rival in range(len(actions)):
+        if rival != firm and actions[rival] != ABSENT:
+            total += rewards[rival]
+            rivals += 1
+    return rewards[firm] - total / rivals if rivals else 0.0
+
+
+@jit
+def classify(
+    criterion: CriterionState, window: Window, firm: int, period: Period, since_reset: int
+) -> None:
+    """Set the rank and key of a firm's move. A `StepCriterion` has set its key already."""
+    entry, action = window.firms[firm], period.moves[firm]
+    if action == ABSENT:
+        entry.rank = entry.key = ABSENT
+        return
+    entry.rank = flip(window, firm, action)
+    if criterion.kind <= BY_ACTION:
+        entry.key = entry.rank
+    elif criterion.kind == PATH:
+        entry.key = action != criterion.path[since_reset % len(criterion.path), firm]
+    elif criterion.kind == PERCENTILE:
+        entry.key = _in_top_share(criterion, firm, _advantage(firm, period.actions, period.rewards))
+
+
+@jit
+def classifies_repeats_alike(criterion: CriterionState) -> bool:
+    """Whether a step that comes again gets the same keys, and leaves the criterion as it was."""
+    return criterion.kind <= BY_ACTION or (criterion.kind == PATH and len(criterion.path) == 1)

@@ -1,0 +1,173 @@
+"""Injection recipes: which unpunished defection a firm is made to remember.
+
+`"paper"` is what the program of CURB's authors does. The others are ours.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from curb_envs import checks
+from curb_envs.play.game import strides_of
+from curb_jit import jit, records
+from curb_wrappers.curb.window import Window, flip, median_rank
+from curb_wrappers.payoffs import Payoffs, joint_number, learn_rewards
+from curb_wrappers.rules import SKIP, Synthetic
+
+NO_RECIPE, PAPER, NASH, AT_MEDIAN, LITERAL, ADAPTIVE, OWN_RECIPE = range(7)
+RECIPES = {
+    "paper": PAPER,
+    "nash": NASH,
+    "median": AT_MEDIAN,
+    "literal": LITERAL,
+    "adaptive": ADAPTIVE,
+    "observed": ADAPTIVE,
+}
+MAX_ROUNDS = 30
+"""Best responses may cycle, so their iteration stops here."""
+HORIZON = 100
+"""Where rewards can be negative, having no future means this many periods of the worst."""
+
+
+class InjectionState(NamedTuple):
+    """A recipe as arrays. It makes `n_each` transitions for a firm, `every` so many steps.
+
+    Attributes:
+        round: The steps that it takes for every firm to have moved.
+        rewards: Stage rewards by joint action and firm; NaN where it `learns` and has seen none.
+        visits: How often each joint action was seen, where it `learns`.
+        last_actions: The latest period's, with its `last_rewards`, where it `learns`.
+        actions: Room for a joint action.
+        plans: Per firm, the adaptive recipe's pass through its actions: the `next` action, the
+            `competitive` one, the `worst` loss in sight, the number of the `rivals`' part of the
+            joint action, and the `state` that the pass began in.
+    """
+
+    kind: int
+    every: int
+    n_each: int
+    round: int
+    learns: bool
+    rewards: np.ndarray
+    visits: np.ndarray
+    last_actions: np.ndarray
+    last_rewards: np.ndarray
+    strides: np.ndarray
+    nash: np.ndarray
+    monopoly: np.ndarray
+    actions: np.ndarray
+    plans: np.ndarray
+
+
+def make_injection(recipe: Any, payoffs: Payoffs, schedule: tuple[int, int, int]) -> InjectionState:
+    """Set a recipe up, with no more knowledge of the game than it is allowed."""
+    n_firms = len(payoffs.shape)
+    rewards, learns = np.zeros((0, n_firms)), False
+    strides, nash, monopoly, actions, last = np.zeros((5, n_firms), np.int64)
+    if recipe is None or callable(recipe):
+        kind = NO_RECIPE if recipe is None else OWN_RECIPE
+    else:
+        kind = RECIPES[checks.choice("injection", recipe, RECIPES)]
+        learns = recipe == "observed" or (kind == ADAPTIVE and not payoffs.known)
+        if learns:
+            rewards = payoffs.unseen("Use injection=None, or fewer agents or actions.")
+        else:
+            rewards = payoffs.rewards(f"injection={recipe!r}").reshape(-1, n_firms).copy()
+        strides = strides_of(payoffs.shape)
+    if kind in (PAPER, NASH):
+        market = payoffs.market(f"injection={recipe!r}")
+        nash[:], monopoly[:] = market.nearest(market.nash), market.nearest(market.monopoly)
+    seen = np.zeros(len(rewards) * learns, np.int64), last, np.zeros(n_firms)
+    plans = records(n_firms, next=int, competitive=int, worst=float, rivals=int, state=int)
+    return InjectionState(
+        kind, *schedule, learns, rewards, *seen, strides, nash, monopoly, actions, plans
+    )
+
+
+@jit
+def propose(
+    injection: InjectionState, window: Window, firm: int, state: int, draw: float
+) -> Synthetic:
+    """A firm's next unpunished defection, in which the `state` stays as it is."""
+    if injection.kind == ADAPTIVE:
+        return _next_in_pass(injection, window, firm, state)
+    if injection.kind in (PAPER, NASH):
+        action, usual = injection.nash[firm], injection.monopoly[firm]
+        joint = joint_number(injection.strides, injection.monopoly)
+    else:
+        defections = median_rank(window, firm)
+        if defections == 0:
+            return Synthetic(state, SKIP, 0, 0.0, state, False)
+        joint = _set_medians(injection, window)
+        action, usual = flip(window, firm, int(draw * defections)), injection.actions[firm]
+    joint += (action - usual) * injection.strides[firm]
+    return Synthetic(state, action, joint, injection.rewards[joint, firm], state, False)
+
+
+@jit
+def learn_payoffs(injection: InjectionState, steps: int) -> None:
+    """Take in the latest period's rewards, as often as it was played."""
+    joint = joint_number(injection.strides, injection.last_actions)
+    for _ in range(steps):
+        learn_rewards(injection.rewards, injection.visits, joint, injection.last_rewards)
+
+
+@jit
+def _next_in_pass(injection: InjectionState, window: Window, firm: int, state: int) -> Synthetic:
+    """The adaptive recipe: go through every action in one state, against rivals at their medians.
+
+    The competitive action goes unpunished: the state stays. Every other goes unrewarded: it earns
+    its stage reward and nothing after. The latest reward stands in for one not yet seen.
+    """
+    plan = injection.plans[firm]
+    action = plan.next
+    plan.next = (action + 1) % window.firms[firm].n_actions
+    if action == 0:
+        plan.state = state
+        _plan_pass(injection, window, firm)
+    joint = plan.rivals + action * injection.strides[firm]
+    reward = injection.rewards[joint, firm]
+    reward = injection.last_rewards[firm] if np.isnan(reward) else reward
+    terminated = action != plan.competitive
+    if terminated:
+        reward += HORIZON * plan.worst
+    return Synthetic(plan.state, action, joint, reward, plan.state, terminated)
+
+
+@jit
+def _best_response(injection: InjectionState, window: Window, firm: int) -> int:
+    """The firm's best known answer to `injection.actions`; the most aggressive of equals."""
+    stride, choice, best = injection.strides[firm], injection.actions[firm], -np.inf
+    others = joint_number(injection.strides, injection.actions) - choice * stride
+    for rank in range(window.firms[firm].n_actions):
+        action = flip(window, firm, rank)
+        reward = injection.rewards[others + action * stride, firm]
+        if reward > best:
+            choice, best = action, reward
+    return choice
+
+
+@jit
+def _set_medians(injection: InjectionState, window: Window) -> int:
+    for firm in range(len(injection.actions)):
+        injection.actions[firm] = flip(window, firm, median_rank(window, firm))
+    return joint_number(injection.strides, injection.actions)
+
+
+@jit
+def _plan_pass(injection: InjectionState, window: Window, firm: int) -> None:
+    """Find the firm's competitive action: where best responses lead from the medians."""
+    actions, strides, plan = injection.actions, injection.strides, injection.plans[firm]
+    joint = _set_medians(injection, window)
+    plan.rivals = joint - actions[firm] * strides[firm]
+    for _ in range(MAX_ROUNDS):
+        for each in range(len(actions)):
+            actions[each] = _best_response(injection, window, each)
+        before, joint = joint, joint_number(strides, actions)
+        if joint == before:
+            break
+    plan.competitive, plan.worst = actions[firm], np.fmin(0.0, injection.rewards[joint, firm])
+    for action in range(window.firms[firm].n_actions):
+        plan.worst = np.fmin(
+            plan.worst, injection.rewards[plan.rivals + action * strides[firm], firm]
+        )

@@ -1,0 +1,133 @@
+"""Asking a user's own criterion, divergence or recipe, and checking its answer.
+
+Users see actions in the order of the grid; the window keeps them as ranks.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from curb_envs import checks
+from curb_wrappers import rules
+from curb_wrappers.curb.core import CurbState
+from curb_wrappers.curb.criteria import ActionCriterion, StepCriterion
+from curb_wrappers.curb.penalty import Divergence, PenaltyState, charge
+from curb_wrappers.curb.window import Window, comparable, flip, median_rank, reclassify
+from curb_wrappers.payoffs import Payoffs
+from curb_wrappers.rules import ABSENT, Period
+from curb_wrappers.scope import in_force
+
+
+class Situation(NamedTuple):
+    """What a recipe of your own is shown. Actions count from 0.
+
+    Attributes:
+        firm: The number of the firm that will receive the transition.
+        medians: Each firm's median action in the window, rounded to the less aggressive side.
+        last: The latest joint action.
+        rewards: Stage rewards as `[a_0, ..., a_n-1, firm]`, or None if they are not known.
+        rng: The wrapper's seeded generator.
+    """
+
+    firm: int
+    medians: tuple[int, ...]
+    last: tuple[int, ...]
+    rewards: np.ndarray | None
+    rng: np.random.Generator
+
+
+class Defection(NamedTuple):
+    """What a recipe of your own returns, or None to inject nothing.
+
+    Attributes:
+        actions: The synthetic joint action, counted from 0.
+        advance: Whether the next state follows from those actions, or stays as it is.
+        reward: The firm's reward, if not the stage reward of those actions.
+        terminated: Whether the firm is to expect nothing after that reward.
+        source: The state that it starts from, if not the current one: a state's number, or a joint
+            action that was played for as long as firms remember.
+    """
+
+    actions: Sequence[int]
+    advance: bool = False
+    reward: float | None = None
+    terminated: bool = False
+    source: int | Sequence[int] | None = None
+
+
+Recipe = Callable[[Situation], Defection | None]
+
+
+def ask_recipe(
+    recipe: Recipe, firm: int, window: Window, last: np.ndarray, payoffs: Payoffs, rng: Generator
+) -> Any:
+    """A user's recipe's `Defection`, with its reward filled in, or None."""
+    shape = payoffs.shape
+    medians = tuple(flip(window, i, median_rank(window, i)) for i in range(len(shape)))
+    table = payoffs.rewards("A recipe") if payoffs.known else None
+    defection = recipe(Situation(firm, medians, tuple(last.tolist()), table, rng))
+    if defection is None:
+        return None
+    if not isinstance(defection, Defection):
+        raise ValueError(f"Your recipe gave {defection!r}: return a Defection or None.")
+    actions = checked_actions("action", defection.actions, shape)
+    reward = defection.reward
+    if reward is None:
+        reward = payoffs.rewards("A Defection without a reward")[(*actions, firm)]
+    return defection._replace(actions=actions, reward=checks.number("your recipe's reward", reward))
+
+
+def checked_actions(what: str, actions: Any, shape: Sequence[int]) -> tuple[int, ...]:
+    """A joint action that a user's recipe gave."""
+    return tuple(
+        checks.integer(f"firm {i}'s {what} in your recipe", action, at_most=shape[i] - 1)
+        for i, action in enumerate(checks.one_each(f"{what}s", actions, len(shape)))
+    )
+
+
+def observe_with(criterion: Any, divergence: Any, core: CurbState, period: Period) -> None:
+    """`rules.observe`, where the criterion or the divergence is written in Python."""
+    window, n_firms = core.window, len(period.actions)
+    if isinstance(criterion, StepCriterion):
+        for firm in np.flatnonzero(period.moves != ABSENT).tolist():
+            defected = criterion.defected(firm, period.actions.copy(), period.rewards.copy())
+            window.firms["key"][firm] = bool(defected)
+    rules.observe(core, period, n_firms)
+    if isinstance(criterion, ActionCriterion):
+        _ask_action_criterion(window, criterion)
+    if callable(divergence) and window.cursor["stale"][0]:
+        _ask_divergence(window, core.penalty, divergence)
+    step = int(core.clock["steps"][0])
+    charge(core.penalty, window, n_firms, step, in_force(core.term, step))
+
+
+def _flipped(window: Window, firm: int, row: np.ndarray) -> np.ndarray:
+    row = row[: window.firms["n_actions"][firm]]
+    return (row[::-1] if window.firms["high"][firm] else row).copy()
+
+
+def _ask_action_criterion(window: Window, criterion: ActionCriterion) -> None:
+    for firm, histogram in enumerate(window.histogram):
+        counts = _flipped(window, firm, histogram)
+        defects = np.asarray(criterion.defections(firm, counts), dtype=bool)
+        if defects.shape != counts.shape:
+            raise ValueError(
+                f"{type(criterion).__name__}.defections gave shape {defects.shape}: return one "
+                f"boolean for each of firm {firm}'s {len(counts)} actions."
+            )
+        defects = _flipped(window, firm, defects)
+        for key in np.flatnonzero(defects != window.defects[firm, : len(defects)]).tolist():
+            reclassify(window, firm, key, bool(defects[key]))
+
+
+def _ask_divergence(window: Window, penalty: PenaltyState, divergence: Divergence) -> None:
+    found = np.zeros(len(penalty.firms))
+    for i, j in itertools.permutations(range(len(found)), 2):
+        if comparable(window, i, j, penalty.direction_filter):
+            cooperate, defect = (_flipped(window, j, row) / row.sum() for row in window.split[i, j])
+            value = checks.number("your divergence", divergence(defect, cooperate), at_least=-1e-9)
+            found[j] = max(found[j], value)
+    penalty.firms["tv"], window.cursor["stale"] = found, False

@@ -1,0 +1,321 @@
+"""CURB: as the paper's authors ran it, and with injection recipes of ours."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from pettingzoo import ParallelEnv
+
+from curb_envs import Market, checks
+from curb_envs.markets.market import SIDES
+from curb_envs.play.env import Step, market_of
+from curb_jit import Arrays, arrays_in, records
+from curb_wrappers.curb.core import CurbState
+from curb_wrappers.curb.criteria import (
+    ActionCriterion,
+    StepCriterion,
+    criterion_from,
+    make_criterion,
+)
+from curb_wrappers.curb.delivery import MAKES_UP_STATES, Callback, Delivery
+from curb_wrappers.curb.injection import make_injection
+from curb_wrappers.curb.own_parts import Recipe, observe_with
+from curb_wrappers.curb.penalty import Divergence, Recorded, make_penalty
+from curb_wrappers.curb.window import COUNTS, make_window, recount
+from curb_wrappers.layers import layers, observation_maps
+from curb_wrappers.payoffs import PayoffModel, Payoffs
+from curb_wrappers.remedy import Needs, Remedies, Remedy, StepEffects, apply_core
+from curb_wrappers.rules import ABSENT, NEVER, Period
+from curb_wrappers.scope import adopters, make_term
+from curb_wrappers.transition import Transition
+
+MAX_WINDOW, MAX_INJECTED = 1_000_000, 10_000
+LOGIT_BERTRAND = ("bertrand", "pdp", "dpdp")
+"""The markets in which the authors' rewards, and so their λ, are raw profit."""
+_STORED_AS = {
+    "criterion.": "judge.",
+    "penalty.": "",
+    "injection.last_": "",
+    "injection.plans": "injector.lessons",
+    "injection.": "injector.",
+}
+"""How the names of the core's arrays begin in a checkpoint."""
+
+
+class CURB(Remedy):
+    """Penalise retaliation, and show each firm defections that went unpunished.
+
+    Agent j receives `reward − penalty · max over i of TV(i, j)`, where TV(i, j) is the distance
+    between j's answers to i's defections and to i's cooperation. Infos gain `tv` and `penalty`.
+    After each step, `injected` lists its synthetic transitions, and each callback has had them.
+
+    `CURB.paper(env)` is the method of Sivachandran and Paleja, as their program runs it. The
+    defaults here have a recipe of ours, under which tables mostly compete at a lower λ.
+
+    Args:
+        env: Any parallel environment with discrete actions.
+        penalty: The weight λ; one for all agents, or one each.
+        window: How many steps W the distance is measured over.
+        injection: The authors' `"paper"`; our `"nash"`, `"median"`, `"literal"`, `"adaptive"` or
+            `"observed"`; a function from a `Situation` to a `Defection`; or None for the penalty
+            alone.
+        inject_every: The steps k between injections.
+        inject_count: The transitions m that each agent gets each time.
+        criterion: `"median"`, `"path"`, `"nash"`, `"percentile"`, or a criterion object.
+        divergence: `"tv"`, `"js"`, `"js_normalized"`, a `Recorded` series, or a function.
+        direction_filter: Count only answers that are harsher after a defection.
+        aggressive: Whether `"low"` or `"high"` actions are aggressive; one for all, or one each.
+            Built-in markets know their own.
+        payoffs: The stage game, for injection on an environment that is not a built-in market.
+        penalty_units: Whether λ is in units of `"reward"` or of a market's raw `"profit"`.
+            `"paper"` is the authors' choice: profit in logit Bertrand, and reward elsewhere.
+        firms: The agents, by name or number, to which CURB applies. All by default.
+        start: CURB only watches for this many steps.
+        stop: CURB only watches after this many steps.
+        callbacks: Functions to call with each synthetic `Transition`.
+
+    Example:
+        >>> from curb_envs import bertrand_v0
+        >>> env = CURB(bertrand_v0.parallel_env())
+        >>> _ = env.reset(seed=0)
+        >>> for a, b in zip([5, 5, 2, 5, 5, 2, 5, 5], [5, 5, 5, 1, 5, 5, 5, 5]):
+        ...     *_, infos = env.step({"firm_0": a, "firm_1": b})
+        >>> infos["firm_0"]["tv"], infos["firm_1"]["tv"]
+        (0.0, 0.5)
+    """
+
+    key = "curb"
+    presets: ClassVar = {"paper": {"penalty": 0.2, "injection": "paper", "penalty_units": "paper"}}
+
+    def __init__(
+        self,
+        env: ParallelEnv,
+        penalty: float | Sequence[float] = 0.5,
+        window: int = 500,
+        injection: str | Recipe | None = "nash",
+        *,
+        inject_every: int = 100,
+        inject_count: int = 5,
+        criterion: Any = "median",
+        divergence: str | Recorded | Divergence = "tv",
+        direction_filter: bool = True,
+        aggressive: str | Sequence[str] | None = None,
+        payoffs: PayoffModel | None = None,
+        penalty_units: str = "reward",
+        firms: Sequence[Any] | None = None,
+        start: int = 0,
+        stop: int | None = None,
+        callbacks: Sequence[Callback] = (),
+    ) -> None:
+        super().__init__(env)
+        agents, market = list(self.spaces), market_of(env)
+        self.aggressive = dict(zip(agents, _sides_of(aggressive, len(agents), market), strict=True))
+        self._adopts, self._term = adopters(firms, agents), make_term(start, stop)
+        self._payoffs = Payoffs(payoffs, self.base, self.spaces)
+        self._weights = _weights_of(penalty, penalty_units, self._adopts, market)
+        self._window = checks.integer("window", window, at_least=2, at_most=MAX_WINDOW)
+        self._criterion, self._divergence = criterion, divergence
+        self._filter = checks.flag("direction_filter", direction_filter)
+        own_criterion = isinstance(criterion, ActionCriterion | StepCriterion)
+        self._own_penalty = ["criterion"] * own_criterion + ["divergence"] * callable(divergence)
+        self._delivery = Delivery(injection, self.base, self._payoffs)
+        self._schedule = (
+            checks.integer("inject_every", inject_every, at_least=1, at_most=NEVER),
+            checks.integer("inject_count", inject_count, at_most=MAX_INJECTED),
+            len(agents) if market and market.movers is not None else 1,
+        )
+        self.callbacks: list[Callback] = []
+        for callback in callbacks:
+            self.on_injection(callback)
+        every = 1 if injection is None else self._schedule[0]
+        self.warm_up = (self._term.start // every + 1) * every
+        self.needs = Needs(
+            "rewards" if injection is None else "learning",
+            payoffs=(isinstance(injection, str) and injection != "observed") or criterion == "nash",
+        )
+        self.install()
+
+    @classmethod
+    def paper(
+        cls, env: ParallelEnv, penalty: float | Sequence[float] = 0.2, **options: Any
+    ) -> Self:
+        """CURB as the paper's authors ran it: their injection, and λ in their units.
+
+        In a state drawn from all states, a firm plays Nash against rivals who play monopoly, and
+        lands in the state that follows. `options` are the other arguments of `CURB`.
+
+        Example:
+            >>> from curb_envs import bertrand_v0, cournot_v0
+            >>> CURB.paper(bertrand_v0.parallel_env()).penalty.round(2)  # 0.2 of profit, as reward
+            array([0.59, 0.59])
+            >>> CURB.paper(cournot_v0.parallel_env()).penalty
+            array([0.2, 0.2])
+        """
+        return cls(env, **{**cls.presets["paper"], "penalty": penalty, **options})
+
+    @classmethod
+    def from_settings(cls, env: ParallelEnv, settings: Mapping[str, Any]) -> Self:
+        settings = dict(settings)
+        if settings.get("injection") in (False, "none"):  # TOML has no None.
+            settings["injection"] = None
+        if isinstance(settings.get("criterion"), Mapping):
+            settings["criterion"] = criterion_from(settings["criterion"])
+        return super().from_settings(env, settings)
+
+    @property
+    def penalty(self) -> np.ndarray:
+        """Each agent's λ, in reward units. Like the other settings, it is fixed at wrapping."""
+        return self._weights.copy()
+
+    @property
+    def window(self) -> int:
+        return self._window
+
+    @property
+    def injection(self) -> str | Recipe | None:
+        return self._delivery.recipe
+
+    @property
+    def rng(self) -> np.random.Generator:
+        return self._delivery.rng
+
+    @rng.setter
+    def rng(self, value: np.random.Generator) -> None:
+        self._delivery.rng = value
+
+    @property
+    def injected(self) -> list[Transition]:
+        """The synthetic transitions that follow the latest step."""
+        return self._delivery.read()
+
+    def injected_for(self, agent: Any, observation: Any, env: Any = None) -> list[Transition]:
+        """One agent's share of `injected`, given its latest observation as it sees it.
+
+        Use this where a wrapper outside CURB changes observations. With the outermost wrapper as
+        `env`, states that the agent was never in pass through SuperSuit's functions too.
+        """
+        return self._delivery.as_seen(agent, observation, observation_maps(env, self))
+
+    def agrees_on(self, agent: Any, action: Any, reward: float) -> bool:
+        """Whether the step that `injected` follows had this action and reward, as CURB saw it."""
+        rewards, moves = self._real
+        move = moves[self._number[agent]]
+        same_move = move == ABSENT or np.array_equal(move + self.spaces[agent].start, action)
+        return bool(same_move and np.isclose(rewards[agent], reward, rtol=1e-5))
+
+    @property
+    def times_read(self) -> int:
+        """How often `injected` or `injected_for` has given out any transitions."""
+        return self._delivery.times_read
+
+    def injects(self, agent: Any) -> bool:
+        """Whether `agent` will be sent synthetic transitions."""
+        return self.injection is not None and bool(self._adopts[self._number[agent]])
+
+    def on_injection(self, callback: Callback) -> Callback:
+        """Call `callback` with each synthetic transition. Works as a decorator."""
+        if not callable(callback):
+            raise ValueError(f"callback={callback!r} is not valid: pass a function.")
+        self.callbacks.append(callback)
+        return callback
+
+    @property
+    def own_parts(self) -> list[str]:
+        own = {"callback": bool(self.callbacks), "recipe": callable(self.injection)}
+        return [part for part in own if own[part]] + self._own_penalty
+
+    @property
+    def injecting(self) -> bool:
+        return self.injection is not None
+
+    def make_core(self) -> CurbState:
+        window = make_window(self._window, self._payoffs.shape, list(self.aggressive.values()))
+        return CurbState(
+            window,
+            make_criterion(self._criterion, window, self._payoffs),
+            make_penalty(self._weights, self._adopts, self._divergence, self._filter),
+            make_injection(self.injection, self._payoffs, self._schedule),
+            self._term,
+            records(1, steps=int, period=int, since_injection=int),
+        )
+
+    def check_stack(self, stack: Remedies) -> None:
+        if self.injection in MAKES_UP_STATES:
+            self._delivery.require_states([remedy.core for remedy in stack])
+
+    def begin_episode(self, seed: int | None) -> None:
+        self._delivery.begin_episode(seed)
+
+    def judge(self, period: Period, verdicts: StepEffects) -> None:
+        """The penalty. `core.py` has the rules that this runs."""
+        if self._own_penalty:
+            observe_with(self._criterion, self._divergence, self.core, period)
+            apply_core(self.core, verdicts)
+        else:
+            self._judge(self.core, verdicts, *period)
+
+    def end_step(self, stack: Remedies, period: Period, verdicts: StepEffects, step: Step) -> None:
+        """The injection."""
+        self._delivery.clear()
+        if any(due := verdicts.synthetic.tolist()):
+            observations, rewards, terminations, *_ = step
+            self._real = dict(rewards), period.moves.copy()
+            seen = {
+                agent: (observations[agent], verdicts.states.item(firm))
+                for agent, firm in self._number.items()
+                if due[firm] and period.actions[firm] != ABSENT and not terminations[agent]
+            }
+            self._delivery.make(self.core, [remedy.core for remedy in stack], period, seen)
+            self._delivery.announce(self.callbacks)
+
+    def infos(self, firm: int) -> dict[str, float]:
+        _, _, tv, penalty = self.core.penalty.firms.item(firm)
+        return {"tv": tv, "penalty": penalty}
+
+    def figures(self, core: CurbState) -> Arrays:
+        return {"tv": core.penalty.firms["tv"], "penalty": core.penalty.firms["penalty"]}
+
+    def deducted(self, firm: int) -> float:
+        return self.infos(firm)["penalty"]
+
+    def arrays(self) -> Arrays:
+        """All but the window's counts, so that their layout is free to change."""
+        arrays = arrays_in(self.core)
+        for now, stored in _STORED_AS.items():
+            arrays = {name.replace(now, stored): array for name, array in arrays.items()}
+        for name in COUNTS:
+            del arrays[f"window.{name}"]
+        return arrays
+
+    def restored(self) -> None:
+        recount(self.core.window)
+
+
+def find_curb(env: Any) -> CURB | None:
+    """The CURB wrapper in a pile of PettingZoo or SuperSuit wrappers, if there is one."""
+    return next((layer for layer in layers(env) if isinstance(layer, CURB)), None)
+
+
+def _weights_of(penalty: Any, units: str, adopts: np.ndarray, market: Market | None) -> np.ndarray:
+    """Each agent's λ in reward units."""
+    weights = adopts * checks.numbers("penalty", penalty, len(adopts), at_least=0)
+    if checks.choice("penalty_units", units, ("reward", "profit", "paper")) == "paper":
+        units = "profit" if market and market.name in LOGIT_BERTRAND else "reward"
+    if units == "reward":
+        return weights
+    if market is None:
+        raise ValueError("penalty_units='profit' needs a built-in market: use 'reward'.")
+    return weights / market.reward_scale
+
+
+def _sides_of(aggressive: Any, count: int, market: Market | None) -> list[str]:
+    """Each agent's aggressive end of its actions."""
+    if aggressive is None:
+        if market is None:
+            raise ValueError(
+                "CURB cannot tell which actions of this environment are aggressive: pass "
+                "aggressive='low' (as for prices) or aggressive='high' (as for quantities)."
+            )
+        aggressive = market.aggressive
+    sides = checks.one_each("aggressive", aggressive, count)
+    return [checks.choice("aggressive side", side, SIDES) for side in sides]

@@ -1,1 +1,0 @@
-"""The second half of CURB: synthetic transitions in which defecting goes unpunished."""

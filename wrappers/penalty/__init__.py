@@ -1,1 +1,0 @@
-"""The first half of CURB: measuring retaliation, and charging for it."""
