@@ -48,7 +48,7 @@ def make_seat(market: str, rivals: Any = "best_response", firm: int = 0, **optio
     return Seat(make_env(market, **{"max_cycles": episode_length(), **options}), rivals, firm)
 
 
-# `gymnasium.make` reads an entry point's render modes, to watched each as a list too.
+# `gymnasium.make` reads an entry point's render modes, to offer each as a list too.
 make_seat.metadata = render.METADATA  # type: ignore[attr-defined]
 
 

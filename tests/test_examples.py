@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PACKAGES = ("curb_envs", "curb_wrappers", "curb_agents")
+PACKAGES = ("curb_jit", "curb_envs", "curb_wrappers", "curb_agents")
 # These run in tests/agents/adapters, which looks into their buffers too.
 ELSEWHERE = ("rllib_pair", "single_file_dqn", "tianshou_pair", "torchrl_iql")
 SCRIPTS = sorted(path for path in ROOT.glob("examples/*.py") if path.stem not in ELSEWHERE)

@@ -108,9 +108,9 @@ class WatchedInfo(dict[str, Any]):
 
     @classmethod
     def of(cls, info: Mapping[str, Any], watched: tuple[Any, ...]) -> Self:
-        watched = cls(info)
-        watched.watched = watched
-        return watched
+        made = cls(info)
+        made.watched = watched
+        return made
 
     def __getitem__(self, key: str) -> Any:
         self._note(key)

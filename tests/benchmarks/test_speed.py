@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from curb_benchmarks.speed import command, earlier, engines, parts, timing
+from curb_benchmarks.speed import command, engines, parts, timing
 
 
 def test_the_speed_benchmark_runs_a_peer(monkeypatch):
@@ -33,15 +33,15 @@ def test_an_earlier_version_runs_its_own_code(tmp_path):
         "def train_many(env, learner, steps, seeds, jobs): return [Mock(steps=steps + 7)]",
     }
     for folder, source in sources.items():
-        with pytest.raises(ValueError, match="holds no version"), earlier.version_at(tmp_path):
+        with pytest.raises(ValueError, match="holds no version"), timing.version_at(tmp_path):
             pass
         (tmp_path / folder).mkdir()
         (tmp_path / folder / "__init__.py").write_text(source)
-    with earlier.works_at(tmp_path, {"plain": 50}) as works:
+    with timing.works_at(tmp_path, {"plain": 50}) as works:
         assert works["plain"]() == 57
     with (
         pytest.raises(ValueError, match="failed at 'CURB'"),
-        earlier.works_at(tmp_path, {"CURB": 1}),
+        timing.works_at(tmp_path, {"CURB": 1}),
     ):
         pass
 

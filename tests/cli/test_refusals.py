@@ -6,7 +6,7 @@ import pytest
 
 import curb_agents
 import curb_audit
-from curb_benchmarks.analysis import inspection
+from curb_benchmarks.analysis import diagnoses
 from curb_benchmarks.speed import parts
 from curb_benchmarks.sweeps import sweep
 
@@ -82,7 +82,7 @@ def test_a_diagnosis_or_an_audit(curb, refused, tmp_path, monkeypatch):
     curb("run paths.csv")
     refused("diagnose results/paths --show 7", "no seed or line 7")
 
-    monkeypatch.delattr(inspection, "diagnose_stored")
+    monkeypatch.delattr(diagnoses, "diagnose_stored")
     monkeypatch.delattr(curb_audit, "audit")
     (tmp_path / "out/report.html").mkdir(parents=True)
     refused("diagnose results/paths --out paths.csv/in", "which is a file")

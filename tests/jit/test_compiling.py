@@ -12,8 +12,8 @@ import numba
 import numpy as np
 import pytest
 
-from curb_envs.support import kernel_cache
-from curb_jit import direct, jit, records
+from curb_jit import cache, direct, jit, records
+from curb_jit.waiting import announced
 
 
 class Ahead(NamedTuple):
@@ -35,8 +35,10 @@ def fresh():
     return jit(difference)
 
 
-def hits(function):
-    return sum(function.entry.stats.cache_hits.values())
+def result_and_compilations(function, pair):
+    notices = []
+    with announced(notices.append):
+        return function(pair), len(notices)
 
 
 @pytest.fixture
@@ -49,9 +51,9 @@ def folder(tmp_path, monkeypatch):
 def test_types_that_differ_only_in_names_get_their_own_files_and_symbols(folder):
     assert (fresh()(Ahead(3.0, 1.0)), fresh()(Behind(3.0, 1.0))) == (2, -2)
     later = fresh()
-    assert (later(Behind(3.0, 1.0)), later(Ahead(3.0, 1.0)), hits(later)) == (-2, 2, 2)
-    names = {each.fndesc.qualname for each in later.entry.overloads.values()}
-    assert len(names) == len(list(folder.iterdir())) == 2
+    assert result_and_compilations(later, Behind(3.0, 1.0)) == (-2, 0)
+    assert result_and_compilations(later, Ahead(3.0, 1.0)) == (2, 0)
+    assert len(list(folder.iterdir())) == 2
 
 
 @pytest.mark.parametrize("harm", ["swapped", "cut", "empty", "one bit"])
@@ -64,14 +66,13 @@ def test_a_damaged_file_is_compiled_anew_and_mended(folder, harm):
     flipped = good[:999] + bytes([good[999] ^ 1]) + good[1000:]
     harms = {"swapped": other.read_bytes(), "cut": good[:-9], "empty": b"", "one bit": flipped}
     path.write_bytes(harms[harm])
-    for expected_hits in (0, 1):
-        function = fresh()
-        assert (function(Ahead(3.0, 1.0)), hits(function)) == (2, expected_hits)
+    for compilations in (1, 0):
+        assert result_and_compilations(fresh(), Ahead(3.0, 1.0)) == (2, compilations)
 
 
 def test_with_nowhere_to_write_it_runs_and_says_so_once(folder, caplog):
     folder.write_text("a file, which not even root can use as a folder")
-    kernel_cache._say_that_nothing_is_kept.cache_clear()
+    cache._say_that_nothing_is_kept.cache_clear()
     assert (fresh()(Ahead(3.0, 1.0)), fresh()(Behind(3.0, 1.0))) == (2, -2)
     assert caplog.text.count("NUMBA_CACHE_DIR") == 1
 
@@ -107,7 +108,7 @@ def nested(seed):
     return Outer(-3, inner, records(1, total=float), np.random.default_rng(seed))
 
 
-def test_pinned_arguments_are_the_originals_until_others_come():
+def test_fixed_arguments_are_the_originals_until_others_come():
     call, first, second = direct(add_up, fixed=1), nested(0), nested(1)
     draws = [call(each, 1.0) for each in (first, first, second, first)]
     assert (first.totals["total"][0], second.totals["total"][0]) == (3 * -4.5, -4.5)
@@ -117,7 +118,7 @@ def test_pinned_arguments_are_the_originals_until_others_come():
 
 
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
-def test_a_copy_does_not_write_into_the_pinned_original(duplicate):
+def test_a_copy_does_not_write_into_the_original(duplicate):
     call, outer = direct(add_up, fixed=1), nested(0)
     call(outer, 1.0)
     twin_call, twin = duplicate((call, outer))

@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 
-from curb_envs.support.draws import draw
-from curb_jit.draws import borrowed, can_borrow
+from curb_jit.draws import borrowed, can_borrow, draw
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -5,9 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from curb_jit import jit
-from curb_jit.simd import add_row, argmax, best_two, distance, largest, short_distance
-from curb_wrappers.curb.penalty import LONGEST_SMALL
+from curb_jit.simd import argmax, best_two, distance, largest
 
 LENGTHS = [1, 2, 3, 4, 7, 13, 15, 16, 17, 32, 33, 50]
 
@@ -48,23 +46,3 @@ def test_the_distance_is_exact_for_the_longest_window(counts, data):
     x, y = (data.draw(st.integers(0, 10**6)) for _ in range(2))
     a, b = (fenced(column, 7) for column in np.array(counts, np.int32).T)
     assert distance(a, x, b, y) == sum(abs(p * x - q * y) for p, q in counts)
-
-
-def test_the_short_distance_is_exact_for_the_longest_window_that_takes_it():
-    rng, half = np.random.default_rng(0), LONGEST_SMALL // 2
-    for shares in (np.eye(16)[[0, 15]], *rng.dirichlet(np.full(16, 0.2), (20, 2))):
-        a, b = (rng.multinomial(half + k, shares[k]) for k in (0, 1))
-        found = compiled_short_distance(a.astype(np.int32), half + 1, b.astype(np.int32), half)
-        assert found == np.abs(a * (half + 1) - b * half).sum()
-
-
-@jit
-def compiled_short_distance(a, x, b, y):
-    return short_distance(a, x, b, y)
-
-
-@pytest.mark.parametrize("count", [0, 3, 4, 5, 9])
-def test_adding_a_row_stops_at_its_count(count):
-    total = np.ones(12)
-    add_row(total, np.arange(12.0), count)
-    assert total.tolist() == [1 + k * (k < count) for k in range(12)]

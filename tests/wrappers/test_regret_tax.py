@@ -133,7 +133,7 @@ def test_a_reward_that_is_not_finite_changes_nothing(foreign, dilemma):
     env = RegretTax(CURB(foreign(dilemma), injection="adaptive", aggressive="low"))
     with pytest.raises(ValueError, match="'player_0' got reward=nan"):
         play(env, [(1, 1)])
-    assert env.core.visits.sum() == env.env.core.injector.visits.sum() == 0
+    assert env.core.visits.sum() == env.env.core.injection.visits.sum() == 0
 
 
 def test_bad_input(foreign):

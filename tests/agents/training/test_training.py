@@ -262,7 +262,7 @@ def test_a_restored_window_has_the_counts_that_were_left_out(criterion, steps):
     engines.advance([first], steps)
     engines.advance([second], 77)
     second.restore(first.snapshot())
-    ours, theirs = first.curb.core.meter.window, second.curb.core.meter.window
+    ours, theirs = first.curb.core.window, second.curb.core.window
     for name in ("ranks", "keys", "histogram", "defects", "answers", "split", "pairs"):
         np.testing.assert_array_equal(getattr(ours, name), getattr(theirs, name))
     for field in ("cut", "below", "present"):

@@ -14,7 +14,7 @@ from curb_agents import QLearner, archives, train
 from curb_agents.learners.registry import learner_class
 from curb_benchmarks.analysis import results
 from curb_benchmarks.planning import assembly, experiment
-from curb_benchmarks.sweeps import controls, jobs, sweep
+from curb_benchmarks.sweeps import jobs, sweep
 from curb_benchmarks.sweeps.pace import Pace
 from curb_benchmarks.sweeps.store import Store
 from curb_benchmarks.sweeps.sweep import Sweep
@@ -158,7 +158,7 @@ def test_controls_borrow_the_tv_that_they_say():
 
     real = curves("none", 0)
     assert curves("constant", 0) == pytest.approx(np.tile(real.mean(axis=0), (200, 1)))
-    assert curves("yoked", 0) == pytest.approx(curves("none", controls.DONOR_SEEDS))
+    assert curves("yoked", 0) == pytest.approx(curves("none", jobs.DONOR_SEEDS))
     assert curves("yoked", 0) != pytest.approx(real)
 
 

@@ -181,8 +181,8 @@ def test_the_percentile_stays_close_beyond_its_limit_of_distinct_rewards(foreign
     env.reset(seed=0)
     for row in rng.integers(90, size=(9000, 2)):
         env.step(dict(zip(env.agents, row, strict=True)))
-    assert env.core.meter.judge.quantiles["used"].tolist() == [4096, 4096]
-    assert env.core.meter.window.keys.mean() == pytest.approx(0.1, abs=0.02)
+    assert env.core.criterion.quantiles["used"].tolist() == [4096, 4096]
+    assert env.core.window.keys.mean() == pytest.approx(0.1, abs=0.02)
 
 
 EXAMPLE = list(zip([5, 5, 2, 5, 5, 2, 5, 5], [5, 5, 5, 1, 5, 5, 5, 5], strict=True))

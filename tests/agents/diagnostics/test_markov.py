@@ -15,7 +15,7 @@ from curb_agents import (
     position_of,
     train,
 )
-from curb_agents.diagnostics import chain
+from curb_agents.diagnostics import markov
 from curb_envs import Market, MarketEnv, Outcomes, bertrand_v0, markets
 from curb_envs.checks import NotApplicable
 from curb_wrappers import CURB, Delay
@@ -129,16 +129,16 @@ def test_a_late_threat_deters_less():
 
 def test_chance_may_decide_between_two_endings():
     successors = np.array([[0, 1, 2], [1, 1, 1], [1, 3, 3], [3, 3, 4], [3, 3, 3]])
-    shares, endings = chain.long_run(successors)
+    shares, endings = markov.long_run(successors)
     assert (shares, endings) == (pytest.approx([0, 2 / 3, 0, 1 / 4, 1 / 12]), 2)
 
 
 def test_a_large_chain_is_summed_to_the_same_values(monkeypatch):
     rng = np.random.default_rng(0)
     rewards, successors = rng.random((50, 2)), rng.integers(50, size=(50, 3))
-    solved = chain.expected(rewards, successors, 0.9)
-    monkeypatch.setattr(chain, "_DIRECT", 0)
-    assert chain.expected(rewards, successors, 0.9) == pytest.approx(solved, rel=1e-12)
+    solved = markov.expected(rewards, successors, 0.9)
+    monkeypatch.setattr(markov, "_DIRECT", 0)
+    assert markov.expected(rewards, successors, 0.9) == pytest.approx(solved, rel=1e-12)
 
 
 def test_too_long_a_delay_and_a_profile_in_turns_are_refused():
@@ -149,7 +149,7 @@ def test_too_long_a_delay_and_a_profile_in_turns_are_refused():
 
 
 def test_a_summary_says_what_is_out_of_reach(monkeypatch):
-    monkeypatch.setattr(chain, "MAX_MOVES", 10_000)
+    monkeypatch.setattr(markov, "MAX_MOVES", 10_000)
     env = Delay(bertrand_v0.parallel_env(), 2)
     result = train(env, QLearner, 3000, engine="python")
     assert result.position == position_of(env)
