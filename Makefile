@@ -44,6 +44,7 @@ lint: $(VENV)/.dev
 	ln -sfn ../../benchmarks build/packages/curb_benchmarks
 	MYPYPATH=build/packages $(BIN)/mypy
 	PYTHONPATH=build/packages $(BIN)/lint-imports --no-cache
+	PYTHONPATH=build/packages $(BIN)/python .ci/circles.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -68,15 +68,7 @@ def train(
         ('compiled', 1000)
     """
     checks.choice("engine", engine, choice.CHOICES)
-    run = Run(
-        env,
-        learners,
-        steps,
-        seed,
-        until_converged=until_converged,
-        patience=patience,
-        points=points,
-    )
+    run = Run(env, learners, steps, seed, until_converged, patience, points)
     _warn_of_unused(run)
     return _finish([run], engine, progress, points)[0]
 
@@ -176,10 +168,8 @@ def _plan(
 
 
 def _warn_of_unused(run: Run) -> None:
-    if run.recording.patience != PATIENCE and not run.can_converge:
-        checks.unused(
-            "patience", run.recording.patience, "these learners count no `policy_changes`."
-        )
+    if (patience := run.recording.patience) != PATIENCE and not run.can_converge:
+        checks.unused("patience", patience, "these learners count no `policy_changes`.")
 
 
 def _finish(runs: list[Run], engine: str, progress: Progress | None, points: int) -> list[Result]:

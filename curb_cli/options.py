@@ -34,15 +34,10 @@ class ListsNames(TyperCommand):
         from curb_envs.registry import MARKETS
         from curb_wrappers.registry import REMEDIES
 
-        registries: dict[str, Any] = {
-            "Markets": MARKETS,
-            "Learners": LEARNERS,
-            "Remedies": REMEDIES,
-        }
-        lines = [f"{title}: {', '.join(names)}." for title, names in registries.items()]
-        self.epilog = "\n\n".join(
-            [*lines, "Any of the three can also be your own, as module:name."]
-        )
+        lists: Any = {"Markets": MARKETS, "Learners": LEARNERS, "Remedies": REMEDIES}
+        lines = [f"{title}: {', '.join(names)}." for title, names in lists.items()]
+        lines.append("Any of the three can also be your own, as module:name.")
+        self.epilog = "\n\n".join(lines)
         super().format_help(*arguments)
 
 

@@ -4,10 +4,10 @@ from typing import Annotated, Any
 
 import typer
 
-from curb_benchmarks import catalog
+from curb_benchmarks import PAPER, built_in
 from curb_cli import options
 
-NAMES = f"Names: {', '.join(catalog.built_in())}."
+NAMES = f"Names: {', '.join(built_in())}."
 
 
 def reproduce(
@@ -23,6 +23,6 @@ def reproduce(
     from curb_benchmarks.planning.experiment import load_built_in
 
     def plan() -> list[Any]:
-        return [load_built_in(name, seeds, steps) for name in dict.fromkeys(names or catalog.PAPER)]
+        return [load_built_in(name, seeds, steps) for name in dict.fromkeys(names or PAPER)]
 
     raise typer.Exit(launch(plan, out, jobs, scheduler, judged=True))

@@ -32,7 +32,7 @@ def speed(
 ) -> None:
     """Time the engines. Leave the machine idle meanwhile."""
     from curb_benchmarks.output import terminal
-    from curb_benchmarks.speed.parts import measure
+    from curb_benchmarks.speed import measure
 
     flags = given(peer=peer, strategies=strategies, repeats=repeats, before=before)
     for table in measure(parts or [], flags, terminal.warn):

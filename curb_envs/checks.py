@@ -28,6 +28,11 @@ class UnknownArgument(TypeError, ValueError):
     """A keyword that nothing takes. Libraries that try keywords of their own expect a TypeError."""
 
 
+def invalid(name: str, value: Any, remedy: str) -> ValueError:
+    """The error for a bad argument."""
+    return ValueError(f"{name}={value!r:.80} is not valid: {remedy}.")
+
+
 def _scalar(value: Any) -> Any:
     return value.item() if isinstance(value, np.ndarray) and value.ndim == 0 else value
 
@@ -49,7 +54,7 @@ def number(
             return real
     bounds = {"at least": at_least, "above": above, "at most": at_most, "below": below}
     wanted = " and ".join(f"{word} {b:g}" for word, b in bounds.items() if math.isfinite(b))
-    raise ValueError(f"{name}={value!r} is not valid: use a finite number {wanted}".rstrip() + ".")
+    raise invalid(name, value, f"use a finite number {wanted}".rstrip())
 
 
 def integer(name: str, value: Any, *, at_least: int = 0, at_most: int | None = None) -> int:
@@ -61,14 +66,14 @@ def integer(name: str, value: Any, *, at_least: int = 0, at_most: int | None = N
         if result >= at_least and (at_most is None or result <= at_most):
             return result
     wanted = f"of at least {at_least}" if at_most is None else f"from {at_least} to {at_most:,}"
-    raise ValueError(f"{name}={value!r} is not valid: use a whole number {wanted}.")
+    raise invalid(name, value, f"use a whole number {wanted}")
 
 
 def flag(name: str, value: Any) -> bool:
     """Return `value` if it is a boolean, so that the text "false" is not taken as true."""
     if isinstance(value, bool | np.bool_):
         return bool(value)
-    raise ValueError(f"{name}={value!r} is not valid: use true or false.")
+    raise invalid(name, value, "use true or false")
 
 
 def choice(name: str, value: Any, options: Iterable[str]) -> str:
@@ -108,9 +113,7 @@ def finite_array(name: str, value: Any, *, gaps: bool = False) -> np.ndarray:
             raise TypeError
         array = np.array(value, dtype=float, order="C")
     except (TypeError, ValueError, OverflowError):
-        raise ValueError(
-            f"{name}={value!r:.80} is not valid: use a rectangular array of numbers."
-        ) from None
+        raise invalid(name, value, "use a rectangular array of numbers") from None
     if (wrong := np.isinf(array) if gaps else ~np.isfinite(array)).any():
         where = np.argwhere(wrong)[0].tolist()
         raise ValueError(f"{name}{where or ''} is {array[tuple(where)]}: use finite numbers only.")
@@ -139,14 +142,14 @@ def unused(name: str, value: Any, why: str) -> None:
     warn(f"{name}={value!r} has no effect: {why}")
 
 
-def installed(package: str, extra: str = "deep") -> None:
+def installed(package: str, extra: str = "deep", needed_by: str = "This") -> None:
     """Import a package of an extra, or say how to get it."""
     try:
         importlib.import_module(package)
     except ModuleNotFoundError as error:
         raise ModuleNotFoundError(
-            f"This needs {package}, which is in the `{extra}` extra: run pip install '.[{extra}]' "
-            "in the curb-marl checkout.",
+            f"{needed_by} needs {package}, which is in the `{extra}` extra: run pip install "
+            f"'.[{extra}]' in the curb-marl checkout.",
             name=package,
         ) from error
 
@@ -163,7 +166,7 @@ def joint_action(
 ) -> list[int]:
     """Return each live agent's action, counted from 0."""
     if type(actions) is not dict and not isinstance(actions, Mapping):
-        raise ValueError(f"actions={actions!r} is not valid: pass a dict with the keys {agents}.")
+        raise invalid("actions", actions, f"pass a dict with the keys {agents}")
     for agent in agents:
         if agent not in actions:
             raise ValueError(f"No action for {agent!r}: pass one for each of {list(agents)}.")
@@ -188,7 +191,7 @@ def reset_options(options: Any, known: Sequence[str]) -> Mapping[str, Any]:
     if options is None or (isinstance(options, Mapping) and list(options) == ["options"]):
         return {}
     if not isinstance(options, Mapping):
-        raise ValueError(f"options={options!r:.80} is not valid: use a dict with any of {known}.")
+        raise invalid("options", options, f"use a dict with any of {known}")
     for key in options:
         if key not in known:
             message = f"{options[key]!r} has no effect: a reset reads only {', '.join(known)}."

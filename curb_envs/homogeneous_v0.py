@@ -9,18 +9,6 @@ Arguments are those of `curb_envs.markets.homogeneous` and `curb_envs.MarketEnv`
     memory=1, max_cycles=None, observation="index", render_mode=None
 """
 
-from typing import Any
+from curb_envs.registry import entry_points
 
-from curb_envs.play.aec import TurnByTurn
-from curb_envs.play.env import MarketEnv
-from curb_envs.registry import make_env
-
-
-def parallel_env(**options: Any) -> MarketEnv:
-    """All firms act at once."""
-    return make_env("homogeneous", **options)
-
-
-def env(**options: Any) -> TurnByTurn:
-    """Firms act in turn (PettingZoo's AEC form)."""
-    return TurnByTurn(parallel_env(**options))
+parallel_env, env = entry_points("homogeneous")

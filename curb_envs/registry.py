@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import gymnasium
@@ -10,6 +11,7 @@ import pettingzoo
 from curb_envs import checks, markets
 from curb_envs.markets.market import Market
 from curb_envs.play import render
+from curb_envs.play.aec import TurnByTurn
 from curb_envs.play.env import MarketEnv
 from curb_envs.seats.seat import Seat, episode_length
 
@@ -41,6 +43,17 @@ def make_env(market: str, /, **options: Any) -> MarketEnv:
             raise checks.UnknownArgument(f"{error} (unexpected keyword argument {key!r})") from None
     stage = build(**{key: value for key, value in options.items() if key in of_market})
     return MarketEnv(stage, **{key: value for key, value in options.items() if key in of_env})
+
+
+def make_aec_env(market: str, /, **options: Any) -> TurnByTurn:
+    return TurnByTurn(make_env(market, **options))
+
+
+def entry_points(market: str) -> tuple[Callable[..., MarketEnv], Callable[..., TurnByTurn]]:
+    """A market's `parallel_env`, in which all firms act at once, and its `env`, the AEC form."""
+    made: Any = partial(make_env, market), partial(make_aec_env, market)
+    made[0].__name__, made[1].__name__ = "parallel_env", "env"
+    return made
 
 
 def make_seat(market: str, rivals: Any = "best_response", firm: int = 0, **options: Any) -> Seat:

@@ -9,22 +9,3 @@ from numba.typed import List as TypedList
 from curb_jit.arrays import Arrays, arrays_in, index, prefixed, records, signed, under
 from curb_jit.compiling import direct, in_python, jit, refresh, rule
 from curb_jit.versions import has_cases, is_compiled, is_shipped
-
-__all__ = [
-    "Arrays",
-    "TypedList",
-    "arrays_in",
-    "direct",
-    "has_cases",
-    "in_python",
-    "index",
-    "is_compiled",
-    "is_shipped",
-    "jit",
-    "prefixed",
-    "records",
-    "refresh",
-    "rule",
-    "signed",
-    "under",
-]

@@ -87,11 +87,9 @@ def _read(context: Any, builder: Any, kind: Any, words: Iterator[Any]) -> Any:
         real = builder.bitcast(next(words), context.get_value_type(types.float64))
         return context.cast(builder, real, types.float64, kind)
     word = next(words)
-    return (
-        context.get_dummy_value()
-        if kind == types.none
-        else context.cast(builder, word, types.int64, kind)
-    )
+    if kind == types.none:
+        return context.get_dummy_value()
+    return context.cast(builder, word, types.int64, kind)
 
 
 def emit_array(context: Any, builder: Any, kind: Any, data: Any, shape: Any, strides: Any) -> Any:
@@ -99,7 +97,6 @@ def emit_array(context: Any, builder: Any, kind: Any, data: Any, shape: Any, str
     array = context.make_array(kind)(context, builder)
     size = context.get_abi_sizeof(context.get_data_type(kind.dtype))
     data = builder.bitcast(data, array.data.type)
-    context.populate_array(
-        array, data=data, shape=shape, strides=strides, itemsize=size, meminfo=None
-    )
+    layout = {"shape": shape, "strides": strides, "itemsize": size}
+    context.populate_array(array, data=data, meminfo=None, **layout)
     return array._getvalue()

@@ -117,11 +117,8 @@ def _paths(function: Any, key: str) -> list[Path]:
     """Where numba would look. A folder that cannot be written is still read."""
     source = Path(inspect.getfile(inspect.unwrap(function)))
     user = Path(AppDirs("numba", appauthor=False).user_cache_dir, "curb")
-    folders = (
-        [Path(config.CACHE_DIR, "curb")]
-        if config.CACHE_DIR
-        else [source.parent / "__pycache__", user]
-    )
+    usual = [source.parent / "__pycache__", user]
+    folders = [Path(config.CACHE_DIR, "curb")] if config.CACHE_DIR else usual
     return [folder / f"{source.stem}.{function.__name__}-{key}.nbc" for folder in folders]
 
 

@@ -14,21 +14,15 @@ import numba
 from numba import types
 from numba.extending import models, register_model, typeof_impl
 
+from curb_jit import versions
 from curb_jit.addresses import ByAddress, ByAddressType, form_of
 from curb_jit.arrays import INTERPRETED
 from curb_jit.cache import IN_USE, is_stale, load_or_compile
-from curb_jit.versions import (
-    BOUND,
-    CASES,
-    Versioned,
-    any_rebound,
-    is_shipped,
-    source_of,
-    version_of,
-)
+from curb_jit.versions import BOUND, CASES, Versioned, is_shipped
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-Arguments, Answer = ParamSpec("Arguments"), TypeVar("Answer")
+Arguments = ParamSpec("Arguments")
+Answer = TypeVar("Answer")
 
 
 def jit(function: Function, allocates: bool = False) -> Function:
@@ -121,7 +115,7 @@ class _Compiled(Versioned):
         self._function, self._shipped = function, is_shipped(function)
         # `_nrt` is the only way to turn off reference counting, which costs more than a step.
         self._options = {"_nrt": allocates, "error_model": "numpy", "no_cfunc_wrapper": True}
-        self._source, self._version = source_of(function), ""
+        self._source, self._version = versions.source_of(function), ""
         self.dispatcher: Any = None
         self.entries: dict[Any, Callable[..., Any]] = {}
         _ALL.add(self)
@@ -133,12 +127,9 @@ class _Compiled(Versioned):
             refresh()
         return self.entry((), arguments)(0, arguments)
 
-    def __reduce__(self) -> str:
-        return self.__qualname__  # type: ignore[attr-defined]
-
     def version(self, callers: tuple[Any, ...] = ()) -> str:
         if not (self._shipped and self._version):
-            self._version = f"{self._source}{version_of(self._function, callers)}"
+            self._version = f"{self._source}{versions.version_of(self._function, callers)}"
         return self._version
 
     def of(self, kind: type) -> Self:
@@ -167,7 +158,7 @@ class _Direct:
         self._fixed = self._compiled = self._entries = self._entry = cast(Any, None)
 
     def __call__(self, *arguments: Any) -> Any:
-        if BOUND and any_rebound():
+        if BOUND and versions.any_rebound():
             refresh()
         fixed = self._fixed
         current = fixed is not None and self._entries is self._compiled.entries

@@ -74,9 +74,11 @@ class Generators:
 @intrinsic
 def generator_at(_: Any, address: Any) -> Any:
     """The generator to which an entry of `Generators.table` points."""
-    return _GENERATOR(address), lambda context, builder, _, values: emit_generator(
-        context, builder, *values
-    )
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return emit_generator(context, builder, *values)
+
+    return _GENERATOR(address), emit
 
 
 def integer_below(rng: Generator, count: int) -> int:

@@ -20,6 +20,7 @@ from curb_jit.simd import SIMD_WIDTH, Vectors
 ROWS = 4
 """A block is this many vectors, which take half of AVX2's sixteen registers."""
 _ROW = ir.VectorType(ir.FloatType(), SIMD_WIDTH)
+_MULTIPLY_ADD = f"llvm.fmuladd.v{SIMD_WIDTH}f32"
 
 
 def _plain_block(
@@ -55,17 +56,13 @@ def _block(_: Any, out: Any, left: Any, right: Any, top: Any, first: Any) -> Any
                 for row, total in zip(rows, sums, strict=True):
                     factor = vectors.spread(builder.load(at(left, row, term.index)))
                     terms = factor, factors, builder.load(total)
-                    builder.store(
-                        vectors.call(f"llvm.fmuladd.v{SIMD_WIDTH}f32", _ROW, *terms), total
-                    )
+                    builder.store(vectors.call(_MULTIPLY_ADD, _ROW, *terms), total)
             for row, total in zip(rows, sums, strict=True):
                 vectors.store_some(builder.load(total), at(out, row, first), inside)
 
         # LLVM drops a mask that it knows is full. On Zen 3, that saves 30% of DQN's update.
-        with builder.if_else(builder.icmp_signed(">=", remaining, top.type(SIMD_WIDTH))) as (
-            full,
-            part,
-        ):
+        fits = builder.icmp_signed(">=", remaining, top.type(SIMD_WIDTH))
+        with builder.if_else(fits) as (full, part):
             with full:
                 work_out(vectors.where("<", top.type(SIMD_WIDTH)))
             with part:

@@ -35,6 +35,9 @@ class Versioned:
     def version(self, callers: tuple[Any, ...] = ()) -> str:
         raise NotImplementedError
 
+    def __reduce__(self) -> str:
+        return self.__qualname__  # type: ignore[attr-defined]
+
 
 def is_shipped(function: Any) -> bool:
     """Whether a function or method is this library's, and not a user's."""

@@ -10,7 +10,7 @@ import pettingzoo
 import typer
 
 import curb_agents  # noqa: F401 (registers the ids)
-from curb_benchmarks import catalog
+import curb_benchmarks
 from curb_cli import app
 
 SURFACE = json.loads((Path(__file__).parent / "stored" / "surface.json").read_text())
@@ -63,4 +63,4 @@ def test_flags():
 def test_names_in_registries_and_of_experiments():
     for registry, names in SURFACE["registries"].items():
         assert set(names) <= pkgutil.resolve_name(registry).keys()
-    assert set(SURFACE["experiments"]) <= set(catalog.built_in())
+    assert set(SURFACE["experiments"]) <= set(curb_benchmarks.built_in())

@@ -8,6 +8,7 @@ import numpy as np
 from gymnasium.spaces import Box, Discrete, Space
 from pettingzoo import ParallelEnv
 
+from curb_envs import checks
 from curb_envs.play.env import Step
 from curb_wrappers.curb import CURB, find_curb
 from curb_wrappers.curb.delivery import Callback
@@ -83,7 +84,7 @@ class Continuous(Layer):
 
     def step(self, actions: dict[Any, Any]) -> Step:
         if not isinstance(actions, Mapping):
-            raise ValueError(f"actions={actions!r:.80} is not valid: pass a dict by agent.")
+            raise checks.invalid("actions", actions, "pass a dict by agent")
         # None is the grid's to judge: a firm whose turn it is not may pass it.
         return self.env.step(
             {a: None if each is None else self.quote(a, each) for a, each in actions.items()}
@@ -110,7 +111,7 @@ class Continuous(Layer):
         if not (source := find_injector(self.env)):
             raise ValueError(f"{self.env} injects nothing: wrap it in CURB first.")
         if not callable(callback):
-            raise ValueError(f"callback={callback!r} is not valid: pass a function.")
+            raise checks.invalid("callback", callback, "pass a function")
         source.on_injection(lambda transition: callback(self._in_box(transition)))
         return callback
 

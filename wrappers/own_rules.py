@@ -53,18 +53,15 @@ def warn_of_unknown_charges(remedies: Iterable[Any], where: str) -> None:
         core, methods = remedy.core, overridden(remedy, *IN_A_STEP)
         if rules.shape_imagined.has_case(core):
             # A built-in case speaks for built-in charges. CURB's leaves out all of its own.
-            unknown = bool(methods) and not (
-                has_own_case(rules.shape_imagined, core) or remedy.injecting
-            )
+            told = has_own_case(rules.shape_imagined, core) or remedy.injecting
+            unknown = bool(methods) and not told
         else:
             by_period = rules.shape.has_case(core) and rules.observe.has_case(core)
             unknown = bool(methods) or by_period or changes_core(rules.shape, core, 1.0)
         if unknown:
-            effect = (
-                f"its {methods[0]}() does not apply" if methods else "it charges as it just did"
-            )
+            what = f"its {methods[0]}() does not apply" if methods else "it charges as it just did"
             checks.warn(
                 f"{type(remedy).__name__} does not say what it pays for actions that were not "
-                f"played, so in {where} {effect}: give {type(core).__name__} a case of "
+                f"played, so in {where} {what}: give {type(core).__name__} a case of "
                 "rules.shape_imagined."
             )

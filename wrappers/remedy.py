@@ -244,9 +244,8 @@ class Remedy(Layer):
         if rules.begin.has_case(self.core):
             market = self._market
             state, actions = (market.state_index, market.last_actions) if market else (0, ())
-            in_python(rules.begin.of(type(self.core)))(
-                self.core, state, np.array(actions, np.int64)
-            )
+            begin = in_python(rules.begin.of(type(self.core)))
+            begin(self.core, state, np.array(actions, np.int64))
         self.begin_episode(seed)
         stack, self._started, self.synthetic = self.stack, True, {}
         self._by_rules = type(self.base) is MarketEnv and all(r.by_rules for r in stack)
@@ -361,10 +360,9 @@ class Remedy(Layer):
         for (agent, firm), remedy in itertools.product(self._number.items(), self._own_injectors):
             count = rules.synthetic_due(remedy.core, firm) if market.to_move[firm] else 0
             effects.synthetic[firm] -= count  # These are not CURB's to make.
+            state = effects.states.item(firm)
             for _ in range(count):
-                made = rules.synthesise(
-                    remedy.core, market.game, firm, effects.states.item(firm), rng
-                )
+                made = rules.synthesise(remedy.core, market.game, firm, state, rng)
                 made = as_paid(cores, market.game, firm, made)
                 if made.action != SKIP:
                     self.synthetic[agent].append(as_transition(market, agent, made))

@@ -27,7 +27,7 @@ def adopters(firms: Sequence[Any] | None, agents: Sequence[Any]) -> np.ndarray:
     """Whether each agent is among `firms`, which lists names or numbers. None means all."""
     adopts = np.full(len(agents), firms is None)
     if firms is not None and (isinstance(firms, str) or not isinstance(firms, Sequence)):
-        raise ValueError(f"firms={firms!r} is not valid: list agents by name or number.")
+        raise checks.invalid("firms", firms, "list agents by name or number")
     for firm in firms or ():
         if firm in agents:
             adopts[agents.index(firm)] = True

@@ -2,18 +2,19 @@
 
 import math
 import tomllib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from curb_benchmarks import CLAIMS
 from curb_benchmarks.analysis import results
 from curb_benchmarks.analysis.results import Estimate, Group, estimate, quantile
-from curb_benchmarks.catalog import CLAIMS
 from curb_benchmarks.output.tables import Table
 from curb_benchmarks.planning.experiment import Experiment
 from curb_benchmarks.sweeps.store import Store
+from curb_benchmarks.text import Notify
 
 
 def verdict(found: Estimate, low: float, high: float) -> str:
@@ -43,7 +44,7 @@ def listed_claims() -> dict[str, list[dict[str, Any]]]:
     return claims
 
 
-def judge(folder: Path, notify: Callable[[str], object] = print) -> list[Table]:
+def judge(folder: Path, notify: Notify = print) -> list[Table]:
     """A table for each experiment in `folder` about which there are claims."""
     stores = {store.experiment.name: store for store in Store.find(folder)}
     names = list(listed_claims())
@@ -57,7 +58,7 @@ def judge(folder: Path, notify: Callable[[str], object] = print) -> list[Table]:
 
 
 def about(
-    experiment: Experiment, groups: dict[str, Group], notify: Callable[[str], object] = print
+    experiment: Experiment, groups: dict[str, Group], notify: Notify = print
 ) -> Iterator[Table]:
     """The judged claims about one experiment, if there are any."""
     if listed := listed_claims().get(experiment.name):

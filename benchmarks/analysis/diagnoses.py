@@ -5,7 +5,7 @@ A strategy file is JSON Lines: one object per line, with a `policy` and a `cycle
 
 import json
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,14 +16,14 @@ from curb_benchmarks.analysis.results import TOO_LATE, diagnose_run, frozen_too_
 from curb_benchmarks.planning.assembly import market_env
 from curb_benchmarks.planning.own import is_own
 from curb_benchmarks.sweeps.store import CONFIG, RESULT, Store, load_run, scoring_env
-from curb_benchmarks.text import read_text
-from curb_envs import MarketEnv
+from curb_benchmarks.text import Notify, read_text
+from curb_envs import MarketEnv, checks
 
 Reports = Mapping[str, Mapping[int, Diagnosis]]
 """Diagnoses by condition or file, and then by seed or line."""
 
 
-def diagnose_stored(path: Path, notify: Callable[[str], object] = print) -> Reports:
+def diagnose_stored(path: Path, notify: Notify = print) -> Reports:
     """One run's folder, or every finished run of an experiment."""
     folder = path if path.is_dir() else path.parent
     if (folder / CONFIG).exists():
@@ -81,7 +81,7 @@ def market_for(table: dict[str, Any]) -> MarketEnv:
 
 
 def diagnose_file(
-    path: Path, env: MarketEnv, discount: float = 0.95, notify: Callable[[str], object] = print
+    path: Path, env: MarketEnv, discount: float = 0.95, notify: Notify = print
 ) -> dict[int, Diagnosis]:
     """Each line's diagnosis, by line number. Play starts at the first joint action of `cycle`.
 
@@ -118,7 +118,7 @@ def _entry(text: str) -> dict[str, Any]:
         raise ValueError('There is no "policy": write {"policy": [table of firm 0, ...]}.')
     cycle = entry.setdefault("cycle", [None])
     if not isinstance(cycle, list) or not cycle or not isinstance(cycle[0], list | None):
-        raise ValueError(f"cycle={cycle!r:.80} is not valid: list joint actions, as [[9, 9]].")
+        raise checks.invalid("cycle", cycle, "list joint actions, as [[9, 9]]")
     return entry
 
 

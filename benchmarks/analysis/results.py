@@ -20,6 +20,7 @@ from curb_benchmarks.planning.conditions import Condition
 from curb_benchmarks.planning.settings import Settings, injects, recipe
 from curb_benchmarks.sweeps.jobs import Outcome
 from curb_benchmarks.sweeps.store import Store, scoring_env
+from curb_benchmarks.text import Notify
 from curb_envs import Market
 from curb_jit import under
 
@@ -99,7 +100,7 @@ class Group:
         return replace(self, records=kept or self.records)
 
 
-def read(store: Store, notify: Callable[[str], object] = print) -> dict[str, Group]:
+def read(store: Store, notify: Notify = print) -> dict[str, Group]:
     """Every condition that has a finished run. `notify` is told of runs that are not there."""
     groups, missing, bent, gaps = {}, 0, 0, Counter[str]()
     for condition in store.experiment.conditions:

@@ -2,7 +2,7 @@
 
 import base64
 import json
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,9 +14,7 @@ from curb_benchmarks.output.tables import Table
 from curb_benchmarks.planning.conditions import Condition
 from curb_benchmarks.planning.experiment import Experiment, Figure
 from curb_benchmarks.sweeps.store import Store
-from curb_benchmarks.text import file_name
-
-Notify = Callable[[str], object]
+from curb_benchmarks.text import Notify, file_name
 
 
 class _Exhibit(NamedTuple):

@@ -72,9 +72,8 @@ def _wrapped(settings: Settings) -> ParallelEnv:
         table = settings["remedy"]
         wrap = own.find(name := table["name"])
         own.require_arguments(name, wrap, 1, given := options(table))
-        env = (
-            wrap.from_settings(env, given) if hasattr(wrap, "from_settings") else wrap(env, **given)
-        )
+        is_remedy = hasattr(wrap, "from_settings")
+        env = wrap.from_settings(env, given) if is_remedy else wrap(env, **given)
         if not isinstance(env, ParallelEnv) or not isinstance(env.unwrapped, MarketEnv):
             raise ValueError(
                 f"{name} gave {env!r:.80}: a remedy wraps the environment that it is passed, as a "
@@ -84,11 +83,8 @@ def _wrapped(settings: Settings) -> ParallelEnv:
 
 
 def _learner(settings: Settings) -> Any:
-    name, kind, given = (
-        settings["learner"]["name"],
-        learner_kind(settings),
-        options(settings["learner"]),
-    )
+    name, given = settings["learner"]["name"], options(settings["learner"])
+    kind = learner_kind(settings)
     if is_sb3(kind):
         if "seed" in given:
             raise ValueError("learner.seed would give all runs the same chance: use first_seed.")

@@ -90,9 +90,7 @@ def _flatten(key: str, grid: Any) -> dict[str, list[Any]]:
             for axis, values in _flatten(f"{key}.{inner}", value).items()
         }
     if key == "grid" or not isinstance(grid, list) or not grid:
-        raise ValueError(
-            f'{key}={grid!r} is not valid: a grid lists values, as "curb.penalty" = [0.1, 0.5].'
-        )
+        raise checks.invalid(key, grid, 'a grid lists values, as "curb.penalty" = [0.1, 0.5]')
     return {key.removeprefix("grid."): grid}
 
 
@@ -167,7 +165,7 @@ def only_in(condition: Table, otherwise: list[str]) -> list[Any]:
     """The settings to which a `[[condition]]` keeps."""
     names = condition.get("only_in", otherwise)
     if not isinstance(names, list):
-        raise ValueError(f"only_in={names!r:.80} is not valid: list settings by name.")
+        raise checks.invalid("only_in", names, "list settings by name")
     return names
 
 
@@ -197,7 +195,7 @@ def at(place: str) -> Iterator[None]:
 
 def text(key: str, value: Any) -> str:
     if not isinstance(value, str) or not 0 < len(value) <= 1000:
-        raise ValueError(f"{key}={value!r:.80} is not valid: use text of 1 to 1,000 characters.")
+        raise checks.invalid(key, value, "use text of 1 to 1,000 characters")
     return value
 
 

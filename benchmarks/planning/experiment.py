@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from curb_agents.archives import FORMAT_VERSION, require_version
-from curb_benchmarks.catalog import EXPERIMENTS, built_in
+from curb_benchmarks import EXPERIMENTS, built_in
 from curb_benchmarks.planning import conditions, own, settings
 from curb_benchmarks.planning.conditions import Condition, Table, at, text
 from curb_benchmarks.text import read_text
@@ -154,7 +154,7 @@ def _distinct(what: str, names: list[str]) -> list[str]:
 def _tables(data: Table, key: str) -> list[Table]:
     tables = data.get(key, [])
     if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
-        raise ValueError(f"{key}={tables!r:.80} is not valid: start each with [[{key}]].")
+        raise checks.invalid(key, tables, f"start each with [[{key}]]")
     _within(f"[[{key}]] tables", len(tables), MAX_CONDITIONS)
     return tables
 
@@ -164,7 +164,7 @@ def _figure(table: Table, names: list[str]) -> Figure:
         checks.choice("key in [[figure]]", key, ("name", "title", "kind", "conditions"))
     name, shown = text("figure.name", table.get("name")), table.get("conditions", names)
     if not isinstance(shown, list) or not shown:
-        raise ValueError(f"figure.conditions={shown!r} is not valid: list conditions by name.")
+        raise checks.invalid("figure.conditions", shown, "list conditions by name")
     return Figure(
         name,
         text("figure.title", table.get("title", name)),

@@ -37,7 +37,7 @@ def search(folder: Path) -> None:
 def find(name: str) -> Any:
     module, _, attribute = name.partition(":")
     if not all(part.isidentifier() for part in f"{module}.{attribute}".split(".")):
-        raise ValueError(f'name={name!r} is not valid: for Cap in mine.py, write "mine:Cap".')
+        raise checks.invalid("name", name, 'for Cap in mine.py, write "mine:Cap"')
     try:
         imported = importlib.import_module(module)
     except ModuleNotFoundError as error:

@@ -44,7 +44,7 @@ def merge(*layers: Mapping[str, Any]) -> Settings:
                 value = {"preset": value}
             if key in ("market", "learner") or (key in optional and value is not False):
                 if not (isinstance(value, dict) or (value is True and key in REMEDIES)):
-                    raise ValueError(f"{key}={value!r} is not valid: use a table, [{key}].")
+                    raise checks.invalid(key, value, f"use a table, [{key}]")
                 value = {**(merged[key] or {}), **({} if value is True else value)}
             merged[key] = value
     return merged
@@ -55,9 +55,8 @@ def resolve(settings: Settings) -> Settings:
     full = merge(settings)
     if full["remedy"] is not False and not is_own(name := full["remedy"].get("name")):
         checks.choice("remedy.name", name, [*REMEDIES, "none"])
-        full = merge(
-            full, {"remedy": False}, {} if name == "none" else {name: options(full["remedy"])}
-        )
+        named = {} if name == "none" else {name: options(full["remedy"])}
+        full = merge(full, {"remedy": False}, named)
     if full["score_in"] is not False and "memory" in full["market"]:
         full["score_in"].setdefault("memory", full["market"]["memory"])
     for key in ("market", "score_in", "learner", *REMEDIES):

@@ -98,8 +98,5 @@ def _run_curb(
     )
     if done.returncode:
         raise RuntimeError(f"{shlex.join(command)} failed: run it alone to see why.")
-    return (
-        float(done.stdout) / (2**20 if sys.platform == "darwin" else 2**10)
-        if measured
-        else math.nan
-    )
+    per_megabyte = 2**20 if sys.platform == "darwin" else 2**10
+    return float(done.stdout) / per_megabyte if measured else math.nan

@@ -3,7 +3,6 @@
 import shlex
 import subprocess
 import sys
-from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,7 +15,7 @@ from curb_agents.engines import choice
 from curb_agents.training.run import Run
 from curb_benchmarks.analysis.diagnoses import diagnose_file
 from curb_benchmarks.output.tables import Table
-from curb_benchmarks.speed.timing import STEPS, Work, compare, timed, works_at
+from curb_benchmarks.speed.timing import STEPS, Work, compare, timed, warmed, works_at
 from curb_benchmarks.speed.workloads import SEEDS, WORKLOADS, step_at_random, train_seeds
 from curb_envs import bertrand_v0
 from curb_envs.registry import make_seat
@@ -42,7 +41,7 @@ def tabular(repeats: int, peer: str | None = None, before: Path | None = None) -
     for name, (env, jobs) in others.items():
         runs[name] = partial(train_seeds, env, QLearner, seeds=SEEDS, jobs=jobs)
     with works_at(before, dict.fromkeys(shared, STEPS)) as earlier:
-        works = _warmed(runs, dict.fromkeys(runs, STEPS))
+        works = warmed(runs, dict.fromkeys(runs, STEPS))
         if peer:
             works["peer"] = partial(run_peer, peer)
         references = ["plain", "CURB", *(["peer"] if peer else [])]
@@ -55,7 +54,7 @@ def python(repeats: int, before: Path | None = None) -> Table:
     tax = partial(step_at_random, RegretTax(bertrand_v0.parallel_env()))
     runs = {name: WORKLOADS[name] for name in shared} | {"RegretTax's step": tax}
     with works_at(before, shared) as earlier:
-        works = _warmed(runs, dict.fromkeys(runs, CALLS) | shared)
+        works = warmed(runs, dict.fromkeys(runs, CALLS) | shared)
         return compare("The Python path", works, ["market's step"], 3 * repeats, earlier)
 
 
@@ -118,7 +117,7 @@ def deep(repeats: int, before: Path | None = None) -> Table:
     }
     shared = {"DQNLearner pair": 20_000, "DQNLearner, 20 seeds batched": 10_000}
     with works_at(before, shared) as earlier:
-        works |= _warmed({name: WORKLOADS[name] for name in shared}, shared)
+        works |= warmed({name: WORKLOADS[name] for name in shared}, shared)
         return compare("DQN under CURB, one core", works, [baseline], repeats, earlier)
 
 
@@ -139,15 +138,6 @@ def diagnose_strategies(path: Path) -> list[str]:
 
 def _work(env: Any, learner: Any, steps: int, seeds: int, **options: Any) -> Work:
     return partial(train_seeds, env, learner, steps, seeds, **options)
-
-
-def _warmed(
-    runs: Mapping[str, Callable[[int], int]], lengths: Mapping[str, int]
-) -> dict[str, Work]:
-    """Each run at its length, after a short one that compiles what it needs."""
-    for run in runs.values():
-        run(200)
-    return {name: partial(run, lengths[name]) for name, run in runs.items()}
 
 
 def run_peer(command: str) -> int:

@@ -54,6 +54,13 @@ def compare(
     return Table(title, ["", "Steps a second", *(f"× {name}" for name in columns)], rows)
 
 
+def warmed(runs: Mapping[str, Callable[[int], int]], lengths: Mapping[str, int]) -> dict[str, Work]:
+    """Each run at its length, after a short one that compiles what it needs."""
+    for run in runs.values():
+        run(200)
+    return {name: partial(run, lengths[name]) for name, run in runs.items()}
+
+
 def ratio(these: Sequence[float], those: Sequence[float]) -> str:
     """The median of the ratios within each round."""
     return f"{statistics.median(a / b for a, b in zip(these, those, strict=True)):,.2f}"
@@ -87,7 +94,7 @@ def version_at(path: Path) -> Iterator[Version]:
         each for each in (path / "bin/python", path / "Scripts/python.exe") if each.is_file()
     ]
     with tempfile.TemporaryDirectory() as links:
-        for package in _PACKAGES[1::2]:  # A checkout has these without their prefix.
+        for package in ("curb_wrappers", "curb_benchmarks"):  # A checkout has no prefix on these.
             if (folder := path / package.removeprefix("curb_")).is_dir():
                 try:
                     Path(links, package).symlink_to(folder, target_is_directory=True)
@@ -98,12 +105,8 @@ def version_at(path: Path) -> Iterator[Version]:
             {**os.environ, "PYTHONPATH": os.pathsep.join([links, str(path)])},
         )
         # What is missing there would be taken from this version, and the ratios would all be 1.
-        found = subprocess.run(
-            [*version.python, "-c", _WHERE],
-            env=version.environment,
-            capture_output=True,
-            check=False,
-        )
+        command = [*version.python, "-c", _WHERE]
+        found = subprocess.run(command, env=version.environment, capture_output=True, check=False)
         homes = {Path(os.fsdecode(file)).parents[1] for file in found.stdout.splitlines()}
         if found.returncode or not (pythons or homes <= {path, Path(links)}):
             raise ValueError(

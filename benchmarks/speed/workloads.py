@@ -3,11 +3,13 @@
 The earlier one runs this file as a script, so it uses only names that every release exports.
 """
 
+import functools
 import sys
 import warnings
 from collections.abc import Callable
 from typing import Any
 
+import gymnasium
 import numpy as np
 
 import curb_agents
@@ -15,7 +17,10 @@ import curb_envs
 from curb_agents import QLearner, train_many
 from curb_wrappers import CURB
 
-SEEDS = 20
+SEEDS, COPIES = 20, 256
+SEAT = "curb_agents:curb/BertrandCURB-v1"
+UNREAD = "Nothing reads the transitions"
+"""The start of a warning that is expected here, where nobody learns."""
 
 
 def train_seeds(
@@ -29,11 +34,24 @@ def step_at_random(env: Any, steps: int) -> int:
     env.reset(seed=0)
     draws = np.random.default_rng(0).integers(15, size=(997, 2)).tolist()
     actions = [dict(zip(env.agents, each, strict=True)) for each in draws]
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Nothing reads the transitions")
-        for step in range(steps):
-            env.step(actions[step % len(actions)])
+    for step in range(steps):
+        env.step(actions[step % len(actions)])
     return steps
+
+
+def step_vector(env: Any, steps: int) -> int:
+    """The same for a vector environment, with a seeded reset and every autoreset included."""
+    env.action_space.seed(0)
+    actions = [env.action_space.sample() for _ in range(min(steps, 97))]
+    env.reset(seed=0)
+    for step in range(steps):
+        env.step(actions[step % len(actions)])
+    return steps * env.num_envs
+
+
+@functools.cache
+def seats(copies: int = COPIES, **options: Any) -> Any:
+    return gymnasium.make_vec(SEAT, copies, **options)
 
 
 def _train_networks(steps: int, seeds: int) -> int:
@@ -50,12 +68,16 @@ WORKLOADS: dict[str, Callable[[int], int]] = {
     "train, CURB": lambda steps: train_seeds(
         CURB(_bertrand()), QLearner, steps, 1, engine="python"
     ),
+    "seats, plain": lambda steps: step_vector(seats(curb=False), steps),
+    "seats, CURB": lambda steps: step_vector(seats(), steps),
+    "seats, CURB, rivals that learn": lambda steps: step_vector(seats(rivals=QLearner), steps),
     "DQNLearner pair": lambda steps: _train_networks(steps, 1),
     "DQNLearner, 20 seeds batched": lambda steps: _train_networks(steps, SEEDS),
 }
 """Each takes the length of a run, and returns all the steps that it took."""
 
 if __name__ == "__main__":
+    warnings.filterwarnings("ignore", UNREAD)
     for line in sys.stdin:
         length, name = line.strip().split(" ", 1)
         print(WORKLOADS[name](int(length)), flush=True)

@@ -7,20 +7,17 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator
-from concurrent.futures import (
-    BrokenExecutor,
-    CancelledError,
-    Executor,
-    ProcessPoolExecutor,
-    ThreadPoolExecutor,
-)
+from concurrent import futures
+from concurrent.futures import BrokenExecutor, CancelledError
 from contextlib import contextmanager
 from typing import Any
 
 from curb_agents.training.transitions import PenaltyOnlyWarning
+from curb_benchmarks.text import Notify
+from curb_envs import checks
 from curb_jit import waiting
 
-Pool = tuple[Executor, Callable[[], int]]
+Pool = tuple[futures.Executor, Callable[[], int]]
 """An executor, and a function that counts its workers now."""
 WINDOWS_WORKERS = 61
 """The most processes that a pool can wait for on Windows."""
@@ -33,7 +30,7 @@ class WorkersLost(BrokenExecutor):
 @contextmanager
 def threads(jobs: int) -> Iterator[Pool]:
     """For tables, whose kernel releases the GIL."""
-    pool = ThreadPoolExecutor(jobs)
+    pool = futures.ThreadPoolExecutor(jobs)
     try:
         yield pool, lambda: jobs
     finally:
@@ -47,7 +44,9 @@ def processes(jobs: int) -> Iterator[Pool]:
     others = set(multiprocessing.active_children())
     context = multiprocessing.get_context("spawn")
     notices = context.Semaphore(0 if waiting.told.is_set() else 1)
-    with ProcessPoolExecutor(jobs, context, initializer=_prepare, initargs=(notices,)) as pool:
+    with futures.ProcessPoolExecutor(
+        jobs, context, initializer=_prepare, initargs=(notices,)
+    ) as pool:
         try:
             yield pool, lambda: jobs
         except BrokenExecutor as error:
@@ -61,15 +60,11 @@ def processes(jobs: int) -> Iterator[Pool]:
 
 
 @contextmanager
-def cluster(address: str, notify: Callable[[str], object] = print) -> Iterator[Pool]:
+def cluster(address: str, notify: Notify = print) -> Iterator[Pool]:
     """A Dask cluster. Dask itself hands the job of a worker that dies to another."""
-    try:
-        from distributed import Client
-    except ModuleNotFoundError as error:
-        raise ModuleNotFoundError(
-            "--scheduler needs Dask, which is in the `cluster` extra: run pip install '.[cluster]' "
-            "in the curb-marl checkout."
-        ) from error
+    checks.installed("distributed", "cluster", "--scheduler")
+    from distributed import Client
+
     try:
         client = Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:

@@ -143,9 +143,8 @@ def _unchanged(path: Path, table: dict[str, Any]) -> Market:
 def scoring_env(run_folder: Path, given: dict[str, Any]) -> ParallelEnv:
     """Where a stored run's policies are played. It imports nothing of a user's own."""
     key = "score_in" if given.get("score_in") else "market"
-    stored = (
-        _load_market(run_folder.parent / f"{key}.npz") if own.is_own(given[key]["name"]) else None
-    )
+    is_own = own.is_own(given[key]["name"])
+    stored = _load_market(run_folder.parent / f"{key}.npz") if is_own else None
     env = assembly.market_env(given[key], stored)
     return env if key == "score_in" else assembly.as_displayed(env, given)
 

@@ -3,7 +3,7 @@
 import math
 import time
 from collections import Counter, defaultdict, deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent import futures
 from contextlib import closing
 from dataclasses import dataclass
@@ -11,19 +11,78 @@ from itertools import groupby
 from typing import NamedTuple
 
 from curb_agents.archives import DamagedFileError
+from curb_agents.engines import choice
 from curb_agents.trainer import cores
 from curb_agents.training.memory import memory_left, require_memory, run_bytes
 from curb_benchmarks.planning import assembly, own
 from curb_benchmarks.planning.assembly import marked_not_warned
 from curb_benchmarks.planning.conditions import Condition
+from curb_benchmarks.planning.settings import Settings
 from curb_benchmarks.sweeps import executors
 from curb_benchmarks.sweeps.jobs import Job, Outcome, work
-from curb_benchmarks.sweeps.pace import Forecast, Pace, pace_of
 from curb_benchmarks.sweeps.store import Store
+from curb_benchmarks.text import Notify
 from curb_envs import checks
 
 RECOUNT_EVERY = 1.0
 """Seconds between counts of the workers, which a cluster gains and loses."""
+
+
+WHOLE = 2**62
+"""The stride of a run that cannot be checkpointed."""
+
+
+class Pace(NamedTuple):
+    """Runs of one pace cost about the same per step, and may share a job.
+
+    Attributes:
+        batch: The most runs in a job.
+        stride: The steps between checkpoints.
+        threads: Whether training releases the GIL, so that it needs no process of its own.
+    """
+
+    learner: str
+    batch: int
+    stride: int
+    threads: bool
+
+
+def pace_of(settings: Settings) -> Pace:
+    run, kind = assembly.start(settings, seed=0), assembly.learner_kind(settings)
+    engine, name = choice.select(run), settings["learner"]["name"]
+    run.close()
+    # An inherited `snapshot` would miss what a subclass adds, and a wrapper's state is unknown.
+    saves = not own.is_own(name) or {"snapshot", "restore"} <= vars(kind).keys()
+    wrapped = settings.get("remedy") or choice.obstacle_in(run.env)
+    resumes = engine is not choice.PYTHON or (saves and not wrapped)
+    return Pace(
+        name,
+        getattr(kind, "batch", 1) if engine.batches else 1,
+        getattr(kind, "checkpoint_every", 1_000_000) if resumes else WHOLE,
+        engine is not choice.PYTHON and not engine.batches,
+    )
+
+
+class Forecast:
+    """The time that steps of each pace have taken, compilation left out."""
+
+    def __init__(self) -> None:
+        self._steps: Counter[Pace] = Counter()
+        self._seconds: dict[Pace, float] = {}
+
+    def note(self, pace: Pace, steps: int, seconds: float) -> None:
+        self._steps[pace] += steps
+        self._seconds[pace] = self._seconds.get(pace, 0.0) + seconds
+
+    def seconds(self, left: Iterable[tuple[Pace, float]]) -> tuple[float, bool]:
+        """One worker's time for these steps, and whether none is untimed or of unknown number."""
+        times = [
+            steps * self._seconds[pace] / self._steps[pace] if self._steps[pace] else math.nan
+            for pace, steps in left
+            if steps
+        ]
+        known = [time for time in times if not math.isnan(time)]
+        return sum(known), len(known) == len(times)
 
 
 @dataclass(eq=False)
@@ -51,7 +110,7 @@ class Sweep:
     Nothing is written until the workers are there, so a sweep that is refused changes nothing.
     """
 
-    def __init__(self, store: Store, notify: Callable[[str], object] = print) -> None:
+    def __init__(self, store: Store, notify: Notify = print) -> None:
         self.store, self.notify = store, notify
         store.own_markets()
         self._damaged: list[tuple[Condition, int]] = []
@@ -171,9 +230,8 @@ class Sweep:
                 }
             if outcome is None or outcome.figures is None:
                 pace = pace or pace_of(condition.settings)
-                yield _Pending(
-                    condition, seed, outcome.steps if outcome else 0, bool(outcome), pace
-                )
+                taken = outcome.steps if outcome else 0
+                yield _Pending(condition, seed, taken, bool(outcome), pace)
         for module in sorted(edited):
             self.notify(
                 f"{module} has changed since runs of {condition.name!r} were stored, and they are "

@@ -155,7 +155,7 @@ class _Injecting(ReplayBufferManager):
     def set_env(self, envs: BaseVectorEnv) -> None:
         """Name the seats that a loaded or copied buffer collects from, to follow their wrappers."""
         if not isinstance(envs, BaseVectorEnv):
-            raise ValueError(f"envs={envs!r:.80} is not valid: pass the vector environment itself.")
+            raise checks.invalid("envs", envs, "pass the vector environment itself")
         self._envs: Any = envs
         self._wrappers = {}
 

@@ -57,9 +57,8 @@ def with_injected(batch: TensorDictBase, env: Any = None) -> TensorDictBase:
             for firm in range(rows[group].shape[1]):
                 now, following = rows[group][step, firm], rows["next", group][step, firm]
                 shown = partial(_transformed, env, group, rows[group].shape[1], firm)
-                for place, each in enumerate(
-                    _synthetic(now, following, ThroughWrappers(transform=shown))
-                ):
+                through = ThroughWrappers(transform=shown)
+                for place, each in enumerate(_synthetic(now, following, through)):
                     _write(copies[group][place, firm], copies["next", group][place, firm], each)
         added.append(copies)
     synthetic = torch.cat(added)

@@ -9,22 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from curb_agents.diagnostics.cycle import (
-    Deviation,
-    Forcing,
-    history_of,
-    judged,
-    next_states,
-    tolerance_of,
-)
-from curb_agents.diagnostics.markov import (
-    expected,
-    explore,
-    is_certain,
-    numbered,
-    require_room,
-    transitions,
-)
+from curb_agents.diagnostics import cycle, markov
+from curb_agents.diagnostics.cycle import Deviation, Forcing, next_states
 from curb_envs import MarketEnv, checks
 
 MAX_DELAY = 100
@@ -99,7 +85,7 @@ class Positions:
             shown = checks.one_each("shown", start.get("shown", start["state"]), len(self.firms))
             states = [checks.integer("start", s, at_most=game.memory.n_states - 1) for s in shown]
             return np.array([[regime, *history[: self.kept], *states]])
-        known = history_of(self.env, start)
+        known = cycle.history_of(self.env, start)
         if isinstance(known, int):
             # What the state does not tell is taken from the first outcome that leads to it.
             outcome = int((game.signal == known % game.memory.n_signals).argmax())
@@ -171,12 +157,14 @@ class PairedPlay:
         `on_path` lists the joint actions that undisturbed play keeps to.
         """
         world, firm, n, horizon = self.world, self.firm, len(self.world.firms), self.horizon
-        chain = explore(self.begin(positions), lambda rows: self.step(rows)[0], world.game.n_shocks)
+        chain = markov.explore(
+            self.begin(positions), lambda rows: self.step(rows)[0], world.game.n_shocks
+        )
         following, outcomes = self.step(chain.rows)
         actual, usual, alone = world.game.ledger[outcomes, firm].mean(axis=1).T
         stands = following[:, 0, -1] <= self.periods
         money = np.column_stack([(alone - usual) * stands, alone - actual, actual - usual])
-        sums = expected(money, chain.successors, discount)[chain.starts]
+        sums = markov.expected(money, chain.successors, discount)[chain.starts]
 
         off_path = ~np.isin(outcomes[:, 0, 0] % world.game.n_joint, on_path)
         off_path &= chain.rows[:, -1] >= self.periods
@@ -193,7 +181,7 @@ class PairedPlay:
         return [
             Deviation(
                 firm=firm,
-                **judged(temptation, retaliation, gain, tolerance_of(world.env)),
+                **cycle.judged(temptation, retaliation, gain, cycle.tolerance_of(world.env)),
                 depth=float(depths[k]),
                 length=float(lengths[k]) if returns[k] else None,
                 actions=shown[k, :, 2 * n :].round().astype(np.int64),
@@ -226,7 +214,7 @@ def changed_answers(
 ) -> list[float]:
     """For each firm, the chance that another action by `firm` changes its first informed answer."""
     count, shocks = world.market.shape[firm], world.game.n_shocks
-    require_room(len(positions) * count * shocks)
+    markov.require_room(len(positions) * count * shocks)
     usual = positions.repeat(count - 1, axis=0)
     actions, weights = world.actions(usual), shares.repeat(count - 1) / max(count - 1, 1)
     actions[:, firm] = (actions[:, firm] + np.tile(np.arange(1, count), len(positions))) % count
@@ -234,8 +222,8 @@ def changed_answers(
     chances = np.zeros(len(world.firms))
     for period in range(world.delay + len(world.game.movers)):
         pairs = np.dstack([other, world.step(usual)[0], waiting[:, None].repeat(shocks, axis=1)])
-        numbers, rows = numbered(pairs.reshape(-1, pairs.shape[2]), {})
-        require_room(len(rows) * shocks)
+        numbers, rows = markov.numbered(pairs.reshape(-1, pairs.shape[2]), {})
+        markov.require_room(len(rows) * shocks)
         weights = np.bincount(numbers, weights.repeat(shocks) / shocks, len(rows))
         disturbed, usual, flags = np.hsplit(rows, [world.width, 2 * world.width])
         answers = (flags > 0) & world.movers(disturbed) & (period >= world.delay)
@@ -250,14 +238,14 @@ def _paths(
     values: np.ndarray, successors: np.ndarray, starts: np.ndarray, length: int
 ) -> np.ndarray:
     """`[start, period, column]`: what is expected of `values[state, column]` in each period."""
-    require_room(len(starts) * length)
+    markov.require_room(len(starts) * length)
     path = []
-    if is_certain(successors):
+    if markov.is_certain(successors):
         for _ in range(length):
             path.append(starts)
             starts = successors[starts, 0]
         return values[np.column_stack(path)]
-    moves = transitions(successors)
+    moves = markov.transitions(successors)
     for _ in range(length):
         path.append(values[starts])
         values = moves @ values

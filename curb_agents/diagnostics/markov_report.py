@@ -5,16 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
+from curb_agents.diagnostics import markov
 from curb_agents.diagnostics.cycle import Deviation, Forcing, tolerance_of
-from curb_agents.diagnostics.markov import (
-    BestResponse,
-    Chain,
-    expected,
-    explore,
-    long_run,
-    optimal,
-    require_room,
-)
+from curb_agents.diagnostics.markov import BestResponse, Chain
 from curb_agents.diagnostics.markov_play import PairedPlay, Positions, changed_answers, figures
 from curb_agents.diagnostics.report import Diagnosis
 from curb_envs import checks
@@ -39,7 +32,7 @@ class ChainDiagnosis(Diagnosis):
         self.env, self.market, self.policies = world.env, world.market, world.policies
         self.discounts = discounts
         chain = self._followed(start)
-        shares, endings = long_run(chain.successors)
+        shares, endings = markov.long_run(chain.successors)
         kept = np.flatnonzero(shares)
         self._positions, self.shares = chain.rows[kept], shares[kept]
         self._successors = np.searchsorted(kept, chain.successors[kept])
@@ -53,9 +46,8 @@ class ChainDiagnosis(Diagnosis):
             raise checks.NotApplicable(
                 f"Firm {forcing.firm} never moves in the long run: force another."
             )
-        return self._deviate(forcing, places[[checks.integer("at", at, at_most=len(places) - 1)]])[
-            0
-        ]
+        at = checks.integer("at", at, at_most=len(places) - 1)
+        return self._deviate(forcing, places[[at]])[0]
 
     @cached_property
     def deviations(self) -> list[Deviation]:
@@ -105,7 +97,7 @@ class ChainDiagnosis(Diagnosis):
             self.is_equilibrium
             and all(self._nothing_pays(rows.reshape(-1, world.width)) for rows in near)
             and self._nothing_pays(
-                explore(self._positions, step, len(every) * world.game.n_shocks).rows
+                markov.explore(self._positions, step, len(every) * world.game.n_shocks).rows
             )
         )
 
@@ -123,7 +115,9 @@ class ChainDiagnosis(Diagnosis):
         return np.flatnonzero(self._world.movers(self._positions)[:, firm])
 
     def _followed(self, starts: np.ndarray) -> Chain:
-        return explore(starts, lambda rows: self._world.step(rows)[0], self.env.game.n_shocks)
+        return markov.explore(
+            starts, lambda rows: self._world.step(rows)[0], self.env.game.n_shocks
+        )
 
     def _cycle(self) -> list[tuple[int, ...]]:
         actions = list(map(tuple, self._world.actions(self._positions).tolist()))
@@ -169,7 +163,7 @@ class ChainDiagnosis(Diagnosis):
     def _options(self, rows: np.ndarray, firm: int) -> tuple[np.ndarray, np.ndarray]:
         """The next positions `[row, action, shock]` and expected profits of all a firm could do."""
         world, count = self._world, self.market.shape[firm]
-        require_room(len(rows) * count * world.game.n_shocks)
+        markov.require_room(len(rows) * count * world.game.n_shocks)
         actions = world.actions(rows).repeat(count, axis=0)
         actions[:, firm] = np.tile(np.arange(count), len(rows))
         following, outcomes = world.step(rows.repeat(count, axis=0), actions)
@@ -183,7 +177,7 @@ class ChainDiagnosis(Diagnosis):
             following, profits = self._options(rows, firm)
             chain = self._followed(following.reshape(-1, world.width))
             earned = world.game.ledger[world.step(chain.rows)[1], firm].mean(axis=1)
-            values = expected(earned, chain.successors, discount)[chain.starts]
+            values = markov.expected(earned, chain.successors, discount)[chain.starts]
             worth = profits + discount * values.reshape(following.shape[:3]).mean(axis=2)
             own = worth[np.arange(len(rows)), world.actions(rows)[:, firm]]
             if (worth.max(axis=1) > own + self._tolerance).any():
@@ -198,11 +192,9 @@ class ChainDiagnosis(Diagnosis):
         """A firm's best response, and each action's worth with it."""
         world, count, discount = self._world, self.market.shape[firm], self.discounts[firm]
         branches = count * world.game.n_shocks
-        chain = explore(self._positions, lambda rows: self._options(rows, firm)[0], branches)
+        chain = markov.explore(self._positions, lambda rows: self._options(rows, firm)[0], branches)
         profits = self._options(chain.rows, firm)[1]
-        following, policy = (
-            chain.successors.reshape(*profits.shape, -1),
-            world.actions(chain.rows)[:, firm],
-        )
-        response, worth = optimal(profits, following, policy, discount, self._tolerance)
+        following = chain.successors.reshape(*profits.shape, -1)
+        policy = world.actions(chain.rows)[:, firm]
+        response, worth = markov.optimal(profits, following, policy, discount, self._tolerance)
         return BestResponse(*(part[chain.starts] for part in response)), worth[chain.starts]

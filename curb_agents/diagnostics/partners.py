@@ -9,14 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from pettingzoo import ParallelEnv
 
+from curb_agents.diagnostics import policies
 from curb_agents.diagnostics.diagnosis import diagnosable, diagnose_tables
-from curb_agents.diagnostics.policies import (
-    DISCOUNT,
-    as_shown,
-    check_wrappers,
-    one_per_firm,
-    tabulate,
-)
 from curb_agents.learners.protocol import Frozen, is_learner
 from curb_agents.trainer import train_many
 from curb_agents.training.freezing import Standing, position_of
@@ -127,7 +121,7 @@ def cross_play(
     steps, seed = checks.integer("steps", steps), checks.integer("seed", seed)
     random_starts = checks.integer("random_starts", random_starts, at_most=10_000)
     groups, listed = _flattened(runs)
-    firms = [one_per_firm(env.unwrapped, getattr(run, "learners", run)) for run in listed]
+    firms = [policies.one_per_firm(env.unwrapped, getattr(run, "learners", run)) for run in listed]
     if not steps and (checks.flag("explore", explore) or options):
         raise ValueError(
             f"{[*options, 'explore'][0]}= is for firms that go on learning: pass steps=."
@@ -163,13 +157,13 @@ def _random_positions(env: ParallelEnv, count: int, seed: int) -> list[Any]:
 
 
 def _frozen(env: ParallelEnv, ends: list[Standing], starts: list[Any]) -> np.ndarray:
-    check_wrappers(env)
-    tables = [as_shown(env, tabulate(env, each.policies)) for each in ends]
+    policies.check_wrappers(env)
+    tables = [policies.as_shown(env, policies.tabulate(env, each.policies)) for each in ends]
     profits = np.empty((len(ends), len(ends), len(tables[0])))
     for row, column in np.ndindex(profits.shape[:2]):
         pair = np.vstack([tables[row][0], tables[column][1:]])
         reports = [
-            diagnose_tables(env, pair, start, [DISCOUNT] * len(pair), 0)
+            diagnose_tables(env, pair, start, [policies.DISCOUNT] * len(pair), 0)
             for start in starts or [ends[row].position]
         ]
         profits[row, column] = np.mean([report.profits for report in reports], axis=0)

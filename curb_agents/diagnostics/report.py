@@ -83,9 +83,8 @@ class Diagnosis:
         """The share of those deviations that tempt which punishment deters; 0 if none tempts."""
         tempts = np.array([d.temptation > self._tolerance for d in self.deviations])
         deterred, shares = np.array([d.deterred for d in self.deviations]), self.deviation_shares
-        return (
-            float(shares[tempts & deterred].sum() / shares[tempts].sum()) if tempts.any() else 0.0
-        )
+        total = shares[tempts].sum()
+        return float(shares[tempts & deterred].sum() / total) if total else 0.0
 
     @cached_property
     def best_responses(self) -> list[BestResponse]:
@@ -156,9 +155,8 @@ class Diagnosis:
 
     def __str__(self) -> str:
         first = self.deviations[0]
-        ending = (
-            "never returns" if first.length is None else f"returns after {first.length:.5g} periods"
-        )
+        length = first.length
+        ending = "never returns" if length is None else f"returns after {length:.5g} periods"
         surplus = "not known" if np.isnan(self.surplus_change) else f"{self.surplus_change:+.1%}"
         return "\n".join(
             [

@@ -7,17 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.random import Generator
 
+from curb_agents.engines import period
 from curb_agents.engines.choice import Engine
-from curb_agents.engines.period import (
-    Choices,
-    add_figures,
-    make_choices,
-    next_synthetic,
-    play_choices,
-    shaped_reward,
-    state_seen,
-    synthetic_for,
-)
+from curb_agents.engines.period import Choices, make_choices
 from curb_agents.learners.dqn.kernel import best_action
 from curb_agents.learners.dqn.networks import Networks, one_thread
 from curb_agents.learners.dqn.replay import Replay, sample, store
@@ -104,7 +96,8 @@ def _player(run: Run, learner: Any) -> Player:
 
 
 def _state(run: Run) -> RunState:
-    return RunState(*run.cores(), *run.generators()[-2:], make_choices(len(run.learners)))
+    *_, market_rng, remedy_rng = run.generators()
+    return RunState(*run.cores(), market_rng, remedy_rng, make_choices(len(run.learners)))
 
 
 @partial(jit, allocates=True)
@@ -118,8 +111,8 @@ def _step(runs: list[RunState], players: list[Player], inputs: Inputs, values: n
             greedy = best_action(values[first + firm], player.ties_go_high)
             draw = player.rng.random()
             choices.chosen[firm] = choose(player.schedule, greedy, values.shape[1], draw)
-        outcome = play_choices(game, remedy, n_firms, choices, market_rng)
-        add_figures(game, remedy, n_firms, outcome, recording.sums[recording.clock[0].bin])
+        outcome = period.play_choices(game, remedy, n_firms, choices, market_rng)
+        period.add_figures(game, remedy, n_firms, outcome, recording.sums[recording.clock[0].bin])
         for firm in range(n_firms):
             _learn(run, players[first + firm], firm, inputs, first + firm, outcome)
         end_steps(recording, 1, 0)
@@ -132,16 +125,16 @@ def _learn(
 ) -> None:
     game, remedy, seen, following = run.game, run.remedy, inputs.seen[row], inputs.following
     replay, memory, factor = player.replay, player.memory, player.reward_factor
-    scale_state(memory, state_seen(game, remedy, firm), following)
-    reward = shaped_reward(remedy, game, outcome, firm)
+    scale_state(memory, period.state_seen(game, remedy, firm), following)
+    reward = period.shaped_reward(remedy, game, outcome, firm)
     store(replay, seen, run.choices.chosen[firm], reward * factor, following, False)
     for k in range(len(inputs.draws)):
         inputs.draws[k] = player.rng.random()
     sample(replay, inputs.draws, inputs.batch[row])
-    for _ in range(synthetic_for(game, remedy, firm)):
-        made = next_synthetic(game, remedy, firm, run.remedy_rng)
+    for _ in range(period.synthetic_for(game, remedy, firm)):
+        made = period.next_synthetic(game, remedy, firm, run.remedy_rng)
         if made.action != SKIP:
             scale_state(memory, made.state, seen)
             scale_state(memory, made.following, following)
             store(replay, seen, made.action, made.reward * factor, following, made.terminated)
-    scale_state(memory, state_seen(game, remedy, firm), seen)
+    scale_state(memory, period.state_seen(game, remedy, firm), seen)

@@ -40,9 +40,8 @@ def play_choices(game: Game, remedy: Any, n_firms: int, choices: Choices, rng: G
         all_move &= movers[firm]
     if not all_move:
         hold_idle(game, actions, n_firms)
-    return play_period(
-        game, remedy, n_firms, actions, moves, rng.random() if game.n_shocks > 1 else 0.0
-    )
+    shock = rng.random() if game.n_shocks > 1 else 0.0
+    return play_period(game, remedy, n_firms, actions, moves, shock)
 
 
 @jit

@@ -35,11 +35,8 @@ def advance(runs: Sequence[Run], steps: int) -> None:
         changed = changes != before or not run.can_converge
         row = _figures(run, actions, step, in_infos)
         if measuring and not in_infos:
-            measure(
-                combine([each.core for each in run.remedies]),
-                len(learners),
-                row[2 * len(learners) + 1 :],
-            )
+            remedy = combine([each.core for each in run.remedies])
+            measure(remedy, len(learners), row[2 * len(learners) + 1 :])
         if record(run.recording, row, changed):
             return
 

@@ -6,15 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from curb_agents.engines.period import (
-    Choices,
-    add_figures,
-    inject_due,
-    learn_period,
-    make_choices,
-    play_choices,
-    state_seen,
-)
+from curb_agents.engines import period
+from curb_agents.engines.period import Choices, make_choices
 from curb_agents.learners.rules import act, policy_changes
 from curb_agents.training.curves import Recording, end_steps
 from curb_agents.training.run import Run
@@ -57,13 +50,14 @@ def _play(
     for _ in range(steps):
         changes = all_changes(learners)
         for firm in range(n_firms):
-            states[firm] = state_seen(game, remedy, firm)
+            states[firm] = period.state_seen(game, remedy, firm)
             chosen[firm] = act(learners[firm], states[firm], rngs[firm].random())
-        outcome = play_choices(game, remedy, n_firms, choices, rngs[-2])
-        add_figures(game, remedy, n_firms, outcome, recording.sums[recording.clock[0].bin])
+        outcome = period.play_choices(game, remedy, n_firms, choices, rngs[-2])
+        period.add_figures(game, remedy, n_firms, outcome, recording.sums[recording.clock[0].bin])
         for firm in range(n_firms):
-            learn_period(game, remedy, learners[firm], room, firm, states[firm], chosen[firm])
+            learner = learners[firm]
+            period.learn_period(game, remedy, learner, room, firm, states[firm], chosen[firm])
         for firm in range(n_firms):
-            inject_due(game, remedy, learners[firm], firm, rngs[-1])
+            period.inject_due(game, remedy, learners[firm], firm, rngs[-1])
         if end_steps(recording, 1, int(all_changes(learners) == changes)):
             return

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from curb_agents.engines.period import add_figures, inject_due, play_period, shaped_reward
+from curb_agents.engines import period
 from curb_agents.engines.stepwise import all_changes
 from curb_agents.learners.exploration import EXPLOIT, explore_at, next_epsilon
 from curb_agents.learners.values import (
@@ -137,21 +137,18 @@ def _play(
         while step < length:
             state = block.states[index(step)] = position.state
             for firm in range(n_firms):
-                planned, greedy = (
-                    block.planned[firm, index(step)],
-                    tables[firm].greedy[index(state)],
-                )
+                planned = block.planned[firm, index(step)]
+                greedy = tables[firm].greedy[index(state)]
                 actions[firm] = np.int64(greedy) if planned == EXPLOIT else planned
-            outcome = play_period(
-                game, remedy, n_firms, actions, actions, block.shocks[index(step)]
-            )
-            add_figures(game, remedy, n_firms, outcome, row)
+            shock = block.shocks[index(step)]
+            outcome = period.play_period(game, remedy, n_firms, actions, actions, shock)
+            period.add_figures(game, remedy, n_firms, outcome, row)
 
             following = position.state
             if _any_needs_search(tables, following):
                 last_change = max(last_change, _search_waiting(tables, block))
             for firm in range(n_firms):
-                table, reward = tables[firm], shaped_reward(remedy, game, outcome, firm)
+                table, reward = tables[firm], period.shaped_reward(remedy, game, outcome, firm)
                 waits = revise(table, state, actions[firm], reward, best_value(table, following))
                 # Written always, and kept by counting it: a branch would often be mispredicted.
                 block.waiting[firm, block.n_waiting[firm]] = step
@@ -169,7 +166,7 @@ def _play(
         stable = length - max(last_change, _search_waiting(tables, block))
         changes = all_changes(tables)
         for firm in range(n_firms):
-            inject_due(game, remedy, tables[firm], firm, rngs[1])
+            period.inject_due(game, remedy, tables[firm], firm, rngs[1])
         if end_steps(recording, length, stable if all_changes(tables) == changes else 0):
             return
         steps -= length
@@ -249,7 +246,7 @@ def _repeat(
             break
         for firm in range(n_firms):
             values[firm] = proposed[firm]
-        add_figures(game, remedy, n_firms, outcome, row)
+        period.add_figures(game, remedy, n_firms, outcome, row)
         steps += 1
     for firm in range(n_firms):
         tables[firm].values[state, index(played[firm])] = values[firm]

@@ -4,16 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from curb_agents.engines.period import (
-    Choices,
-    learn_period,
-    make_choices,
-    next_synthetic,
-    play_choices,
-    shaped_reward,
-    state_seen,
-    synthetic_for,
-)
+from curb_agents.engines import period
+from curb_agents.engines.period import Choices, make_choices
 from curb_agents.learners.rules import act, greedy, inject
 from curb_agents.training.transitions import Alternatives
 from curb_envs.play.game import Game, make_history, outcome_seen, split_joint
@@ -58,14 +50,10 @@ class Latest(NamedTuple):
 def make_latest(game: Game, rows: int) -> Latest:
     n = len(game.strides)
     modes, states = np.zeros((2, n), np.int64)
-    synthetic = records(
-        (n, rows), state=int, action=int, reward=float, following=int, terminated=bool
-    )
+    made = records((n, rows), state=int, action=int, reward=float, following=int, terminated=bool)
     counts = records(n, due=np.int32, held=np.int32, fresh=np.int32)
     figures = np.zeros(n), np.zeros(game.ledger.shape[1])
-    return Latest(
-        make_choices(n), modes, states, *figures, synthetic, counts, np.zeros(1, np.int64)
-    )
+    return Latest(make_choices(n), modes, states, *figures, made, counts, np.zeros(1, np.int64))
 
 
 class TableRival(NamedTuple):
@@ -111,9 +99,8 @@ def _choose(rival: Any, latest: Latest, rngs: np.ndarray) -> None:
 def _rival_chooses(rival: TableRival, latest: Latest, rngs: np.ndarray) -> None:
     firm, state = rival.firm, latest.states[rival.firm]
     if rival.learns:
-        latest.choices.chosen[firm] = act(
-            rival.core, state, generator_at(rngs[FIRMS + firm]).random()
-        )
+        draw = generator_at(rngs[FIRMS + firm]).random()
+        latest.choices.chosen[firm] = act(rival.core, state, draw)
     else:
         latest.choices.chosen[firm] = greedy(rival.core, state)
     _choose(rival.others, latest, rngs)
@@ -128,9 +115,8 @@ def _learn(rival: Any, game: Game, remedy: Any, latest: Latest) -> None:
 def _rival_learns(rival: TableRival, game: Game, remedy: Any, latest: Latest) -> None:
     firm, learns, core, room, others = rival
     if learns:
-        learn_period(
-            game, remedy, core, room, firm, latest.states[firm], latest.choices.chosen[firm]
-        )
+        state, action = latest.states[firm], latest.choices.chosen[firm]
+        period.learn_period(game, remedy, core, room, firm, state, action)
         counts = latest.counts[firm]
         for made in latest.synthetic[firm, counts.fresh : counts.due + counts.held]:
             inject(core, made.state, made.action, made.reward, made.following, made.terminated)
@@ -151,8 +137,8 @@ def _keep_synthetic(copy: Copy, firm: int, last: bool, rngs: np.ndarray) -> None
     _drop_delivered(latest, firm)
     counts = latest.counts[firm]
     row = counts.fresh = counts.held
-    for _ in range(min(synthetic_for(game, remedy, firm), latest.synthetic.shape[1] - row)):
-        made = next_synthetic(game, remedy, firm, generator_at(rngs[REMEDY]))
+    for _ in range(min(period.synthetic_for(game, remedy, firm), latest.synthetic.shape[1] - row)):
+        made = period.next_synthetic(game, remedy, firm, generator_at(rngs[REMEDY]))
         if made.action != SKIP:
             kept = latest.synthetic[firm, row]
             kept.state, kept.action, kept.reward = made.state, made.action, made.reward
@@ -177,13 +163,13 @@ def _step(copy: Copy, automata: np.ndarray, limit: int, rngs: np.ndarray) -> boo
             entry = _next_move(game, latest, automata, firm)
             latest.choices.chosen[firm], latest.modes[firm] = entry.action, entry.next
     _choose(tables, latest, rngs)
-    outcome = play_choices(game, remedy, n_firms, latest.choices, generator_at(rngs[MARKET]))
+    outcome = period.play_choices(game, remedy, n_firms, latest.choices, generator_at(rngs[MARKET]))
     last = game.position[0].periods >= limit
     latest.steps[0] += 1
     for column in range(len(latest.ledger)):
         latest.ledger[column] = game.ledger[outcome, column]
     for firm in range(n_firms):
-        latest.rewards[firm] = shaped_reward(remedy, game, outcome, firm)
+        latest.rewards[firm] = period.shaped_reward(remedy, game, outcome, firm)
         _keep_synthetic(copy, firm, last, rngs)
     _learn(tables, game, remedy, latest)
     return last
@@ -258,7 +244,7 @@ def advance(
         else:
             _restart(copy, plan, start, rngs[number])
         for firm in range(len(latest.states)):
-            latest.states[firm] = state_seen(copy.game, copy.remedy, firm)
+            latest.states[firm] = period.state_seen(copy.game, copy.remedy, firm)
         for firm in plan.firms:
             any_due |= latest.counts[firm].due > 0
         plan.ended[number] = ended

@@ -70,15 +70,6 @@ class UCBLearner(TabularLearner):
         checks.table_fits(f"A bandit of {count:,} actions", 4 * count, "Use fewer actions.")
         self.settings = {"bonus": checks.number("bonus", bonus, at_least=0)}
         played, untried, greedy, changes = (np.array([n], np.int64) for n in (0, count, 0, 0))
-        self.core = Arms(
-            np.zeros(count, np.int64),
-            np.zeros(count),
-            np.zeros(count),
-            np.zeros(count),
-            played,
-            untried,
-            greedy,
-            changes,
-            self.settings["bonus"],
-            role.aggressive == "high",
-        )
+        actions = np.zeros(count, np.int64), np.zeros(count), np.zeros(count), np.zeros(count)
+        high = role.aggressive == "high"
+        self.core = Arms(*actions, played, untried, greedy, changes, self.settings["bonus"], high)

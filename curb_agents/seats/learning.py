@@ -9,26 +9,13 @@ from typing import Any
 import gymnasium
 from pettingzoo import ParallelEnv
 
-from curb_agents.learners.protocol import (
-    Learner,
-    Role,
-    close_all,
-    is_learner,
-    is_sb3,
-    make_learner,
-    reseed,
-)
+from curb_agents.learners import protocol
+from curb_agents.learners.protocol import Learner, Role, close_all, is_learner, is_sb3
 from curb_agents.learners.values import ValueLearner
 from curb_agents.seats.infos import Layout, WatchedInfo
-from curb_agents.training.transitions import (
-    deliver_step,
-    penalty_only,
-    require_alternatives,
-    warn_of_other_terms,
-    warn_of_penalty_only,
-)
+from curb_agents.training import transitions
 from curb_envs import Seat, Strategy, checks
-from curb_envs.play.env import Step
+from curb_envs.play.env import Info, Options, Step
 from curb_envs.seats.trained import Policy
 from curb_wrappers import CURB, Transition, find_curb
 from curb_wrappers.continuous import find_injector, injected_into
@@ -74,12 +61,10 @@ class LearningSeat(Seat, gymnasium.Env):  # skrl looks at direct bases only.
                 f"keep_learning=True does nothing for rivals={rivals!r:.80}: pass a trained "
                 "learner or model, or leave it out."
             )
-        require_alternatives(env, self.learners.values())
-        warn_of_penalty_only(*penalty_only(self.curb, self.learners))
+        transitions.require_alternatives(env, self.learners.values())
+        transitions.warn_of_penalty_only(*transitions.penalty_only(self.curb, self.learners))
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Any, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: Options = None) -> tuple[Any, Info]:
         if (start := (options or {}).get("start")) is not None:
             self.market_env.joint_number(start)  # Refused before any rival is given up.
         if seed is not None:
@@ -89,7 +74,7 @@ class LearningSeat(Seat, gymnasium.Env):  # skrl looks at direct bases only.
         elif not self._observations:
             # This seat may be one of many copies, made after its rivals were.
             for agent, learner in self.learners.items():
-                reseed(learner, Role.of(self.env, agent).seed)
+                protocol.reseed(learner, Role.of(self.env, agent).seed)
         elif self.env.agents:
             # An episode cut short: a rival's own loop is still waiting for the next step of it.
             for learner in self.learners.values():
@@ -105,12 +90,11 @@ class LearningSeat(Seat, gymnasium.Env):  # skrl looks at direct bases only.
         if self.curb and self.curb.times_read != self._times_read:
             self._unread.read = True  # Since the last step, someone has asked the wrapper itself.
         observation, reward, terminated, truncated, info = super().step(action)
-        self.latest = Transition(
-            self.agent, seen, action, reward, observation, terminated, truncated
-        )
+        ends = terminated, truncated
+        self.latest = Transition(self.agent, seen, action, reward, observation, *ends)
         made = injected_into(self.env, self.agent, observation, self._source)
         if made and self._source is not self.env:
-            warn_of_other_terms(self._source, self.agent, action, reward)
+            transitions.warn_of_other_terms(self._source, self.agent, action, reward)
         self._times_read = self.curb.times_read if self.curb else 0
         info = self._deliver(info, made, last=terminated or truncated)
         return observation, reward, terminated, truncated, info
@@ -141,12 +125,13 @@ class LearningSeat(Seat, gymnasium.Env):  # skrl looks at direct bases only.
             if maker and issubclass(maker, ValueLearner):
                 self._show(agent, "index")
             role = Role.of(self.env, agent, self._seed)
-            self.learners[agent] = make_learner(rival if maker else _copy(rival, role), role)
+            spec = rival if maker else _copy(rival, role)
+            self.learners[agent] = protocol.make_learner(spec, role)
         return self.learners[agent].act
 
     def _play(self, actions: dict[str, Any]) -> Step:
         step = super()._play(actions)
-        deliver_step(self.env, self.learners, self._observations, actions, step)
+        transitions.deliver_step(self.env, self.learners, self._observations, actions, step)
         return step
 
 
@@ -157,7 +142,7 @@ def _copy(trained: Any, role: Role) -> Any:
 
         return learner_like(trained, role)
     own = copy.deepcopy(trained)
-    reseed(own, role.seed)
+    protocol.reseed(own, role.seed)
     return own
 
 
@@ -193,9 +178,7 @@ class NumericSeat(LearningSeat, gymnasium.Env):  # skrl looks at direct bases on
         self.held: list[Transition] = []
         self.agents = [self.agent]
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Any, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: Options = None) -> tuple[Any, Info]:
         start = super().reset(seed=seed, options=options)
         if seed is not None:
             self.held = []

@@ -53,9 +53,8 @@ def run_bytes(run: Run, shared: object = None) -> tuple[int, int]:
     """What a run's result will keep, and what more it takes in training, less what is `shared`."""
     seen: dict[int, object] = {}
     _bytes_in(shared, seen)
-    recording = _bytes_in(
-        run.recording, seen
-    )  # The curves are made from it, and are about as large.
+    # The curves are made from the recording, and are about as large.
+    recording = _bytes_in(run.recording, seen)
     kept = recording + _bytes_in(run.learners, seen)
     # A batch works on a copy of its networks.
     networks = _bytes_in([getattr(each, "network", None) for each in run.learners.values()], {})

@@ -6,22 +6,10 @@ from pettingzoo import ParallelEnv
 
 from curb_agents import archives
 from curb_agents.learners.protocol import Learners, close_all, make_learners
+from curb_agents.training import freezing, transitions
 from curb_agents.training.curves import Recording, coarsen, make_recording, read_curves
-from curb_agents.training.freezing import (
-    BeforeInjection,
-    Standing,
-    can_bend,
-    displays_of,
-    freeze_at,
-    frozen_copy,
-    position_of,
-)
+from curb_agents.training.freezing import BeforeInjection, Standing
 from curb_agents.training.result import Result
-from curb_agents.training.transitions import (
-    penalty_only,
-    require_alternatives,
-    warn_of_penalty_only,
-)
 from curb_envs import checks
 from curb_envs.play.env import market_of
 from curb_envs.play.game import Game
@@ -46,7 +34,6 @@ class Run:
         learners: Learners,
         steps: int,
         seed: int = 0,
-        *,
         until_converged: bool = False,
         patience: int = 100_000,
         points: int = 200,
@@ -73,10 +60,10 @@ class Run:
                 "until_converged=True needs learners that count their `policy_changes`, as "
                 "QLearner does: train these for a fixed number of steps."
             )
-        require_alternatives(env, self.learners.values())
-        warn_of_penalty_only(*penalty_only(self.curb, self.learners))
+        transitions.require_alternatives(env, self.learners.values())
+        transitions.warn_of_penalty_only(*transitions.penalty_only(self.curb, self.learners))
         self.observations, _ = env.reset(seed=self.seed)
-        self.freeze_at = freeze_at(self.curb, self.learners.values(), self.steps)
+        self.freeze_at = freezing.freeze_at(self.curb, self.learners.values(), self.steps)
         self._frozen: Standing | None = None
         self.kernels: dict[str, Any] = {}  # What engines keep from one chunk to the next.
 
@@ -111,8 +98,8 @@ class Run:
         if self.market and self.taken < self.freeze_at:
             free = min(free, self.freeze_at - self.taken)
         elif self.market and self.taken == self.freeze_at:
-            policies = {agent: frozen_copy(each, self.env) for agent, each in self.learners.items()}
-            self._frozen = Standing(policies, position_of(self.env))
+            policies = {a: freezing.frozen_copy(e, self.env) for a, e in self.learners.items()}
+            self._frozen = Standing(policies, freezing.position_of(self.env))
         if self.market and self.market_env.periods_left == 0:
             self.observations, _ = self.env.reset()
         return min(free, (self.market_env.periods_left if self.market else None) or free)
@@ -123,9 +110,8 @@ class Run:
     def result(self, engine: str) -> Result:
         curves, final = read_curves(self.recording, self.market, self.measures_tv)
         frozen = self._frozen
-        if any(has_own_injection(r.core) for r in self.remedies) and can_bend(
-            self.learners.values()
-        ):
+        injects = any(has_own_injection(remedy.core) for remedy in self.remedies)
+        if injects and freezing.can_bend(self.learners.values()):
             frozen = Standing({}, None)  # When a user's remedy injects is not known beforehand.
         return Result(
             collusion_index=float(final.collusion_index[0]),
@@ -141,8 +127,8 @@ class Run:
             state=self.market_env.state_index if self.market else None,
             curves=curves,
             learners=self.learners,
-            position=position_of(self.env),
-            displays=tuple(displays_of(self.env)),
+            position=freezing.position_of(self.env),
+            displays=tuple(freezing.displays_of(self.env)),
             before_injection=frozen and BeforeInjection(*frozen, self.learners),
         )
 

@@ -124,9 +124,8 @@ def find_alternatives(game: Game, remedy: Any, firm: int, state: int, room: Alte
     for action in range(count):
         shift = (action - joint // stride % count) * stride
         reward = game.rewards[outcome + shift, firm]
-        room.rewards[action] = finite(
-            rules.shape_imagined(remedy, firm, joint + shift, reward) + charge
-        )
+        reward = rules.shape_imagined(remedy, firm, joint + shift, reward)
+        room.rewards[action] = finite(reward + charge)
         room.following[action] = remember(game.memory, state, int(game.signal[outcome + shift]))
 
 

@@ -83,9 +83,8 @@ class Batch:
         shared = [array for array in arrays_in(game).values() if array is not game.position]
         for rival in _chain(one.tables):
             shared += [] if rival.learns else arrays_in(rival.core).values()
-        require_room(
-            count, own_bytes(one, shared) + n_rngs * Generators.BYTES + _info_bytes(single)
-        )
+        each = own_bytes(one, shared) + n_rngs * Generators.BYTES + _info_bytes(single)
+        require_room(count, each)
 
         self._stacked = Stacked(one, count, shared)
         self._rngs = Generators(count, n_rngs)

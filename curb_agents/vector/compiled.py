@@ -8,7 +8,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 
 from curb_agents.engines import vector as kernel
 from curb_agents.seats.infos import COUNT, FIELDS, PREFIX
-from curb_agents.vector.base import VectorMarket, VectorStep
+from curb_agents.vector.base import Seeds, VectorMarket, VectorStart, VectorStep
 from curb_agents.vector.batch import Batch, Single
 from curb_envs import checks
 from curb_envs.play.game import Memory, scale_state
@@ -64,9 +64,7 @@ class CompiledVector(VectorMarket, VectorEnv):
         fields = self._fields(synthetic[copy, first : first + held], 0)
         return [Transition(agent, *transition) for transition in zip(*fields, strict=True)]
 
-    def _reset(
-        self, seeds: list[int | None], mask: np.ndarray, options: Any
-    ) -> tuple[np.ndarray, dict[str, Any]]:
+    def _reset(self, seeds: Seeds, mask: np.ndarray, options: Any) -> VectorStart:
         self._batch.reset(seeds, mask, checks.reset_options(options, ["start"]).get("start"))
         return self._observations(), self._infos(False, mask)
 

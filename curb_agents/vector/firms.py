@@ -11,6 +11,7 @@ from pettingzoo import ParallelEnv
 from curb_agents.seats.infos import Layout
 from curb_agents.seats.learning import rows_for
 from curb_envs import MarketEnv
+from curb_envs.play.env import Info, Options
 from curb_wrappers import Transition, find_curb
 from curb_wrappers.continuous import find_injector, injected_into
 
@@ -38,9 +39,7 @@ class AllFirms(gymnasium.Env):
         self.rivals = self.learners = dict[str, Any]()  # As on a seat: here there are none.
         self._held: list[list[Transition]] = [[] for _ in self.agents]
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[np.ndarray, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: Options = None) -> tuple[np.ndarray, Info]:
         observations, infos = self.env.reset(seed=seed, options=options)
         if seed is not None:
             self._held = [[] for _ in self.agents]

@@ -54,9 +54,8 @@ def mask_of(options: Any, copies: int, started: bool) -> tuple[np.ndarray, Any]:
     mask = others.pop("reset_mask")
     fits = isinstance(mask, np.ndarray) and mask.dtype == bool and mask.shape == (copies,)
     if not (fits and mask.any()):
-        raise ValueError(
-            f"reset_mask={mask!r:.80} is not valid: use a boolean array of shape ({copies},), with "
-            "at least one True."
+        raise checks.invalid(
+            "reset_mask", mask, f"use a boolean array of shape ({copies},), with at least one True"
         )
     if not (started or mask.all()):
         raise RuntimeError("The first reset() must be of all copies: leave out reset_mask.")

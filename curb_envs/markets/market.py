@@ -57,7 +57,7 @@ class Market:
     def __post_init__(self) -> None:
         checks.choice("aggressive side", self.aggressive, SIDES)
         if not isinstance(self.name, str):
-            raise ValueError(f"name={self.name!r} is not valid: use text.")
+            raise checks.invalid("name", self.name, "use text")
         if not isinstance(self.action_name, str) or self.action_name in _OTHER_INFOS:
             raise ValueError(
                 f"action_name={self.action_name!r} is not valid: use a word such as 'price', and "

@@ -29,7 +29,7 @@ def noisy_cournot(
     checks.choice("sees", sees, ("price", "quantities"))
     levels = checks.finite_array("intercepts", intercepts)
     if levels.ndim != 1 or len(levels) == 0 or levels.min() <= 0:
-        raise ValueError(f"intercepts={intercepts!r} is not valid: list positive numbers.")
+        raise checks.invalid("intercepts", intercepts, "list positive numbers")
     expected = LinearDemand(np.full(n_firms, levels.mean()), 1.0)
     nash, monopoly = expected.nash(), expected.monopoly()
     grids = make_grids(grid, USUAL_ACTIONS, nash, monopoly)

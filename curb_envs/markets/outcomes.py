@@ -55,7 +55,7 @@ def checked_grids(given: Any) -> tuple[np.ndarray, ...]:
     rows = given if isinstance(given, list | tuple) or np.ndim(given) > 0 else ()
     grids = tuple(checks.finite_array(f"grids[{firm}]", row) for firm, row in enumerate(rows))
     if not grids or any(grid.ndim != 1 or grid.size == 0 for grid in grids):
-        raise ValueError(f"grids={given!r:.80} is not valid: give a list of values for each firm.")
+        raise checks.invalid("grids", given, "give a list of values for each firm")
     return grids
 
 
@@ -124,7 +124,7 @@ def checked_signal_shape(given: Any, outcomes: Outcomes) -> tuple[int, ...]:
 def _as(kind: Any, name: str, given: Any) -> Any:
     if isinstance(given, tuple | list) and 2 <= len(given) <= len(kind._fields):
         return kind(*given)
-    raise ValueError(f"{name}={given!r:.80} is not valid: use curb_envs.{kind.__name__}(...).")
+    raise checks.invalid(name, given, f"use curb_envs.{kind.__name__}(...)")
 
 
 def _spread(name: str, given: Any, shape: tuple[int, ...], gaps: bool = False) -> np.ndarray:

@@ -24,8 +24,9 @@ from curb_envs.play.game import (
 )
 from curb_jit import direct, in_python, jit, signed
 
+Info = dict[str, Any]
 Options = dict[str, Any] | None
-Start = tuple[dict[Any, Any], dict[Any, dict[str, Any]]]
+Start = tuple[dict[Any, Any], dict[Any, Info]]
 """What a parallel environment's `reset` returns. `Step` is what its `step` does."""
 Step = tuple[dict[Any, Any], ...]
 
@@ -114,10 +115,8 @@ class MarketEnv(ParallelEnv):
         return self._max_cycles
 
     @max_cycles.setter
-    def max_cycles(self, value: int | None) -> None:
-        self._max_cycles = (
-            None if value is None else checks.integer("max_cycles", value, at_least=1)
-        )
+    def max_cycles(self, n: int | None) -> None:
+        self._max_cycles = None if n is None else checks.integer("max_cycles", n, at_least=1)
 
     @property
     def np_random(self) -> np.random.Generator:

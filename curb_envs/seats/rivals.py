@@ -137,9 +137,8 @@ def make_rival(rival: Any, env: MarketEnv, firm: int) -> Policy:
             f"{type(rival).__name__} acts in {rival.action_space}, but {agent} acts in {space}: "
             "use the actions that it was trained with."
         )
-    return frozen_policy(rival, in_sequence=True) or _Fixed(
-        checks.action_index(agent, rival, space)
-    )
+    policy = frozen_policy(rival, in_sequence=True)
+    return policy or _Fixed(checks.action_index(agent, rival, space))
 
 
 class _Fixed:

@@ -11,7 +11,7 @@ from pettingzoo import ParallelEnv
 
 from curb_envs import checks
 from curb_envs.play import render
-from curb_envs.play.env import MarketEnv, Step
+from curb_envs.play.env import Info, MarketEnv, Options, Step
 from curb_envs.seats.rivals import make_rival, observation_kind
 from curb_envs.seats.trained import Policy, frozen_policy
 
@@ -56,9 +56,7 @@ class Seat(gymnasium.Env):
         self._policies = {agent: self._policy(agent) for agent in others}
         self._observations: dict[str, Any] = {}
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Any, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: Options = None) -> tuple[Any, Info]:
         self._observations, infos = self.env.reset(seed=seed, options=options)
         super().reset(seed=seed)
         self._policies = {agent: self._policy(agent) for agent in self.rivals}

@@ -3,7 +3,8 @@ import sys
 
 import pytest
 
-from curb_benchmarks.speed import command, engines, parts, timing
+from curb_benchmarks import speed
+from curb_benchmarks.speed import command, engines, timing
 
 
 def test_the_speed_benchmark_runs_a_peer(monkeypatch):
@@ -52,7 +53,7 @@ def test_a_commands_peak_memory_leaves_out_the_benchmarks_own(tmp_path):
 
 
 def test_a_flag_that_no_chosen_part_reads_is_named(monkeypatch):
-    monkeypatch.setitem(parts.PARTS, "phases", lambda repeats: repeats)
+    monkeypatch.setitem(speed.PARTS, "phases", lambda repeats: repeats)
     told = []
-    assert list(parts.measure(["phases"], {"peer": "x"}, told.append)) == [3]
+    assert list(speed.measure(["phases"], {"peer": "x"}, told.append)) == [3]
     assert told == ["--peer has no effect here: it goes with tabular."]

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from curb_benchmarks import catalog
+import curb_benchmarks
 from curb_benchmarks.planning import experiment
 from curb_benchmarks.text import digest
 
@@ -40,7 +40,7 @@ def test_run_with_the_papers_curb(curb, tmp_path, flags, penalty):
 
 def test_the_seven_experiments_their_claims_and_their_diagnosis(curb, tmp_path):
     curb("reproduce --seeds 2 --steps 200 --out all")
-    for name in catalog.PAPER:
+    for name in curb_benchmarks.PAPER:
         summary = pd.read_csv(tmp_path / "all" / name / "summary.csv")
         curves = pd.read_csv(tmp_path / "all" / name / "curves.csv")
         assert len(summary) == 2 * len(experiment.load_built_in(name).conditions)
@@ -55,7 +55,7 @@ def test_the_seven_experiments_their_claims_and_their_diagnosis(curb, tmp_path):
     pdp = platform[platform.condition == "PDP"].authors_action_1.to_numpy()
     assert theirs["Price 1"]["PDP"] == f"{pdp.mean():.4f} ± {abs(pdp[0] - pdp[1]) / 2:.4f}"
 
-    listed = (catalog.CLAIMS / "paper.toml").read_text("utf-8")
+    listed = (curb_benchmarks.CLAIMS / "paper.toml").read_text("utf-8")
     rows = [
         line
         for line in curb("claims all").splitlines()

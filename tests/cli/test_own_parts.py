@@ -9,7 +9,7 @@ import pytest
 
 from curb_agents import train
 from curb_benchmarks.planning import experiment
-from curb_benchmarks.sweeps.pace import WHOLE, pace_of
+from curb_benchmarks.sweeps.sweep import WHOLE, pace_of
 from curb_wrappers.registry import REMEDIES
 
 MODULE = """

@@ -10,6 +10,7 @@ import pytest
 from curb_agents import QLearner, train
 from curb_envs import bertrand_v0
 from curb_jit import direct, jit, refresh
+from curb_jit.waiting import announced
 from curb_wrappers import Remedy, rules
 from curb_wrappers.registry import REMEDIES
 
@@ -49,9 +50,10 @@ def test_a_stored_kernel_is_for_the_values_that_it_read(reads, folder, monkeypat
     for fee in "121":
         monkeypatch.setenv("FEE", fee)
         function = jit(importlib.import_module("fees").fee)
-        found.append((function(10), sum(function.entry.stats.cache_hits.values())))
+        with announced((notices := []).append):
+            found.append((function(10), "compiled" if notices else "stored"))
         del sys.modules["fees"], sys.modules["limits"]
-    assert found == [(11, 0), (12, 0), (11, 1)]
+    assert found == [(11, "compiled"), (12, "compiled"), (11, "stored")]
 
 
 def test_an_edit_in_a_notebook_reaches_functions_that_were_compiled():

@@ -9,22 +9,10 @@ from curb_envs.play.game import Game, random_state, state_reached
 from curb_jit import jit
 from curb_jit.simd import SIMD_WIDTH
 from curb_wrappers import rules
+from curb_wrappers.curb import injection
 from curb_wrappers.curb.criteria import MEDIAN, CriterionState, classifies_repeats_alike, classify
-from curb_wrappers.curb.injection import (
-    LITERAL,
-    NO_RECIPE,
-    PAPER,
-    InjectionState,
-    learn_payoffs,
-    propose,
-)
-from curb_wrappers.curb.penalty import (
-    RECORDED,
-    TV,
-    PenaltyState,
-    charge,
-    recorded_row,
-)
+from curb_wrappers.curb.injection import InjectionState
+from curb_wrappers.curb.penalty import RECORDED, TV, PenaltyState, charge, recorded_row
 from curb_wrappers.curb.window import Window, push, settled_steps
 from curb_wrappers.rules import ABSENT, SKIP, Period, Synthetic
 from curb_wrappers.scope import Term, in_force, steps_to_switch
@@ -76,7 +64,7 @@ def _shape_imagined(core: CurbState, firm: int, joint: int, reward: float) -> fl
 def _synthetic_due(core: CurbState, firm: int) -> int:
     clock, recipe = core.clock[0], core.injection
     due = clock.since_injection < recipe.round and clock.steps >= recipe.every
-    due = due and recipe.kind != NO_RECIPE and core.penalty.firms[firm].adopts
+    due = due and recipe.kind != injection.NO_RECIPE and core.penalty.firms[firm].adopts
     return recipe.n_each if due and in_force(core.term, clock.steps) else 0
 
 
@@ -84,11 +72,11 @@ def _synthetic_due(core: CurbState, firm: int) -> int:
 def _synthesise(core: CurbState, game: Game, firm: int, state: int, rng: Generator) -> Synthetic:
     """The injection. Outside a market `game` is None, and no recipe may make up states."""
     kind = core.injection.kind
-    state, action, joint, reward, following, terminated = propose(
+    state, action, joint, reward, following, terminated = injection.propose(
         core.injection, core.window, firm, state, rng.random()
     )
-    if game is not None and kind in (PAPER, LITERAL) and action != SKIP:
-        state = random_state(game.memory, rng) if kind == PAPER else state
+    if game is not None and kind in (injection.PAPER, injection.LITERAL) and action != SKIP:
+        state = random_state(game.memory, rng) if kind == injection.PAPER else state
         following = state_reached(game, state, joint, rng.random())
     return Synthetic(state, action, joint, reward, following, terminated)
 
@@ -115,7 +103,7 @@ def _count_steps(recipe: InjectionState, clocks: np.ndarray, steps: int) -> None
     since = clock.since_injection + steps
     clock.since_injection = since if since < recipe.every else 0
     if recipe.learns:
-        learn_payoffs(recipe, steps)
+        injection.learn_payoffs(recipe, steps)
 
 
 # The rest let the tabular engine take short cuts.
@@ -124,9 +112,8 @@ def _count_steps(recipe: InjectionState, clocks: np.ndarray, steps: int) -> None
 @rules.steps_to_event.case(CurbState)
 def _steps_to_event(core: CurbState) -> int:
     clock = core.clock[0]
-    return min(
-        core.injection.every - clock.since_injection, steps_to_switch(core.term, clock.steps)
-    )
+    to_injection = core.injection.every - clock.since_injection
+    return min(to_injection, steps_to_switch(core.term, clock.steps))
 
 
 @rules.repeatable_steps.case(CurbState)

@@ -131,8 +131,8 @@ def _path(criterion: OffPath, n_actions: list[int], payoffs: Payoffs) -> np.ndar
         return np.array([market.nearest(market.monopoly)], np.int64)
     path = checks.finite_array("path", criterion.path)
     if path.ndim != 2 or path.shape[1] != len(n_actions) or len(path) == 0:
-        raise ValueError(
-            f"path={criterion.path!r} is not valid: list joint actions of {len(n_actions)} firms."
+        raise checks.invalid(
+            "path", criterion.path, f"list joint actions of {len(n_actions)} firms"
         )
     for (_, firm), action in np.ndenumerate(path):
         checks.integer(f"firm {firm}'s action in path", float(action), at_most=n_actions[firm] - 1)
@@ -142,11 +142,8 @@ def _path(criterion: OffPath, n_actions: list[int], payoffs: Payoffs) -> np.ndar
 @jit
 def _place_of(criterion: CriterionState, firm: int, value: float) -> int:
     """The place of `value` among the firm's levels, which makes room for it while it can."""
-    levels, counts, quantile = (
-        criterion.levels[firm],
-        criterion.counts[firm],
-        criterion.quantiles[firm],
-    )
+    levels, counts = criterion.levels[firm], criterion.counts[firm]
+    quantile = criterion.quantiles[firm]
     place, end = 0, quantile.used
     while place < end:
         middle = (place + end) >> 1

@@ -48,10 +48,8 @@ class Delivery:
             "Pass env.injected to your learner after each step, or use env.on_injection, "
             "curb_agents.train or one of curb_agents.adapters."
         )
-        self._synthesise, self._as_paid = (
-            direct(rules.synthesise, fixed=2),
-            direct(as_paid, fixed=2),
-        )
+        self._synthesise = direct(rules.synthesise, fixed=2)
+        self._as_paid = direct(as_paid, fixed=2)
         self.times_read = 0
         self._latest: dict[Any, _Origin] = {}
         self._here: dict[Any, _Origin] = {}
@@ -165,9 +163,8 @@ class Delivery:
             self._made.append((as_transition(self._env, agent, made), None))
         else:
             seen, action = origin.observation, made.action + int(self._spaces[agent].start)
-            self._made.append(
-                (Transition(agent, seen, action, made.reward, seen, made.terminated), origin)
-            )
+            transition = Transition(agent, seen, action, made.reward, seen, made.terminated)
+            self._made.append((transition, origin))
 
     def _ask(
         self, core: CurbState, cores: Sequence[Any], period: Period, firm: int

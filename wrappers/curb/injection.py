@@ -168,6 +168,5 @@ def _plan_pass(injection: InjectionState, window: Window, firm: int) -> None:
             break
     plan.competitive, plan.worst = actions[firm], np.fmin(0.0, injection.rewards[joint, firm])
     for action in range(window.firms[firm].n_actions):
-        plan.worst = np.fmin(
-            plan.worst, injection.rewards[plan.rivals + action * strides[firm], firm]
-        )
+        reward = injection.rewards[plan.rivals + action * strides[firm], firm]
+        plan.worst = np.fmin(plan.worst, reward)

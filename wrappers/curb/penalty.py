@@ -30,9 +30,8 @@ class Recorded:
         self.values = np.atleast_2d(checks.finite_array("values", values))
         self.hold = checks.integer("hold", hold, at_least=1)
         if self.values.ndim != 2 or self.values.size == 0 or self.values.min() < 0:
-            raise ValueError(
-                f"values={values!r:.80} is not valid: give a number or an array [time, firm], "
-                "none of it negative."
+            raise checks.invalid(
+                "values", values, "give a number or an array [time, firm], none of it negative"
             )
 
     def table(self, n_firms: int) -> np.ndarray:
@@ -89,13 +88,10 @@ def charge(penalty: PenaltyState, window: Window, n_firms: int, step: int, appli
             largest = 0.0
             for offset in range(1, n_firms):
                 i = rival(j, offset, n_firms)
-                if comparable(window, i, j, penalty.direction_filter):
-                    gap = (
-                        total_variation(window, i, j)
-                        if kind == TV
-                        else jensen_shannon(window, i, j)
-                    )
-                    largest = max(largest, gap)
+                if not comparable(window, i, j, penalty.direction_filter):
+                    continue
+                gap = total_variation(window, i, j) if kind == TV else jensen_shannon(window, i, j)
+                largest = max(largest, gap)
             firms[j].tv = largest / math.log(2) if kind == JS_NORMALIZED else largest
     for j in range(n_firms):
         firms[j].penalty = firms[j].weight * firms[j].tv if applies else 0.0

@@ -79,9 +79,7 @@ class ReferenceCURB(BaseParallelWrapper):
     def total_variation(self, i: int, j: int) -> float:
         """How differently firm j answers firm i's defections and its cooperation."""
         market, history = self.env.market, np.array(self.history)
-        sign = (
-            1 if market.aggressive == "high" else -1
-        )  # Low prices are aggressive, or high quantities.
+        sign = 1 if market.aggressive == "high" else -1  # High quantities, or low prices.
 
         # Line 7, equations 6 and 7: a defection is more aggressive than the firm's own median.
         defected = sign * history[:, i] > sign * np.median(history[:, i])

@@ -54,24 +54,20 @@ def make_window(length: int, n_actions: Sequence[int], aggressive: Sequence[str]
     checks.table_fits(
         f"The counts for {n} agents with {size:,} actions", (n * size) ** 2, "Use fewer actions."
     )
-    whole = np.int64
-    firms = records(
-        n, n_actions=whole, high=np.bool_, cut=whole, below=whole, present=whole, rank=whole,
-        key=whole,
-    )  # fmt: skip
+    firms = records(n, n_actions=int, high=bool, cut=int, below=int, present=int, rank=int, key=int)
     firms["n_actions"] = n_actions
     firms["high"] = [side == "high" for side in aggressive]
     return Window(
         ranks=np.full((length, n), ABSENT, np.int16),
         keys=np.full((length, n), ABSENT, np.int16),
         cursor=records(1, oldest=np.uint32, stale=np.bool_),
-        histogram=np.zeros((n, size), whole),
+        histogram=np.zeros((n, size), int),
         defects=np.zeros((n, size), np.uint8),
         answers=np.zeros((n, n, size, size), np.int32),
         # Padded to whole vector registers, so that a distance needs no masking.
         split=np.zeros((n, n, 2, size + -size % SIMD_WIDTH), np.int32),
         firms=firms,
-        pairs=records((n, n), count=(whole, 2), total=(whole, 2)),
+        pairs=records((n, n), count=(int, 2), total=(int, 2)),
     )
 
 

@@ -10,13 +10,8 @@ from curb_envs import Market, checks
 from curb_envs.markets.market import SIDES
 from curb_envs.play.env import Step, market_of
 from curb_jit import Arrays, arrays_in, records
+from curb_wrappers.curb import criteria
 from curb_wrappers.curb.core import CurbState
-from curb_wrappers.curb.criteria import (
-    ActionCriterion,
-    StepCriterion,
-    criterion_from,
-    make_criterion,
-)
 from curb_wrappers.curb.delivery import MAKES_UP_STATES, Callback, Delivery
 from curb_wrappers.curb.injection import make_injection
 from curb_wrappers.curb.own_parts import Recipe, observe_with
@@ -116,7 +111,7 @@ class CURB(Remedy):
         self._window = checks.integer("window", window, at_least=2, at_most=MAX_WINDOW)
         self._criterion, self._divergence = criterion, divergence
         self._filter = checks.flag("direction_filter", direction_filter)
-        own_criterion = isinstance(criterion, ActionCriterion | StepCriterion)
+        own_criterion = isinstance(criterion, criteria.ActionCriterion | criteria.StepCriterion)
         self._own_penalty = ["criterion"] * own_criterion + ["divergence"] * callable(divergence)
         self._delivery = Delivery(injection, self.base, self._payoffs)
         self._schedule = (
@@ -159,7 +154,7 @@ class CURB(Remedy):
         if settings.get("injection") in (False, "none"):  # TOML has no None.
             settings["injection"] = None
         if isinstance(settings.get("criterion"), Mapping):
-            settings["criterion"] = criterion_from(settings["criterion"])
+            settings["criterion"] = criteria.criterion_from(settings["criterion"])
         return super().from_settings(env, settings)
 
     @property
@@ -215,7 +210,7 @@ class CURB(Remedy):
     def on_injection(self, callback: Callback) -> Callback:
         """Call `callback` with each synthetic transition. Works as a decorator."""
         if not callable(callback):
-            raise ValueError(f"callback={callback!r} is not valid: pass a function.")
+            raise checks.invalid("callback", callback, "pass a function")
         self.callbacks.append(callback)
         return callback
 
@@ -232,7 +227,7 @@ class CURB(Remedy):
         window = make_window(self._window, self._payoffs.shape, list(self.aggressive.values()))
         return CurbState(
             window,
-            make_criterion(self._criterion, window, self._payoffs),
+            criteria.make_criterion(self._criterion, window, self._payoffs),
             make_penalty(self._weights, self._adopts, self._divergence, self._filter),
             make_injection(self.injection, self._payoffs, self._schedule),
             self._term,

@@ -12,8 +12,8 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices
 
 from curb_agents.seats.infos import COUNT, PREFIX, WatchedInfo
 from curb_agents.seats.registry import VECTOR
+from curb_agents.vector.base import PythonVector
 from curb_agents.vector.compiled import CompiledVector
-from curb_agents.vector.one_by_one import PythonVector
 from curb_envs import checks
 from curb_wrappers import Transition
 from curb_wrappers.curb.unread import UnreadCheck

@@ -69,7 +69,7 @@ class DQNLearner(StoredLearner):
                 "flatten the observations, or put the actions on a grid.",
             )
         if not isinstance(hidden, list | tuple):
-            raise ValueError(f"hidden={hidden!r} is not valid: list the layers' sizes.")
+            raise checks.invalid("hidden", hidden, "list the layers' sizes")
         width = role.memory.width if role.memory else flatdim(states)
         units = [checks.integer("hidden", size, at_least=1) for size in hidden]
         design = Design(

@@ -53,12 +53,11 @@ class Networks:
     @classmethod
     def random(cls, design: Design, rng: np.random.Generator) -> Self:
         """One network, drawn as `torch.nn.Linear` would be."""
-        weights = np.concatenate(
-            [
-                rng.uniform(-1, 1, (n_in + 1) * n_out) / math.sqrt(n_in)
-                for n_in, n_out in itertools.pairwise(design.sizes)
-            ]
-        )
+        layers = [
+            rng.uniform(-1, 1, (n_in + 1) * n_out) / math.sqrt(n_in)
+            for n_in, n_out in itertools.pairwise(design.sizes)
+        ]
+        weights = np.concatenate(layers)
         # Saved networks are padded in this way.
         state = torch.zeros(4, 1, 64 * math.ceil(len(weights) / 64), dtype=torch.float32)
         state[:2, 0, : len(weights)] = torch.from_numpy(weights)

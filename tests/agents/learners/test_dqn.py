@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 import torch
 
-from curb_agents import DQNLearner, Frozen, Role, engines, train, train_many
+from curb_agents import DQNLearner, Frozen, Role, train, train_many
+from curb_agents.engines import choice
 from curb_agents.learners.dqn.networks import Networks, one_thread
 from curb_agents.training.run import Run
 from curb_envs import bertrand_v0, cournot_v0, noisy_cournot_v0
@@ -85,7 +86,7 @@ def test_no_run_affects_another_even_when_it_blows_up():
     assert_same(alone, train_many([market, CURB(market)], QUICK, 300, seeds=3)[4])
     runs = [Run(CURB(bertrand_v0.parallel_env()), QUICK, 300, seed) for seed in range(3)]
     runs[0].learners["firm_1"].network.weights.fill_(torch.nan)
-    engines.advance(runs)
+    choice.advance(runs)
     assert_same(alone, runs[1].result("compiled"))
 
 

@@ -12,9 +12,9 @@ from curb_agents import (
     SarsaLearner,
     SynchronousLearner,
     UCBLearner,
-    engines,
     train,
 )
+from curb_agents.engines import choice
 from curb_agents.training.run import Run
 from curb_envs import bertrand_v0, homogeneous_v0, noisy_cournot_v0, platform_v0, sequential_v0
 from curb_wrappers import CURB, Delay, RegretTax
@@ -56,11 +56,11 @@ def test_both_engines_and_a_resumed_checkpoint_agree(case):
         return Run(remedy(market()), learner, 3000, 3, points=7, patience=60)
 
     python, compiled, first, resumed = (begin() for _ in range(4))
-    engines.advance([python], engine="python")
-    engines.advance([compiled], engine="compiled")
-    engines.advance([first], 1234)
+    choice.advance([python], engine="python")
+    choice.advance([compiled], engine="compiled")
+    choice.advance([first], 1234)
     resumed.restore(first.snapshot())
-    engines.advance([resumed])
+    choice.advance([resumed])
     for run in (compiled, resumed):
         np.testing.assert_equal(run.result("").curves, python.result("").curves)
         assert run.result("").converged_at == python.result("").converged_at

@@ -9,7 +9,8 @@ import pytest
 import supersuit
 from pettingzoo.utils import BaseParallelWrapper
 
-from curb_agents import Frozen, QLearner, Role, engines, train, train_many
+from curb_agents import Frozen, QLearner, Role, train, train_many
+from curb_agents.engines import choice
 from curb_agents.training.run import Run
 from curb_envs import (
     Market,
@@ -244,10 +245,10 @@ def test_a_checkpoint_resumes_exactly(injection):
         return Run(CURB(market, injection=injection, criterion="percentile"), QUICK, 3000, 5)
 
     whole, first, second = begin(), begin(), begin()
-    engines.advance([whole])
-    engines.advance([first], 1234)
+    choice.advance([whole])
+    choice.advance([first], 1234)
     second.restore(first.snapshot())
-    engines.advance([second])
+    choice.advance([second])
     assert_same(whole.result("compiled"), second.result("compiled"))
 
 
@@ -259,8 +260,8 @@ def test_a_restored_window_has_the_counts_that_were_left_out(criterion, steps):
         return Run(CURB(market, window=40, criterion=criterion), QUICK, 3000, 5)
 
     first, second = begin(), begin()
-    engines.advance([first], steps)
-    engines.advance([second], 77)
+    choice.advance([first], steps)
+    choice.advance([second], 77)
     second.restore(first.snapshot())
     ours, theirs = first.curb.core.window, second.curb.core.window
     for name in ("ranks", "keys", "histogram", "defects", "answers", "split", "pairs"):

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from curb_benchmarks import catalog
+import curb_benchmarks
 from curb_benchmarks.analysis import claims
 from curb_benchmarks.planning import experiment
 from curb_benchmarks.text import file_name
@@ -108,7 +108,7 @@ def test_a_shorter_run_keeps_its_schedule_in_proportion(tmp_path):
 
 def test_the_papers_claims_are_judged_on_the_authors_curb_and_sizes():
     sizes = {}
-    for name in catalog.PAPER:
+    for name in curb_benchmarks.PAPER:
         loaded = experiment.load_built_in(name)
         judged = {
             c[key] for c in claims.listed_claims()[name] for key in c.keys() & {"of", "minus"}
@@ -130,7 +130,7 @@ def test_the_papers_claims_are_judged_on_the_authors_curb_and_sizes():
 
 
 def test_every_other_shipped_file_loads_and_the_halves_share_nothing():
-    loaded = {name: experiment.load_built_in(name) for name in catalog.built_in()[7:]}
+    loaded = {name: experiment.load_built_in(name) for name in curb_benchmarks.built_in()[7:]}
     halves = loaded["robustness"], loaded["robustness-tuning"]
     assert not set(halves[0].seeds) & set(halves[1].seeds)
     assert not any(

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from curb_agents import QLearner, archives, engines, train
+from curb_agents import QLearner, archives, train
+from curb_agents.engines import choice
 from curb_benchmarks.analysis import results
 from curb_benchmarks.planning import assembly, experiment
 from curb_benchmarks.sweeps import jobs
@@ -67,10 +68,10 @@ def test_a_donor_is_trained_once_however_often_a_control_pauses(monkeypatch, con
     chosen, taken = one(steps=2000, curb=True, control=control), []
     unbroken = to_the_end(chosen, 10**6)
 
-    def advance(runs, steps, real=engines.advance):
+    def advance(runs, steps, real=choice.advance):
         return real(runs, steps, progress=taken.append)
 
-    monkeypatch.setattr(engines, "advance", advance)
+    monkeypatch.setattr(choice, "advance", advance)
     paused = to_the_end(chosen, 300)
     assert sum(taken) == 2 * 2000
     assert np.array_equal(paused.arrays["curves.profits"], unbroken.arrays["curves.profits"])

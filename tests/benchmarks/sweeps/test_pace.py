@@ -2,10 +2,9 @@ import numba
 import pytest
 
 from curb_benchmarks.planning import experiment
-from curb_benchmarks.sweeps.pace import Forecast, Pace
 from curb_benchmarks.sweeps.store import Store
-from curb_benchmarks.sweeps.sweep import Sweep
-from curb_jit import compiling
+from curb_benchmarks.sweeps.sweep import Forecast, Pace, Sweep
+from curb_jit import waiting
 
 
 def test_the_time_left_is_by_kind_of_run():
@@ -19,12 +18,12 @@ def test_the_time_left_is_by_kind_of_run():
 
 def test_compilation_is_announced_once_and_stops_the_clock(monkeypatch):
     told, now = [], [0.0]
-    monkeypatch.setattr(compiling.time, "perf_counter", lambda: now[0])
-    began = compiling.clock()
-    with compiling.announced(lambda notice: (told.append(notice), now.__setitem__(0, 30.0))):
+    monkeypatch.setattr(waiting.time, "perf_counter", lambda: now[0])
+    began = waiting.clock_without_compiling()
+    with waiting.announced(lambda notice: (told.append(notice), now.__setitem__(0, 30.0))):
         assert [numba.njit(lambda x: x + 1)(x) for x in (1, 1.5)] == [2, 2.5]
-    assert told == [compiling.NOTICE]
-    assert compiling.clock() - began == pytest.approx(0, abs=1e-6)
+    assert told == [waiting.NOTICE]
+    assert waiting.clock_without_compiling() - began == pytest.approx(0, abs=1e-6)
 
 
 def test_runs_to_convergence_are_not_forecast_at_their_limit(tmp_path):

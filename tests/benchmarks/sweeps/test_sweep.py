@@ -15,9 +15,8 @@ from curb_agents.learners.registry import learner_class
 from curb_benchmarks.analysis import results
 from curb_benchmarks.planning import assembly, experiment
 from curb_benchmarks.sweeps import jobs, sweep
-from curb_benchmarks.sweeps.pace import Pace
 from curb_benchmarks.sweeps.store import Store
-from curb_benchmarks.sweeps.sweep import Sweep
+from curb_benchmarks.sweeps.sweep import Pace, Sweep
 from curb_envs import bertrand_v0
 from curb_wrappers import CURB
 

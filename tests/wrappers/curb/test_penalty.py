@@ -10,14 +10,7 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import jensenshannon
 
 from curb_envs import bertrand_v0, cournot_v0
-from curb_wrappers import (
-    CURB,
-    ActionCriterion,
-    OffPath,
-    Recorded,
-    RewardPercentile,
-    StepCriterion,
-)
+from curb_wrappers import CURB, ActionCriterion, OffPath, Recorded, RewardPercentile, StepCriterion
 
 DISTANCES = {
     "tv": lambda p, q: np.abs(p - q).sum() / 2,
