@@ -18,6 +18,7 @@ import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 import llvmlite
@@ -71,9 +72,11 @@ def type_key(kind: Any) -> str:
 def load_or_compile(function: Any, signature: Any, options: dict[str, Any]) -> Callable[..., Any]:
     """Machine code that takes a function's arguments in two tuples, of the types in `signature`."""
 
-    def entry(fixed: Any, rest: Any) -> Any:
+    def unpacking(fixed: Any, rest: Any) -> Any:
         return function(*(fixed + rest))
 
+    code = getattr(function, "takes_tuples", unpacking)
+    entry = FunctionType(code.__code__, code.__globals__, closure=code.__closure__)
     with global_compiler_lock, _without_collecting():
         dispatcher = numba.njit(nogil=True, **options)(entry)
         key = _key(function, signature, dispatcher.targetctx.codegen())

@@ -39,7 +39,19 @@ def direct(function: Function, fixed: int = 0) -> Function:
     The first `fixed` arguments are not even unpacked again, for as long as they are the same
     objects as in the call before. So keep such a function beside their owner, one for each owner.
     """
+    if INTERPRETED and hasattr(function, "takes_tuples"):
+        return cast(Function, lambda *given: function(given[:fixed], given[fixed:]))
     return function if INTERPRETED else cast(Function, _Direct(function, fixed))
+
+
+def takes_tuples(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a kernel for `direct` that takes its `fixed` arguments and the rest as two tuples.
+
+    Any other is called from such a function, and so compiled twice: a tenth of a first run.
+    """
+    compiled: Any = function if INTERPRETED else _Compiled(function, allocates=False)
+    compiled.takes_tuples = function
+    return compiled
 
 
 def in_python(function: Function) -> Function:

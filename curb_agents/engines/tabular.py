@@ -26,7 +26,7 @@ from curb_agents.learners.values import (
 from curb_agents.training.curves import Recording, end_steps, steps_to_pause
 from curb_agents.training.run import Run
 from curb_envs.play.game import Game, regime_stayed
-from curb_jit import direct, in_python, index, jit
+from curb_jit import direct, in_python, index, jit, takes_tuples
 from curb_jit.draws import borrowed, can_borrow, draw
 from curb_jit.hints import are_apart, assume_apart, scratch
 from curb_jit.simd import is_short
@@ -102,18 +102,12 @@ def _is_usual(game: Game) -> bool:
     return game.n_shocks == 1 and len(game.signal) == game.n_joint and game.memory.depth == 1
 
 
-@jit
+@takes_tuples
 def _play(
-    game: Game,
-    remedy: Any,
-    recording: Recording,
-    tables: Tables,
-    rngs: tuple[Generator, Generator],
-    block: Block,
-    usual: bool | None,
-    words: np.ndarray,
-    steps: int,
+    fixed: tuple[Game, Any, Recording, Tables, tuple[Generator, Generator], Block, bool | None],
+    rest: tuple[np.ndarray, int],
 ) -> None:
+    (game, remedy, recording, tables, rngs, block, usual), (words, steps) = fixed, rest
     assume_apart()
     n_firms, position, actions = len(tables), game.position[0], block.actions
     # What is asserted here, the compiler may take as constant in all that follows.
