@@ -70,13 +70,9 @@ def type_key(kind: Any) -> str:
 
 
 def load_or_compile(function: Any, signature: Any, options: dict[str, Any]) -> Callable[..., Any]:
-    """Machine code that takes a function's arguments in two tuples, of the types in `signature`."""
-
-    def unpacking(fixed: Any, rest: Any) -> Any:
-        return function(*(fixed + rest))
-
-    code = getattr(function, "takes_tuples", unpacking)
-    entry = FunctionType(code.__code__, code.__globals__, closure=code.__closure__)
+    """A function's machine code for these types of argument, as Python can call it."""
+    source = inspect.unwrap(function)
+    entry = FunctionType(source.__code__, source.__globals__, closure=source.__closure__)
     with global_compiler_lock, _without_collecting():
         dispatcher = numba.njit(nogil=True, **options)(entry)
         key = _key(function, signature, dispatcher.targetctx.codegen())
@@ -99,7 +95,7 @@ def load_or_compile(function: Any, signature: Any, options: dict[str, Any]) -> C
 
 @contextmanager
 def _without_collecting() -> Iterator[None]:
-    """The compiler makes millions of objects, which Python would keep searching for cycles."""
+    """Python would keep searching the compiler's objects for cycles: an eighth of a compilation."""
     collecting = gc.isenabled()
     gc.disable()
     try:

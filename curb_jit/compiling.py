@@ -6,16 +6,16 @@ Under `NUMBA_DISABLE_JIT=1` nothing is compiled, and the interpreter gives the s
 import functools
 import inspect
 from collections.abc import Callable
-from operator import is_
 from typing import Any, Generic, ParamSpec, Self, TypeVar, cast
 from weakref import WeakSet
 
 import numba
+import numpy as np
 from numba import types
 from numba.extending import models, register_model, typeof_impl
+from numba.typed import List as TypedList
 
 from curb_jit import versions
-from curb_jit.addresses import ByAddress, ByAddressType, form_of
 from curb_jit.arrays import INTERPRETED
 from curb_jit.cache import IN_USE, is_stale, load_or_compile
 from curb_jit.versions import BOUND, CASES, Versioned, is_shipped
@@ -23,6 +23,7 @@ from curb_jit.versions import BOUND, CASES, Versioned, is_shipped
 Function = TypeVar("Function", bound=Callable[..., Any])
 Arguments = ParamSpec("Arguments")
 Answer = TypeVar("Answer")
+_SIMPLE = int | float | np.number | np.bool_ | np.random.Generator | None
 
 
 def jit(function: Function, allocates: bool = False) -> Function:
@@ -33,25 +34,13 @@ def jit(function: Function, allocates: bool = False) -> Function:
     return function if INTERPRETED else cast(Function, _Compiled(function, allocates))
 
 
-def direct(function: Function, fixed: int = 0) -> Function:
+def direct(function: Function) -> Function:
     """Call a compiled function or rule whose argument types never vary, without inspecting them.
 
-    The first `fixed` arguments are not even unpacked again, for as long as they are the same
-    objects as in the call before. So keep such a function beside their owner, one for each owner.
+    They are inspected again if the first is another tuple than before, such as a new core. With
+    an inspection at every call, CURB's `step` has 0.3 of its speed.
     """
-    if INTERPRETED and hasattr(function, "takes_tuples"):
-        return cast(Function, lambda *given: function(given[:fixed], given[fixed:]))
-    return function if INTERPRETED else cast(Function, _Direct(function, fixed))
-
-
-def takes_tuples(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a kernel for `direct` that takes its `fixed` arguments and the rest as two tuples.
-
-    Any other is called from such a function, and so compiled twice: a tenth of a first run.
-    """
-    compiled: Any = function if INTERPRETED else _Compiled(function, allocates=False)
-    compiled.takes_tuples = function
-    return compiled
+    return function if INTERPRETED else cast(Function, _Direct(function))
 
 
 def in_python(function: Function) -> Function:
@@ -65,7 +54,7 @@ def refresh() -> None:
     if is_stale():
         IN_USE.clear()
         for function in list(_ALL):
-            function.dispatcher, function.entries = None, {}
+            function.forget()
 
 
 class rule(Versioned, Generic[Arguments, Answer]):
@@ -128,16 +117,20 @@ class _Compiled(Versioned):
         # `_nrt` is the only way to turn off reference counting, which costs more than a step.
         self._options = {"_nrt": allocates, "error_model": "numpy", "no_cfunc_wrapper": True}
         self._source, self._version = versions.source_of(function), ""
-        self.dispatcher: Any = None
-        self.entries: dict[Any, Callable[..., Any]] = {}
+        self.forget()
         _ALL.add(self)
 
+    def forget(self) -> None:
+        self._dispatcher: Any = None
+        self._entries: dict[Any, Callable[..., Any]] = {}
+
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
-        if keywords:
-            arguments = inspect.signature(self).bind(*arguments, **keywords).args
+        if keywords or len(arguments) < self._function.__code__.co_argcount:
+            (call := inspect.signature(self).bind(*arguments, **keywords)).apply_defaults()
+            arguments = call.args
         if not self._shipped:
             refresh()
-        return self.entry((), arguments)(0, arguments)
+        return self.entry(arguments)(*arguments)
 
     def version(self, callers: tuple[Any, ...] = ()) -> str:
         if not (self._shipped and self._version):
@@ -150,51 +143,54 @@ class _Compiled(Versioned):
 
     def inlined(self) -> types.Callable:
         """The type through which compiled code calls it."""
-        if self.dispatcher is None:
+        if self._dispatcher is None:
             compiler = numba.njit(forceinline=True, no_cpython_wrapper=True, **self._options)
-            self.dispatcher = compiler(self._function)
-        return numba.typeof(self.dispatcher)
+            self._dispatcher = compiler(self._function)
+        return numba.typeof(self._dispatcher)
 
-    def entry(self, fixed: tuple[Any, ...], rest: tuple[Any, ...]) -> Callable[..., Any]:
-        """Code for arguments like these. It takes the address of the `fixed`, and the `rest`."""
-        form = form_of(fixed), form_of(rest)
-        if (code := self.entries.get(form)) is None:
-            signature = ByAddressType([*map(numba.typeof, fixed)]), numba.typeof(rest)
-            code = self.entries[form] = load_or_compile(self, signature, self._options)
+    def entry(self, arguments: tuple[Any, ...]) -> Callable[..., Any]:
+        """The code for arguments like these."""
+        if (code := self._entries.get(form := _form_of(arguments))) is None:
+            signature = tuple(map(numba.typeof, arguments))
+            code = self._entries[form] = load_or_compile(self, signature, self._options)
         return code
 
 
+def _form_of(value: Any) -> Any:
+    """All that a value's numba type depends on. That type is slow to find."""
+    if isinstance(value, np.ndarray):
+        return value.dtype, value.ndim, value.flags.num
+    if isinstance(value, tuple):
+        return type(value), *map(_form_of, value)
+    if isinstance(value, _SIMPLE):
+        return type(value)
+    if isinstance(value, TypedList):
+        return numba.typeof(value)
+    raise TypeError(f"Compiled code cannot take {value!r:.80}: use arrays, numbers and tuples.")
+
+
 class _Direct:
-    def __init__(self, function: Any, count: int) -> None:
-        self._function, self._count = function, count
-        self._fixed = self._compiled = self._entries = self._entry = cast(Any, None)
+    def __init__(self, function: Any) -> None:
+        self._function = function
+        self.forget()
+        _ALL.add(self)
 
     def __call__(self, *arguments: Any) -> Any:
         if BOUND and versions.any_rebound():
             refresh()
-        fixed = self._fixed
-        current = fixed is not None and self._entries is self._compiled.entries
-        if not (current and all(map(is_, fixed.values, arguments))):
-            fixed = self._fix(arguments, current)
-        return self._entry(fixed.address, arguments[self._count :])
+        if (first := arguments[0]) is not self._first:
+            if self._entry is None:
+                refresh()
+            if self._entry is None or isinstance(first, tuple):
+                self._entry, self._first = self._function.of(type(first)).entry(arguments), first
+        return self._entry(*arguments)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._function, self._count)
+        return type(self), (self._function,)
 
-    def _fix(self, arguments: tuple[Any, ...], current: bool) -> ByAddress:
-        if current and all(map(_same, self._fixed.values, arguments)):
-            return self._fixed
-        refresh()
-        fixed, compiled = ByAddress(arguments[: self._count]), self._function.of(type(arguments[0]))
-        self._entry = compiled.entry(fixed.values, arguments[self._count :])
-        self._fixed, self._compiled, self._entries = fixed, compiled, compiled.entries
-        return fixed
-
-
-def _same(a: Any, b: Any) -> bool:
-    """Whether these are one object, or tuples that were made anew of the same objects."""
-    alike = isinstance(a, tuple) and type(a) is type(b) and len(a) == len(b)
-    return a is b or (alike and all(map(_same, a, b)))
+    def forget(self) -> None:
+        self._first: Any = _Direct  # No argument is this.
+        self._entry: Any = None
 
 
 class _FunctionType(types.Callable, types.Dummy):
@@ -226,4 +222,4 @@ class _FunctionType(types.Callable, types.Dummy):
 
 register_model(_FunctionType)(models.OpaqueModel)
 typeof_impl.register(Versioned, lambda function, _: _FunctionType(function))
-_ALL: WeakSet[_Compiled] = WeakSet()
+_ALL: WeakSet[_Compiled | _Direct] = WeakSet()

@@ -12,8 +12,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from curb_jit.addresses import emit_array
-from curb_jit.arrays import Arrays, arrays_in, or_interpreted
+from curb_jit.arrays import Arrays, arrays_in, emit_array, or_interpreted
 
 Group = TypeVar("Group")
 

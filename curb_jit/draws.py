@@ -1,4 +1,4 @@
-"""NumPy's default generator, stepped by compiled code itself. It buys a fifth of a plain run.
+"""NumPy's default generator, stepped by compiled code itself. It buys 18% of a plain run.
 
 These are NumPy's own draws: PCG64 (O'Neill 2014) is a 128-bit linear congruence, whose two words
 are then folded and rotated.

@@ -18,28 +18,11 @@ from numpy.random import Generator
 from curb_jit.arrays import INTERPRETED, or_interpreted, signed
 
 _GENERATOR = numba.typeof(np.random.default_rng(0))
+_FIELDS = ("state", "fnptr_next_uint64", "fnptr_next_uint32", "fnptr_next_double")
+"""NumPy's `bitgen_t` begins with these, in this order."""
 _address_in = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
     ("PyCapsule_GetPointer", ctypes.pythonapi)
 )
-
-
-def address_of(rng: Generator) -> int:
-    return _address_in(rng.bit_generator.capsule, b"BitGenerator")
-
-
-def emit_generator(context: Any, builder: Any, address: Any) -> Any:
-    """Emit the generator that lies at an address."""
-    rng = cgutils.create_struct_proxy(_GENERATOR)(context, builder)
-    kind = context.data_model_manager[_GENERATOR].get_member_fe_type("bit_generator")
-    bits = cgutils.create_struct_proxy(kind)(context, builder)
-    first = builder.inttoptr(address, cgutils.intp_t.as_pointer())
-    # NumPy's `bitgen_t` begins with these, in this order.
-    for k, field in enumerate(
-        ["state", "fnptr_next_uint64", "fnptr_next_uint32", "fnptr_next_double"]
-    ):
-        setattr(bits, field, builder.load(builder.gep(first, [cgutils.intp_t(k)])))
-    rng.bit_generator = bits._getvalue()
-    return rng._getvalue()
 
 
 class Generators:
@@ -58,7 +41,7 @@ class Generators:
     def __setitem__(self, place: tuple[int, int], rng: Generator) -> None:
         self._generators[place] = rng
         if not INTERPRETED:
-            self.table[place] = address_of(rng)
+            self.table[place] = _address_in(rng.bit_generator.capsule, b"BitGenerator")
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The addresses in a copy would be those of the original's generators.
@@ -76,7 +59,14 @@ def generator_at(_: Any, address: Any) -> Any:
     """The generator to which an entry of `Generators.table` points."""
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        return emit_generator(context, builder, *values)
+        rng = cgutils.create_struct_proxy(_GENERATOR)(context, builder)
+        kind = context.data_model_manager[_GENERATOR].get_member_fe_type("bit_generator")
+        bits = cgutils.create_struct_proxy(kind)(context, builder)
+        first = builder.inttoptr(values[0], cgutils.intp_t.as_pointer())
+        for k, field in enumerate(_FIELDS):
+            setattr(bits, field, builder.load(builder.gep(first, [cgutils.intp_t(k)])))
+        rng.bit_generator = bits._getvalue()
+        return rng._getvalue()
 
     return _GENERATOR(address), emit
 

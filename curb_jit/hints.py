@@ -1,4 +1,7 @@
-"""Telling the compiler that arrays do not overlap, so that it may keep numbers in registers."""
+"""Telling the compiler that arrays do not overlap, so that it may keep numbers in registers.
+
+Without these hints, Q-learning has about 0.8 of its speed.
+"""
 
 from itertools import pairwise
 from typing import Any
@@ -9,8 +12,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.lib.array_utils import byte_bounds
 
-from curb_jit.addresses import emit_array
-from curb_jit.arrays import arrays_in, or_interpreted
+from curb_jit.arrays import arrays_in, emit_array, or_interpreted
 
 
 def are_apart(*groups: Any) -> bool:

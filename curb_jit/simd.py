@@ -1,7 +1,12 @@
 """Searches and sums over a short row, sixteen numbers at a time.
 
 numba leaves loops this short unvectorised, so these spell out LLVM's portable vectors. LLVM fits
-them to whatever registers the processor has, and the results are exact on any.
+them to whatever registers the processor has, and the results are exact on any. They are tested on
+x86-64 only. With plain loops in their place, a run has this share of its speed:
+
+    `largest` and `argmax`    0.43 for UCB, and 0.16 for Q-learning with 50 actions
+    `_leaders`                0.90 for Q-learning under CURB
+    `distance`                0.90 for the same
 """
 
 import math

@@ -132,7 +132,7 @@ class Remedy(Layer):
         self.base: ParallelEnv = env.base if joins else env
         self._market = env.unwrapped if isinstance(env.unwrapped, MarketEnv) else None
         self._number = {agent: firm for firm, agent in enumerate(self.spaces)}
-        self._judge, self._read_period = direct(_judge, fixed=5), direct(_read_period, fixed=3)
+        self._judge, self._read_period = direct(_judge), direct(_read_period)
         self._started, self._steps, self._by_rules = False, 0, False
         self._cut_short: list[int] = []
         n_firms = len(self.spaces)
@@ -263,11 +263,11 @@ class Remedy(Layer):
         if bare := self._by_rules and "step" not in vars(base):
             # The quick way: a bare market checks the actions, and knows the rest.
             step, arrays = base.step(actions), self._arrays
-            period = Period(*arrays, *self._read_period(base.game, arrays, effects))
+            period = Period._make(arrays + self._read_period(base.game, arrays, effects))
         else:
             step, period = self._step_any(actions)
-        for remedy in () if bare else stack:
-            remedy.check_period(period)
+            for remedy in stack:
+                remedy.check_period(period)
         shaped = effects.rewards.tolist()
         for remedy in stack:
             remedy.judge(period, effects)

@@ -147,7 +147,7 @@ def as_shown(env: ParallelEnv, policies: np.ndarray) -> np.ndarray:
                 f"What {type(remedy).__name__} shows firms may depend on earlier play, which a "
                 f"diagnosis cannot follow. {BARE}"
             )
-        show = direct(rules.show, fixed=1)
+        show = direct(rules.show)
         shown = np.array([show(core, *place) for place in np.ndindex(policies.shape)])
         if not 0 <= shown.min() <= shown.max() < policies.shape[1]:
             raise ValueError(f"{type(remedy).__name__} shows a state that the market lacks.")

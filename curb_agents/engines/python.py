@@ -22,7 +22,7 @@ def advance(runs: Sequence[Run], steps: int) -> None:
     # The infos hold the measures of one remedy, and a subclass may have changed them there.
     measuring = [each.infos(0) for each in run.remedies if add_measures.has_case(each.core)]
     in_infos = len(measuring) == 1 and measuring[0].keys() >= {"tv", "penalty"}
-    measure, record = direct(add_measures, fixed=1), direct(record_step, fixed=1)
+    measure, record = direct(add_measures), direct(record_step)
     for _ in range(steps):
         if not env.agents:
             run.observations, _ = env.reset()

@@ -21,7 +21,7 @@ def advance(runs: Sequence[Run], steps: int) -> None:
     cores = tuple(each.core for each in run.learners.values())
     states, choices = np.empty(len(cores), np.int64), make_choices(len(cores))
     room = room_for(cores[0], max(run.market_env.market.shape))
-    play = run.kernels.setdefault(__name__, direct(_play, fixed=5))
+    play = run.kernels.setdefault(__name__, direct(_play))
     play(*run.cores(), cores, run.generators(), states, choices, room, steps)
     run.catch_up()
 

@@ -110,7 +110,7 @@ class TabularLearner(StoredLearner):
     def call(self, which: rule, *arguments: Any) -> Any:
         """One of the rules, on this learner's core. The arguments' types must never vary."""
         if which.name not in self._entries:
-            self._entries[which.name] = direct(which, fixed=1)
+            self._entries[which.name] = direct(which)
         return self._entries[which.name](self.core, *arguments)
 
     def _take(self, which: rule, transition: Transition) -> None:

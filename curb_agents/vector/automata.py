@@ -39,7 +39,7 @@ class Automata:
         """Fill in what follows each copy's position, by `[copy, firm]`'s mode and state `shown`."""
         game, automatic, self._market.shown = self._market.game, modes != NO_MODE, None
         seen = positions["outcome"][:, None].repeat(modes.shape[1], axis=1)
-        read = direct(outcome_seen, fixed=1)
+        read = direct(outcome_seen)
         for number, firm in np.argwhere(automatic & (shown != positions["state"][:, None])):
             game.position[0] = positions[number]
             seen[number, firm] = read(game, shown[number, firm])

@@ -109,7 +109,7 @@ class Batch:
         self._of_first_copy = [copying.copy(remedy) for remedy in remedies_of(single.env)]
         usual = are_usual(remedies_of(single.env))
         self._usual = (usual and len(agents) == 2 and one.tables is None) or None
-        self._advance = direct(kernel.advance, fixed=4)
+        self._advance = direct(kernel.advance)
 
     def reset(self, seeds: Sequence[int | None], mask: np.ndarray, start: Any) -> None:
         """Reset the copies in `mask`, from the joint action `start` unless it is None."""

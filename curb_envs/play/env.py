@@ -104,7 +104,7 @@ class MarketEnv(ParallelEnv):
         self.state_space = Box(0.0, 1.0, (width,), np.float32)
         self.rng = self._unseeded = np.random.default_rng()
         self._started = False
-        self._play = direct(_play, fixed=1)
+        self._play = direct(_play)
         self._counts = list(zip(self.possible_agents, market.shape, strict=True))
         self._known: dict[int, Any] = {}
         self._has_surplus = not np.isnan(market.outcomes.surplus).any()
@@ -266,7 +266,7 @@ class MarketEnv(ParallelEnv):
 
     @cached_property
     def _seen(self) -> Any:
-        return direct(outcome_seen, fixed=1)
+        return direct(outcome_seen)
 
     def _actions_in(self, outcome: int) -> tuple[int, ...]:
         return tuple(map(int, np.unravel_index(outcome % self.game.n_joint, self.market.shape)))

@@ -108,18 +108,20 @@ def nested(seed):
     return Outer(-3, inner, records(1, total=float), np.random.default_rng(seed))
 
 
-def test_fixed_arguments_are_the_originals_until_others_come():
-    call, first, second = direct(add_up, fixed=1), nested(0), nested(1)
+def test_a_direct_call_works_on_the_arrays_that_it_is_given():
+    call, first, second = direct(add_up), nested(0), nested(1)
     draws = [call(each, 1.0) for each in (first, first, second, first)]
     assert (first.totals["total"][0], second.totals["total"][0]) == (3 * -4.5, -4.5)
     assert draws[:2] + draws[3:] + [first.rng.random()] == list(np.random.default_rng(0).random(4))
+    call(second._replace(count=0.5), 1.0)  # Another tuple may hold other types.
+    assert second.totals["total"][0] == -4.5 + 2.5 * 5.5 + 1
     with pytest.raises(TypeError, match="cannot take 'text': use arrays"):
         call(first._replace(count="text"), 1.0)
 
 
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
 def test_a_copy_does_not_write_into_the_original(duplicate):
-    call, outer = direct(add_up, fixed=1), nested(0)
+    call, outer = direct(add_up), nested(0)
     call(outer, 1.0)
     twin_call, twin = duplicate((call, outer))
     twin_call(twin, 1.0)

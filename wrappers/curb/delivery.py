@@ -48,8 +48,8 @@ class Delivery:
             "Pass env.injected to your learner after each step, or use env.on_injection, "
             "curb_agents.train or one of curb_agents.adapters."
         )
-        self._synthesise = direct(rules.synthesise, fixed=2)
-        self._as_paid = direct(as_paid, fixed=2)
+        self._synthesise = direct(rules.synthesise)
+        self._as_paid = direct(as_paid)
         self.times_read = 0
         self._latest: dict[Any, _Origin] = {}
         self._here: dict[Any, _Origin] = {}
