@@ -5,7 +5,7 @@ PIP := $(BIN)/python -m pip install --quiet --no-compile
 TORCH := torch==2.13.0
 JOBS ?= 2
 
-.PHONY: run reproduce test test-rllib test-floors lint
+.PHONY: run reproduce test test-slow test-rllib test-floors lint
 
 run: $(VENV)/.core
 	$(BIN)/curb run
@@ -14,14 +14,17 @@ reproduce: $(VENV)/.dev
 	$(BIN)/curb reproduce
 
 test: $(VENV)/.dev
-	$(BIN)/pytest --numprocesses=$(JOBS)
+	$(BIN)/pytest --numprocesses=$(JOBS) -m "not slow"
+
+test-slow: $(VENV)/.dev
+	$(BIN)/pytest --numprocesses=$(JOBS) -m slow
 
 # RLlib pins an older Gymnasium, so it gets an environment of its own.
 test-rllib:
 	$(MAKE) VENV=$(VENV)-rllib $(VENV)-rllib/.rllib
 	$(VENV)-rllib/bin/pytest tests/agents/adapters/test_rllib.py
 
-# Both suites with each `name>=version` of pyproject.toml pinned to that version, so that pip refuses
+# Every suite with each `name>=version` of pyproject.toml pinned to that version, so that pip refuses
 # a lower bound that another package rules out. RLlib chooses its own Gymnasium and PyArrow.
 test-floors: FLOORS = $(sort $(shell \
 	grep -oE '"[^" ]+>=[0-9.]+' pyproject.toml | sed -E 's/"|\[.*\]//g; s/>=/==/'))
@@ -30,7 +33,7 @@ test-floors: export PIP_BUILD_CONSTRAINT = build/floors.txt
 test-floors:
 	mkdir -p build
 	printf '%s\n' $(FLOORS) > build/floors.txt
-	$(MAKE) test VENV=$(VENV)-floors TORCH=$(filter torch==%,$(FLOORS))
+	$(MAKE) test test-slow VENV=$(VENV)-floors TORCH=$(filter torch==%,$(FLOORS))
 	printf '%s\n' $(filter-out gymnasium==% pyarrow==%,$(FLOORS)) > build/floors.txt
 	$(MAKE) test-rllib VENV=$(VENV)-floors TORCH=$(filter torch==%,$(FLOORS))
 

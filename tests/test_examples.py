@@ -100,20 +100,24 @@ def test_vector_seats(run):
     assert price < (nash + monopoly) / 2
 
 
+@pytest.mark.slow
 def test_dqn(run):
     stored = [each.learners["firm_0"].replay.stored[0] for each in run(300).results]
     assert stored == [300, 300, 315, 315]
 
 
+@pytest.mark.slow
 def test_sb3_seat(run):
     assert run(300).printed == "300 real steps, 15 injected\n"
 
 
+@pytest.mark.slow
 def test_sb3_pair(run):
     with pytest.warns(UserWarning, match="PPO gets the penalty only"):
         assert "transitions in DQN's buffer: 315" in run(300).printed
 
 
+@pytest.mark.slow
 def test_sb3_continuous(run):
     for learner in run(200).result.learners.values():
         buffer = learner.model.replay_buffer

@@ -38,6 +38,7 @@ def test_run_with_the_papers_curb(curb, tmp_path, flags, penalty):
     )
 
 
+@pytest.mark.slow
 def test_the_seven_experiments_their_claims_and_their_diagnosis(curb, tmp_path):
     curb("reproduce --seeds 2 --steps 200 --out all")
     for name in curb_benchmarks.PAPER:

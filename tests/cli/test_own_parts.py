@@ -74,6 +74,7 @@ def study(tmp_path):
     return folder
 
 
+@pytest.mark.slow
 def test_they_train_in_workers_resume_and_are_read_without_being_imported(curb, tmp_path, study):
     assert "mine:Cap changes what firms see or do" in curb("run study/s.toml --jobs 1")
     summary = pd.read_csv(tmp_path / "results/s/summary.csv").set_index(["condition", "seed"])

@@ -6,8 +6,8 @@ import pytest
 
 import curb_agents
 import curb_audit
+from curb_benchmarks import speed
 from curb_benchmarks.analysis import diagnoses
-from curb_benchmarks.speed import parts
 from curb_benchmarks.sweeps import sweep
 
 MARKET = """
@@ -92,7 +92,7 @@ def test_a_diagnosis_or_an_audit(curb, refused, tmp_path, monkeypatch):
 
 
 def test_the_speed_benchmark(refused, monkeypatch):
-    monkeypatch.setitem(parts.PARTS, "phases", lambda: pytest.fail("It was timed."))
+    monkeypatch.setitem(speed.PARTS, "phases", lambda: pytest.fail("It was timed."))
     refused("speed phases diagnosis --strategies absent.jsonl", "does not exist")
     refused("speed phases python --before .", "holds no version")
     refused("speed phases tabular --peer '\"'", "quotation")

@@ -20,6 +20,8 @@ from curb_agents import DQNLearner, InjectionCallback, QLearner, diagnose, sb3, 
 from curb_envs import bertrand_v0
 from curb_wrappers import CURB
 
+pytestmark = pytest.mark.slow
+
 SEAT = "curb_agents:curb/BertrandCURB-v0"
 SMALL = {"buffer_size": 2000, "policy_kwargs": {"net_arch": [16]}}
 DEFECTION = bertrand_v0.parallel_env().market.rewards[1, 13, 0]

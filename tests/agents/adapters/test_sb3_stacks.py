@@ -25,6 +25,8 @@ from curb_agents import Frozen, InjectionCallback, QLearner, diagnose, sb3, trai
 from curb_envs import bertrand_v0
 from curb_wrappers import CURB
 
+pytestmark = pytest.mark.slow
+
 PLAIN, SEAT = "curb_envs:curb/Bertrand-v0", "curb_agents:curb/BertrandCURB-v0"
 SMALL = {"buffer_size": 500, "policy_kwargs": {"net_arch": [16]}}
 DEFECTION = bertrand_v0.parallel_env().market.rewards[1, 13, 0]

@@ -17,7 +17,7 @@ from curb_agents.adapters.tianshou import (
 from curb_envs import bertrand_v0
 from curb_wrappers import CURB
 
-pytestmark = pytest.mark.filterwarnings("ignore:n_episode=1 should")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:n_episode=1 should")]
 
 
 def collector(envs, buffer):

@@ -19,7 +19,7 @@ from curb_agents.adapters.torchrl import InjectedInfos, with_injected
 from curb_envs import bertrand_v0
 from curb_wrappers import CURB, Continuous
 
-pytestmark = pytest.mark.filterwarnings("ignore:PettingZoo in TorchRL")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:PettingZoo in TorchRL")]
 SEEN, REWARD = ("firm", "observation"), ("firm", "reward")
 
 

@@ -74,6 +74,7 @@ def test_a_batched_update_equals_separate_updates_by_autograd_and_torchs_adam(
         CURB(noisy_cournot_v0.parallel_env(), injection="literal"),
     ],
 )
+@pytest.mark.slow
 def test_engines_agree(env):
     a, b = (train(env, QUICK, 350, engine=engine) for engine in ("python", "auto"))
     assert (a.engine, b.engine) == ("python", "compiled")

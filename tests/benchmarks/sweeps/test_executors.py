@@ -52,7 +52,7 @@ def test_windows_gets_at_most_61_processes(monkeypatch):
         def __init__(self, workers, *_, **__):
             super().__init__(workers)
 
-    monkeypatch.setattr(executors, "ProcessPoolExecutor", Pool)
+    monkeypatch.setattr(executors.futures, "ProcessPoolExecutor", Pool)
     monkeypatch.setattr(sys, "platform", "win32")
     with executors.processes(128) as (pool, count):
         assert pool._max_workers == count() == 61

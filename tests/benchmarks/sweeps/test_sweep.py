@@ -53,6 +53,7 @@ def test_a_stored_run_is_the_run_that_train_gives(tmp_path):
 
 
 @pytest.mark.parametrize(("learner", "steps"), [("q", 3000), ("dqn", 300)])
+@pytest.mark.slow
 def test_checkpoints_and_workers_do_not_change_results(tmp_path, monkeypatch, learner, steps):
     chosen = study(learner={"name": learner}, steps=steps)
     unbroken = finish(tmp_path / "a", chosen, jobs=1)
@@ -70,6 +71,7 @@ def test_checkpoints_and_workers_do_not_change_results(tmp_path, monkeypatch, le
     assert not list(store.folder.rglob("checkpoint.npz"))
 
 
+@pytest.mark.slow
 def test_a_killed_command_resumes(tmp_path):
     (tmp_path / "s.toml").write_text("seeds = 30\nsteps = 2_000_000")
     command = [
@@ -161,6 +163,7 @@ def test_controls_borrow_the_tv_that_they_say():
     assert curves("yoked", 0) != pytest.approx(real)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_with_a_worker_killed_in_mid_sweep(tmp_path):
     from distributed import Client
 
