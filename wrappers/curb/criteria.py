@@ -1,8 +1,8 @@
 """What counts as a defection: the median split, the paper's Appendix B, or a rule of your own.
 
 Your own is a subclass of `StepCriterion` or `ActionCriterion`. To add a built-in one, give it a
-number below and a name in `CRITERIA`, set it up in `make_criterion`, and judge a move in `classify`.
-The arrays that it needs go in `CriterionState`, and old checkpoints must load without them.
+number below and a name in `CRITERIA`, set it up in `make_criterion`, and judge a move in
+`classify`. Arrays that it needs go in `CriterionState`, and old checkpoints must load without them.
 """
 
 from abc import ABC, abstractmethod
