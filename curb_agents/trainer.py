@@ -54,8 +54,8 @@ def train(
             a list or dict with a class or a ready learner for each.
         steps: The length of the run; with `until_converged`, its limit.
         seed: Seeds the environment, the wrapper and each learner that is built here.
-        engine: `"auto"` takes the compiled path where every part is built in, and Python
-            otherwise. Both give the same result.
+        engine: `"auto"` takes the `"compiled"` path where every part is built in or registered,
+            and the `"python"` path otherwise. Both give the same result.
         until_converged: Stop once no greedy policy has changed for `patience` steps.
         points: About how many points the curves have.
         progress: Called now and then with the number of steps taken since its last call.

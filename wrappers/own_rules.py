@@ -59,7 +59,7 @@ def warn_of_unknown_charges(remedies: Iterable[Any], where: str) -> None:
             by_period = rules.shape.has_case(core) and rules.observe.has_case(core)
             unknown = bool(methods) or by_period or changes_core(rules.shape, core, 1.0)
         if unknown:
-            what = f"its {methods[0]}() does not apply" if methods else "it charges as it just did"
+            what = f"its {methods[0]}() does not apply" if methods else "it repeats its last charge"
             checks.warn(
                 f"{type(remedy).__name__} does not say what it pays for actions that were not "
                 f"played, so in {where} {what}: give {type(core).__name__} a case of "

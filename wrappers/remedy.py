@@ -102,14 +102,14 @@ class Remedy(Layer):
 
     A subclass calls `super().__init__(env)`, checks its options, and calls `self.install()`. Its
     `make_core` returns a named tuple of arrays, and what it does is in that tuple's cases of
-    `curb_wrappers.rules`.
+    `curb_wrappers.rules`. It runs compiled once it is listed in `registry.REMEDIES`.
 
     Remedies that wrap one another directly form a *stack*, which the outermost steps as one. All of
     them then see the rewards as the environment paid them, whatever their order. The arrays that
     a step hands to `check_period`, `judge` and `end_step` are overwritten by the next.
 
     Attributes:
-        key: The remedy's name in the registry, in experiment files and in checkpoints.
+        key: The remedy's name in the registry, experiment files and checkpoints; or its class's.
         presets: Sets of arguments by name, for experiment files and seats.
         warm_up: The steps after a seeded reset until it is fully in force.
         synthetic: By agent, the transitions that a user's cases of `synthesise` made in the latest
@@ -123,6 +123,10 @@ class Remedy(Layer):
     core: Any = None
     synthetic: dict[Any, list[Transition]] = {}  # noqa: RUF012 (only ever replaced while empty)
     agents: Any = _InnerAgents()
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls.key = getattr(cls, "key", cls.__name__)
 
     def __init__(self, env: ParallelEnv) -> None:
         self.spaces = _discrete_spaces(type(self), env)
@@ -156,7 +160,9 @@ class Remedy(Layer):
                 "them, or run them again if that class was defined again."
             )
         if any(remedy.injecting for remedy in stack):
-            warn_of_unknown_charges(stack if self.injecting else [self], "synthetic rewards")
+            asked = stack if self.injecting else [self]
+            unsaid = [each for each in asked if not rules.shape_synthetic.has_case(each.core)]
+            warn_of_unknown_charges(unsaid, "synthetic rewards")
         elif rules.shape.has_case(core) and any(r.injecting for r in remedies_of(self.base)):
             checks.warn(
                 f"{type(self.base).__name__} stands between {name} and the injection, so "

@@ -73,6 +73,12 @@ def shape_imagined(core: Any, firm: int, joint: int, reward: float) -> float:
 
 
 @rule
+def shape_synthetic(core: Any, firm: int, made: Synthetic) -> float:
+    """The same for a synthetic transition, where the charge depends on its first `state` too."""
+    return shape_imagined(core, firm, made.joint, made.reward)
+
+
+@rule
 def show(core: Any, firm: int, state: int) -> int:
     """The state that a firm is shown when the market is in `state`."""
     return state

@@ -49,7 +49,7 @@ def as_paid(remedies: Any, game: Game | None, firm: int, synthetic: Synthetic) -
                 raise ValueError(
                     "A case of `synthesise` gave a state or an action that the market lacks."
                 )
-        reward = finite(rules.shape_imagined(remedies, firm, joint, reward))
+        reward = finite(rules.shape_synthetic(remedies, firm, synthetic))
     return Synthetic(state, action, joint, reward, following, terminated)
 
 
@@ -84,6 +84,13 @@ def _shape(stack: Stack, firm: int, reward: float) -> float:
 def _shape_imagined(stack: Stack, firm: int, joint: int, reward: float) -> float:
     reward = rules.shape_imagined(stack.inner, firm, joint, reward)
     return rules.shape_imagined(stack.outer, firm, joint, reward)
+
+
+@rules.shape_synthetic.case(Stack)
+def _shape_synthetic(stack: Stack, firm: int, made: Synthetic) -> float:
+    reward = rules.shape_synthetic(stack.inner, firm, made)
+    made = Synthetic(made.state, made.action, made.joint, reward, made.following, made.terminated)
+    return rules.shape_synthetic(stack.outer, firm, made)
 
 
 @rules.show.case(Stack)

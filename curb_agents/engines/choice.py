@@ -12,7 +12,7 @@ from curb_envs import MarketEnv
 from curb_wrappers.layers import overridden
 from curb_wrappers.own_rules import changes_core, changes_period, has_own_injection
 from curb_wrappers.registry import REMEDIES
-from curb_wrappers.remedy import IN_PLAY
+from curb_wrappers.remedy import IN_PLAY, Remedy
 from curb_wrappers.rules import show
 
 CHOICES = ("auto", "compiled", "python")
@@ -100,6 +100,8 @@ def obstacle_in(env: Any) -> str | None:
             return f"{type(env).__name__}, whose case of `observe` writes into the period"
         remedies.append(env)
         env = env.env
+    if isinstance(env, Remedy) and _unpatched(env):
+        return f"{type(env).__name__}, which is not listed in curb_wrappers.registry.REMEDIES"
     if not (type(env) is MarketEnv and _unpatched(env)):
         return f"{type(env).__name__}, which is not a built-in environment or wrapper as shipped"
     if sum(remedy.injecting for remedy in remedies) > 1:

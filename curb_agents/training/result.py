@@ -14,6 +14,7 @@ class Result:
     """A finished run. Its figures are means over the last tenth of its steps, unshaped.
 
     Attributes:
+        tv: CURB's measure for each firm, and its `penalty`. Other remedies' charges are not in it.
         converged_at: The first step at which no greedy policy had changed for `patience` steps.
         engine: The path that ran: `"compiled"` or `"python"`.
         state: The state in which a market's play ended.

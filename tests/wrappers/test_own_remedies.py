@@ -374,3 +374,30 @@ def test_a_learner_whose_rules_read_a_state_that_it_ignores_is_warned_of(monkeyp
     monkeypatch.setitem(LEARNERS, "copier", Copier)
     with pytest.warns(UserWarning, match="override state_of"):
         assert train(SMALL(), Copier, 5).learners["firm_0"].greedy(0) == 0
+
+
+class Rises(NamedTuple):
+    fee: float
+
+
+@rules.shape_synthetic.case(Rises)
+def _fee_from_the_first_state(rises, firm, made):
+    before = made.state % 15 if firm else made.state // 15
+    return made.reward - rises.fee * max(made.action - before, 0)
+
+
+class RiseFee(Remedy):
+    def make_core(self):
+        return Rises(0.5)
+
+
+def test_a_charge_can_depend_on_the_state_that_a_synthetic_transition_starts_from():
+    market = bertrand_v0.parallel_env()
+    env = RiseFee(CURB.paper(market, inject_every=1, inject_count=200))
+    env.reset(seed=0)
+    env.step({"firm_0": 0, "firm_1": 0})
+    paid = {(each.observation < 15, each.reward) for each in env.injected if each.agent == "firm_0"}
+    stage = market.market.rewards[1, 13, 0]
+    assert paid == {(True, stage - 0.5), (False, stage)}
+    with pytest.raises(ValueError, match="RiseFee, which is not listed in"):
+        train(env, QLearner, 10, engine="compiled")

@@ -1,8 +1,12 @@
 """What counts as a defection: the median split, the paper's Appendix B, or a rule of your own.
 
-Your own is a subclass of `StepCriterion` or `ActionCriterion`. To add a built-in one, give it a
-number below and a name in `CRITERIA`, set it up in `make_criterion`, and judge a move in
-`classify`. Arrays that it needs go in `CriterionState`, and old checkpoints must load without them.
+Your own is a subclass of `StepCriterion` or `ActionCriterion`. To add a built-in, compiled one:
+
+1. Give it the next number below and a name in `CRITERIA`, and set it up in `make_criterion`.
+2. In `classify`, set the firm's `key` to 1 for a defection. A lower `rank` is more aggressive.
+3. Put any array that it needs in `CriterionState`. Checkpoints store that as `judge.NAME`, so leave
+   it out of `CURB.arrays` under the other criteria, whose old checkpoints lack it.
+4. Name it in `CURB`'s docstring and in `docs/method.md`.
 """
 
 from abc import ABC, abstractmethod
@@ -20,11 +24,17 @@ from curb_wrappers.payoffs import Payoffs
 from curb_wrappers.rules import ABSENT, Period
 
 MEDIAN, BY_ACTION, PATH, PERCENTILE, OWN_STEP = range(5)
+"""The first two judge an action wherever it stands in the window, and the rest each step."""
 MAX_LEVELS = 4096
 """The distinct reward advantages kept per firm. Later ones count as the nearest of those."""
 
 
-class ActionCriterion(ABC):
+class _OwnCriterion:
+    def begin_episode(self, seed: int | None) -> None:
+        """Called at each reset. If you keep any state, forget it all after one with a `seed`."""
+
+
+class ActionCriterion(_OwnCriterion, ABC):
     """Your own rule on actions. Like the median split, it reclassifies the whole window."""
 
     @abstractmethod
@@ -32,12 +42,15 @@ class ActionCriterion(ABC):
         """One boolean per action of `firm`, given how often it played each in the window."""
 
 
-class StepCriterion(ABC):
+class StepCriterion(_OwnCriterion, ABC):
     """Your own rule on steps. An answer stands for as long as its step is in the window."""
 
     @abstractmethod
     def defected(self, firm: int, actions: np.ndarray, rewards: np.ndarray) -> bool:
-        """Whether `firm` just defected. Actions count from 0; an absent agent's is −1."""
+        """Whether `firm` just defected. Actions count from 0; an absent agent's is −1.
+
+        They are in the grid's order, and `env.aggressive` says which end of it is aggressive.
+        """
 
 
 @dataclass(frozen=True)
@@ -64,6 +77,7 @@ CRITERIA: dict[str, Any] = {
     "nash": None,
     "percentile": RewardPercentile(),
 }
+"""Each name with its default arguments, or None if it takes none."""
 
 
 def criterion_from(table: Mapping[str, Any]) -> OffPath | RewardPercentile:
@@ -120,8 +134,8 @@ def make_criterion(criterion: Any, window: Window, payoffs: Payoffs) -> Criterio
                 window.defects[firm, flip(window, firm, action)] = True
     else:
         raise ValueError(
-            f"criterion={criterion!r} is not valid: use one of {', '.join(CRITERIA)}, or subclass "
-            "ActionCriterion or StepCriterion."
+            f"criterion={criterion!r} is not valid: use one of {', '.join(CRITERIA)}, or an instance "
+            "of your own subclass of ActionCriterion or StepCriterion."
         )
     if kind not in (MEDIAN, BY_ACTION):
         window.defects[:, 1] = True

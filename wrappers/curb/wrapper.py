@@ -240,6 +240,8 @@ class CURB(Remedy):
 
     def begin_episode(self, seed: int | None) -> None:
         self._delivery.begin_episode(seed)
+        if "criterion" in self._own_penalty:
+            self._criterion.begin_episode(seed)
 
     def judge(self, period: Period, verdicts: StepEffects) -> None:
         """The penalty. `core.py` has the rules that this runs."""

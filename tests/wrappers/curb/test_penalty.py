@@ -216,3 +216,17 @@ def test_only_a_seeded_reset_empties_the_window():
     assert env.step({"firm_0": 5, "firm_1": 5})[4]["firm_1"]["tv"] == 0.5
     env.reset(seed=1)
     assert env.step({"firm_0": 5, "firm_1": 5})[4]["firm_1"]["tv"] == 0
+
+
+def test_a_criterion_of_your_own_hears_of_every_reset():
+    class Listens(StepCriterion):
+        def begin_episode(self, seed):
+            seeds.append(seed)
+
+        def defected(self, firm, actions, rewards):
+            return False
+
+    seeds, env = [], CURB(bertrand_v0.parallel_env(), criterion=Listens())
+    env.reset(seed=4)
+    env.reset()
+    assert seeds == [4, None]
