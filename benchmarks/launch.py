@@ -48,8 +48,21 @@ def launch(
 
 
 def _train(sweep: Sweep, jobs: int | None, scheduler: str | None) -> list[Failure]:
+    due, count = 0.0, len(sweep.pending)
+
+    def progress(_: int) -> None:
+        nonlocal due
+        # A forecast goes through every run, so in a large sweep it is made less often.
+        if time.monotonic() >= due:
+            if (share := sweep.share_done) < 1:
+                show(share, *sweep.time_left())
+            due = time.monotonic() + 2e-5 * count
+
     with terminal.forecast(sweep.store.experiment.name) as show:
-        return sweep.run(jobs, scheduler, lambda _: show(sweep.share_done, *sweep.time_left()))
+        failures = sweep.run(jobs, scheduler, progress)
+        if count:
+            show(sweep.share_done, *sweep.time_left())
+        return failures
 
 
 def _present(store: Store, judged: bool) -> None:

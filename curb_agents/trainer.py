@@ -51,7 +51,8 @@ def train(
     Args:
         env: Any parallel environment, under `CURB` or not. It is reset with `seed`.
         learners: A class such as `QLearner` (or a `functools.partial` of one) for all agents, or
-            a list or dict with a class or a ready learner for each.
+            a list or dict with one for each: a class, a ready learner, or a rule that a seat takes
+            as a rival, such as `"tit_for_tat"`, a fixed action or a `Strategy` class.
         steps: The length of the run; with `until_converged`, its limit.
         seed: Seeds the environment, the wrapper and each learner that is built here.
         engine: `"auto"` takes the `"compiled"` path where every part is built in or registered,

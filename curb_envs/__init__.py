@@ -1,6 +1,7 @@
 """Repeated markets as PettingZoo and Gymnasium environments. Importing this registers them."""
 
 from curb_envs import (
+    auction_v0,
     bertrand_v0,
     cournot_v0,
     homogeneous_v0,
@@ -24,6 +25,7 @@ __all__ = [
     "Seat",
     "Strategy",
     "TurnByTurn",
+    "auction_v0",
     "bertrand_v0",
     "cournot_v0",
     "homogeneous_v0",

@@ -22,6 +22,7 @@ MARKETS: dict[str, Callable[..., Market]] = {
     "platform": markets.platform,
     "homogeneous": markets.homogeneous,
     "sequential": markets.sequential,
+    "auction": markets.auction,
 }
 
 

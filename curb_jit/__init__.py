@@ -4,6 +4,7 @@ It extends numba in the documented ways, and overrides nothing. Beside each tric
 what it buys, as measured by taking it out.
 """
 
+from numba import literal_unroll
 from numba.typed import List as TypedList
 
 from curb_jit.arrays import Arrays, arrays_in, index, prefixed, records, signed, under

@@ -76,6 +76,17 @@ def test_audit_log(run):
     assert np.median(prices) == pytest.approx(MARKET.nash.actions[0], abs=0.04)
 
 
+def test_own_market(run):
+    ran = run(1_000_000)
+    assert len((ROOT / "examples/own_market.py").read_text().splitlines()) <= 40
+    plain, ruled, cured = figures(ran.printed)[-3:]
+    assert [*ran.market.nash.actions, *ran.market.monopoly.actions] == pytest.approx(
+        [4, 4, 5.5, 5.5]
+    )
+    assert cured < min(plain, ruled) - 0.2
+    assert Path("results/own-market.png").read_bytes().startswith(b"\x89PNG")
+
+
 def test_own_loop(run):
     ran = run(100)
     # Each of the last step's five transitions adds about 0.15 · (reward − 0.05 · 16).

@@ -6,9 +6,11 @@ from curb_wrappers.curb.criteria import ActionCriterion, OffPath, RewardPercenti
 from curb_wrappers.curb.own_parts import Defection, Situation
 from curb_wrappers.curb.penalty import Recorded
 from curb_wrappers.delay import Delay
+from curb_wrappers.price_rule import PriceRule
 from curb_wrappers.regret_tax import RegretTax
 from curb_wrappers.remedy import Needs, Remedy
 from curb_wrappers.transition import Transition
+from curb_wrappers.yardstick import Yardstick
 
 __all__ = [
     "CURB",
@@ -18,6 +20,7 @@ __all__ = [
     "Delay",
     "Needs",
     "OffPath",
+    "PriceRule",
     "Recorded",
     "RegretTax",
     "Remedy",
@@ -25,5 +28,6 @@ __all__ = [
     "Situation",
     "StepCriterion",
     "Transition",
+    "Yardstick",
     "find_curb",
 ]

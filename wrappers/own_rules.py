@@ -26,7 +26,7 @@ def has_own_injection(core: Any) -> bool:
 
 
 def changes_core(question: rule, core: Any, given: float) -> bool:
-    """Whether a user's case of `shape` or `show` does more than answer, as tried on a copy."""
+    """Whether a user's case of `allow`, `shape` or `show` changes a copy of its core."""
     if not has_own_case(question, core):
         return False
     question(twin := copy.deepcopy(core), 0, given)

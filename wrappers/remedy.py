@@ -4,6 +4,7 @@ import inspect
 import itertools
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from types import MappingProxyType
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -18,7 +19,7 @@ from curb_wrappers import rules
 from curb_wrappers.layers import Layer, layers, overridden
 from curb_wrappers.own_rules import IN_A_STEP, has_own_injection, warn_of_unknown_charges
 from curb_wrappers.rules import ABSENT, SKIP, Period, Synthetic
-from curb_wrappers.stack import as_paid, combine
+from curb_wrappers.stack import NOT_AN_ACTION, as_paid, combine
 from curb_wrappers.transition import Transition
 
 IN_PLAY = ("reset", "check_period", *IN_A_STEP, "injected", "injected_for")
@@ -30,7 +31,7 @@ class Needs(NamedTuple):
     """What it takes to impose a remedy.
 
     Attributes:
-        control: Of the firms' `"learning"`, of their `"rewards"`, or only of the `"display"`.
+        control: Of the firms' `"learning"`, `"rewards"` or `"prices"`, or only of the `"display"`.
         payoffs: Whether the stage payoffs must be known.
     """
 
@@ -114,6 +115,7 @@ class Remedy(Layer):
         warm_up: The steps after a seeded reset until it is fully in force.
         synthetic: By agent, the transitions that a user's cases of `synthesise` made in the latest
             step. Whoever hands them to a learner takes them out, as `train` does.
+        asked: Where the stack changes actions, those that agents asked for in the latest step.
     """
 
     key: ClassVar[str]
@@ -122,6 +124,7 @@ class Remedy(Layer):
     warm_up = 0
     core: Any = None
     synthetic: dict[Any, list[Transition]] = {}  # noqa: RUF012 (only ever replaced while empty)
+    asked: Mapping[Any, int] = MappingProxyType({})
     agents: Any = _InnerAgents()
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -137,6 +140,7 @@ class Remedy(Layer):
         self._market = env.unwrapped if isinstance(env.unwrapped, MarketEnv) else None
         self._number = {agent: firm for firm, agent in enumerate(self.spaces)}
         self._judge, self._read_period = direct(_judge), direct(_read_period)
+        self._allow = direct(rules.allow)
         self._started, self._steps, self._by_rules = False, 0, False
         self._cut_short: list[int] = []
         n_firms = len(self.spaces)
@@ -255,7 +259,7 @@ class Remedy(Layer):
         self.begin_episode(seed)
         stack, self._started, self.synthetic = self.stack, True, {}
         self._by_rules = type(self.base) is MarketEnv and all(r.by_rules for r in stack)
-        for name in ("_shows", "_own_injectors"):  # A case may have been added since.
+        for name in ("_shows", "_allows", "_own_injectors"):  # A case may have been added since.
             self.__dict__.pop(name, None)
         if self._shows:
             observations = self.base.show(states_shown(stack, self.base))
@@ -266,6 +270,8 @@ class Remedy(Layer):
     def step(self, actions: dict[Any, Any]) -> Step:
         """Play a period, have each remedy `judge` it, and return the step as they have left it."""
         stack, effects, market, base = self.stack, self._effects, self._market, self.base
+        if self._allows:
+            actions = self._allowed(actions)
         if bare := self._by_rules and "step" not in vars(base):
             # The quick way: a bare market checks the actions, and knows the rest.
             step, arrays = base.step(actions), self._arrays
@@ -309,16 +315,32 @@ class Remedy(Layer):
     def end_step(self, stack: Remedies, period: Period, verdicts: StepEffects, step: Step) -> None:
         """Called with what `step` is about to return, once the whole stack has judged."""
 
-    def _step_any(self, given: dict[Any, Any]) -> tuple[Step, Period]:
-        """Step any environment. The step's dicts are copies, which are free to change."""
-        base, market, effects = self.base, self._market, self._effects
-        live = list(base.agents) if self._started else []
+    def _checked(self, given: dict[Any, Any]) -> tuple[dict[Any, Any], dict[Any, int]]:
+        """An action for each live agent: as the environment takes it, and counted from 0."""
+        live, market = list(self.base.agents) if self._started else [], self._market
         checks.in_play(live, self._started)
         if market and market.market.movers is not None and isinstance(given, Mapping):
             # A firm that may not move need not pass an action.
             idle = [a for a, moves in zip(live, market.to_move, strict=True) if not moves]
             given = {**given, **{a: self.spaces[a].start for a in idle if given.get(a) is None}}
-        joint = dict(zip(live, checks.joint_action(given, live, self.spaces), strict=True))
+        return given, dict(zip(live, checks.joint_action(given, live, self.spaces), strict=True))
+
+    def _allowed(self, given: dict[Any, Any]) -> dict[Any, Any]:
+        """The actions that the stack allows. Those that were asked for are kept in `asked`."""
+        self.asked, allowed, market = self._checked(given)[1], {}, self._market
+        for agent, action in self.asked.items():
+            firm, space = self._number[agent], self.spaces[agent]
+            for remedy in self._allows if not market or market.to_move[firm] else ():
+                action = remedy._allow(remedy.core, firm, action)
+            if not 0 <= action < space.n:
+                raise ValueError(NOT_AN_ACTION)
+            allowed[agent] = action + int(space.start)
+        return allowed
+
+    def _step_any(self, given: dict[Any, Any]) -> tuple[Step, Period]:
+        """Step any environment. The step's dicts are copies, which are free to change."""
+        base, market, effects = self.base, self._market, self._effects
+        given, joint = self._checked(given)
         regime = market.game.position.item()[1] if market else 0
         observations, rewards, terminations, truncations, infos = base.step(given)
 
@@ -340,6 +362,11 @@ class Remedy(Layer):
     @cached_property
     def _shows(self) -> bool:
         return any(rules.show.has_case(remedy.core) for remedy in self.stack)
+
+    @cached_property
+    def _allows(self) -> list["Remedy"]:
+        """Those that change actions, in the order in which an action reaches them."""
+        return [remedy for remedy in reversed(self.stack) if rules.allow.has_case(remedy.core)]
 
     @cached_property
     def _own_injectors(self) -> list["Remedy"]:

@@ -56,6 +56,15 @@ def begin(core: Any, state: int, actions: np.ndarray) -> None:
 
 
 @rule
+def allow(core: Any, firm: int, action: int) -> int:
+    """The action that is played when a firm asks for `action`. The firm learns about the latter.
+
+    It is asked before the period is played, and so before `observe`.
+    """
+    return action
+
+
+@rule
 def observe(core: Any, period: Period, n_firms: int) -> None:
     """Take in a period. The rules below then speak of that period."""
 
@@ -115,7 +124,10 @@ def steps_to_event(core: Any) -> int:
 
 @rule
 def repeatable_steps(core: Any, n_firms: int, limit: int) -> int:
-    """How often, up to `limit`, the period could come again and be shaped and measured alike."""
+    """How often, up to `limit`, the period could come again, and be treated alike.
+
+    It is asked only where each firm was allowed the action that it asked for.
+    """
     return 0
 
 

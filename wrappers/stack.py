@@ -12,6 +12,8 @@ from curb_jit import jit
 from curb_wrappers import rules
 from curb_wrappers.rules import NEVER, SKIP, Period, Synthetic
 
+NOT_AN_ACTION = "A remedy allows an action that the firm lacks: check its case of `allow`."
+
 
 class Bare(NamedTuple):
     """No remedy."""
@@ -67,6 +69,11 @@ def _always_repeatable(bare: Bare, n_firms: int, limit: int) -> int:
 def _begin(stack: Stack, state: int, actions: np.ndarray) -> None:
     rules.begin(stack.inner, state, actions)
     rules.begin(stack.outer, state, actions)
+
+
+@rules.allow.case(Stack)
+def _allow(stack: Stack, firm: int, action: int) -> int:
+    return rules.allow(stack.inner, firm, rules.allow(stack.outer, firm, action))
 
 
 @rules.observe.case(Stack)

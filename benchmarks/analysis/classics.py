@@ -12,7 +12,7 @@ from curb_agents.learners.values import QTable, greedy, update
 from curb_envs import markets
 from curb_jit import jit
 
-Retrain = Callable[[int], Result]
+Retrain = Callable[..., Result]
 PARTNER_SEEDS = 1_000_000
 """A run's new partner comes from the seed this much higher."""
 COST, CROWD_STEPS = 2.0, 40_000

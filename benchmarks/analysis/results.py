@@ -1,5 +1,6 @@
 """Stored runs, read back and diagnosed: one record per run, from which all output is made."""
 
+import json
 import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -109,9 +110,11 @@ def read(store: Store, notify: Notify = print) -> dict[str, Group]:
         if not (first := next(outcomes, None)):
             continue
         env = scoring_env(store.run_folder(condition, 0), condition.settings)
-        names = {"condition": condition.name}
+        names: dict[str, Any] = {"condition": condition.name}
         if condition.setting:
             names |= {"setting": condition.setting, "treatment": condition.treatment}
+        for key, value in condition.swept.items():
+            names[key] = json.dumps(value) if isinstance(value, list | dict) else value
         records = []
         for seed, outcome in chain([first], outcomes):
             bent += frozen_too_late(condition.settings, outcome.figures or {})
@@ -135,7 +138,7 @@ def diagnose_run(env: ParallelEnv, settings: Settings, outcome: Outcome) -> Diag
         raise ValueError("This run is unfinished: run its sweep again.")
     if "policies" not in outcome.arrays:
         raise ValueError(figures.get("undiagnosed", "its policies were too many to store"))
-    discount: Any = settings["learner"].get("discount")
+    discount: Any = None if "learners" in settings else settings["learner"].get("discount")
     discount = figures["discounts"] if discount is None else min(discount, MAX_DISCOUNT)
     start = figures.get("position", figures["state"])
     return diagnose(env, outcome.arrays["policies"], start, discount)
@@ -190,6 +193,7 @@ def _record(
         **{name: figures[name] for name in ("steps", "converged_at", "engine")},
         "injection": recipe(settings),
         "penalty_only": condition.penalty_only,
+        "needs": condition.needs,
     }
     row |= analysed
     for key, value in figures.get("measures", {}).items():

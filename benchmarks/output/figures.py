@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 
 from curb_agents import Diagnosis
 from curb_benchmarks.analysis.results import Group, estimate
-from curb_benchmarks.output import style, tables
-from curb_benchmarks.planning.conditions import Condition
+from curb_benchmarks.output import maps, style, tables
+from curb_benchmarks.planning.conditions import Condition, map_axes
 from curb_envs import Market
 
 
@@ -123,7 +123,12 @@ def draw(kind: str, title: str, groups: Sequence[Group], planned: Sequence[Condi
     with style.styled():
         if kind in tables.SPREADS:
             return table(tables.SPREADS[kind](title, groups))
-        return KINDS[kind](title, groups) if kind in KINDS else heatmap(title, groups, planned)
+        if kind in KINDS:
+            return KINDS[kind](title, groups)
+        # A leaderboard's rows are always its settings.
+        if kind == "heatmap" and (keys := map_axes(planned)):
+            return maps.draw(title, groups, planned, keys)
+        return heatmap(title, groups, planned)
 
 
 def _scatter(count: int) -> np.ndarray:

@@ -11,6 +11,7 @@ from curb_benchmarks.analysis.results import Group, estimate
 from curb_benchmarks.output import tables
 from curb_benchmarks.output.tables import DOES_NOT_APPLY, Table
 from curb_benchmarks.planning.conditions import Condition
+from curb_benchmarks.planning.settings import learner_names
 
 NEAR_NASH = 0.1
 """The greatest distance at which a cell is near Nash."""
@@ -46,7 +47,14 @@ def ranking(title: str, conditions: Sequence[Condition], groups: Mapping[str, Gr
         f"mean index under −{NEAR_NASH}. Consumer surplus is a share of Nash's. Furthest is the "
         "setting with the greatest distance."
     ]
-    return Table(title, header, [_rank(row, baseline, count) for row in ranked], notes)
+    rows = [_rank(row, baseline, count) for row in ranked]
+    if any("money_moved" in group.records[0].row for group in groups.values()):
+        header.append("Money moved")
+        notes.append("Money moved is a firm's mean payment or receipt, over its monopoly profit.")
+        for row, cells_of_row in zip(rows, ranked, strict=True):
+            moved = [group.column("money_moved").mean() for group in _reached(cells_of_row)]
+            row.append(_share(float(np.mean(moved))) if moved else "")
+    return Table(title, header, rows, notes)
 
 
 def cells(conditions: Sequence[Condition], groups: Mapping[str, Group]) -> Table:
@@ -76,7 +84,7 @@ def _rank(row: list[Group], baseline: Mapping[str, Group], count: int) -> list[s
         condition.credited(condition.treatment),
         " or ".join(dict.fromkeys(group.condition.needs or "not stated" for group in row)),
         f"{len(groups)} of {count}",
-        ", ".join(dict.fromkeys(g.condition.settings["learner"]["name"] for g in groups)),
+        ", ".join(dict.fromkeys(n for g in groups for n in learner_names(g.condition.settings))),
     ]
     if not groups:
         return reach + [""] * 7

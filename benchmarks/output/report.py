@@ -12,7 +12,7 @@ from curb_benchmarks.analysis.results import Group
 from curb_benchmarks.output import leaderboard, tables
 from curb_benchmarks.output.tables import Table
 from curb_benchmarks.planning.conditions import Condition
-from curb_benchmarks.planning.experiment import Experiment, Figure
+from curb_benchmarks.planning.experiment import MOST_LISTED, Experiment, Figure
 from curb_benchmarks.sweeps.store import Store
 from curb_benchmarks.text import Notify, file_name
 
@@ -43,7 +43,11 @@ def headlines(experiment: Experiment, groups: Mapping[str, Group]) -> list[Table
     """What to show of an experiment first: its leaderboards, or else a row for each condition."""
     exhibits = _exhibits(experiment, groups, notify=lambda _: None)
     boards = [each.tables()[""] for each in exhibits if each.figure.kind == "leaderboard"]
-    return boards or [_overview(experiment.title, experiment, groups)]
+    overview = _overview(experiment.title, experiment, groups)
+    if len(overview.rows) > MOST_LISTED:
+        note = f"These are 10 of {len(overview.rows):,} conditions: summary.csv has them all."
+        overview = overview._replace(rows=overview.rows[:10], notes=[*overview.notes, note])
+    return boards or [overview]
 
 
 def write_files(store: Store, groups: Mapping[str, Group], notify: Notify = print) -> list[Path]:

@@ -17,6 +17,7 @@ from curb_agents import Role
 from curb_agents.diagnostics.policies import as_shown, change_in_play, tabulate
 from curb_agents.learners.protocol import is_sb3
 from curb_agents.learners.registry import learner_class
+from curb_agents.learners.rivals import is_rule
 from curb_agents.training.freezing import delays_of
 from curb_agents.training.run import Run
 from curb_agents.training.transitions import PenaltyOnlyWarning, penalty_only
@@ -24,9 +25,13 @@ from curb_benchmarks.planning import own
 from curb_benchmarks.planning.settings import NOT_DATA, Settings, options, remedies
 from curb_envs import Market, MarketEnv, checks
 from curb_envs.registry import make_env
+from curb_envs.seats.rivals import STRATEGIES
 from curb_wrappers import Recorded
 from curb_wrappers.registry import REMEDIES
+from curb_wrappers.rules import allow
 
+IN_STORED_PLAY = ("delay", "price_rule")
+"""The remedies under which a stored run is played again. It knows of no others."""
 _OF_ENV = [key for key in inspect.signature(MarketEnv).parameters if key not in NOT_DATA][1:]
 
 
@@ -44,14 +49,14 @@ def market_env(table: Mapping[str, Any], market: Market | None = None) -> Market
     return MarketEnv(market, **of_env)
 
 
-def as_displayed(env: MarketEnv, settings: Settings) -> ParallelEnv:
-    """A market under a run's delay. What other remedies show is in its stored policies already."""
-    delay = remedies(settings).get("delay")
-    return env if delay is None else REMEDIES["delay"].from_settings(env, delay)
+def as_played(env: ParallelEnv, settings: Settings) -> ParallelEnv:
+    """A market under a run's delay and price rule. What others show is in its stored policies."""
+    for name, table in remedies(settings).items():
+        env = REMEDIES[name].from_settings(env, table) if name in IN_STORED_PLAY else env
+    return env
 
 
-def learner_kind(settings: Settings) -> Any:
-    name = settings["learner"]["name"]
+def learner_kind(name: str) -> Any:
     return own.find(name) if own.is_own(name) else learner_class(name)
 
 
@@ -59,7 +64,11 @@ def start(settings: Settings, seed: int, tv: Recorded | None = None, **extra: An
     """A run at its first step. A control is given the `tv` that replaces its own."""
     if tv is not None:
         settings = {**settings, "curb": {**settings["curb"], "divergence": tv}}
-    env, learner = _wrapped(settings), _learner(settings)
+    env, listed = _wrapped(settings), settings.get("learners")
+    if listed is None:
+        learner = _learner(settings["learner"], settings)
+    else:
+        learner = [_learner(table, settings) for table in listed]
     until_converged = settings["until_converged"]
     return Run(env, learner, settings["steps"], seed, until_converged=until_converged, **extra)
 
@@ -82,9 +91,15 @@ def _wrapped(settings: Settings) -> ParallelEnv:
     return curb_wrappers.Continuous(env) if settings.get("continuous") else env
 
 
-def _learner(settings: Settings) -> Any:
-    name, given = settings["learner"]["name"], options(settings["learner"])
-    kind = learner_kind(settings)
+def _learner(table: Any, settings: Settings) -> Any:
+    """What `train` takes for one table, or for a fixed action."""
+    if not isinstance(table, dict) or table["name"] in STRATEGIES:
+        return table["name"] if isinstance(table, dict) else table
+    name, kind, given = table["name"], learner_kind(table["name"]), options(table)
+    if is_rule(kind):
+        if given:
+            raise ValueError(f"The rule {name!r} takes no arguments: remove {given}.")
+        return kind
     if is_sb3(kind):
         if "seed" in given:
             raise ValueError("learner.seed would give all runs the same chance: use first_seed.")
@@ -152,8 +167,9 @@ def require_plain_play(settings: Settings, run: Run) -> None:
 
     This plays on at random, so it is for a run that is over, or that will never start.
     """
-    # A stored run is played under its `delay` table, and knows of no other.
-    if change_in_play(run.env) or (delays_of(run.env) and "delay" not in remedies(settings)):
+    known = [name for name in IN_STORED_PLAY if name in remedies(settings)]
+    changing = [*delays_of(run.env), *(r for r in run.remedies if allow.has_case(r.core))]
+    if change_in_play(run.env) or any(remedy.key not in known for remedy in changing):
         name = settings["remedy"]["name"] if settings.get("remedy") else "a remedy"
         raise ValueError(f"{name} changes what firms see or do")
 

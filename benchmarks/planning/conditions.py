@@ -1,9 +1,10 @@
 """The rows of an experiment: every `[[setting]]` with every `[[condition]]` and grid point."""
 
 import itertools
-from collections.abc import Iterator
+import json
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from curb_benchmarks.planning import settings
@@ -106,6 +107,8 @@ class Condition:
         needs: What it takes to impose its remedies, in words.
         penalty_only: Whether its learners cannot take the injection that is meant for them.
         inapplicable: Why it makes no sense, if so. It then has no runs.
+        swept: Its value on each axis of its grid, by dotted key.
+        series: Its name as the file has it, before those values were put in.
     """
 
     treatment: str
@@ -115,6 +118,8 @@ class Condition:
     needs: str = ""
     penalty_only: bool = False
     inapplicable: str = ""
+    swept: dict[str, Any] = field(default_factory=dict)
+    series: str = ""
 
     @property
     def name(self) -> str:
@@ -133,6 +138,8 @@ def build(
     names = [
         text("name", layer["name"]) if "name" in layer else "" for layer in (setting, condition)
     ]
+    series = ": ".join(filter(None, names))
+    swept = json.loads(json.dumps({a.key: value for a, value in point if a.varies}, default=str))
     for axis, value in point:
         slot, shown = f"{{{axis.key}}}", f"{value:g}" if type(value) is float else str(value)
         if axis.varies and not any(slot in name for name in names):
@@ -158,7 +165,16 @@ def build(
             resolved,
             None if seeds is None else checks.integer("seeds", seeds, at_least=1),
             text("needs", condition["needs"]) if "needs" in condition else "",
+            swept=swept,
+            series=series,
         )
+
+
+def map_axes(rows: Sequence[Condition]) -> tuple[str, ...]:
+    """The first two keys that all these rows sweep, or nothing if they share fewer."""
+    shared = [key for key in rows[0].swept if all(key in row.swept for row in rows)] if rows else []
+    varied = [key for key in shared if any(r.swept[key] != rows[0].swept[key] for r in rows)]
+    return tuple(varied[:2]) if len(varied) > 1 else ()
 
 
 def only_in(condition: Table, otherwise: list[str]) -> list[Any]:

@@ -2,6 +2,7 @@
 
 import math
 import tomllib
+from collections import Counter
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -13,8 +14,10 @@ from curb_benchmarks.text import read_text
 from curb_envs import checks
 
 FIGURE_KINDS = ("curves", "finals", "heatmap", "deviation", "table", "authors_table", "leaderboard")
-MAX_CONDITIONS, MAX_RUNS, MAX_TOTAL_STEPS = 1_000, 50_000, 10**12
+MAX_CONDITIONS, MAX_RUNS, MAX_TOTAL_STEPS = 20_000, 200_000, 10**12
 MAX_FILE_BYTES = 1_000_000
+MOST_LISTED = 150
+"""Beyond this many conditions, a row for each is of no use in a terminal or a figure."""
 
 _OWN_KEYS = ("format", "name", "title", "seeds", "first_seed", "condition", "setting", "figure")
 
@@ -79,6 +82,10 @@ def parse(
     if not figures:
         kind = "heatmap" if "setting" in data else "curves" if len(names) <= 8 else "finals"
         figures = [Figure("collusion", title, kind, names)]
+        mapped = [row for row in rows if len(row.swept) > 1]
+        if conditions.map_axes(mapped):
+            figure = Figure("map", title, "heatmap", [row.name for row in mapped])
+            figures = [figure, *(figures if len(rows) <= MOST_LISTED else ())]
 
     if folder and any(own.names_in(row.settings) for row in rows):
         own.search(folder)
@@ -145,8 +152,8 @@ def _within(what: str, size: int, limit: int) -> None:
 
 
 def _distinct(what: str, names: list[str]) -> list[str]:
-    for name in names:
-        if names.count(name) > 1:
+    for name, count in Counter(names).items():
+        if count > 1:
             raise ValueError(f"More than one {what} is named {name!r}: give each its own name.")
     return names
 
@@ -169,5 +176,5 @@ def _figure(table: Table, names: list[str]) -> Figure:
         name,
         text("figure.title", table.get("title", name)),
         checks.choice("figure.kind", table.get("kind", "curves"), FIGURE_KINDS),
-        [checks.choice("condition", each, names) for each in shown],
+        names if shown is names else [checks.choice("condition", each, names) for each in shown],
     )

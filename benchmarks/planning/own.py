@@ -21,7 +21,8 @@ def is_own(name: Any) -> bool:
 
 
 def names_in(settings: Mapping[str, Any]) -> list[str]:
-    tables = [table for table in settings.values() if isinstance(table, Mapping)]
+    listed = [*settings.values(), *(settings.get("learners") or ())]
+    tables = [table for table in listed if isinstance(table, Mapping)]
     names = [settings.get("measure"), *(table.get("name") for table in tables)]
     return [str(name) for name in names if is_own(name)]
 

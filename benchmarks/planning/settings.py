@@ -5,10 +5,11 @@ import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
-from curb_agents.learners.registry import learner_class
+from curb_agents.learners.registry import LEARNERS, learner_class
 from curb_benchmarks.planning.own import is_own
 from curb_envs import MarketEnv, checks
 from curb_envs.registry import MARKETS
+from curb_envs.seats.rivals import STRATEGIES
 from curb_wrappers.registry import REMEDIES
 
 Settings = dict[str, Any]
@@ -24,13 +25,14 @@ ALWAYS: Settings = {
     "score_in": False,
 }
 """The keys that all stored settings have. The others are kept only where they are switched on."""
+_OPTIONAL = ("remedy", "learners", "continuous", "measure")
 UNLESS_GIVEN = ("observation", "payoffs")
 """Arguments that are stored only where a file gives them."""
 NOT_DATA = ("render_mode", "callbacks")
 
 
 def defaults() -> Settings:
-    return {**ALWAYS, **dict.fromkeys([*REMEDIES, "remedy", "continuous", "measure"], False)}
+    return {**ALWAYS, **dict.fromkeys([*REMEDIES, *_OPTIONAL], False)}
 
 
 def merge(*layers: Mapping[str, Any]) -> Settings:
@@ -40,6 +42,7 @@ def merge(*layers: Mapping[str, Any]) -> Settings:
     for layer in layers:
         for key, value in layer.items():
             checks.choice("key", key, merged)
+            key = "learners" if key == "learner" and isinstance(value, list) else key
             if key in REMEDIES and isinstance(value, str) and REMEDIES[key].presets:
                 value = {"preset": value}
             if key in ("market", "learner") or (key in optional and value is not False):
@@ -62,6 +65,8 @@ def resolve(settings: Settings) -> Settings:
     for key in ("market", "score_in", "learner", *REMEDIES):
         if full[key] is not False:
             full[key] = filled(key, full[key])
+    if full["learners"] is not False:
+        full["learners"] = _one_for_each_firm(full["learners"], full["learner"])
     if checks.choice("control", full["control"], CONTROLS) != "none" and full["curb"] is False:
         raise ValueError(f"control={full['control']!r} replaces CURB's TV: add a [curb] table.")
     full["steps"] = checks.integer("steps", full["steps"], at_least=1)
@@ -70,6 +75,30 @@ def resolve(settings: Settings) -> Settings:
         raise ValueError(f'measure={full["measure"]!r} is not valid: write "module:function".')
     kept = {key: value for key, value in full.items() if key in ALWAYS or value is not False}
     return json.loads(json.dumps(kept, default=str))
+
+
+def _one_for_each_firm(listed: Any, shared: Mapping[str, Any]) -> list[Any]:
+    """Tables for learners and rules, or fixed actions. Those that it names get `shared`."""
+    if not isinstance(listed, list):
+        raise checks.invalid("learners", listed, 'list one for each firm, as ["q", "tit_for_tat"]')
+    found = []
+    for entry in listed:
+        if isinstance(entry, str | dict):
+            entry = {"name": entry} if isinstance(entry, str) else {"name": shared["name"], **entry}
+            if not is_own(name := entry["name"]):
+                checks.choice("learner", name, [*LEARNERS, *STRATEGIES])
+            if name not in STRATEGIES:
+                entry = filled("learner", {**shared, **entry} if name == shared["name"] else entry)
+            elif options(entry):
+                raise ValueError(f"The rule {name!r} takes no arguments: remove {options(entry)}.")
+        found.append(entry if isinstance(entry, dict) else checks.integer("learners", entry))
+    return found
+
+
+def learner_names(settings: Settings) -> list[str]:
+    """One for each firm, or one for all."""
+    tables = settings.get("learners") or [settings["learner"]]
+    return [each["name"] if isinstance(each, dict) else f"action {each}" for each in tables]
 
 
 def filled(key: str, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -143,6 +172,10 @@ def unused_settings(conditions: Sequence[Settings]) -> list[str]:
         if changed and all(map(is_unused, changed)):
             value = changed[0][table][key]
             found.append(f"{table}.{key} = {value!r} has no effect, since {reason}: remove it.")
+    usual = filled("learner", ALWAYS["learner"])
+    shared = [each for each in conditions if each["learner"] != usual]
+    if shared and not any(each["learner"]["name"] in learner_names(each) for each in shared):
+        found.append("[learner] has no effect, since `learners` lists none of its name: remove it.")
     return [*found, *dict.fromkeys(note for each in conditions for note in _never_starts(each))]
 
 

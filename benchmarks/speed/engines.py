@@ -19,7 +19,7 @@ from curb_benchmarks.speed.timing import STEPS, Work, compare, timed, warmed, wo
 from curb_benchmarks.speed.workloads import SEEDS, WORKLOADS, step_at_random, train_seeds
 from curb_envs import bertrand_v0
 from curb_envs.registry import make_seat
-from curb_wrappers import CURB, RegretTax
+from curb_wrappers import CURB, PriceRule, RegretTax, Yardstick
 
 CALLS = 20_000
 
@@ -33,6 +33,10 @@ def tabular(repeats: int, peer: str | None = None, before: Path | None = None) -
         "CURB, λ = 0.2": (CURB(plain, 0.2), 1),
         "CURB.paper, λ = 0.2": (CURB.paper(plain), 1),
         "RegretTax": (RegretTax(plain), 1),
+        "PriceRule, rise_every=3": (PriceRule(plain, rise_every=3), 1),
+        "PriceRule, hold_cuts=5": (PriceRule(plain, hold_cuts=5), 1),
+        "PriceRule, cap=1.7": (PriceRule(plain, cap=1.7), 1),
+        "Yardstick": (Yardstick(plain), 1),
         "CURB, adaptive": (CURB(plain, injection="adaptive"), 1),
         "CURB, window 50,000": (CURB(plain, window=50_000), 1),
         "CURB, two cores": (CURB(plain), 2),

@@ -32,10 +32,11 @@ def rates(
         dict.fromkeys(REMEDIES, False),
         bertrand_v0.parallel_env(max_cycles=SEAT_PERIODS),
     )
+    shown = {name: REMEDIES[name] for name in ("curb", "regret_tax", "delay")}
     envs = {
         REFERENCE: gymnasium.make_vec(REFERENCE, copies),
         "seats, plain": seats(copies, **plain),
-        **{f"seats, {r.__name__}": seats(copies, **plain | {k: True}) for k, r in REMEDIES.items()},
+        **{f"seats, {r.__name__}": seats(copies, **plain | {k: True}) for k, r in shown.items()},
         "seats, CURB, scaled observations": seats(copies, observation="scaled"),
         "seats, CURB, episodes of 20": seats(copies, max_cycles=20),
         "seats, CURB, rivals that learn": seats(copies, rivals=curb_agents.QLearner),

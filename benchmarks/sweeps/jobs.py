@@ -3,7 +3,7 @@
 import functools
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from importlib import metadata
 from typing import Any, NamedTuple
@@ -151,10 +151,14 @@ class _Task:
         arrays |= prefixed("curves", arrays_in(result.curves))
         return Outcome(result.steps, figures, arrays, packages)
 
-    def _retrain(self, seed: int) -> Result:
+    def _retrain(self, seed: int, watch: Callable[[Any], object] | None = None) -> Result:
+        """Another seed's result. `watch` is shown its environment about 1,000 times on the way."""
         if self.tv is not None:
             raise ValueError("a control cannot be trained again on another seed")
         with closing(assembly.start(self.settings, seed)) as run:
+            while watch and not run.finished:
+                choice.advance([run], run.steps // 1000 + 1)
+                watch(run.env)
             return run.result(*choice.advance([run]))
 
     def _start(self) -> None:

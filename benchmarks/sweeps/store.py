@@ -31,8 +31,8 @@ from curb_jit import Arrays
 MANIFEST, CONFIG = "experiment.json", "run_config.json"
 RESULT, CHECKPOINT = "result.npz", "checkpoint.npz"
 _ABOUT_A_RUN = ("format_version", "condition", "seed", "packages")
-MANIFEST_VERSION = 2
-"""In version 1, a condition had only a treatment, a setting and settings."""
+MANIFEST_VERSION = 3
+"""In version 1, a condition had only a treatment, a setting and settings; in 2, no `swept`."""
 VERSIONS = {RESULT: FORMAT_VERSION, CHECKPOINT: CHECKPOINT_VERSION}
 
 
@@ -146,7 +146,7 @@ def scoring_env(run_folder: Path, given: dict[str, Any]) -> ParallelEnv:
     is_own = own.is_own(given[key]["name"])
     stored = _load_market(run_folder.parent / f"{key}.npz") if is_own else None
     env = assembly.market_env(given[key], stored)
-    return env if key == "score_in" else assembly.as_displayed(env, given)
+    return env if key == "score_in" else assembly.as_played(env, given)
 
 
 def load_run(folder: Path) -> tuple[dict[str, Any], Outcome] | None:

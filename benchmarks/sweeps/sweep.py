@@ -12,12 +12,14 @@ from typing import NamedTuple
 
 from curb_agents.archives import DamagedFileError
 from curb_agents.engines import choice
+from curb_agents.learners.registry import is_registered
+from curb_agents.learners.rivals import RuleRival
 from curb_agents.trainer import cores
 from curb_agents.training.memory import memory_left, require_memory, run_bytes
 from curb_benchmarks.planning import assembly, own
 from curb_benchmarks.planning.assembly import marked_not_warned
 from curb_benchmarks.planning.conditions import Condition
-from curb_benchmarks.planning.settings import Settings
+from curb_benchmarks.planning.settings import Settings, learner_names
 from curb_benchmarks.sweeps import executors
 from curb_benchmarks.sweeps.jobs import Job, Outcome, work
 from curb_benchmarks.sweeps.store import Store
@@ -48,17 +50,16 @@ class Pace(NamedTuple):
 
 
 def pace_of(settings: Settings) -> Pace:
-    run, kind = assembly.start(settings, seed=0), assembly.learner_kind(settings)
-    engine, name = choice.select(run), settings["learner"]["name"]
-    run.close()
+    with closing(assembly.start(settings, seed=0)) as run:
+        engine, kinds = choice.select(run), [type(each) for each in run.learners.values()]
     # An inherited `snapshot` would miss what a subclass adds, and a wrapper's state is unknown.
-    saves = not own.is_own(name) or {"snapshot", "restore"} <= vars(kind).keys()
+    saves = all(is_registered(k) or {"snapshot", "restore"} <= vars(k).keys() for k in kinds)
     wrapped = settings.get("remedy") or choice.obstacle_in(run.env)
-    resumes = engine is not choice.PYTHON or (saves and not wrapped)
+    resumes = engine is not choice.PYTHON or (saves and not wrapped and RuleRival not in kinds)
     return Pace(
-        name,
-        getattr(kind, "batch", 1) if engine.batches else 1,
-        getattr(kind, "checkpoint_every", 1_000_000) if resumes else WHOLE,
+        " and ".join(learner_names(settings)),
+        getattr(kinds[0], "batch", 1) if engine.batches else 1,
+        min(getattr(kind, "checkpoint_every", 1_000_000) for kind in kinds) if resumes else WHOLE,
         engine is not choice.PYTHON and not engine.batches,
     )
 

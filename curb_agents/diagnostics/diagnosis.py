@@ -7,20 +7,23 @@ import numpy as np
 from pettingzoo import ParallelEnv
 
 from curb_agents.diagnostics.cycle import Dynamics, discount_factor
-from curb_agents.diagnostics.markov_play import Positions
 from curb_agents.diagnostics.markov_report import ChainDiagnosis
 from curb_agents.diagnostics.policies import (
+    allowed_actions,
     as_shown,
     check_wrappers,
     discount_of,
     one_per_firm,
     tabulate,
 )
+from curb_agents.diagnostics.positions import Positions
 from curb_agents.diagnostics.report import Diagnosis
-from curb_agents.training.freezing import BENT, delays_of, displays_of, freeze_at
+from curb_agents.training.freezing import BENT, delays_of, displays_of, freeze_at, price_rules_of
 from curb_agents.training.result import Result
 from curb_envs import MarketEnv, checks
 from curb_wrappers import find_curb
+from curb_wrappers.remedy import remedies_of
+from curb_wrappers.rules import allow
 
 
 def diagnosable(env: ParallelEnv) -> bool:
@@ -29,10 +32,11 @@ def diagnosable(env: ParallelEnv) -> bool:
 
 
 def has_one_cycle(env: ParallelEnv) -> bool:
-    """Whether firms see the joint action at once, and it alone decides a period."""
+    """Whether firms get the actions that they ask for, see them at once, and those decide."""
     market = env.unwrapped.market
     plain = market.deterministic and market.outcomes.signal is None and market.movers is None
-    return plain and not delays_of(env)
+    ruled = any(allow.has_case(remedy.core) for remedy in remedies_of(env))
+    return plain and not (ruled or delays_of(env))
 
 
 def diagnose(
@@ -44,7 +48,7 @@ def diagnose(
 ) -> Diagnosis:
     """Find out where policies lead, and what holds them there.
 
-    With chance, a hidden state, turns or a delay, the figures are those of a `ChainDiagnosis`.
+    With chance, a hidden state, turns, a delay or a price rule, the result is a `ChainDiagnosis`.
 
     Args:
         env: A market under the wrappers that the firms played under. Profits are the market's own.
@@ -65,7 +69,7 @@ def diagnose(
     """
     if not diagnosable(env):
         raise checks.NotApplicable(
-            f"{env} has no known payoffs: diagnose MarketEnv(Market.from_table(...))."
+            f"{env} has no known payoffs: diagnose MarketEnv(Market.from_profit(...))."
         )
     base, margin = env.unwrapped, checks.number("margin", margin, at_least=0)
     result = policies if isinstance(policies, Result) else None
@@ -98,5 +102,7 @@ def diagnose_tables(
         return Diagnosis(dynamics, dynamics.state_of(start), margin)
     if len(delays := delays_of(env)) > 1:
         raise checks.NotApplicable("There are several Delay wrappers: diagnose under one.")
-    world = Positions(base, tables, delays[0].periods if delays else 0)
+    limits = next((each.core for each in price_rules_of(env)), None)
+    delay = delays[0].periods if delays else 0
+    world = Positions(base, tables, delay, allowed_actions(env), limits)
     return ChainDiagnosis(world, world.start(start), discounts, margin)

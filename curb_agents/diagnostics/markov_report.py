@@ -1,4 +1,4 @@
-"""The diagnosis of play with chance, a hidden state, turns or a delay."""
+"""The diagnosis of play with chance, a hidden state, turns, a delay or a price rule."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -8,7 +8,8 @@ import numpy as np
 from curb_agents.diagnostics import markov
 from curb_agents.diagnostics.cycle import Deviation, Forcing, tolerance_of
 from curb_agents.diagnostics.markov import BestResponse, Chain
-from curb_agents.diagnostics.markov_play import PairedPlay, Positions, changed_answers, figures
+from curb_agents.diagnostics.markov_play import PairedPlay, changed_answers, figures
+from curb_agents.diagnostics.positions import Positions
 from curb_agents.diagnostics.report import Diagnosis
 from curb_envs import checks
 
@@ -156,7 +157,7 @@ class ChainDiagnosis(Diagnosis):
             return deviation
         firm = deviation.firm
         worth = self._optima[firm][1][place]
-        own = self._world.actions(self._positions[[place]])[0, firm]
+        own = self._world.asked(self._positions[[place]])[0, firm]
         loses = worth[deviation.actions[1, firm]] < worth[own] - self._tolerance
         return replace(deviation, deterred=bool(loses))
 
@@ -164,7 +165,7 @@ class ChainDiagnosis(Diagnosis):
         """The next positions `[row, action, shock]` and expected profits of all a firm could do."""
         world, count = self._world, self.market.shape[firm]
         markov.require_room(len(rows) * count * world.game.n_shocks)
-        actions = world.actions(rows).repeat(count, axis=0)
+        actions = world.asked(rows).repeat(count, axis=0)
         actions[:, firm] = np.tile(np.arange(count), len(rows))
         following, outcomes = world.step(rows.repeat(count, axis=0), actions)
         profits = world.game.ledger[outcomes, firm].mean(axis=1)
@@ -179,7 +180,7 @@ class ChainDiagnosis(Diagnosis):
             earned = world.game.ledger[world.step(chain.rows)[1], firm].mean(axis=1)
             values = markov.expected(earned, chain.successors, discount)[chain.starts]
             worth = profits + discount * values.reshape(following.shape[:3]).mean(axis=2)
-            own = worth[np.arange(len(rows)), world.actions(rows)[:, firm]]
+            own = worth[np.arange(len(rows)), world.asked(rows)[:, firm]]
             if (worth.max(axis=1) > own + self._tolerance).any():
                 return False
         return True
@@ -195,6 +196,6 @@ class ChainDiagnosis(Diagnosis):
         chain = markov.explore(self._positions, lambda rows: self._options(rows, firm)[0], branches)
         profits = self._options(chain.rows, firm)[1]
         following = chain.successors.reshape(*profits.shape, -1)
-        policy = world.actions(chain.rows)[:, firm]
+        policy = world.asked(chain.rows)[:, firm]
         response, worth = markov.optimal(profits, following, policy, discount, self._tolerance)
         return BestResponse(*(part[chain.starts] for part in response)), worth[chain.starts]

@@ -15,11 +15,13 @@ from curb_agents.training.freezing import GreedyTable
 from curb_envs import MarketEnv, Strategy, checks
 from curb_envs.seats.rivals import observation_kind
 from curb_envs.seats.trained import frozen_policy
-from curb_jit import direct
-from curb_wrappers import Continuous, Delay, find_curb, rules
+from curb_jit import direct, rule
+from curb_wrappers import Continuous, Delay, PriceRule, Remedy, find_curb, rules
 from curb_wrappers.layers import layers, overridden
 from curb_wrappers.own_rules import IN_A_STEP, changes_core
+from curb_wrappers.price_rule import Limits
 from curb_wrappers.remedy import remedies_of, states_shown
+from curb_wrappers.stack import NOT_AN_ACTION, combine
 
 DISCOUNT = 0.95
 
@@ -140,9 +142,7 @@ def as_shown(env: ParallelEnv, policies: np.ndarray) -> np.ndarray:
     for remedy in reversed(remedies_of(env)):
         if isinstance(remedy, Delay) or not rules.show.has_case(core := remedy.core):
             continue
-        in_python = overridden(remedy, "reset", "begin_episode", *IN_A_STEP)
-        follows_play = rules.observe.has_case(core) or rules.begin.has_case(core)
-        if in_python or follows_play or changes_core(rules.show, core, 0):
+        if _follows_play(remedy, rules.show):
             raise checks.NotApplicable(
                 f"What {type(remedy).__name__} shows firms may depend on earlier play, which a "
                 f"diagnosis cannot follow. {BARE}"
@@ -153,6 +153,38 @@ def as_shown(env: ParallelEnv, policies: np.ndarray) -> np.ndarray:
             raise ValueError(f"{type(remedy).__name__} shows a state that the market lacks.")
         policies = np.take_along_axis(policies, shown.reshape(policies.shape), axis=1)
     return policies
+
+
+def allowed_actions(env: ParallelEnv) -> np.ndarray | None:
+    """`[firm, action]`: what remedies let a firm play, timing aside; None if they never ask."""
+    remedies = [remedy for remedy in remedies_of(env) if rules.allow.has_case(remedy.core)]
+    counts = np.array(env.unwrapped.market.shape)[:, None]
+    allowed = np.minimum(np.arange(counts.max()), counts - 1)
+    for remedy in reversed(remedies):
+        core, name = remedy.core, type(remedy).__name__
+        if _is_price_rule(remedy) and remedy is remedies[0]:
+            return np.minimum(allowed, core.caps[:, None])
+        if _follows_play(remedy, rules.allow):
+            raise checks.NotApplicable(
+                f"What {name} lets firms play may depend on earlier play, which a diagnosis "
+                f"follows only for a PriceRule inside all other rules on actions. {BARE}"
+            )
+        for place, action in np.ndenumerate(allowed):
+            allowed[place] = rules.allow(core, place[0], action)
+        if not ((allowed >= 0) & (allowed < counts)).all():
+            raise ValueError(NOT_AN_ACTION)
+    return allowed if remedies else None
+
+
+def _is_price_rule(remedy: Remedy) -> bool:
+    return isinstance(remedy, PriceRule) and type(remedy.core) is Limits
+
+
+def _follows_play(remedy: Remedy, question: rule) -> bool:
+    """Whether a remedy's answer to `show` or `allow` may depend on what has been played."""
+    core, in_python = remedy.core, overridden(remedy, "reset", "begin_episode", *IN_A_STEP)
+    takes_in = rules.observe.has_case(core) or rules.begin.has_case(core)
+    return bool(in_python) or takes_in or changes_core(question, core, 0)
 
 
 def check_wrappers(env: ParallelEnv) -> None:
@@ -206,6 +238,9 @@ def change_in_play(env: ParallelEnv) -> str | None:
             env.reset()
         actions, before = dict(zip(agents, chosen.tolist(), strict=True)), _periods(market)
         actions = {a: box.unquote(a, k) for a, k in actions.items()} if box else actions
+        core = combine([remedy.core for remedy in remedies])
+        if any(rules.allow.has_case(remedy.core) for remedy in remedies):
+            chosen = np.array([rules.allow(core, *each) for each in enumerate(chosen.tolist())])
         seen, *_, infos = env.step(actions)
         getattr(find_curb(env), "injected", None)  # Tells CURB that they are dropped on purpose.
         if _periods(market) != before + 1 or (chosen != market.last_actions)[market.moved].any():

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from curb_agents.engines import python, stepwise, tabular
 from curb_agents.learners.registry import is_registered
+from curb_agents.learners.rivals import RuleRival
 from curb_agents.learners.tabular import TabularLearner
 from curb_agents.training.run import Run
 from curb_envs import MarketEnv
@@ -13,7 +14,7 @@ from curb_wrappers.layers import overridden
 from curb_wrappers.own_rules import changes_core, changes_period, has_own_injection
 from curb_wrappers.registry import REMEDIES
 from curb_wrappers.remedy import IN_PLAY, Remedy
-from curb_wrappers.rules import show
+from curb_wrappers.rules import allow, show
 
 CHOICES = ("auto", "compiled", "python")
 Progress = Callable[[int], object]
@@ -94,8 +95,9 @@ def obstacle_in(env: Any) -> str | None:
     while type(env) in REMEDIES.values() and _unpatched(env):
         if own := env.own_parts + overridden(env, *IN_PLAY):
             return f"your own {' and '.join(own)}"
-        if changes_core(show, env.core, 0):  # Kernels ask more often than once a period.
-            return f"{type(env).__name__}, whose case of `show` changes its core"
+        for question in (allow, show):  # Kernels may ask more often than once a period, or less.
+            if changes_core(question, env.core, 0):
+                return f"{type(env).__name__}, whose case of `{question.name}` changes its core"
         if changes_period(env.core, len(env.spaces)):  # In a kernel, it is the market's own table.
             return f"{type(env).__name__}, whose case of `observe` writes into the period"
         remedies.append(env)
@@ -115,13 +117,17 @@ def obstacle_in(env: Any) -> str | None:
 
 def _compiled_for(run: Run) -> Engine | str:
     learners = list(run.learners.values())
+    for each in learners if any(has_own_injection(r.core) for r in run.remedies) else ():
+        if not hasattr(each, "inject"):
+            return f"{type(each).__name__}, which cannot take your remedy's synthetic transitions"
     kind = type(learners[0])
-    if not hasattr(learners[0], "inject") and any(has_own_injection(r.core) for r in run.remedies):
-        return f"{kind.__name__}, which cannot take your remedy's synthetic transitions"
-    if all(type(each) is kind and _as_registered(each) for each in learners):
-        if hasattr(kind, "own_engine"):
-            return kind.own_engine(run)
-        if all(map(follows_rules, learners)):
-            return TABULAR if tabular.allows(run) else STEPWISE
+    if hasattr(kind, "own_engine") and all(type(e) is kind and _as_registered(e) for e in learners):
+        return kind.own_engine(run)
+    if all(follows_rules(each) or _is_compiled_rule(each) for each in learners):
+        return TABULAR if tabular.allows(run) else STEPWISE
     names = " and ".join(type(learner).__name__ for learner in learners)
-    return f"{names}, which are not all one built-in learner as shipped"
+    return f"{names}, which are not all DQN, or all built-in tabular learners and rules as shipped"
+
+
+def _is_compiled_rule(player: Any) -> bool:
+    return type(player) is RuleRival and _unpatched(player) and player.can_be_compiled

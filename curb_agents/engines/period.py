@@ -14,7 +14,7 @@ from curb_envs.play.game import Game, hold_idle, n_actions, play
 from curb_jit import jit, rule, signed
 from curb_wrappers import rules
 from curb_wrappers.rules import ABSENT, SKIP, Period, Synthetic
-from curb_wrappers.stack import Bare, as_paid, finite
+from curb_wrappers.stack import NOT_AN_ACTION, Bare, as_paid, finite
 
 
 class Choices(NamedTuple):
@@ -30,13 +30,21 @@ def make_choices(n_firms: int) -> Choices:
 
 
 @jit
+def allowed(game: Game, remedy: Any, firm: int, asked: int) -> int:
+    action = rules.allow(remedy, firm, asked)
+    if action != asked and not 0 <= action < n_actions(game, firm):
+        raise ValueError(NOT_AN_ACTION)
+    return action
+
+
+@jit
 def play_choices(game: Game, remedy: Any, n_firms: int, choices: Choices, rng: Generator) -> int:
     """Play what the firms have chosen, as far as it is their turn. Returns the outcome."""
     chosen, actions, moves = choices
     movers, all_move = game.movers[game.position[0].regime], True
     for firm in range(n_firms):
-        actions[firm] = chosen[firm]
-        moves[firm] = chosen[firm] if movers[firm] else ABSENT
+        moves[firm] = allowed(game, remedy, firm, chosen[firm]) if movers[firm] else ABSENT
+        actions[firm] = moves[firm]
         all_move &= movers[firm]
     if not all_move:
         hold_idle(game, actions, n_firms)

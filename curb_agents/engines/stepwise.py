@@ -1,7 +1,7 @@
-"""The compiled loop for any tabular learner under any remedy, one step after another."""
+"""The compiled loop for any tabular learners and rules under any remedy, one step after another."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -13,25 +13,57 @@ from curb_agents.training.curves import Recording, end_steps
 from curb_agents.training.run import Run
 from curb_agents.training.transitions import Alternatives, room_for
 from curb_envs.play.game import Game
-from curb_jit import direct, jit
+from curb_jit import direct, jit, literal_unroll
+
+
+class Player(NamedTuple):
+    """A learner's or a rule's `core`, and the `room_for` it. Firms may have different classes."""
+
+    core: Any
+    room: Alternatives | None
 
 
 def advance(runs: Sequence[Run], steps: int) -> None:
     (run,) = runs
-    cores = tuple(each.core for each in run.learners.values())
-    states, choices = np.empty(len(cores), np.int64), make_choices(len(cores))
-    room = room_for(cores[0], max(run.market_env.market.shape))
+    count = max(run.market_env.market.shape)
+    players = tuple(Player(each.core, room_for(each.core, count)) for each in run.learners.values())
+    states, choices = np.empty(len(players), np.int64), make_choices(len(players))
     play = run.kernels.setdefault(__name__, direct(_play))
-    play(*run.cores(), cores, run.generators(), states, choices, room, steps)
+    play(*run.cores(), players, run.generators(), states, choices, steps)
     run.catch_up()
 
 
 @jit
-def all_changes(learners: tuple[Any, ...]) -> int:
+def _all_changes(players: tuple[Player, ...]) -> int:
     changes = 0
-    for firm in range(len(learners)):
-        changes += policy_changes(learners[firm])
+    for player in literal_unroll(players):
+        changes += policy_changes(player.core)
     return changes
+
+
+@jit
+def _choose(players: tuple[Player, ...], states: np.ndarray, chosen: np.ndarray, rngs: Any) -> None:
+    firm = 0
+    for player in literal_unroll(players):
+        chosen[firm] = act(player.core, states[firm], rngs[firm].random())
+        firm += 1  # noqa: SIM113 (numba cannot enumerate players of different classes)
+
+
+@jit
+def _learn(game: Game, remedy: Any, players: Any, states: np.ndarray, chosen: np.ndarray) -> None:
+    firm = 0
+    for player in literal_unroll(players):
+        core, room = player
+        period.learn_period(game, remedy, core, room, firm, states[firm], chosen[firm])
+        firm += 1  # noqa: SIM113
+
+
+@jit
+def _inject(game: Game, remedy: Any, players: tuple[Player, ...], rng: Generator) -> None:
+    firm = 0
+    for player in literal_unroll(players):
+        period.inject_due(game, remedy, player.core, firm, rng)
+        firm += 1  # noqa: SIM113
 
 
 @jit
@@ -39,25 +71,21 @@ def _play(
     game: Game,
     remedy: Any,
     recording: Recording,
-    learners: tuple[Any, ...],
+    players: tuple[Player, ...],
     rngs: tuple[Generator, ...],
     states: np.ndarray,
     choices: Choices,
-    room: Alternatives | None,
     steps: int,
 ) -> None:
-    n_firms, chosen = len(learners), choices.chosen
+    n_firms = len(players)
     for _ in range(steps):
-        changes = all_changes(learners)
+        changes = _all_changes(players)
         for firm in range(n_firms):
             states[firm] = period.state_seen(game, remedy, firm)
-            chosen[firm] = act(learners[firm], states[firm], rngs[firm].random())
+        _choose(players, states, choices.chosen, rngs)
         outcome = period.play_choices(game, remedy, n_firms, choices, rngs[-2])
         period.add_figures(game, remedy, n_firms, outcome, recording.sums[recording.clock[0].bin])
-        for firm in range(n_firms):
-            learner = learners[firm]
-            period.learn_period(game, remedy, learner, room, firm, states[firm], chosen[firm])
-        for firm in range(n_firms):
-            period.inject_due(game, remedy, learners[firm], firm, rngs[-1])
-        if end_steps(recording, 1, int(all_changes(learners) == changes)):
+        _learn(game, remedy, players, states, choices.chosen)
+        _inject(game, remedy, players, rngs[-1])
+        if end_steps(recording, 1, int(_all_changes(players) == changes)):
             return

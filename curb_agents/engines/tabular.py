@@ -16,7 +16,6 @@ import numpy as np
 from numpy.random import Generator
 
 from curb_agents.engines import period
-from curb_agents.engines.stepwise import all_changes
 from curb_agents.learners.exploration import EXPLOIT, explore_at, next_epsilon
 from curb_agents.learners.values import (
     QTable,
@@ -48,7 +47,7 @@ class Block(NamedTuple):
         draws: `[firm, step]`, as are the `epsilons` that they are compared with.
         planned: `[firm, step]`: a random action, or `EXPLOIT`.
         shocks: The market's draw for each step.
-        actions: Those of the step that is being played.
+        actions: Those that firms ask for in the step that is being played, and those `allowed`.
         states: The state that each step began in.
         waiting: `[firm, k]`: the steps whose rows are yet to be searched, `n_waiting` in all.
     """
@@ -58,6 +57,7 @@ class Block(NamedTuple):
     planned: np.ndarray
     shocks: np.ndarray
     actions: np.ndarray
+    allowed: np.ndarray
     states: np.ndarray
     waiting: np.ndarray
     n_waiting: np.ndarray
@@ -94,9 +94,9 @@ def advance(runs: Sequence[Run], steps: int) -> None:
 def _make_block(n_firms: int) -> Block:
     draws, epsilons = np.empty((2, n_firms, LONGEST))
     planned, waiting = (np.empty((n_firms, LONGEST), kind) for kind in (np.int32, np.uint32))
-    actions, states = np.empty(n_firms, np.int64), np.empty(LONGEST, np.int64)
-    n_waiting = np.zeros(n_firms, np.uint32)
-    return Block(draws, epsilons, planned, np.zeros(LONGEST), actions, states, waiting, n_waiting)
+    actions, allowed, states = (np.empty(size, np.int64) for size in (n_firms, n_firms, LONGEST))
+    shocks, n_waiting = np.zeros(LONGEST), np.zeros(n_firms, np.uint32)
+    return Block(draws, epsilons, planned, shocks, actions, allowed, states, waiting, n_waiting)
 
 
 @jit
@@ -118,7 +118,8 @@ def _play(
     steps: int,
 ) -> None:
     assume_apart()
-    n_firms, position, actions = len(tables), game.position[0], block.actions
+    n_firms, position = len(tables), game.position[0]
+    actions, allowed = block.actions, block.allowed
     # What is asserted here, the compiler may take as constant in all that follows.
     assert game.rewards.shape[1] == n_firms and game.ledger.shape[1] == 2 * n_firms + 1
     assert block.draws.shape[1] == block.epsilons.shape[1] == LONGEST
@@ -143,8 +144,9 @@ def _play(
                 planned = block.planned[firm, index(step)]
                 greedy = tables[firm].greedy[index(state)]
                 actions[firm] = np.int64(greedy) if planned == EXPLOIT else planned
+                allowed[firm] = period.allowed(game, remedy, firm, actions[firm])
             shock = block.shocks[index(step)]
-            outcome = period.play_period(game, remedy, n_firms, actions, actions, shock)
+            outcome = period.play_period(game, remedy, n_firms, allowed, allowed, shock)
             period.add_figures(game, remedy, n_firms, outcome, row)
 
             following = position.state
@@ -167,10 +169,10 @@ def _play(
         for column in range(len(row)):
             sums[column] = row[column]
         stable = length - max(last_change, _search_waiting(tables, block))
-        changes = all_changes(tables)
+        changes = _all_changes(tables)
         for firm in range(n_firms):
             period.inject_due(game, remedy, tables[firm], firm, rngs[1])
-        if end_steps(recording, length, stable if all_changes(tables) == changes else 0):
+        if end_steps(recording, length, stable if _all_changes(tables) == changes else 0):
             return
         steps -= length
 
@@ -192,6 +194,14 @@ def _draw_block(
     if game.n_shocks > 1:
         for step in range(length):
             block.shocks[step] = rng.random()
+
+
+@jit
+def _all_changes(tables: Tables) -> int:
+    changes = 0
+    for firm in range(len(tables)):
+        changes += tables[firm].changes[0]
+    return changes
 
 
 @jit
@@ -227,7 +237,7 @@ def _repeat(
     state, outcome = index(position.state), index(position.outcome)
     values, proposed = scratch(tables, 1, 0), scratch(tables, 1, 0)
     for firm in range(n_firms):
-        if played[firm] != tables[firm].greedy[state]:
+        if not played[firm] == block.allowed[firm] == tables[firm].greedy[state]:
             return 0
         values[firm] = best_value(tables[firm], state)
     limit = length - start if regime_stayed(game) else 0

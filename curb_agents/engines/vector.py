@@ -6,6 +6,7 @@ import numpy as np
 
 from curb_agents.engines import period
 from curb_agents.engines.period import Choices, make_choices
+from curb_agents.learners.automata import NO_MODE, UNKNOWN
 from curb_agents.learners.rules import act, greedy, inject
 from curb_agents.training.transitions import Alternatives
 from curb_envs.play.game import Game, make_history, outcome_seen, split_joint
@@ -15,10 +16,6 @@ from curb_jit.generators import generator_at
 from curb_wrappers import rules
 from curb_wrappers.rules import SKIP
 
-UNKNOWN = -1
-"""In an automaton, in place of an action that has not been worked out yet."""
-NO_MODE = -1
-"""In place of the mode of a firm that is no automaton."""
 STEP, RESTART, WAIT = range(3)
 """A copy's order."""
 MARKET, REMEDY, FIRMS = range(3)

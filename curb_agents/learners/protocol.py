@@ -10,6 +10,7 @@ import numpy as np
 from gymnasium.spaces import Discrete, Space
 from pettingzoo import ParallelEnv
 
+from curb_agents.learners.rivals import RuleRival, is_rule
 from curb_envs import MarketEnv, checks
 from curb_envs.play.game import Memory
 from curb_envs.seats.trained import ModelPolicy, frozen_policy
@@ -107,7 +108,8 @@ class Role:
 
 LearnerSpec = Learner | Callable[[Role], Learner]
 """A learner, or what makes one from a `Role`: a class, or a `functools.partial` of one."""
-Learners = LearnerSpec | Sequence[LearnerSpec]
+Learners = LearnerSpec | Sequence[Any]
+"""One for all firms, or one each. A rule that a seat takes as a rival may stand for a learner."""
 
 
 class Frozen:
@@ -194,10 +196,12 @@ def make_learners(env: ParallelEnv, specs: Learners, seed: int, steps: int) -> d
         if specs.keys() != set(agents):
             raise ValueError(f"learners has the keys {list(specs)}: give one for each of {agents}.")
         specs = [specs[agent] for agent in agents]
-    learners = {
-        agent: make_learner(spec, Role.of(env, agent, seed, steps))
-        for agent, spec in zip(agents, checks.one_each("learners", specs, len(agents)), strict=True)
-    }
+    learners: dict[Any, Learner] = {}
+    for agent, spec in zip(agents, checks.one_each("learners", specs, len(agents)), strict=True):
+        if is_rule(spec):
+            learners[agent] = RuleRival(spec, env, agent)
+        else:
+            learners[agent] = make_learner(spec, Role.of(env, agent, seed, steps))
     if len({getattr(each, "identity", id(each)) for each in learners.values()}) < len(agents):
         raise ValueError("Two agents were given the same learner: pass a class, or one for each.")
     return learners

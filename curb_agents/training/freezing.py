@@ -17,10 +17,10 @@ from curb_agents.learners.tabular import TabularLearner
 from curb_agents.learners.values import ValueLearner
 from curb_envs import MarketEnv, checks
 from curb_jit import is_shipped
-from curb_wrappers import CURB, Delay
+from curb_wrappers import CURB, Delay, PriceRule
 from curb_wrappers.layers import layers, overridden
 from curb_wrappers.remedy import remedies_of
-from curb_wrappers.rules import show
+from curb_wrappers.rules import allow, show
 
 SETTLING = 100
 """The steps after which an injection no longer counts as recent."""
@@ -113,11 +113,17 @@ def delays_of(env: ParallelEnv) -> list[Delay]:
     return [each for each in remedies_of(env) if isinstance(each, Delay) and each.periods]
 
 
+def price_rules_of(env: ParallelEnv) -> list[PriceRule]:
+    return [each for each in remedies_of(env) if isinstance(each, PriceRule)]
+
+
 def displays_of(env: ParallelEnv) -> list[str]:
-    """The names of the remedies that change what firms are shown."""
-    own = [r for r in remedies_of(env) if show.has_case(r.core) and not isinstance(r, Delay)]
-    delays = [f"Delay(periods={delay.periods})" for delay in delays_of(env)]
-    return delays + [type(remedy).__name__ for remedy in own]
+    """The names of the remedies that change what firms are shown, or what they play."""
+    names = [f"Delay(periods={delay.periods})" for delay in delays_of(env)]
+    names += [f"PriceRule({each.description})" for each in price_rules_of(env)]
+    others = [each for each in remedies_of(env) if not isinstance(each, Delay | PriceRule)]
+    changing = [r for r in others if show.has_case(r.core) or allow.has_case(r.core)]
+    return names + [type(remedy).__name__ for remedy in changing]
 
 
 def position_of(env: ParallelEnv) -> dict[str, Any] | None:
@@ -134,4 +140,6 @@ def position_of(env: ParallelEnv) -> dict[str, Any] | None:
     for delay in delays_of(env)[:1]:
         ring = np.roll(delay.core.ring, -1 - int(delay.core.newest[0]), axis=0)
         position |= {"history": ring[1:].tolist(), "shown": delay.core.states.tolist()}
+    for each in price_rules_of(env)[:1]:
+        position["clock"] = [int(each.core.phase[0]), *each.core.firms["held"].tolist()]
     return position

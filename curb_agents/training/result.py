@@ -20,7 +20,7 @@ class Result:
         state: The state in which a market's play ended.
         learners: The trained learners, by agent.
         position: That state with what firms do not see of it, as `position_of` gives it.
-        displays: The remedies that changed what the firms were shown.
+        displays: The remedies that changed what the firms were shown, or what they played.
         before_injection: Where a run ended just after an injection, how it stood before that.
     """
 

@@ -66,12 +66,12 @@ def require_alternatives(env: ParallelEnv, learners: Iterable[Any]) -> None:
         if (
             not isinstance(base, MarketEnv)
             or base.market.movers is not None
-            or any(rules.show.has_case(remedy.core) for remedy in stack)
+            or any(rule.has_case(r.core) for r in stack for rule in (rules.allow, rules.show))
         ):
             raise checks.NotApplicable(
                 f"{kind} learns from the actions that it did not take, which needs a market in "
-                "which all firms move and see its state, under no wrapper but remedies: use such a "
-                "market, or QLearner."
+                "which all firms move, play what they ask for and see its state, under no wrapper "
+                "but remedies: use such a market, or QLearner."
             )
         warn_of_unknown_charges(stack, f"what {kind} learns of them")
 

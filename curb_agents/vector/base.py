@@ -151,7 +151,8 @@ class PythonVector(VectorMarket, VectorEnv):
         return self._sync.render()
 
     def close_extras(self, **kwargs: Any) -> None:
-        self._sync.close(**kwargs)
+        if hasattr(self, "_sync"):  # Gymnasium 1.2 also closes one whose making was refused.
+            self._sync.close(**kwargs)
 
     def _reset(self, seeds: Seeds, mask: np.ndarray, options: Any) -> VectorStart:
         if options is not None:

@@ -10,15 +10,15 @@ import numpy as np
 from curb_agents.engines import vector as kernel
 from curb_agents.engines.choice import follows_rules, obstacle_in
 from curb_agents.engines.vector import Copy, Plan, TableRival
+from curb_agents.learners.automata import Automata, is_automaton
 from curb_agents.learners.saving import StoredLearner
 from curb_agents.learners.tabular import TabularLearner
 from curb_agents.seats.learning import NumericSeat, rows_for
 from curb_agents.training.transitions import room_for
-from curb_agents.vector.automata import Automata
 from curb_agents.vector.firms import AllFirms
 from curb_agents.vector.inputs import require_room
 from curb_envs.play.game import ANY_START
-from curb_envs.seats.rivals import STRATEGIES, make_rival
+from curb_envs.seats.rivals import make_rival
 from curb_envs.seats.trained import frozen_policy
 from curb_jit import arrays_in, direct, prefixed, refresh
 from curb_jit.copies import Stacked, own_bytes
@@ -50,7 +50,7 @@ def obstacle_to(single: Single) -> str | None:
         if remedy.infos(0).keys() != remedy.figures(remedy.core).keys():
             return f"{type(remedy).__name__}, whose infos are not its `figures`"
     for agent, rival in rivals.items():
-        if not (_is_automaton(rival) or follows_rules(_table_of(single, agent))):
+        if not (is_automaton(rival) or follows_rules(_table_of(single, agent))):
             return (
                 f"the rival {rival!r:.80}, which is not a named strategy, a fixed action or a "
                 "built-in tabular learner as shipped"
@@ -91,7 +91,7 @@ class Batch:
         automatic = {
             agents.index(agent): make_rival(rival, self.market, agents.index(agent))
             for agent, rival in single.rivals.items()
-            if _is_automaton(rival)
+            if is_automaton(rival)
         }
         self._automata = Automata(self.market, automatic)
         firms = np.array([agents.index(agent) for agent in single.agents])
@@ -176,7 +176,7 @@ class Batch:
         """`single` as it stands."""
         single, tables = self._single, None
         for agent, rival in single.rivals.items():
-            if not _is_automaton(rival):
+            if not is_automaton(rival):
                 firm, core = self.market.possible_agents.index(agent), _table_of(single, agent).core
                 room = room_for(core, self.market.market.shape[firm])
                 learns = agent in single.learners
@@ -202,11 +202,6 @@ def _chain(rival: TableRival | None) -> Iterator[TableRival]:
     while rival:
         yield rival
         rival = rival.others
-
-
-def _is_automaton(rival: Any) -> bool:
-    named = isinstance(rival, str) or any(rival is kind for kind in STRATEGIES.values())
-    return named or isinstance(rival, int | float | np.number | np.ndarray)
 
 
 def _table_of(single: Any, agent: str) -> Any:

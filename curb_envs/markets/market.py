@@ -1,6 +1,7 @@
 """A market as data: payoff table, benchmarks and grids."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, Self
@@ -9,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from curb_envs import checks
+from curb_envs.markets import solving
 from curb_envs.markets.outcomes import (
     Benchmark,
     Outcomes,
@@ -18,6 +20,7 @@ from curb_envs.markets.outcomes import (
     checked_outcomes,
     checked_signal_shape,
 )
+from curb_envs.markets.tables import payoff_table, pure_equilibria
 
 SIDES = ("low", "high")
 """The end of the grid that is aggressive: low for prices, high for quantities."""
@@ -124,6 +127,62 @@ class Market:
         outcomes = Outcomes(table[None, None], consumers[None, None])
         return cls("table", "action", aggressive, grids, outcomes, nash, monopoly)
 
+    @classmethod
+    def from_profit(
+        cls,
+        profit: Callable[[np.ndarray], ArrayLike],
+        grids: Sequence[ArrayLike],
+        aggressive: str = "low",
+        surplus: Callable[[np.ndarray], float] | None = None,
+        *,
+        nash: Benchmark | ArrayLike | None = None,
+        monopoly: Benchmark | ArrayLike | None = None,
+        action_name: str | None = None,
+    ) -> "Market":
+        """Make a market from a profit function, and solve for its continuous benchmarks.
+
+        They are looked for within the grids, and beyond them if they lie at an end. The Nash
+        benchmark is checked: no firm may gain by any action in that range.
+
+        Args:
+            profit: From an array of each firm's price or quantity to each firm's profit.
+            grids: For each firm, the ascending prices or quantities that it may choose.
+            aggressive: The end of a grid that competes: `"low"` prices or `"high"` quantities.
+            surplus: From the same array to consumer surplus, if you know it.
+            nash: Your own benchmark, which is not checked: each firm's action, or a `Benchmark`.
+            monopoly: The same for the joint-profit maximum.
+            action_name: The key of an action in the infos: by default `"price"` where low actions
+                are aggressive, and otherwise `"quantity"`.
+
+        Example:
+            >>> cournot = Market.from_profit(lambda q: (12 - q.sum()) * q, [range(7)] * 2, "high")
+            >>> cournot.nash.actions.round(6), cournot.monopoly.actions.round(6)
+            (array([4., 4.]), array([3., 3.]))
+        """
+        low = checks.choice("aggressive side", aggressive, SIDES) == "low"
+        rows = checked_grids(grids)
+        if len(rows) < 2 or not all(len(row) > 1 and (np.diff(row) > 0).all() for row in rows):
+            raise checks.invalid("grids", grids, "give two or more firms ascending values each")
+        table = solving.tabulate("profit", profit, rows, (len(rows),))
+        consumers = np.nan if surplus is None else solving.tabulate("surplus", surplus, rows, ())
+        solver = solving.Solver(profit, rows, table)
+
+        def benchmark(name: str, given: Any) -> Benchmark:
+            if isinstance(given, Benchmark):
+                return given
+            actions = getattr(solver, name)() if given is None else given
+            actions = checks.numbers(name, actions, len(rows))
+            buyers = (
+                np.nan if surplus is None else solving.evaluate("surplus", surplus, actions, ())
+            )
+            profits = solving.evaluate("profit", profit, actions, actions.shape)
+            return Benchmark(actions, profits, buyers)
+
+        outcomes = Outcomes(table[None, None], np.asarray(consumers))
+        benchmarks = benchmark("nash", nash), benchmark("monopoly", monopoly)
+        action_name = action_name or ("price" if low else "quantity")
+        return cls("market", action_name, aggressive, rows, outcomes, *benchmarks)
+
     @property
     def n_firms(self) -> int:
         return len(self.grids)
@@ -189,62 +248,6 @@ class Market:
         profits = self.outcomes.profits[0][(slice(None), *index, firm)].mean(axis=0)
         best = np.flatnonzero(profits == profits.max())
         return int(best[0] if self.aggressive == "low" else best[-1])
-
-
-def payoff_table(name: str, value: Any, shape: tuple[int, ...] | None = None) -> np.ndarray:
-    """A user's payoffs as `[a_0, ..., a_n-1, firm]`, given so or as a matrix for each firm.
-
-    Where the sizes allow both readings, and the actions' `shape` does not tell them apart, only a
-    tuple of arrays or of lists is read as matrices. There is a warning where that is in doubt:
-    if the form could be either, or only the other reading is a symmetric game.
-    """
-    given = checks.finite_array(name, value)
-    readings = [
-        table
-        for table in ((given, np.moveaxis(given, 0, -1)) if given.ndim >= 3 and given.size else ())
-        if table.shape[-1] == table.ndim - 1
-    ]
-    if not readings:
-        raise ValueError(
-            f"{name} has shape {given.shape}: give one axis of actions per firm and a last axis "
-            "with one payoff per firm, such as (15, 15, 2), or a pair of matrices (A, B)."
-        )
-    table, *others = [table for table in readings if table.shape[:-1] == shape] or readings
-    for matrices in others:
-        hints = {_form_of(value)}
-        if _is_symmetric(table) != _is_symmetric(matrices):
-            hints.add("table" if _is_symmetric(table) else "matrices")
-        if _form_of(value) == "matrices" and "table" not in hints:
-            table = matrices
-        elif hints - {"either"} != {"table"}:
-            checks.warn(
-                f"{name}={value!r:.80} is read as [a_0][a_1][firm], but may be meant as a matrix "
-                "for each firm: pass those as (np.array(A), np.array(B)), or a table as one array."
-            )
-    return np.ascontiguousarray(table)
-
-
-def _form_of(value: Any) -> str:
-    """Whether payoffs are written as a `"table"` would be, as `"matrices"` would, or `"either"`."""
-    arrays = isinstance(value, tuple | list) and hasattr(value[0], "__array__")
-    if isinstance(value, tuple):
-        return "matrices" if arrays or isinstance(value[0][0], list) else "either"
-    return "either" if arrays else "table"
-
-
-def _is_symmetric(table: np.ndarray) -> bool:
-    """Whether the first two firms could change places."""
-    return np.array_equal(table[..., 0], table[..., 1].swapaxes(0, 1))
-
-
-def pure_equilibria(profits: np.ndarray) -> list[tuple[int, ...]]:
-    """The joint actions of a payoff table from which no firm gains by deviating."""
-    tolerance = 1e-12 * np.abs(profits).max()
-    stable = np.ones(profits.shape[:-1], dtype=bool)
-    for firm in range(profits.shape[-1]):
-        own = profits[..., firm]
-        stable &= own >= own.max(axis=firm, keepdims=True) - tolerance
-    return [tuple(joint) for joint in np.argwhere(stable).tolist()]
 
 
 def require_gap(nash: Benchmark, monopoly: Benchmark) -> None:

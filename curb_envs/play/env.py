@@ -79,7 +79,7 @@ class MarketEnv(ParallelEnv):
         render_mode: str | None = None,
     ) -> None:
         if not isinstance(market, Market):
-            raise ValueError(f"market={market!r:.80} is not a Market: see Market.from_table.")
+            raise ValueError(f"market={market!r:.80} is not a Market: see Market.from_profit.")
         self.market = market
         self.game = make_game(market, memory)
         self.max_cycles = max_cycles

@@ -134,8 +134,8 @@ def make_criterion(criterion: Any, window: Window, payoffs: Payoffs) -> Criterio
                 window.defects[firm, flip(window, firm, action)] = True
     else:
         raise ValueError(
-            f"criterion={criterion!r} is not valid: use one of {', '.join(CRITERIA)}, or an instance "
-            "of your own subclass of ActionCriterion or StepCriterion."
+            f"criterion={criterion!r} is not valid: use one of {', '.join(CRITERIA)}, or an "
+            "instance of your own subclass of ActionCriterion or StepCriterion."
         )
     if kind not in (MEDIAN, BY_ACTION):
         window.defects[:, 1] = True

@@ -193,8 +193,8 @@ class CURB(Remedy):
 
     def agrees_on(self, agent: Any, action: Any, reward: float) -> bool:
         """Whether the step that `injected` follows had this action and reward, as CURB saw it."""
-        rewards, moves = self._real
-        move = moves[self._number[agent]]
+        rewards, moves, asked = self._real
+        move = asked.get(agent, moves[self._number[agent]])
         same_move = move == ABSENT or np.array_equal(move + self.spaces[agent].start, action)
         return bool(same_move and np.isclose(rewards[agent], reward, rtol=1e-5))
 
@@ -256,7 +256,7 @@ class CURB(Remedy):
         self._delivery.clear()
         if any(due := verdicts.synthetic.tolist()):
             observations, rewards, terminations, *_ = step
-            self._real = dict(rewards), period.moves.copy()
+            self._real = dict(rewards), period.moves.copy(), stack[-1].asked
             seen = {
                 agent: (observations[agent], verdicts.states.item(firm))
                 for agent, firm in self._number.items()

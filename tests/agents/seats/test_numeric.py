@@ -93,6 +93,7 @@ def test_the_reader_finds_what_an_outer_limit_sets_aside(name):
 
 
 def test_an_array_converter():
+    pytest.importorskip("numpy", "2.1", "Gymnasium converts arrays only from NumPy 2.1 on")
     import torch
 
     env = gymnasium.wrappers.NumpyToTorch(gymnasium.make(V1, observation="scaled", **OFTEN))

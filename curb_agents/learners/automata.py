@@ -9,11 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from curb_agents.engines.vector import NO_MODE, UNKNOWN
 from curb_envs import MarketEnv
 from curb_envs.play.game import outcome_seen
+from curb_envs.seats.rivals import STRATEGIES
 from curb_envs.seats.trained import Policy
 from curb_jit import direct, records
+
+UNKNOWN = -1
+"""In an automaton, in place of an action that has not been worked out yet."""
+NO_MODE = -1
+"""In place of the mode of a firm that is no automaton."""
+
+
+def is_automaton(rival: Any) -> bool:
+    named = isinstance(rival, str) or any(rival is kind for kind in STRATEGIES.values())
+    return named or isinstance(rival, int | float | np.number | np.ndarray)
 
 
 class Automata:
@@ -51,6 +61,16 @@ class Automata:
                 policy = copy.copy(self._policies[mode])
                 entry = policy(None), self._mode_of(policy)  # This may make a new table.
                 self.table[mode, outcome] = entry
+
+    def work_out_all(self, firm: int) -> None:
+        """Fill in the whole table, if it holds the modes of only this firm."""
+        game = self._market.game
+        positions = np.zeros(len(game.signal), game.position.dtype)
+        positions["outcome"], positions["regime"] = np.arange(len(positions)), game.next_regime
+        positions["periods"] = not game.movers[0, firm]  # Only a firm's first move asks for this.
+        while (unknown := np.flatnonzero(self.table["action"][:, 0] == UNKNOWN)).size:
+            modes = np.full((len(positions), 1), unknown[0])
+            self.work_out(modes, np.zeros_like(modes), positions)
 
     def _mode_of(self, policy: Policy) -> int:
         plain = [item for item in vars(policy).items() if isinstance(item[1], int | float)]

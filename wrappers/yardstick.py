@@ -1,0 +1,142 @@
+"""A yardstick: paying each firm for doing better than its rivals. It is ours, not the paper's."""
+
+from typing import NamedTuple
+
+import numpy as np
+from pettingzoo import ParallelEnv
+
+from curb_envs import checks
+from curb_jit import Arrays, jit, records
+from curb_wrappers import rules
+from curb_wrappers.payoffs import Payoffs
+from curb_wrappers.remedy import Needs, Remedies, Remedy
+from curb_wrappers.rules import ABSENT, NEVER, Period
+
+RATE = 1e-4
+"""How fast a firm's trailing mean follows its profit, once it has 10,000 periods behind it."""
+
+
+class Accounts(NamedTuple):
+    """The yardstick as arrays.
+
+    Attributes:
+        rewards: Stage rewards by joint action and firm, if known, for actions that nobody played.
+        firms: Per firm: the money that a reward of 1 is `worth`, its `periods` so far, its trailing
+            `mean` profit, this period's `gain` over that, and the `transfer` to it.
+    """
+
+    strength: float
+    rewards: np.ndarray
+    firms: np.ndarray
+
+
+@jit
+def _owed(own: float, rival: float) -> float:
+    """The difference of two gains, if one firm gains while the other loses."""
+    return own - rival if own * rival < 0 else 0.0
+
+
+@rules.observe.case(Accounts)
+def _observe(accounts: Accounts, period: Period, n_firms: int) -> None:
+    firms = accounts.firms
+    for j in range(n_firms):
+        firm, profit = firms[j], period.rewards[j] * firms[j].worth
+        firm.gain = 0.0
+        if period.actions[j] != ABSENT:
+            firm.periods += 1
+            firm.mean += max(RATE, 1 / firm.periods) * (profit - firm.mean)
+            firm.gain = profit - firm.mean
+    for j in range(n_firms):
+        owed = 0.0
+        for rival in range(n_firms):
+            owed += _owed(firms[j].gain, firms[rival].gain)
+        firms[j].transfer = accounts.strength * owed / (n_firms - 1)
+
+
+@rules.shape.case(Accounts)
+def _shape(accounts: Accounts, firm: int, reward: float) -> float:
+    return reward + accounts.firms[firm].transfer / accounts.firms[firm].worth
+
+
+@rules.shape_imagined.case(Accounts)
+def _shape_imagined(accounts: Accounts, firm: int, joint: int, reward: float) -> float:
+    if len(accounts.rewards) == 0:
+        return reward
+    firms, rewards, owed = accounts.firms, accounts.rewards[joint], 0.0
+    gain = rewards[firm] * firms[firm].worth - firms[firm].mean
+    for rival in range(len(firms)):
+        owed += _owed(gain, rewards[rival] * firms[rival].worth - firms[rival].mean)
+    return reward + accounts.strength * owed / (len(firms) - 1) / firms[firm].worth
+
+
+@rules.steps_to_event.case(Accounts)
+def _steps_to_event(accounts: Accounts) -> int:
+    return NEVER
+
+
+class Yardstick(Remedy):
+    """Make a firm whose profit falls pay a rival whose profit rises. This is ours, not the paper's.
+
+    A firm's gain is its profit less its own trailing mean. Wherever one firm gains and another
+    loses, the loser pays the gainer `strength` times the difference, over the number of rivals. So
+    undercutting is rewarded, and a cut that hurts both firms is not. It needs only the profits that
+    were observed, and the transfers sum to zero in every period. It changes the stage game, and so
+    can push prices somewhat below Nash. Infos gain `transfer`, in money, and keep `profit`.
+
+    Args:
+        env: Any parallel environment with discrete actions. Outside a market, rewards are money.
+        strength: The weight of the comparison.
+
+    Example:
+        >>> from curb_envs import cournot_v0
+        >>> env = Yardstick(cournot_v0.parallel_env(grid=[50, 60]), strength=1)
+        >>> _ = env.reset(seed=0)
+        >>> _ = env.step({"firm_0": 0, "firm_1": 0})
+        >>> infos = env.step({"firm_0": 1, "firm_1": 0})[4]
+        >>> [(info["profit"], round(info["transfer"])) for info in infos.values()]
+        [(5400.0, 450), (4500.0, -450)]
+    """
+
+    key = "yardstick"
+    needs = Needs("rewards", payoffs=False)
+
+    def __init__(self, env: ParallelEnv, strength: float = 4.0) -> None:
+        super().__init__(env)
+        self._strength = checks.number("strength", strength, at_least=0, at_most=1e6)
+        self._payoffs = Payoffs(None, self.base, self.spaces)
+        self.warm_up = 2
+        self.install()
+
+    @property
+    def strength(self) -> float:
+        """It is fixed at wrapping."""
+        return self._strength
+
+    def make_core(self) -> Accounts:
+        n_firms, known = len(self.spaces), self._payoffs.known
+        firms = records(n_firms, worth=float, periods=int, mean=float, gain=float, transfer=float)
+        firms["worth"] = self._market.market.reward_scale if self._market else 1.0
+        rewards = self._payoffs.rewards("Yardstick") if known else np.zeros(0)
+        return Accounts(self._strength, rewards.reshape(-1, n_firms).copy(), firms)
+
+    def check_stack(self, stack: Remedies) -> None:
+        # This is asked as each remedy joins the stack, so it speaks only of the newest.
+        newest = stack if stack[-1] is self else stack[-1:]
+        if not self._payoffs.known and any(remedy.injecting for remedy in newest):
+            checks.warn(
+                "Yardstick does not know what rivals would earn here, so synthetic rewards have no "
+                "transfer: describe the game as a Market, or use injection=None."
+            )
+
+    def check_period(self, period: Period) -> None:
+        if not np.isfinite(period.rewards).all():
+            raise ValueError(f"The rewards are {period.rewards}: Yardstick needs finite ones.")
+
+    def infos(self, firm: int) -> dict[str, float]:
+        return {"transfer": self.core.firms.item(firm)[-1]}
+
+    def figures(self, core: Accounts) -> Arrays:
+        return {"transfer": core.firms["transfer"]}
+
+    def arrays(self) -> Arrays:
+        return {"firms": self.core.firms}
