@@ -170,6 +170,9 @@ def _form_of(value: Any) -> Any:
 
 
 class _Direct:
+    _first: Any
+    _entry: Any
+
     def __init__(self, function: Any) -> None:
         self._function = function
         self.forget()
@@ -189,8 +192,7 @@ class _Direct:
         return type(self), (self._function,)
 
     def forget(self) -> None:
-        self._first: Any = _Direct  # No argument is this.
-        self._entry: Any = None
+        self._first, self._entry = _Direct, None  # No argument is that class.
 
 
 class _FunctionType(types.Callable, types.Dummy):

@@ -4,7 +4,6 @@ import inspect
 import itertools
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from types import MappingProxyType
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -124,7 +123,7 @@ class Remedy(Layer):
     warm_up = 0
     core: Any = None
     synthetic: dict[Any, list[Transition]] = {}  # noqa: RUF012 (only ever replaced while empty)
-    asked: Mapping[Any, int] = MappingProxyType({})
+    asked: dict[Any, int] = {}  # noqa: RUF012 (only ever replaced)
     agents: Any = _InnerAgents()
 
     def __init_subclass__(cls, **options: Any) -> None:

@@ -13,7 +13,7 @@ from curb_wrappers.stack import combine
 def money_moved(env: ParallelEnv, result: Result, retrain: Retrain) -> dict[str, float]:
     """What remedies add to or take from a firm in a period, as a share of its monopoly profit.
 
-    It is a mean over about 1,000 periods, spread evenly over the same run played again.
+    It is a mean over about 200 periods, spread evenly over the same run played again.
     """
     moved: list[float] = []
 

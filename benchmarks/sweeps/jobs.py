@@ -152,12 +152,12 @@ class _Task:
         return Outcome(result.steps, figures, arrays, packages)
 
     def _retrain(self, seed: int, watch: Callable[[Any], object] | None = None) -> Result:
-        """Another seed's result. `watch` is shown its environment about 1,000 times on the way."""
+        """Another seed's result. `watch` is shown its environment about 200 times on the way."""
         if self.tv is not None:
             raise ValueError("a control cannot be trained again on another seed")
         with closing(assembly.start(self.settings, seed)) as run:
             while watch and not run.finished:
-                choice.advance([run], run.steps // 1000 + 1)
+                choice.advance([run], run.steps // 200 + 1)
                 watch(run.env)
             return run.result(*choice.advance([run]))
 

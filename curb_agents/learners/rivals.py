@@ -61,7 +61,7 @@ class RuleRival:
     checkpoint_every = 50_000_000
 
     def __init__(self, rule: Any, env: ParallelEnv, agent: Any) -> None:
-        self.rule = rule.rule if isinstance(rule, RuleRival) else rule
+        self.rule: Any = rule.rule if isinstance(rule, RuleRival) else rule
         if not isinstance(env.unwrapped, MarketEnv):
             raise checks.NotApplicable(
                 f"The rule {self.rule!r} needs a market, which {env} is not: use Frozen(function)."

@@ -160,10 +160,11 @@ class Solver:
             return self._profits(actions).sum()
 
         best = self._at(self._table.sum(axis=-1).argmax())
-        found, limits = [], np.column_stack(box) / self._width[:, None]
+        found: list[np.ndarray] = []
+        options = {"jac": "3-point", "bounds": np.column_stack(box) / self._width[:, None]}
         for start in (np.clip(best.mean(), *box), best):  # Equal actions come first, to win a tie.
-            peak = minimize(lambda x: -total(x * self._width), start / self._width, bounds=limits).x
-            peak = np.clip(peak * self._width, *box)
+            solved = minimize(lambda x: -total(x * self._width), start / self._width, **options)
+            peak = np.clip(solved.x * self._width, *box)
             found += [self._flat_point(total, peak, box), peak, start]
         highest = max(map(total, found))
         return next(actions for actions in found if total(actions) > highest - 1e-12)
@@ -173,7 +174,7 @@ class Solver:
 
         Solving for that gives more digits than comparing profits near a peak can.
         """
-        from scipy.optimize import least_squares
+        from scipy.optimize import approx_fprime
 
         def remaining(scaled: np.ndarray) -> np.ndarray:
             actions, slopes = np.clip(scaled * self._width, *box), np.empty(len(scaled))
@@ -183,5 +184,12 @@ class Solver:
                 slopes[firm] = rise * self._width[firm] / (above - below)[firm]
             return scaled - np.clip(scaled + slopes, box[0] / self._width, box[1] / self._width)
 
-        solved = least_squares(remaining, start / self._width, "3-point", gtol=1e-12, max_nfev=50)
-        return np.clip(solved.x * self._width, *box)
+        # Newton's method. It takes no step along a ridge, on which firms would drift apart.
+        scaled = start / self._width
+        for _ in range(MAX_ROUNDS):
+            slopes = approx_fprime(scaled, remaining, 1e-5)
+            move = np.linalg.lstsq(slopes, remaining(scaled), rcond=1e-4)[0]
+            scaled = np.clip(scaled - move, box[0] / self._width, box[1] / self._width)
+            if np.abs(move).max() < 1e-10:
+                break
+        return np.clip(scaled * self._width, *box)

@@ -95,12 +95,12 @@ def test_a_stored_run_is_diagnosed_under_its_price_rule(tmp_path):
 
 def test_money_moved_is_the_mean_size_of_what_a_remedy_takes(tmp_path):
     measure = "curb_benchmarks.analysis.regulation:money_moved"
-    (group,) = finished(tmp_path, regret_tax=True, measure=measure, steps=500, seeds=1)[1].values()
+    (group,) = finished(tmp_path, regret_tax=True, measure=measure, steps=150, seeds=1)[1].values()
     taken = []
 
     class Noting(RegretTax):
         def end_step(self, *_):
             taken.extend(abs(self.infos(firm)["tax"]) for firm in (0, 1))
 
-    train(Noting(bertrand_v0.parallel_env()), QLearner, 500)
+    train(Noting(bertrand_v0.parallel_env()), QLearner, 150)
     assert group.records[0].row["money_moved"] == pytest.approx(np.mean(taken))

@@ -68,7 +68,7 @@ def test_a_later_experiment_is_refused_before_the_first_trains(refused, tmp_path
 
 def test_more_seeds_than_a_range_can_count(refused, tmp_path):
     (tmp_path / "s.toml").write_text("[[condition]]\nseeds = 1e30")
-    refused("run s.toml", "the limit is 50,000")
+    refused("run s.toml", "the limit is 200,000")
 
 
 def test_a_figure_named_as_another_figures_table(refused, tmp_path):

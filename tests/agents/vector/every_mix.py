@@ -18,6 +18,7 @@ played = 0
 for rival, remedy in product(tabular, [None, *REMEDIES]):
     options = {name: name == remedy for name in REMEDIES}
     options["curb"] = options["curb"] and {"window": 12, "inject_every": 3}
+    options["price_rule"] = options["price_rule"] and {"rise_every": 3, "hold_cuts": 2}
     for market in ("Sequential", "Bertrand"):
         try:
             ours, theirs = make_twins(market, copies=2, rivals=rival, n_actions=5, **options)
