@@ -8,6 +8,7 @@ import numpy as np
 from pettingzoo import ParallelEnv
 
 from curb_agents.diagnostics.policies import one_per_firm
+from curb_agents.learners.rivals import RuleRival, is_rule
 from curb_agents.training.result import Result
 from curb_envs import MarketEnv, checks
 from curb_envs.seats.trained import frozen_policy
@@ -28,7 +29,7 @@ def price_log(
 
     Args:
         env: A market in prices, with any wrappers. A copy of it is played.
-        policies: A `Result`, or for each firm a learner, a model or a function of the observation.
+        policies: A `Result`, or for each firm a learner, a model, a rule or a function.
         exploration: The chance that a firm sets a random price in a period.
         cost: The market's marginal cost. An audit needs it to know that no cost moved.
 
@@ -49,13 +50,13 @@ def price_log(
         raise ValueError(f"Firms in {env} set no prices: give a market such as bertrand_v0.")
     policies = policies.standing().policies if isinstance(policies, Result) else policies
     players = one_per_firm(base, policies)
-    plays = {}
+    env, plays = copy.deepcopy(env), {}
     for agent, player in zip(base.possible_agents, players, strict=True):
-        if (play := frozen_policy(player, in_sequence=True)) is None:
+        play = RuleRival(player, env, agent).act if is_rule(player) else frozen_policy(player, True)
+        if play is None:
             raise ValueError(f"{agent} is {player!r:.60}: give a learner, a model or a function.")
         plays[agent] = play
 
-    env = copy.deepcopy(env)
     observations, _ = env.reset(seed=checks.integer("seed", seed))
     getattr(env, "injected", None)  # Tells CURB that its injections are dropped on purpose.
     rng = np.random.default_rng(seed).spawn(1)[0]

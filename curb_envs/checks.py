@@ -93,7 +93,7 @@ def one_each(name: str, value: Any, count: int) -> list[Any]:
         return [value] * count
     if len(value) != count:
         raise ValueError(
-            f"{name}={value!r} has {len(value)} entries for {count} firms: "
+            f"{name}={value!r:.80} has {len(value)} entries for {count} firms: "
             "give one value, or one per firm."
         )
     return list(value)

@@ -1,5 +1,6 @@
 """Rules on prices, of the kind that regulators impose. They are not the paper's."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -142,6 +143,13 @@ class PriceRule(Remedy):
             checks.integer("rise_every", rise_every, at_least=1, at_most=MAX_PERIODS),
             checks.integer("hold_cuts", hold_cuts, at_most=MAX_PERIODS),
         )
+        if market.movers is not None and math.gcd(self._timing[0], len(market.movers)) > 1:
+            raise checks.NotApplicable(
+                f"With rise_every={rise_every}, it is always the same firm's turn when a rise is "
+                f"allowed: use a number that shares no factor with {len(market.movers)}."
+            )
+        if rise_every > (self.unwrapped.max_cycles or MAX_PERIODS):
+            checks.warn(f"rise_every={rise_every} is longer than an episode, so no price can rise.")
         caps = checks.one_each("cap", cap, market.n_firms)
         self._caps = np.array([_highest(*each) for each in zip(market.grids, caps, strict=True)])
         self.install()

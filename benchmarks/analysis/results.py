@@ -114,6 +114,7 @@ def read(store: Store, notify: Notify = print) -> dict[str, Group]:
         if condition.setting:
             names |= {"setting": condition.setting, "treatment": condition.treatment}
         for key, value in condition.swept.items():
+            key = "swept_steps" if key == "steps" else key  # `steps` is how many were played.
             names[key] = json.dumps(value) if isinstance(value, list | dict) else value
         records = []
         for seed, outcome in chain([first], outcomes):

@@ -2,6 +2,7 @@
 
 import math
 import re
+import textwrap
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
@@ -22,17 +23,17 @@ def draw(title: str, groups: Sequence[Group], planned: Sequence[Condition], keys
     """Cells that have no finished run stay blank."""
     rows, columns = (_places([each.swept[key] for each in planned]) for key in keys)
     means = {group.name: group.column("collusion_index").mean() for group in groups}
-    panels: dict[str, np.ndarray] = defaultdict(lambda: np.full((len(rows), len(columns)), np.nan))
+    panels: dict[Any, np.ndarray] = defaultdict(lambda: np.full((len(rows), len(columns)), np.nan))
     for each in planned:
         place = rows[_shown(each.swept[keys[0]])], columns[_shown(each.swept[keys[1]])]
-        panels[_panel_of(each, keys)][place] = means.get(each.name, np.nan)
+        panels[each.series, _panel_of(each, keys)][place] = means.get(each.name, np.nan)
 
     across = min(len(panels), 2)
     down = math.ceil(len(panels) / across)
     figure = Figure(figsize=(1.8 + 3.9 * across, min(0.7 + 3.7 * down, 200)))
     grid = figure.subplots(down, across, squeeze=False).ravel()
     low, high = np.fmin.reduce([0, *means.values()]), np.fmax.reduce([1, *means.values()])
-    for axes, (name, panel) in zip(grid, panels.items(), strict=False):
+    for axes, ((_, name), panel) in zip(grid, panels.items(), strict=False):
         image = axes.imshow(panel, "cividis", vmin=low, vmax=high, origin="lower", aspect="auto")
         axes.set_title(style.label(name, 44))
         axes.set(ylabel=style.label(keys[0]), xlabel=style.label(keys[1]))
@@ -50,6 +51,11 @@ def draw(title: str, groups: Sequence[Group], planned: Sequence[Condition], keys
 
 
 def _shown(value: Any) -> str:
+    if isinstance(value, dict):
+        named = (each if key == "name" else f"{key}={_shown(each)}" for key, each in value.items())
+        return " ".join(named) or "{}"
+    if isinstance(value, list):
+        return ", ".join(map(_shown, value))
     return f"{value:g}" if type(value) is float else str(value)
 
 
@@ -61,12 +67,13 @@ def _places(values: list[Any]) -> dict[str, int]:
 
 def _panel_of(condition: Condition, keys: Sequence[str]) -> str:
     """A condition's name without the two values that place it on the map."""
-    words = re.sub(r"\S*\{[\w.]+\}\S*", "", condition.series).split()
+    words = re.sub(r"[^\s,;]*\{[\w.]+\}[^\s,;]*[,;]?", "", condition.series).split()
     others = [f"{key}={_shown(value)}" for key, value in condition.swept.items() if key not in keys]
-    name = " ".join([*words, *others])
+    name = " ".join([*words, *others]).rstrip(",;")
     return tables.marked(condition.credited(name), condition).strip()
 
 
 def _label(axis: Axis, names: list[str], **look: Any) -> None:
     places = range(0, len(names), math.ceil(len(names) / MOST_TICKS))
-    axis.set_ticks(places, [style.label(names[place], 16) for place in places], **look)
+    labels = [textwrap.fill(style.label(names[place], 72), 24) for place in places]
+    axis.set_ticks(places, labels, **look)

@@ -40,6 +40,7 @@ def merge(*layers: Mapping[str, Any]) -> Settings:
     merged = defaults()
     optional = [*REMEDIES, "remedy", "score_in"]
     for layer in layers:
+        _check_new_learner(layer, merged["learners"])
         for key, value in layer.items():
             checks.choice("key", key, merged)
             key = "learners" if key == "learner" and isinstance(value, list) else key
@@ -51,6 +52,18 @@ def merge(*layers: Mapping[str, Any]) -> Settings:
                 value = {**(merged[key] or {}), **({} if value is True else value)}
             merged[key] = value
     return merged
+
+
+def _check_new_learner(layer: Mapping[str, Any], listed: Any) -> None:
+    """Refuse to name a learner that an earlier list leaves no firm for."""
+    table = layer.get("learner")
+    if isinstance(listed, list) and "learners" not in layer and isinstance(table, dict):
+        named = all(not isinstance(each, dict) or "name" in each for each in listed)
+        if named and "name" in table:
+            raise ValueError(
+                f"learner.name = {table['name']!r} cannot change learners = {listed}: add "
+                "learners = false, or write {} in the list for each firm that is to take it."
+            )
 
 
 def resolve(settings: Settings) -> Settings:
@@ -172,11 +185,19 @@ def unused_settings(conditions: Sequence[Settings]) -> list[str]:
         if changed and all(map(is_unused, changed)):
             value = changed[0][table][key]
             found.append(f"{table}.{key} = {value!r} has no effect, since {reason}: remove it.")
-    usual = filled("learner", ALWAYS["learner"])
-    shared = [each for each in conditions if each["learner"] != usual]
-    if shared and not any(each["learner"]["name"] in learner_names(each) for each in shared):
-        found.append("[learner] has no effect, since `learners` lists none of its name: remove it.")
-    return [*found, *dict.fromkeys(note for each in conditions for note in _never_starts(each))]
+    notes = (note for each in conditions for note in (*_not_shared(each), *_never_starts(each)))
+    return [*found, *dict.fromkeys(notes)]
+
+
+def _not_shared(settings: Settings) -> Iterator[str]:
+    name, listed = settings["learner"]["name"], learner_names(settings)
+    if "learners" in settings and settings["learner"] != filled("learner", ALWAYS["learner"]):
+        tables = [each for each in settings["learners"] if isinstance(each, dict)]
+        others = sorted({each["name"] for each in tables} - {name, *STRATEGIES})
+        if name not in listed:
+            yield "[learner] has no effect, since `learners` lists none of its name: remove it."
+        elif others:
+            yield f"[learner] applies to {name} alone: give {others} their settings in `learners`."
 
 
 def _changed(settings: Settings, table: str, key: str) -> Any:

@@ -12,6 +12,7 @@ from pettingzoo import ParallelEnv
 from curb_agents.diagnostics import policies
 from curb_agents.diagnostics.diagnosis import diagnosable, diagnose_tables
 from curb_agents.learners.protocol import Frozen, is_learner
+from curb_agents.learners.rivals import RuleRival
 from curb_agents.trainer import train_many
 from curb_agents.training.freezing import Standing, position_of
 from curb_agents.training.result import Result
@@ -192,7 +193,7 @@ def _exploring(learner: Any) -> Any:
     schedule = getattr(getattr(learner, "table", learner), "schedule", None)
     if isinstance(schedule, np.ndarray):
         schedule["epsilon"] = 1.0
-    elif not isinstance(learner, Frozen):
+    elif not isinstance(learner, Frozen | RuleRival):
         raise checks.NotApplicable(
             f"explore=True restarts the ε of a built-in learner, and {type(learner).__name__} has "
             "none: leave it out."

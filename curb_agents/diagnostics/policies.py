@@ -11,6 +11,7 @@ from pettingzoo import ParallelEnv
 
 from curb_agents.diagnostics.cycle import MAX_DISCOUNT
 from curb_agents.learners.q import QLearner
+from curb_agents.learners.rivals import RuleRival, is_rule
 from curb_agents.training.freezing import GreedyTable
 from curb_envs import MarketEnv, Strategy, checks
 from curb_envs.seats.rivals import observation_kind
@@ -83,6 +84,8 @@ def _table(wrapped: ParallelEnv, firm: int, policy: Any) -> np.ndarray:
     env = wrapped.unwrapped
     memory, shape, n_actions = env.game.memory, state_shape(env), env.market.shape[firm]
     kind, agent = observation_kind(env, policy), env.possible_agents[firm]
+    if is_rule(policy):
+        policy, kind = RuleRival(policy, env, agent), "index"
     boxes = [layer for layer in layers(wrapped) if isinstance(layer, Continuous)]
     spaces = [None, *(layer.action_space(agent) for layer in (env, *boxes))]
     if (own := getattr(policy, "action_space", None)) not in spaces:

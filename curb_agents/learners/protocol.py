@@ -172,7 +172,8 @@ def make_learner(spec: LearnerSpec, role: Role) -> Learner:
     learner: Any = spec(role) if callable(spec) and not is_learner(spec) else spec
     if not is_learner(learner):
         raise ValueError(
-            f"{learner!r} is not a learner: give it act(observation) and learn(transition)."
+            f"{learner!r} is not a learner: give it act(observation) and learn(transition). "
+            "For a function of the observation, pass Frozen(function)."
         )
     require_fit(learner, role)
     return learner

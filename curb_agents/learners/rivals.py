@@ -18,7 +18,8 @@ from curb_envs import Market, MarketEnv, Strategy, checks
 from curb_envs.play.game import Game, outcome_seen
 from curb_envs.seats.rivals import GrimTrigger, Monopoly, Nash, make_rival
 from curb_jit import Arrays, index, signed
-from curb_wrappers import Transition
+from curb_wrappers import PriceRule, Transition
+from curb_wrappers.remedy import remedies_of
 
 MOST_TABULATED = 50_000
 """In a market with more outcomes, a rule is played in Python: its table would take too long."""
@@ -70,6 +71,12 @@ class RuleRival:
         self._firm = self._market.possible_agents.index(agent)
         self._box = None if isinstance(env.action_space(agent), Discrete) else env
         self._policy = make_rival(self.rule, self._market, self._firm)
+        timed = [each.core for each in remedies_of(env) if isinstance(each, PriceRule)]
+        if isinstance(self._policy, GrimTrigger) and any(each.rise_every > 1 for each in timed):
+            checks.warn(
+                "Under rise_every, a firm cannot rise from its random first price at once, and a "
+                "grim trigger takes that for a cut: use tit_for_tat, or a table."
+            )
         self.observation_space = self._market.observation_options()["index"]
         self.rng = np.random.default_rng(0)  # Engines draw for every firm. A rule ignores that.
 

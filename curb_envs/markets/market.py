@@ -181,7 +181,20 @@ class Market:
         outcomes = Outcomes(table[None, None], np.asarray(consumers))
         benchmarks = benchmark("nash", nash), benchmark("monopoly", monopoly)
         action_name = action_name or ("price" if low else "quantity")
-        return cls("market", action_name, aggressive, rows, outcomes, *benchmarks)
+        market = cls("market", action_name, aggressive, rows, outcomes, *benchmarks)
+        restraint = (market.monopoly.actions - market.nash.actions).sum() * (1 if low else -1)
+        if restraint < -1e-6 * np.ptp(rows[0]):
+            checks.warn(
+                f"aggressive={aggressive!r}, but a monopolist would choose "
+                f"{market.monopoly.actions} and competitors {market.nash.actions}: pass "
+                "aggressive='high' for quantities, and 'low' for prices."
+            )
+        if (largest := np.abs(market.rewards).max()) > 1000:
+            checks.warn(
+                f"Rewards, which are profit over monopoly profit, reach {largest:,.0f}, and the "
+                "remedies' defaults suit rewards near 1: leave fixed costs out of profit."
+            )
+        return market
 
     @property
     def n_firms(self) -> int:

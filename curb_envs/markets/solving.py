@@ -25,7 +25,7 @@ def evaluate(name: str, function: Callable[..., Any], actions: np.ndarray, shape
     except Exception as error:
         raise ValueError(
             f"{name}({actions.tolist()}) raised {error!r}: it must take an array with each firm's "
-            "action, for every point of the grids."
+            "action, on the grids and, unless you pass nash= and monopoly=, between their points."
         ) from error
     with suppress(TypeError, ValueError):
         values = np.asarray(answer)
@@ -107,10 +107,14 @@ class Solver:
         return min(found, key=lambda actions: self._profits(actions).sum().round(7))
 
     def _starts(self) -> list[np.ndarray]:
-        """The grid's points at which firms regret least, and among those earn least."""
+        """The grid's points at which firms regret least, and among those earn least.
+
+        Those at which no firm's action matters come last, such as a glut that sells for nothing.
+        """
         firms = np.moveaxis(self._table, -1, 0)
         regrets = sum(own.max(axis=firm, keepdims=True) - own for firm, own in enumerate(firms))
-        order = np.lexsort([firms.sum(axis=0).ravel(), np.ravel(regrets)])
+        stakes = sum(np.ptp(own, axis=firm, keepdims=True) for firm, own in enumerate(firms))
+        order = np.lexsort([firms.sum(axis=0).ravel(), np.ravel(regrets), np.ravel(stakes) == 0])
         return [self._at(place) for place in order[:MAX_STARTS]]
 
     def _at(self, place: Any) -> np.ndarray:
@@ -118,7 +122,7 @@ class Solver:
         return np.array([grid[k] for grid, k in zip(self._grids, joint, strict=True)])
 
     def _toward_equilibrium(self, start: np.ndarray, box: Box) -> Iterator[np.ndarray]:
-        """Candidates: where every firm's profit is flat, and where best responses lead."""
+        """Candidates: where every firm's profit is flat, and where responses or a war lead."""
         yield self._flat_point(lambda actions, firm: self._profits(actions)[firm], start, box)
         yield start
         actions = start.copy()
@@ -129,6 +133,17 @@ class Solver:
             if (np.abs(actions - before) <= 1e-8 * self._width).all():
                 break
         yield actions
+        yield self._end_of_undercutting(start, box)
+
+    def _end_of_undercutting(self, start: np.ndarray, box: Box) -> np.ndarray:
+        """The equal actions, below these, at which the slightest cut stops paying."""
+        low, high, ones = box[0].max(), start.max() + self._width[0] / 4, np.ones(len(start))
+        high, cut = min(high, box[1].min()), 1e-12 * self._width[0] * np.eye(len(start))[0]
+        for _ in range(MAX_ROUNDS):
+            middle = (low + high) / 2
+            pays = self._profits(middle * ones - cut)[0] > self._profits(middle * ones)[0]
+            low, high = (low, middle) if pays else (middle, high)
+        return np.clip(high * ones, *box)
 
     def _regret(self, actions: np.ndarray, box: Box) -> float:
         """The most that any firm could gain by any action in the box."""

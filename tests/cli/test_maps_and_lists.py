@@ -64,7 +64,8 @@ def test_a_learner_for_each_firm(tmp_path, key):
 
 def test_the_learner_table_is_for_the_listed_learners_of_its_name():
     data = {"name": "s", "learners": ["q", "sarsa", 3], "market": {"n_firms": 3}}
-    (row,) = experiment.parse(data | {"learner": {"discount": 0.5}}).conditions
+    with pytest.warns(UserWarning, match=r"applies to q alone: give \['sarsa'\]"):
+        (row,) = experiment.parse(data | {"learner": {"discount": 0.5}}).conditions
     first, second, third = row.settings["learners"]
     assert (first["discount"], second["discount"], third) == (0.5, 0.95, 3)
     with pytest.warns(UserWarning, match=r"\[learner\] has no effect"):
@@ -104,3 +105,22 @@ def test_money_moved_is_the_mean_size_of_what_a_remedy_takes(tmp_path):
 
     train(Noting(bertrand_v0.parallel_env()), QLearner, 150)
     assert group.records[0].row["money_moved"] == pytest.approx(np.mean(taken))
+
+
+def test_a_later_name_goes_to_the_firms_that_the_list_leaves_open():
+    data = {"name": "s", "grid": {"learner.name": ["q", "sarsa"]}}
+    rows = experiment.parse(data | {"learners": [{}, "tit_for_tat"]}).conditions
+    assert [row.settings["learners"][0]["name"] for row in rows] == ["q", "sarsa"]
+    with pytest.raises(ValueError, match="cannot change learners"):
+        experiment.parse(data | {"learners": ["q", "tit_for_tat"]})
+
+
+def test_each_series_has_a_panel_and_swept_steps_a_column(tmp_path):
+    grid = {"steps": [1000, 2000], "price_rule": [{"rise_every": 3}, {"cap": 1.7}]}
+    rows = [{"name": f"cost{c},n={{steps}}", "market": {"cost": c}} for c in (1, 0.9)]
+    store, groups = finished(tmp_path, grid=grid, condition=rows, seeds=1)
+    picture = figures.draw("heatmap", "", list(groups.values()), store.experiment.conditions)
+    panels = [axes for axes in picture.axes if axes.images]
+    assert [axes.get_title() for axes in panels] == ["cost1", "cost0.9"]
+    assert [each.get_text() for each in panels[0].get_xticklabels()] == ["rise_every=3", "cap=1.7"]
+    assert {group.records[0].row["swept_steps"] for group in groups.values()} == {1000, 2000}

@@ -156,7 +156,8 @@ def test_firms_that_make_no_threat_are_not_called_punishers(rule):
 
 def test_a_threat_is_still_found_and_a_missing_rule_is_named():
     env = PriceRule(bertrand_v0.parallel_env(), rise_every=3)
-    result = train(env, [13, "grim_trigger"], 10, engine="python")
+    with pytest.warns(UserWarning, match="takes that for a cut"):
+        result = train(env, [13, "grim_trigger"], 10, engine="python")
     grim = [lambda state: 13 if state == 13 * 16 else 1] * 2
     assert diagnose(env, grim).verdict is Verdict.PUNISHMENT
     with pytest.warns(UserWarning, match=r"played under PriceRule\(rise_every=3\)"):
@@ -171,6 +172,7 @@ def test_a_threat_is_still_found_and_a_missing_rule_is_named():
         (bertrand_v0, {"rise_every": 0}, "rise_every=0"),
         (bertrand_v0, {"hold_cuts": 1.5}, "hold_cuts=1.5"),
         (bertrand_v0, {}, "has no rule"),
+        (sequential_v0, {"rise_every": 4}, "always the same firm's turn"),
         (cournot_v0, {"cap": 60}, "chooses a quantity.*market in prices"),
         (auction_v0, {"rise_every": 2}, "chooses a bid"),
     ],
@@ -219,3 +221,8 @@ def test_your_own_rule_on_actions(monkeypatch):
     for engine in ("compiled", "python"):
         with pytest.raises(ValueError, match="an action that the firm lacks"):
             train(Discount(bertrand_v0.parallel_env(), -2), QLearner, 500, 0, engine)
+
+
+def test_a_rise_that_no_episode_reaches_is_noted():
+    with pytest.warns(UserWarning, match="no price can rise"):
+        PriceRule(bertrand_v0.parallel_env(max_cycles=5), rise_every=6)

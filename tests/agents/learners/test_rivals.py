@@ -3,7 +3,16 @@
 import numpy as np
 import pytest
 
-from curb_agents import QLearner, SarsaLearner, SimpleProfile, Verdict, diagnose, train
+from curb_agents import (
+    QLearner,
+    SarsaLearner,
+    SimpleProfile,
+    Verdict,
+    cross_play,
+    diagnose,
+    price_log,
+    train,
+)
 from curb_agents.engines import choice
 from curb_agents.training.run import Run
 from curb_envs import Seat, Strategy, bertrand_v0, noisy_cournot_v0, sequential_v0
@@ -87,3 +96,17 @@ def test_in_a_box_and_with_bad_input(foreign, dilemma):
         train(bertrand_v0.parallel_env(), [QLearner, "tit-for-tat"], 5)
     with pytest.raises(ValueError, match="needs a market"):
         train(foreign(dilemma), [QLearner, "nash"], 5)
+
+
+@pytest.mark.parametrize("wrap", [lambda env: env, Continuous])
+def test_a_price_log_has_a_rule_play_as_it_did_in_training(wrap):
+    env = wrap(bertrand_v0.parallel_env(observation="scaled"))
+    log = price_log(env, train(env, ["grim_trigger"] * 2, 10), 20, exploration=0)
+    assert log["price"] == pytest.approx(env.unwrapped.market.monopoly.actions[0])
+
+
+def test_a_rule_is_diagnosed_by_its_name_and_meets_new_partners():
+    env = bertrand_v0.parallel_env()
+    assert diagnose(env, ["tit_for_tat", 3]).cycle == [(3, 3)]
+    runs = [train(env, [QLearner, "nash"], 10, seed, "python") for seed in range(2)]
+    assert cross_play(env, runs, steps=10, explore=True, engine="python").indices.shape == (2, 2)

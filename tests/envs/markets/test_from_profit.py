@@ -125,3 +125,28 @@ def chase(a):
 def test_bad_input(profit, grids, message):
     with pytest.raises(ValueError, match=message):
         Market.from_profit(profit, grids)
+
+
+@pytest.mark.parametrize("top", [100, 200])
+def test_a_glut_that_sells_for_nothing_is_no_benchmark(top):
+    grids = [np.linspace(0, top, 15)] * 2
+    market = Market.from_profit(lambda q: max(0, 100 - q.sum()) * q, grids, "high")
+    assert market.nash.actions == pytest.approx([100 / 3] * 2)
+
+
+@pytest.mark.parametrize("grid", [(0, 10), (0.5, 6), (1.3, 6)])
+def test_undercutting_ends_at_cost_wherever_the_grid_has_its_points(grid):
+    def profit(p):
+        cheapest = p == p.min()
+        return (p - 1) * (10 - p) * cheapest / cheapest.sum()
+
+    market = Market.from_profit(profit, [np.linspace(*grid, 15)] * 2)
+    assert market.nash.actions == pytest.approx([1, 1])
+
+
+def test_quantities_taken_for_prices_and_a_huge_reward_are_noted():
+    grids = [np.linspace(20, 40, 11)] * 2
+    with pytest.warns(UserWarning, match="'high' for quantities"):
+        Market.from_profit(lambda q: (100 - q.sum()) * q, grids)
+    with pytest.warns(UserWarning, match="leave fixed costs out"):
+        Market.from_profit(lambda q: (100 - q.sum()) * q - 1249.99, grids, "high")

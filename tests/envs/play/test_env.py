@@ -21,6 +21,8 @@ CASES = [
     ("curb/Bertrand-v0", {"shock": 0.1, "grid": "calvano"}),
     ("curb/Homogeneous-v0", {"n_actions": 20}),
     ("curb/Sequential-v0", {}),
+    ("curb/Auction-v0", {"memory": 0}),
+    ("curb/Auction-v0", {"rule": "second", "n_firms": 3, "observation": "scaled"}),
     ("curb/Sequential-v0", {"memory": 3, "observation": "scaled", "max_cycles": 5}),
 ]
 GOOD = {"firm_0": 3, "firm_1": 4}
