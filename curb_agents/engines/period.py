@@ -32,7 +32,9 @@ def make_choices(n_firms: int) -> Choices:
 @jit
 def allowed(game: Game, remedy: Any, firm: int, asked: int) -> int:
     action = rules.allow(remedy, firm, asked)
-    if action != asked and not 0 <= action < n_actions(game, firm):
+    # Counting the actions takes a division, which a lowered action does not need.
+    doubtful = (action > asked) | (action < min(asked, 0))
+    if doubtful and not 0 <= action < n_actions(game, firm):
         raise ValueError(NOT_AN_ACTION)
     return action
 

@@ -216,8 +216,8 @@ def advance(
 ) -> tuple[bool, bool, bool]:
     """Carry out each copy's order, or none if the `automata` lacks an entry that one needs.
 
-    `usual` is True for two firms under usual remedies with no tabular rival, and otherwise None.
-    numba compiles a kernel for each.
+    `usual` is True for two firms under usual remedies, and otherwise None. numba compiles a kernel
+    for each.
 
     Returns:
         Whether they were carried out, an episode ended, and transitions are due to a firm outside.

@@ -108,7 +108,7 @@ class Batch:
         # They follow copy 0 alone, whose resets would be lost among the others' in `single`.
         self._of_first_copy = [copying.copy(remedy) for remedy in remedies_of(single.env)]
         usual = are_usual(remedies_of(single.env))
-        self._usual = (usual and len(agents) == 2 and one.tables is None) or None
+        self._usual = (usual and len(agents) == 2) or None
         self._advance = direct(kernel.advance)
 
     def reset(self, seeds: Sequence[int | None], mask: np.ndarray, start: Any) -> None:
