@@ -24,10 +24,16 @@ MOST_JOBS = 8
 
 
 def audit(
-    file: Annotated[Path, typer.Argument(help="A price log: CSV, Excel or Parquet.")],
+    paths: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="PATH...",
+            help="A price log: CSV, Excel, Parquet or JSON files, folders or zips.",
+        ),
+    ],
     out: Annotated[Path, typer.Option(help="Where the report and the tables go.")] = Path("audit"),
     sellers: Annotated[
-        Path | None, typer.Option(help="A table that gives sellers their markets and owners.")
+        Path | None, typer.Option(help="A table that gives sellers markets, owners or positions.")
     ] = None,
     independent: Annotated[
         Names, typer.Option(help="An owner's name that means 'no common owner'. Repeatable.")
@@ -35,14 +41,22 @@ def audit(
     period: Annotated[
         str | None, typer.Option(help="How soon a cut must follow to be an answer, as 6h or 2d.")
     ] = None,
+    radius: Annotated[
+        float | None,
+        typer.Option(
+            metavar="KM", help="Sellers within this distance are rivals. Needs positions."
+        ),
+    ] = None,
     jobs: Jobs = None,
-    time: Annotated[Names, _column("The time. Twice, for a date and a clock.")] = None,
+    time: Annotated[Names, _column("The time. Repeat for its parts, as year and week.")] = None,
     seller: Annotated[Names, _column("The seller. Repeatable; 'none' for a wide log.")] = None,
     price: Annotated[Names, _column("The price. Repeat for each product or seller.")] = None,
     market: Annotated[Names, _column("The market. Repeatable, or 'none'.")] = None,
     product: Annotated[Names, _column("The product. Repeatable, or 'none'.")] = None,
     cost: Annotated[str | None, _column("The seller's cost, or 'none'.")] = None,
     owner: Annotated[str | None, _column("The seller's owner, or 'none'.")] = None,
+    latitude: Annotated[str | None, _column("The latitude in degrees, for --radius.")] = None,
+    longitude: Annotated[str | None, _column("The longitude in degrees, for --radius.")] = None,
     sheet: Annotated[str | None, _spelling("A workbook's sheet.")] = None,
     encoding: Annotated[str | None, _spelling("Such as cp1252.")] = None,
     separator: Annotated[str | None, _spelling("One character, or 'tab'.")] = None,
@@ -53,7 +67,7 @@ def audit(
 ) -> None:
     """Test whether the sellers in a price log answer their rivals' cuts."""
     options = given(**locals())
-    del options["file"], options["out"]
+    del options["paths"], options["out"]
     options.setdefault("jobs", min(os.cpu_count() or 1, MOST_JOBS))
 
     import curb_audit
@@ -62,11 +76,14 @@ def audit(
     from curb_benchmarks.text import require_folder
 
     require_folder(out)
-    require_free(out, [path.resolve() for path in (file, sellers) if path])
+    require_free(out, [path.resolve() for path in (*paths, sellers) if path])
     with _stages() as progress:
-        result = curb_audit.audit(file, progress=progress, **options)
+        result = curb_audit.audit(
+            paths[0] if len(paths) == 1 else paths, progress=progress, **options
+        )
     terminal.say(str(result))
     terminal.say(f"Saved {result.write(out)}")
+    terminal.say(f"Saved {out / 'summary.csv'}")
     terminal.say(f"Saved {out / 'findings.csv'}")
 
 

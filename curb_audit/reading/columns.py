@@ -68,6 +68,8 @@ def assign(table: pd.DataFrame, options: Options, elsewhere: list[str], notes: N
     for role in NAMES:
         if names := listed(getattr(options, role)):
             roles[role] = _given(role, names, list(table.columns), elsewhere)
+    if options.radius:
+        roles["market"] = []
     given = set(roles)
 
     def free() -> list[str]:

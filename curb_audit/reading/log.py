@@ -1,6 +1,7 @@
 """A source of any layout as clean rows, one for each report of a price."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -8,8 +9,9 @@ import pandas as pd
 
 from curb_audit.reading.cells import joined, key, per_value, to_numbers, ungrouped, unified
 from curb_audit.reading.columns import Roles, assign, best_named, find
-from curb_audit.reading.notes import Notes, first, some
+from curb_audit.reading.notes import Notes, first, some, with_guesses
 from curb_audit.reading.options import ROWS, Options, Source, listed
+from curb_audit.reading.positions import AXES, one_place_each, position_columns, to_degrees
 from curb_audit.reading.tables import read_table, source_name
 from curb_audit.reading.times import to_times
 
@@ -33,12 +35,17 @@ class Log:
             and the number of the `series`, sorted by series and time and indexed by source row.
         dated: Whether `time` is in seconds since 1970 in UTC, to which the local clock adds
             `offset`. Otherwise it is the log's own number of a period.
+        radius: The kilometres within which sellers are rivals, if given. The rows then have each
+            seller's `latitude` and `longitude` in degrees, and all are in one market.
+        files: Every file on disk that was given as input.
     """
 
     name: str
     rows: Table
     dated: bool
     notes: Notes
+    radius: float | None = None
+    files: list[Path] = field(default_factory=list)
 
     @property
     def changes(self) -> Table:
@@ -51,20 +58,45 @@ class Log:
 def read_log(source: Source, **options: Any) -> Log:
     """Read a path or a data frame. The keywords are the fields of `Options`."""
     chosen, notes = Options(**options), Notes()
-    table = read_table(source, chosen, notes)
-    sellers = _read_sellers(chosen, notes)
-    roles = assign(table, chosen, [] if sellers is None else list(sellers.columns), notes)
+    with with_guesses(notes):
+        return _read_log(source, chosen, notes)
+
+
+def _read_log(source: Source, options: Options, notes: Notes) -> Log:
+    table = read_table(source, options, notes)
+    sellers = _read_sellers(options, notes)
+    elsewhere = [] if sellers is None else list(sellers.columns)
+    position = position_columns(table.columns, options) if options.radius else []
+    if options.radius and not (position or position_columns(elsewhere, options)):
+        wanted = [getattr(options, axis) or axis for axis in AXES]
+        raise ValueError(
+            f"--radius needs the columns {some(wanted)} in one table, but the columns are "
+            f"{some([*table.columns, *elsewhere], 30)}. Name them with --latitude and "
+            "--longitude, or give a table that has them with --sellers."
+        )
+    roles = assign(table.drop(columns=position), options, elsewhere, notes)
     name = source_name(source)
     ROWS.check(f"{name}, with a row for each price,", len(table) * len(roles["price"]))
 
-    table = _filled_down(_without_total(table, roles, notes), roles, chosen.fill_down, notes)
-    rows, dated = _timed(table, roles, chosen, notes)
-    rows = _named(_long(rows, table, roles), sellers, roles, chosen, notes)
-    rows["price"] = to_numbers(rows["cell"], "price", chosen.decimal, notes)
+    table = _filled_down(_without_total(table, roles, notes), roles, options.fill_down, notes)
+    rows, dated = _timed(table, roles, options, notes)
+    if position:
+        rows[AXES] = to_degrees(table[position], notes)
+    rows = _named(_long(rows, table, roles), sellers, roles, options, notes)
+    if options.radius:
+        one_place_each(rows, notes)
+        rows = _leave_out(rows, rows["latitude"].isna(), "a seller without a position", notes)
+    elif list(rows["market"].cat.categories) == [ONE_MARKET]:
+        placed = position_columns(table.columns, options) or position_columns(elsewhere, options)
+        hint = " The log has positions, so --radius can choose rivals by distance." * bool(placed)
+        notes.say(f"No markets are given, so all sellers are taken to be rivals (--market).{hint}")
+    rows["price"] = to_numbers(rows["cell"], "price", options.decimal, notes)
     used = [title for titles in roles.values() for title in titles]
     rows = _clean(rows, table.drop(columns=used), notes)
     kept = [*SERIES, "owner", "time", "offset", "price", "ticks", "cost", "series"]
-    return Log(name, rows[kept], dated, notes)
+    kept += AXES if options.radius else []
+    files = [Path(f).resolve() for f in (source, options.sellers) if isinstance(f, str | Path)]
+    return Log(name, rows[kept], dated, notes, options.radius, files)
 
 
 def _without_total(table: Table, roles: Roles, notes: Notes) -> Table:
@@ -153,7 +185,6 @@ def _named(
             rows = _leave_out(rows, rows[role] == "", f"a row without a {role}", notes)
     if (rows["market"] == "").all():
         rows["market"] = ONE_MARKET
-        notes.say("No markets are given, so all sellers are taken to be rivals (--market).")
     for name in listed(options.independent):
         free = per_value(rows["owner"], key) == key(name)
         if not free.any():
@@ -196,7 +227,12 @@ def _look_up(rows: Table, table: Table, roles: Roles, options: Options, notes: N
     if absent := sorted(sellers[~wanted.isin(keys) & (sellers != "")].unique()):
         notes.say(f"Not in the table of sellers: {some(absent)}.")
     rest, found = table.columns.drop(by), []
-    for role in ("market", "owner"):
+    if options.radius and "latitude" not in rows:
+        places = to_degrees(table[position_columns(table.columns, options)], notes)
+        places = places.set_axis(keys).dropna().groupby(level=0).first()
+        rows[AXES] = places.reindex(wanted).to_numpy()
+        found.append("position")
+    for role in ("owner",) if options.radius else ("market", "owner"):
         if names := listed(getattr(options, role)):
             titles = [title for name in names if (title := find(name, rest))]
         else:

@@ -1,11 +1,14 @@
 """The record of what was guessed and what was left out."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+
+_GUESSED = "What was guessed before that:"
 
 
 class Exclusion(NamedTuple):
@@ -37,6 +40,17 @@ class Notes:
 
     def lines(self) -> list[str]:
         return [*self.guesses, *(f"Left out: {exclusion}." for exclusion in self.exclusions)]
+
+
+@contextmanager
+def with_guesses(notes: Notes) -> Iterator[None]:
+    """Add the guesses so far to a refusal, because a wrong guess is often its cause."""
+    try:
+        yield
+    except ValueError as error:
+        if notes.guesses and _GUESSED not in str(error):
+            error.args = ("\n  ".join([f"{error}\n{_GUESSED}", *notes.guesses]),)
+        raise
 
 
 def first(cells: pd.Series) -> str:

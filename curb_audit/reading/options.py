@@ -1,5 +1,7 @@
 """What the audit accepts: the options that describe a log, and the limits on its size."""
 
+import math
+import numbers
 import zoneinfo
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,7 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 import pandas as pd
 
 Names = str | Sequence[str] | None
-Source: TypeAlias = str | Path | pd.DataFrame
+Source: TypeAlias = str | Path | pd.DataFrame | Sequence[str | Path]
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,8 @@ class Options:
         timezone: The sellers' own zone, such as `"Australia/Sydney"`.
         fill_down: Whether a blank cell means "as above".
         period: The time within which a cut counts as an answer, such as `"6h"`.
+        radius: The kilometres within which sellers are rivals, in place of markets.
+        latitude: With `longitude`, the columns of positions in degrees, in the log or in `sellers`.
     """
 
     time: Names = None
@@ -47,6 +51,9 @@ class Options:
     timezone: str | None = None
     fill_down: bool | None = None
     period: str | float | None = None
+    radius: float | None = None
+    latitude: str | None = None
+    longitude: str | None = None
 
     def __post_init__(self) -> None:
         for flag, value, allowed in (
@@ -63,6 +70,19 @@ class Options:
                 raise ValueError(
                     f"--timezone is {self.timezone!r}: give a name such as Europe/Rome, or UTC."
                 ) from None
+        self._check_radius()
+
+    def _check_radius(self) -> None:
+        radius = self.radius
+        if radius is None:
+            if self.latitude or self.longitude:
+                raise ValueError("--latitude and --longitude serve only --radius: give that too.")
+        elif isinstance(radius, bool) or not (
+            isinstance(radius, numbers.Real) and math.isfinite(radius) and radius > 0
+        ):
+            raise ValueError(f"--radius is {radius!r}: give kilometres above 0, such as 2.")
+        elif listed(self.market) not in ([], ["none"]):
+            raise ValueError("--radius and --market both say who the rivals are: give only one.")
 
 
 def listed(names: Any) -> list[str]:
