@@ -5,6 +5,7 @@ import re
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from curb_audit.reading.log import Log
 from curb_audit.reading.times import DAY
@@ -12,6 +13,12 @@ from curb_audit.reading.times import DAY
 _UNITS = {"week": 7 * DAY, "day": DAY, "hour": 3600, "minute": 60, "second": 1}
 _MONTH = 365.2425 * DAY / 12
 _ROUND_SECONDS = (1, 5, 15, 60, 300, 900, 1800, 3600, 3 * 3600, 6 * 3600, 12 * 3600, DAY)
+_IN_ROUNDS = (
+    "Prices seem to be collected in rounds, every {}. "
+    "Changes seen in one round count as simultaneous."
+)
+FEWEST_REPEATS = 0.05
+"""Where this share of reports repeat a price, the log holds observations and not only changes."""
 _ROUND_NUMBERS = tuple(digit * 10.0**power for power in range(-6, 13) for digit in (1, 2, 5))
 
 
@@ -25,6 +32,7 @@ class Clock:
         step: A period, in the units of `positions`.
         seconds: A period in seconds, or None where the log has no dates.
         knots: Positions, above the local time at each. Between them, time runs evenly.
+        spacing: How often prices can be seen, in the units of `positions`.
     """
 
     positions: np.ndarray
@@ -33,6 +41,7 @@ class Clock:
     seconds: float | None
     name: str
     knots: np.ndarray
+    spacing: float
 
     @property
     def slack(self) -> float:
@@ -61,6 +70,8 @@ def choose_clock(log: Log, period: str | float | None) -> Clock:
     wanted = None if period is None else _parse(period, log.dated)
     pace = _pace(log)
     periods, spacing = _grid(log, times, local)
+    if spacing:  # Whatever the period, the order within a scraper's round is no order of moves.
+        times = pd.Series(times).groupby(periods).transform("min").to_numpy()
     if wanted and wanted < 0.9 * spacing:
         raise ValueError(
             f"--period is {period!r}, but prices are seen only every "
@@ -85,7 +96,8 @@ def choose_clock(log: Log, period: str | float | None) -> Clock:
     bends = np.ones(len(distinct), bool)
     bends[1:-1] = np.abs(np.diff(np.diff(knots[1]) / np.diff(distinct))) > 1e-9
     knots = np.ascontiguousarray(knots[:, bends])
-    return Clock(positions, step, regular, length if log.dated else None, name, knots)
+    seconds = length if log.dated else None
+    return Clock(positions, step, regular, seconds, name, knots, 1.0 if regular else spacing)
 
 
 def _parse(period: str | float, dated: bool) -> float:
@@ -132,6 +144,8 @@ def _grid(log: Log, times: np.ndarray, local: np.ndarray) -> tuple[np.ndarray, f
         return _without_closed_days((local - local.min()) / every, every), every
     if polled := _polled(log, times):
         return _without_closed_days(*polled), polled[1]
+    if rounds := _uneven_rounds(log, times):
+        return rounds
     if every := _divisor(times):
         return (times - times.min()) / every, every
     return times, 0.0
@@ -167,8 +181,46 @@ def _polled(log: Log, times: np.ndarray) -> tuple[np.ndarray, float] | None:
     if abs(centre) < 0.8:
         return None
     rounds = np.rint(times / length - np.angle(centre) / (2 * np.pi))
-    log.notes.say(
-        f"Prices seem to be collected in rounds, every {_spell(length, True)}. "
-        "Changes seen in one round count as simultaneous."
-    )
+    log.notes.say(_IN_ROUNDS.format(_spell(length, True)))
     return rounds - rounds.min(), length
+
+
+def _uneven_rounds(log: Log, times: np.ndarray) -> tuple[np.ndarray, float] | None:
+    """Rounds that keep to no timetable. Each sees most sellers once, changed or not."""
+    series = log.rows["series"].to_numpy()
+    unchanged = len(series) - len(log.changes) - len(np.unique(series))
+    if not log.dated or unchanged < max(10, FEWEST_REPEATS * len(series)):
+        return None
+    starts = _round_starts(times, series)
+    rounds = starts.searchsorted(times, "right") - 1
+    seen = pd.Series(rounds).groupby(series).agg(["min", "max"])
+    if len(starts) < 10 or len(series) < 0.7 * (seen["max"] - seen["min"] + 1).sum():
+        return None
+    length = float(np.median(gaps := np.diff(starts)))
+    # A log with a column for each product repeats one price whenever another changes.
+    reports, moves = (
+        len(t.groupby(["market", "seller", "time"], observed=True).size())
+        for t in (log.rows, log.changes)
+    )
+    steady = np.mean((gaps > length / 2) & (gaps < 2 * length)) >= 0.7
+    if length <= _divisor(times) or not (steady or moves < (1 - FEWEST_REPEATS) * reports):
+        return None
+    unit = next((size for size in (DAY, 3600, 60) if length >= 0.95 * size), 1)
+    length = max(round(length / unit), 1) * unit
+    log.notes.say(_IN_ROUNDS.format(f"{_spell(length, True)} or so"))
+    # Rounds that were missed keep their numbers.
+    strides = np.where(gaps > 2.5 * length, np.rint(gaps / length), 1)
+    return np.append(0, strides.cumsum())[rounds], length
+
+
+def _round_starts(times: np.ndarray, series: np.ndarray) -> np.ndarray:
+    """A round ends at the longest pause before any seller is seen a second time."""
+    distinct, places = np.unique(times, return_inverse=True)
+    again = np.full(len(distinct), len(distinct))
+    same = np.diff(series) == 0
+    np.minimum.at(again, places[:-1][same], places[1:][same])
+    soonest, pauses, starts = np.minimum.accumulate(again[::-1])[::-1], np.diff(distinct), [0]
+    while (end := soonest[starts[-1]]) < len(distinct):
+        first = starts[-1] + again[starts[-1] : end].argmin()
+        starts.append(end - pauses[first:end][::-1].argmax())
+    return distinct[starts]

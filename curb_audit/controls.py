@@ -9,8 +9,9 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from curb_audit.clock import Clock
+from curb_audit.markets import Market
 from curb_audit.reading.log import Log
-from curb_audit.sellers import Market, Seller, Steps, happened, since, total
+from curb_audit.sellers import Seller, Steps, happened, since, total
 
 COST_COVERAGE = 0.8
 """The share of periods in which a cost that changes must be seen."""
@@ -55,7 +56,7 @@ def by_speed(sellers: list[Seller], clock: Clock) -> list[set[Seller]]:
 
 
 class OtherMarkets(NamedTuple):
-    """All sellers of a product, less those of some markets."""
+    """All sellers of a product, less those of some markets or neighbourhoods."""
 
     everyone: Totals
     without: list[Totals]
@@ -108,15 +109,15 @@ def costs_of(markets: list[Market], log: Log, clock: Clock) -> dict[Seller, Step
         means = np.bincount(codes, costs) / np.bincount(codes)
         # The mean of equal costs is that cost, not one a rounding error away.
         firsts = costs[times.searchsorted(distinct)]
-        steps = Steps.of_levels(distinct, np.where(np.isclose(means, firsts, 1e-12), firsts, means))
-        steps = steps.thinned()
+        same = np.isclose(means, firsts, rtol=1e-12, atol=0)
+        steps = Steps.of_levels(distinct, np.where(same, firsts, means)).thinned()
         periods = np.unique(distinct // clock.step)
         constant = np.ptp(costs) == 0
 
         def covered(seller: Seller) -> bool:
             first, last = seller.on_sale.times[[0, -2]] // clock.step
             inside = periods.searchsorted(last, "right") - periods.searchsorted(first)
-            return constant or inside >= COST_COVERAGE * (last - first + 1)
+            return constant or inside >= COST_COVERAGE * seller.time_on_sale / clock.step
 
         return {seller: steps for seller in sellers if covered(seller)}
 
@@ -134,7 +135,7 @@ class Context(NamedTuple):
     """A responder, and all that it faces.
 
     Attributes:
-        totals: Of the `sellers` of its market, who are one group.
+        sellers: Itself and its rivals, and the `totals` of them as one group.
         lockstep: For each of them, those who make the same changes at the same moments.
     """
 
@@ -166,7 +167,7 @@ def responder_controls(times: np.ndarray, context: Context) -> np.ndarray:
         calendar_controls(times, clock),
         happened(responder.cuts, recent),
         happened(responder.rises, recent),
-        *(_bands(np.minimum(wait / clock.step, 1e9), count // 2 + 1) for wait in waits),
+        *(_bands(np.minimum(wait / clock.step, 1e5), count // 2 + 1) for wait in waits),
         price,
     ]
     if context.reference is not None:
@@ -220,10 +221,10 @@ def calendar_controls(times: np.ndarray, clock: Clock) -> np.ndarray:
 def _pass_through(seller: Seller, context: Context) -> float:
     """How far the seller's newly set prices follow the reference, which may be in other units."""
     if context.reference is None or len(seller.times) < 2:
-        return 1.0
+        return 0.0
     levels = context.reference.at(seller.times)
     if np.ptp(levels) <= 1e-9 * np.abs(levels).max():
-        return 1.0
+        return 0.0
     levels = levels - levels.mean()
     return max(float(levels @ seller.price.at(seller.times) / (levels @ levels)), 0.0)
 
@@ -232,7 +233,7 @@ def _bands(values: np.ndarray, count: int) -> np.ndarray:
     """Indicators of lying above each of the quantiles that make `count` equal bands."""
     ordered = np.sort(values)
     edges = np.unique(ordered[np.arange(1, count) * len(values) // count])
-    return values > edges[:, None] + 1e-9 * np.abs(edges[:, None]) + 1e-12
+    return values > edges[:, None] + 1e-9 * max(-ordered[0], ordered[-1])
 
 
 def _band_count(times: np.ndarray) -> int:

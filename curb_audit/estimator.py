@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 _RIDGE = 1e-9
 """Lets controls repeat one another. It is far too small to move an estimate."""
 _ROUNDING = 1e-7
-"""An effect or an error below this is rounding: the controls settle the outcome."""
+"""An effect or an error below this share of the outcome's range is rounding, and is taken as 0."""
 
 
 class Estimate(NamedTuple):
@@ -35,9 +35,17 @@ class Estimate(NamedTuple):
     @property
     def p_value(self) -> np.ndarray:
         """One-sided, against a positive effect."""
-        ratio = self.effect / np.maximum(self.error, _ROUNDING)
-        nothing = np.maximum(np.abs(self.effect), self.error) < _ROUNDING
-        return np.where(nothing, 1.0, scipy.special.stdtr(self.freedom, -ratio))[()]
+        settled = np.where(self.effect > 0, np.inf, -np.inf)
+        ratio = np.divide(self.effect, self.error, out=settled, where=self.error > 0)
+        return scipy.special.stdtr(self.freedom, -ratio)[()]
+
+
+class Fit(NamedTuple):
+    """An `estimate`, and what the controls leave of the `cut` and the `outcomes` in each period."""
+
+    estimate: Estimate
+    cut: np.ndarray
+    outcomes: np.ndarray
 
 
 class Controls(NamedTuple):
@@ -72,6 +80,9 @@ class Controls(NamedTuple):
         return centred
 
     def effect(self, cut: np.ndarray, outcomes: np.ndarray) -> Estimate:
+        return self.fit(cut, outcomes).estimate
+
+    def fit(self, cut: np.ndarray, outcomes: np.ndarray) -> Fit:
         """The coefficient of `cut` for each row of `outcomes`.
 
         The error is the larger of the robust (HC2) and the classical one. Either alone is too
@@ -79,6 +90,7 @@ class Controls(NamedTuple):
         come in turbulent times.
         """
         both = np.vstack([cut, outcomes.reshape(-1, len(cut))])
+        rounding = _ROUNDING * np.ptp(both[1:].astype(float), axis=1).reshape(outcomes.shape[:-1])
         both = self._residuals(both - both.mean(axis=-1, keepdims=True))
         residual, rest = both[0], both[1:].reshape(outcomes.shape)
         free = max(float(residual @ residual), 1e-12)
@@ -88,7 +100,9 @@ class Controls(NamedTuple):
         robust = squares @ (residual**2 / unfitted) / free**2
         classical = squares.sum(axis=-1) / unfitted.sum() / free
         freedom = max(min(cut.sum() - 1, (~cut).sum() - 1, unfitted.sum()), 1)
-        return Estimate(effect, np.sqrt(np.maximum(robust, classical)), float(freedom), free)
+        error = np.sqrt(np.maximum(robust, classical))
+        effect, error = (x * (np.abs(x) >= rounding) * (rounding > 0) for x in (effect, error))
+        return Fit(Estimate(effect, error, float(freedom), free), residual, rest)
 
 
 def estimate(cut: ArrayLike, outcome: ArrayLike, controls: ArrayLike | None = None) -> Estimate:

@@ -26,9 +26,14 @@ QUIET_PER_CUT, FEWEST_QUIET = 4, 1000
 """More periods without a cut than this add time and no precision, so they are sampled."""
 WORTH_WORKERS = 3_000_000
 """Prices, each counted once for every rival, below which starting workers takes too long."""
+FEWEST_POOLED_CUTS = 3
+"""A pair with too few cuts for a test of its own still adds to the pooled tests."""
+BLOCKS = 30
+"""The spans of time into which a log is divided, for the errors of the pooled tests."""
 NO_CLEARANCE = (
-    "No finding is no clearance: sellers who never cut leave nothing to test. "
-    "And an answer to a cut is not proof of any agreement: ordinary competitors answer cuts too."
+    "Finding nothing does not show that a market is competitive: sellers who never cut leave "
+    "nothing to test. Nor does an answer to a cut prove any agreement: ordinary competitors answer "
+    "cuts too."
 )
 
 
@@ -54,6 +59,29 @@ class PairTest(NamedTuple):
     p_value: float = math.nan
 
 
+class Evidence(NamedTuple):
+    """What one pair, or several together, bring to a pooled test.
+
+    Attributes:
+        sums: `[2, block of time]`: of what the controls leave of the cut times the answer, and of
+            the cut squared. The ratio of their totals is the effect.
+        variance: That of the first total, were all periods independent; and the `noise` in it if
+            the responder took no notice of cuts.
+        on_cuts: The part of the second total that falls on periods with a cut.
+        anyway: After how many of the `cuts` the responder would have cut in any case.
+    """
+
+    sums: np.ndarray
+    variance: float
+    noise: float
+    on_cuts: float
+    cuts: int
+    anyway: float
+
+
+Tested = tuple[PairTest, Evidence | None]
+
+
 class Tester:
     """Tests one responder against each mover. On a regular grid they share its controls."""
 
@@ -66,30 +94,46 @@ class Tester:
             self._cached = times, Controls.of(responder_controls(times, self.context))
         return self._cached[1].plus(mover_controls(mover, times, self.context))
 
-    def test(self, mover: Seller) -> PairTest:
+    def test(self, mover: Seller) -> Tested:
         responder, clock = self.context.responder, self.context.clock
         times = moments(mover, responder, clock)
         cut = since(mover.cuts, times) == 0
         cuts, periods = int(cut.sum()), len(times)
         if cuts in (0, periods):
-            return PairTest(cuts, periods)
+            return PairTest(cuts, periods), None
         answers = _answers(responder, times, clock)
         after, otherwise = answers[:, cut].mean(axis=1), answers[:, ~cut].mean(axis=1)
         raw = after - otherwise
         plain = PairTest(cuts, periods, after[0], otherwise[0], np.abs(raw).sum() / 2)
         shares = answers.mean(axis=1)
         spread = np.sqrt(shares * (1 - shares) * (1 / cuts + 1 / (periods - cuts)))
-        found = self.controls(mover, times).effect(cut, answers) if enough(cut) else None
-        if found is None or found.free_cuts < FEWEST_FREE_CUTS:
-            return plain._replace(tv_by_chance=mean_tv(np.zeros(3), spread))
+        plain = plain._replace(tv_by_chance=mean_tv(np.zeros(3), spread))
+        if not enough(cut, FEWEST_POOLED_CUTS):
+            return plain, None
+        found, left, answered = self.controls(mover, times).fit(cut, answers)
+        effect, free = found.effect[0], found.free_cuts
+        if free < FEWEST_FREE_CUTS / 4:
+            return plain, None
+        start, end = clock.knots[0, [0, -1]]
+        blocks = np.minimum((times - start) / (end - start) * BLOCKS, BLOCKS - 1).astype(int)
+        sums = np.array(
+            [np.bincount(blocks, left * each, BLOCKS) for each in (answered[0], left)], np.float32
+        )
+        variance, on_cuts = (found.error[0] * free) ** 2, left[cut] @ left[cut]
+        anyway = np.clip(after[0] - effect, 0, 1)
+        noise = max(variance - on_cuts * added_variance(anyway, effect), variance / 4)
+        evidence = Evidence(sums, variance, noise, on_cuts, cuts, cuts * anyway)
+        if not enough(cut) or free < FEWEST_FREE_CUTS:
+            return plain, evidence
         low, high = found.interval
-        return plain._replace(
+        tested = plain._replace(
             tv_by_chance=mean_tv(raw - found.effect, spread),
-            effect=found.effect[0],
+            effect=effect,
             effect_low=low[0],
             effect_high=high[0],
             p_value=found.p_value[0],
         )
+        return tested, evidence
 
 
 def moments(mover: Seller, responder: Seller, clock: Clock) -> np.ndarray:
@@ -122,8 +166,13 @@ def _answers(responder: Seller, times: np.ndarray, clock: Clock) -> np.ndarray:
     return np.stack([cuts, ~cuts & ~rises, rises & ~cuts])
 
 
-def enough(cut: np.ndarray) -> bool:
-    return min(cut.sum(), (~cut).sum()) >= FEWEST_CUTS and len(cut) >= FEWEST_PERIODS
+def added_variance(rate: float, effect: float) -> float:
+    """The variance of answers that come by chance, and raise a `rate` of cutting by `effect`."""
+    return max(effect * (1 - rate - effect), 0)
+
+
+def enough(cut: np.ndarray, fewest: int = FEWEST_CUTS) -> bool:
+    return min(cut.sum(), (~cut).sum()) >= fewest and len(cut) >= FEWEST_PERIODS
 
 
 def mean_tv(centres: np.ndarray, spreads: np.ndarray) -> float:
@@ -133,17 +182,7 @@ def mean_tv(centres: np.ndarray, spreads: np.ndarray) -> float:
     return min(float((folded + centres * scipy.special.erf(ratios)).sum() / 2), 1.0)
 
 
-def holm(p_values: np.ndarray) -> np.ndarray:
-    """P-values corrected for their number by Holm's method. NaN is no test."""
-    tested = np.flatnonzero(np.isfinite(p_values))
-    order = tested[p_values[tested].argsort(kind="stable")]
-    corrected = np.full(len(p_values), np.nan)
-    scaled = p_values[order] * np.arange(len(order), 0, -1)
-    corrected[order] = np.minimum(np.maximum.accumulate(scaled), 1)
-    return corrected
-
-
-def run_tests(contexts: list[Context], jobs: int) -> Iterator[list[PairTest]]:
+def run_tests(contexts: list[Context], jobs: int) -> Iterator[list[Tested]]:
     """Each responder's tests, in this process or in several, with the same figures either way."""
     work = sum(len(each.movers) * max(len(each.responder.rows), 500) for each in contexts)
     if jobs == 1 or work < WORTH_WORKERS:
@@ -156,7 +195,7 @@ def run_tests(contexts: list[Context], jobs: int) -> Iterator[list[PairTest]]:
         pool.shutdown(cancel_futures=True)
 
 
-def _test_movers(context: Context) -> list[PairTest]:
+def _test_movers(context: Context) -> list[Tested]:
     return list(map(Tester(context).test, context.movers))
 
 

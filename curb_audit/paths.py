@@ -67,6 +67,7 @@ def price_path(mover: Seller, context: Context) -> PricePath | None:
     # Prices less what they would be if their pattern went on, and less the last price.
     departures = logs[:, past + HORIZONS] - logs[:, past + HORIZONS % length - length]
     changes = logs[:, past + HORIZONS] - logs[:, [past - 1]]
+    departures, changes = (moves * (np.abs(moves) > _TINY) for moves in (departures, changes))
     sizes = -departures[0, BEFORE]
     calm = settled & (sizes > -_TINY)
     usual_cut = np.median(sizes[calm & (sizes > _TINY)]) if (sizes[calm] > _TINY).any() else 0

@@ -2,27 +2,31 @@
 
 import itertools
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+from curb_audit import pooling
 from curb_audit.clock import choose_clock
 from curb_audit.controls import Context
-from curb_audit.pairs import LEVEL, Finding, PairTest, holm, run_tests
+from curb_audit.markets import build_markets, check_rivals, leaders
+from curb_audit.pairs import LEVEL, Tested, run_tests
 from curb_audit.paths import PricePath, price_path
 from curb_audit.reading.log import read_log
+from curb_audit.reading.notes import with_guesses
 from curb_audit.reading.options import Source
 from curb_audit.result import PAIR_COLUMNS, Audit
-from curb_audit.sellers import Seller, build_markets, check_rivals, leaders
+from curb_audit.sellers import Seller
 from curb_audit.validity import NONE, Product
 
 Table: TypeAlias = pd.DataFrame
 Progress = Callable[[str, int, int], None]
 Pair = tuple[Seller, Context]
 """A mover, and a responder in its context."""
+LATER = ["q_value", "detectable"]
+"""These columns come last, so that the others keep their places."""
 FEWEST_PATHS = 4
 """Where few pairs have a finding, those nearest to one get a path too."""
 
@@ -33,7 +37,8 @@ def audit(
     """Test whether each seller of a price log answers its rivals' cuts.
 
     Args:
-        source: A CSV, Excel or Parquet file, or a pandas data frame.
+        source: A CSV, Excel, Parquet or JSON file, a folder or a zip of them, a list of such
+            paths, or a pandas data frame.
         jobs: The processes that test the pairs of a large log. With more than one, a script
             needs an `if __name__ == "__main__"` guard.
         progress: Called with a stage's name, how much of it is done, and how much there is.
@@ -52,9 +57,10 @@ def audit(
     tell = progress or (lambda stage, done, count: None)
     tell("Reading", 0, 1)
     log = read_log(source, **options)
-    check_rivals(log)
-    clock = choose_clock(log, options.get("period"))
-    markets = build_markets(log, clock)
+    with with_guesses(log.notes):
+        check_rivals(log)
+        clock = choose_clock(log, options.get("period"))
+        markets = build_markets(log, clock)
     tell("Reading", 1, 1)
 
     count, products = len({market.product for market in markets}), []
@@ -64,44 +70,53 @@ def audit(
         for _, group in itertools.groupby(markets, key=lambda market: market.product):
             products.append(Product(list(group), log, clock))
             tell("Checking controls", len(products), count)
-        findings, pairs = _test_pairs(products, jobs, tell)
+        findings, summary, pairs = _test_pairs(products, jobs, tell)
         paths = _trace_paths(findings, pairs, tell)
     findings["shape"] = [str(paths[row].shape) if row in paths else "" for row in findings.index]
     findings["depth"] = pd.Series({row: paths[row].depth for row in paths}, dtype=float)
     findings["remaining"] = pd.Series({row: paths[row].remaining for row in paths}, dtype=float)
     rounds = pd.DataFrame(row for market in markets for row in leaders(market, clock))
-    files = [file for file in (source, options.get("sellers")) if isinstance(file, str | Path)]
-    return Audit(findings, rounds, log, clock, products, paths, [Path(f).resolve() for f in files])
+    findings = findings[[*findings.columns.drop(LATER), *LATER]]
+    return Audit(findings, rounds, log, clock, products, paths, log.files, summary)
 
 
-def _test_pairs(products: list[Product], jobs: int, tell: Progress) -> tuple[Table, list[Pair]]:
-    """The findings, corrected for the number of pairs, and the pair of each row."""
+def _test_pairs(
+    products: list[Product], jobs: int, tell: Progress
+) -> tuple[Table, Table, list[Pair]]:
+    """The findings, corrected for the number of pairs, their summary, and the pair of each row."""
     contexts, pairs, rows = [], [], []
     for product in products:
         for market in product.markets:
             for responder in market.sellers:
-                context = product.context(market, responder)
-                contexts.append(context)
+                contexts.append(context := product.context(responder))
                 for mover in context.movers:
                     pairs.append((mover, context))
                     names = market.name, market.product, mover.name, responder.name
                     flags = product.flags(market, mover, responder)
                     rows.append((*names, *product.control(mover, context), flags))
-    tests: list[PairTest] = []
+    tested: list[Tested] = []
     for batch in run_tests(contexts, jobs):
-        tests += batch
-        tell("Testing pairs", len(tests), len(rows))
+        tested += batch
+        tell("Testing pairs", len(tested), len(rows))
+    tests, evidence = map(list, zip(*tested, strict=True))
 
     about = pd.DataFrame(rows, columns=[*PAIR_COLUMNS, "control", "why_no_control", "flags"])
-    table = about[PAIR_COLUMNS].join(pd.DataFrame(tests))
-    table["p_corrected"] = corrected = holm(table["p_value"].to_numpy())
-    findings = np.select(
-        [np.isnan(corrected), corrected >= LEVEL, about["control"] == NONE],
-        [Finding.TOO_LITTLE, Finding.NO_EVIDENCE, Finding.MOVES_TOGETHER],
-        Finding.RESPONDS,
+    table, controlled = about[PAIR_COLUMNS].join(pd.DataFrame(tests)), about["control"] != NONE
+    p_values = table["p_value"].to_numpy()
+    table["p_corrected"] = corrected = pooling.holm(p_values)
+    table.insert(
+        len(PAIR_COLUMNS), "finding", pooling.findings_of(corrected, controlled.to_numpy())
     )
-    table.insert(len(PAIR_COLUMNS), "finding", findings.tolist())
-    return table.join(about.drop(columns=PAIR_COLUMNS)), pairs
+    table["q_value"], count = pooling.q_values(p_values), int(np.isfinite(p_values).sum())
+    table["detectable"] = [
+        pooling.detectable(part, min(test.cuts, test.periods - test.cuts) - 1, count)
+        if np.isfinite(test.p_value)
+        else np.nan
+        for test, part in zip(tests, evidence, strict=True)
+    ]
+    firms = [context.responder.owner or context.responder.name for _, context in pairs]
+    summary = pooling.summary(about.assign(firm=firms, controlled=controlled), evidence)
+    return table.join(about.drop(columns=PAIR_COLUMNS)), summary, pairs
 
 
 def _trace_paths(findings: Table, pairs: list[Pair], tell: Progress) -> dict[int, PricePath]:

@@ -17,10 +17,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from curb_audit.clock import Clock
+from curb_audit.markets import Market
 from curb_audit.pairs import NO_CLEARANCE, Finding
 from curb_audit.paths import HORIZONS, PricePath
 from curb_audit.reading.log import Log
-from curb_audit.sellers import Market, Seller
+from curb_audit.sellers import Seller
 from curb_audit.validity import FLAGS, Product
 
 Table: TypeAlias = pd.DataFrame

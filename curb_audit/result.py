@@ -23,6 +23,7 @@ class Audit:
     Attributes:
         findings: A row for each ordered pair of rivals, in each market and product.
         leaders: A row for each seller, with the rounds of rises that it led.
+        summary: The pooled tests: a row for the whole log, each market and each responding firm.
         log: The rows as they were read, and in `log.notes` each guess and exclusion.
     """
 
@@ -33,6 +34,7 @@ class Audit:
     products: list[Product]
     traces: dict[int, PricePath]
     inputs: list[Path] = field(default_factory=list)
+    summary: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def paths(self) -> pd.DataFrame:

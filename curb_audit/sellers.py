@@ -1,6 +1,5 @@
-"""Each seller's prices as cuts and rises, and the rivals of each market."""
+"""Each seller's prices as cuts and rises, and the times at which they are known."""
 
-from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,10 +7,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from curb_audit.clock import Clock
+from curb_audit.clock import FEWEST_REPEATS, Clock
 from curb_audit.reading.log import Log
-from curb_audit.reading.notes import some
-from curb_audit.reading.options import PAIRS, SELLERS
+from curb_audit.reading.times import DAY
 
 
 class Steps(NamedTuple):
@@ -93,6 +91,10 @@ class Seller:
         """When it goes on sale, goes off, goes on again, and so on."""
         return self.on_sale.times[np.diff(self.on_sale.values > 0)]
 
+    @property
+    def time_on_sale(self) -> float:
+        return float((self._switches[1::2] - self._switches[::2]).sum())
+
     def selling(self, times: np.ndarray, start: float, end: float) -> np.ndarray:
         """Those of `times` for which it is on sale from `start` after them until `end` after."""
         first, last = (
@@ -101,78 +103,64 @@ class Seller:
         return times[(first == last) & (first % 2 == 1)]
 
 
-class Market(NamedTuple):
-    """The rivals for one product in one market."""
-
-    product: str
-    name: str
-    sellers: list[Seller]
-
-    @property
-    def title(self) -> str:
-        return f"{self.name}, {self.product}" if self.product else self.name
-
-
-def check_rivals(log: Log) -> None:
-    """Refuse a log that has nothing to test, or too much."""
-    rows = log.rows.drop_duplicates("series")
-    sizes = rows.groupby(["market", "product"], observed=True).size()
-    if sizes.max() < 2:
-        names = rows["seller"].unique()
-        who = f"one seller, {some(names)}" if len(names) == 1 else "one seller in each market"
-        raise ValueError(
-            f"{log.name} has {who}, and an audit compares rivals. Check --seller, --market and "
-            "--product, or add the rivals' prices."
-        )
-    SELLERS.check(f"The market {sizes.idxmax()[0]!r}", sizes.max())
-    PAIRS.check(log.name, (sizes * (sizes - 1)).sum())
-    if log.changes.empty:
-        raise ValueError(
-            f"No price in {log.name} ever changes, so there is no cut to answer. "
-            "Check --price, or give a longer log."
-        )
-
-
-def build_markets(log: Log, clock: Clock) -> list[Market]:
-    rows = log.rows
-    heads, places = rows.drop_duplicates("series"), rows.groupby("series").indices
-    prices, end = rows["price"].to_numpy(), clock.positions.max()
+def outlets(log: Log, clock: Clock) -> Iterator[tuple[str, str, Seller]]:
+    """The product, the market and the seller of each of the log's series."""
+    rows, outages, end = log.rows, _outages(log, clock), clock.positions.max()
+    places, prices = rows.groupby("series").indices, rows["price"].to_numpy()
     # Where a seller changed hands, its last owner counts.
     owners = rows["owner"].where(rows["owner"] != "").groupby(rows["series"].to_numpy()).last()
-    groups: dict[tuple[str, str], dict[tuple[str, str], list[Seller]]] = defaultdict(dict)
-    for head, last in zip(heads.itertuples(), owners, strict=True):
-        owner = last if isinstance(last, str) else ""
-        own = places[head.series]
-        outlet = _outlet(head.seller, owner, own, clock.positions[own], prices[own], end)
-        group = (owner, "" if owner else head.seller)
-        groups[head.product, head.market].setdefault(group, []).append(outlet)
-    if (rows.groupby("series")["owner"].nunique() > 1).any():
-        log.notes.say("Some sellers have several owners over time. The last one counts.")
-    if any(len(outlets) > 1 for by_owner in groups.values() for outlets in by_owner.values()):
-        log.notes.say("The outlets that one owner has in a market count as one seller.")
-    markets = [
-        Market(*place, sorted(map(_merged, by_owner.values()), key=lambda seller: seller.name))
-        for place, by_owner in groups.items()
-    ]
-    alone = [market.title for market in markets if len(market.sellers) == 1]
-    if len(alone) == len(markets):
-        raise ValueError("All the sellers of each market have one owner. Check --owner.")
-    if alone:
-        log.notes.say(f"These markets have one seller, and so no pairs: {some(alone)}.")
-    return markets
+    gaps = 0
+    for head, last in zip(rows.drop_duplicates("series").itertuples(), owners, strict=True):
+        own, owner = places[head.series], last if isinstance(last, str) else ""
+        *seen, count = _as_seen(clock.positions[own], prices[own], clock, outages, end)
+        gaps += count
+        yield head.product, head.market, _outlet(head.seller, owner, own, *seen)
+    if gaps:
+        log.notes.say(
+            f"The sellers' prices have {gaps:,} gaps in which they seem not to have been observed. "
+            "Those periods are left out, as is a change that may have fallen within one."
+        )
+
+
+def _outages(log: Log, clock: Clock) -> np.ndarray:
+    """`[outage, start or end]`: over a week without any report, and far longer than usual."""
+    times = np.unique(clock.positions)
+    pauses = np.diff(times)
+    week = 7 * clock.step * max(1, DAY / (clock.seconds or DAY))
+    (long,) = np.nonzero(pauses > max(week, 20 * np.ptp(times) / len(times)))
+    return np.column_stack([times[long], times[long + 1]])
+
+
+def _as_seen(
+    times: np.ndarray, prices: np.ndarray, clock: Clock, outages: np.ndarray, end: float
+) -> tuple[np.ndarray, np.ndarray, float, int]:
+    """A seller's reports, with NaN from where it was not observed; when it left; and the gaps."""
+    last_of_round = np.append(np.diff(times) > 0, True)
+    times, prices = times[last_of_round], prices[last_of_round]
+    if len(times) == 1:
+        return times, prices, end, 0
+    pauses, repeats = np.diff(times), np.count_nonzero(np.diff(prices) == 0)
+    step, late = clock.step, pauses > 1.5 * clock.spacing
+    if repeats >= max(3, FEWEST_REPEATS * len(times)) and late.mean() <= 0.3:
+        # It is observed regularly, so its price is unknown wherever a report is missing.
+        starts, returns, closes = times[:-1][late & (pauses > step)], times[:0], times[-1]
+    else:
+        # It reports only changes. Silent for longer than ever before, it is taken to have left.
+        closes = min(times[-1] + 2 * pauses.max(), end)
+        starts, ends = outages[(outages[:, 0] >= times[0]) & (outages[:, 1] + step < closes)].T
+        returns = np.setdiff1d(ends + step, times)
+    standing = prices[times.searchsorted(returns, "right") - 1]
+    times = np.concatenate([times, np.nextafter(starts, np.inf), returns])
+    prices, order = np.concatenate([prices, starts * np.nan, standing]), times.argsort()
+    return times[order], prices[order], closes, len(starts)
 
 
 def _outlet(
-    name: str, owner: str, rows: np.ndarray, times: np.ndarray, prices: np.ndarray, end: float
+    name: str, owner: str, rows: np.ndarray, times: np.ndarray, prices: np.ndarray, closes: float
 ) -> Seller:
-    # A seller silent for longer than ever before is taken to have left.
-    leaves = times[-1] + 2 * np.diff(times).max(initial=0)
-    last_of_round = np.append(np.diff(times) > 0, True)
-    times, prices = times[last_of_round], prices[last_of_round]
     known = np.isfinite(prices)
     changes = np.diff(prices)
     moved = np.abs(changes) > 0
-    closes = min(leaves, end) if len(times) > 1 else end
     edges = np.append(times, np.nextafter(closes, np.inf))
     on_sale = Steps(edges, np.concatenate([[0.0], known, [0.0]]))
     price = Steps(times[:0], np.ones(1))
@@ -181,7 +169,8 @@ def _outlet(
     return Seller(name, owner, price, on_sale, times[1:][moved], changes[moved], rows)
 
 
-def _merged(outlets: list[Seller]) -> Seller:
+def merged(outlets: list[Seller]) -> Seller:
+    """One owner's outlets in a market, as one seller."""
     if len(outlets) == 1:
         return outlets[0]
     times = np.concatenate([outlet.times for outlet in outlets])
@@ -195,35 +184,3 @@ def _merged(outlets: list[Seller]) -> Seller:
         np.concatenate([outlet.changes for outlet in outlets])[order],
         np.concatenate([outlet.rows for outlet in outlets]),
     )
-
-
-def leaders(market: Market, clock: Clock) -> Iterator[dict[str, object]]:
-    """A row for each seller: how many rounds of rises it led alone, and how many began tied.
-
-    A round opens with a rise after a period without one, if a rival joins within two.
-    """
-    sellers = market.sellers
-    times = np.concatenate([seller.rises for seller in sellers])
-    who = np.repeat(np.arange(len(sellers)), [len(seller.rises) for seller in sellers])
-    order = times.argsort(kind="stable")
-    times, who = times[order], who[order]
-    led, tied = np.zeros(len(sellers), int), 0
-    quiet = since(times, times - clock.slack / 2) > clock.step
-    for start in np.flatnonzero(quiet & (np.diff(times, prepend=-np.inf) > clock.slack)):
-        together = times.searchsorted(times[start] + clock.slack, "right")
-        joined = times.searchsorted(times[start] + 2 * clock.step, "right")
-        if (who[start:together] != who[start]).any():
-            tied += 1
-        elif (who[start:joined] != who[start]).any():
-            led[who[start]] += 1
-    for seller, count in zip(sellers, led, strict=True):
-        yield {
-            "market": market.name,
-            "product": market.product,
-            "seller": seller.name,
-            "cuts": len(seller.cuts),
-            "rises": len(seller.rises),
-            "rounds_led": count,
-            "rounds_tied": tied,
-            "rounds": int(led.sum()) + tied,
-        }

@@ -6,14 +6,16 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import scipy.sparse
 import scipy.special
 
 from curb_audit.clock import Clock
 from curb_audit.controls import Context, OtherMarkets, Totals, by_speed, costs_of
+from curb_audit.markets import Market
 from curb_audit.pairs import FEWEST_CUTS, LEVEL, Tester
 from curb_audit.reading.log import Log
-from curb_audit.sellers import Market, Seller
+from curb_audit.sellers import Seller
 
 FEWEST_ELSEWHERE = 12
 """The sellers in other markets whose mean can stand for a cost."""
@@ -51,24 +53,35 @@ class Product:
         self._cycles = {m.name: _has_cycles(m) for m in markets}
         self._same_moment = {m.name: _lockstep(m.sellers, clock.slack) for m in markets}
         self._same_period = {m.name: _lockstep(m.sellers, clock.step) for m in markets}
-        self._totals = {m.name: Totals.of(m.sellers, [set(m.sellers)], None) for m in markets}
-        sellers = [seller for market in markets for seller in market.sellers]
-        groups = by_speed(sellers, clock)
-        # To the quarter of a period, so that reading them costs no more in a larger log.
-        resolution = None if clock.regular else clock.step / 4
-        self._coarse = {m.name: Totals.of(m.sellers, groups, resolution) for m in markets}
-        self._everyone = Totals.of(sellers, groups, resolution)
+        self._market_of = {seller: market for market in markets for seller in market.sellers}
+        self._groups = by_speed(list(self._market_of), clock)
+        self._totals: dict[tuple[bool, tuple[Seller, ...]], Totals] = {}
+        self._everyone = self._total(list(self._market_of), coarse=True)
         self.mostly_national = 2 * len(self.national) > self._everyone.size
         self.placebos = self._placebos()
 
-    def context(self, market: Market, responder: Seller, *also_without: Market) -> Context:
-        without = [self._coarse[each.name] for each in (market, *also_without)]
-        others = OtherMarkets(self._everyone, without)
+    def _total(self, sellers: list[Seller], coarse: bool = False) -> Totals:
+        """Coarse ones are to the quarter of a period, so that a larger log is no slower to read."""
+        if (key := (coarse, tuple(sellers))) not in self._totals:
+            resolution = self.clock.step / 4 if coarse and not self.clock.regular else None
+            groups = self._groups if coarse else [set(sellers)]
+            self._totals[key] = Totals.of(sellers, groups, resolution)
+        return self._totals[key]
+
+    def context(self, responder: Seller, stranger: Seller | None = None) -> Context:
+        """A responder's. Those near a `stranger` who is tested against it are no control either."""
+        market = self._market_of[responder]
+        around, near = market.around(responder), market.near(responder)
+        also = self._market_of[stranger].near(stranger) if stranger else []
+        without = [near, [seller for seller in also if seller not in near]]
+        others = OtherMarkets(self._everyone, [self._total(w, coarse=True) for w in without if w])
         # Next to a cost, chains elsewhere would only repeat the mover's cuts and hide their effect.
         elsewhere = others if others.size > 0 and not self.mostly_national else None
-        totals, lockstep = self._totals[market.name], self._same_moment[market.name]
+        lockstep = {s: self._same_moment[market.name][s].intersection(around) for s in around}
         cost = self.costs.get(responder)
-        return Context(responder, market.sellers, totals, lockstep, self.clock, cost, elsewhere)
+        return Context(
+            responder, around, self._total(around), lockstep, self.clock, cost, elsewhere
+        )
 
     def control(self, mover: Seller, context: Context) -> tuple[str, str]:
         """The pair's valid control, or `NONE` and the reason."""
@@ -97,13 +110,20 @@ class Product:
 
     def _placebos(self) -> dict[str, Placebo]:
         p_values: dict[str, list[float]] = {}
-        looked_at = itertools.islice(_non_rivals(self.markets), 100 * PLACEBOS)
-        testable = (each for each in looked_at if len(each[-1].cuts) >= FEWEST_CUTS)
-        for market, responder, other, mover in itertools.islice(testable, PLACEBOS):
-            context = self.context(market, responder, other)
+        groups = [market.sellers for market in self.markets]
+        if self.markets[0].within:
+            groups = [[seller] for seller in sorted(self._market_of, key=lambda s: s.name)]
+        testable = (
+            (responder, mover)
+            for responder, mover in itertools.islice(_non_rivals(groups), 100 * PLACEBOS)
+            if len(mover.cuts) >= FEWEST_CUTS
+            and mover not in self._market_of[responder].near(responder)
+        )
+        for responder, mover in itertools.islice(testable, PLACEBOS):
+            context = self.context(responder, mover)
             related = mover in self.national or (mover.owner and mover.owner == responder.owner)
             if not related and _kind(context) != NONE:
-                p_value = Tester(context).test(mover).p_value
+                p_value = Tester(context).test(mover)[0].p_value
                 p_values.setdefault(_kind(context), []).append(p_value)
         return {
             kind: Placebo(int(np.isfinite(found).sum()), int((np.array(found) < LEVEL).sum()))
@@ -111,13 +131,13 @@ class Product:
         }
 
 
-def _non_rivals(markets: list[Market]) -> Iterator[tuple[Market, Seller, Market, Seller]]:
-    """Responders and movers: each market against the next, then the next but one, and so on."""
-    most = max(len(market.sellers) for market in markets)
-    for turn, shift, place in itertools.product(range(4), range(1, len(markets)), range(most)):
-        for own, far in zip(markets, markets[shift:] + markets[:shift], strict=True):
-            if place < len(own.sellers) and turn < len(far.sellers):
-                yield own, own.sellers[place], far, far.sellers[(place + turn) % len(far.sellers)]
+def _non_rivals(groups: list[list[Seller]]) -> Iterator[tuple[Seller, Seller]]:
+    """Responders and movers: each group against the next, then the next but one, and so on."""
+    most = max(map(len, groups))
+    for turn, shift, place in itertools.product(range(4), range(1, len(groups)), range(most)):
+        for own, far in zip(groups, groups[shift:] + groups[:shift], strict=True):
+            if place < len(own) and turn < len(far):
+                yield own[place], far[(place + turn) % len(far)]
 
 
 def _kind(context: Context) -> str:
@@ -142,14 +162,15 @@ def _has_cycles(market: Market) -> bool:
 
 
 def _national(markets: list[Market], clock: Clock) -> set[Seller]:
-    """The sellers of a product whose changes a seller in another market repeats."""
+    """The sellers of a product whose changes a seller in another market, or far away, repeats."""
     sellers = [seller for market in markets for seller in market.sellers]
-    places = np.repeat(np.arange(len(markets)), [len(market.sellers) for market in markets])
-    return {
-        sellers[i]
-        for ones, others in _alike(sellers, clock.step)
-        for i in np.unique(ones[places[ones] != places[others]])
-    }
+    near = [market.near(seller) for market in markets for seller in market.sellers]
+    found = set()
+    for ones, others in _alike(sellers, clock.step):
+        for i, alike in pd.Series(others).groupby(ones):
+            if any(sellers[j] not in near[i] for j in alike):
+                found.add(sellers[i])
+    return found
 
 
 def _lockstep(sellers: list[Seller], within: float) -> dict[Seller, set[Seller]]:

@@ -1,6 +1,7 @@
 """`python -m curb_benchmarks.audit`: how often the audit is right, and what it costs.
 
-`validate` counts how often it accuses sellers who only share a cost, and finds those who answer.
+`validate` counts how often it accuses sellers who only share a cost, and finds those who answer:
+in changed versions of real logs, in simulated worlds and among trained learners.
 `speed` takes the time and memory of the whole command, at one size and at ten times that.
 """
 
@@ -11,6 +12,8 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -23,6 +26,8 @@ from scipy.special import ndtri
 from curb_agents import QLearner, Verdict, diagnose, price_log, train
 from curb_audit import Finding, Shape, audit
 from curb_audit.pairs import LEVEL
+from curb_audit.result import PAIR_COLUMNS
+from curb_benchmarks.audit import real
 from curb_benchmarks.audit.worlds import WORLDS, World, simulate, sticky
 from curb_benchmarks.output import tables, terminal
 from curb_envs import bertrand_v0
@@ -48,8 +53,12 @@ def validate(
     markets: Annotated[int, typer.Option(min=0, max=4000, help="Markets for each world.")] = 96,
     runs: Annotated[int, typer.Option(min=0, help="Pairs of Q-learners.")] = 40,
     out: Out = RESULTS,
+    prices: Annotated[Path | None, typer.Option(help="The folder of public price logs.")] = None,
+    logs: Annotated[int, typer.Option(min=1, help="Placebo logs made from each of those.")] = 20,
 ) -> None:
-    """Audit simulated logs whose truth is known. A size of 0 leaves a table out."""
+    """Audit logs whose truth is known. A size of 0 leaves a table out."""
+    if prices:
+        _present("audit-real", _real_rows(prices, range(FIRST_SEED, FIRST_SEED + logs)), out)
     if markets:
         _present("audit-worlds", _world_rows(markets), out)
     if runs:
@@ -74,6 +83,42 @@ def _present(name: str, source: Iterable[Row], out: Path) -> None:
     tables.write_rows(out / f"{name}.csv", rows)
     terminal.show(tables.Table(name, list(rows[0]), [list(map(str, r.values())) for r in rows]))
     terminal.say(f"Saved {out / name}.csv")
+
+
+def _real_rows(folder: Path, seeds: range) -> Iterator[Row]:
+    """For each real log: placebos, answers to half of the cuts, and answers just `detectable`."""
+    with ProcessPoolExecutor() as pool:
+        for name, log in real.read_sources(folder).items():
+            trials = pd.DataFrame(pool.map(partial(real_trial, log), seeds))
+            yield {"log": name, "logs": len(seeds)} | trials.sum().to_dict()
+
+
+def real_trial(log: pd.DataFrame, seed: int) -> dict[str, int]:
+    """Counts for one placebo and the two logs that are planted in it."""
+    rng = np.random.default_rng(seed)
+    log = real.placebo(log, rng)
+    null, pairs = audit(log), real.one_pair_in_each_market(log, rng)
+    half = audit(real.plant(log, dict.fromkeys(pairs, 0.5), rng))
+    shares = real.detectable_shares(null.findings, pairs)
+    just = audit(real.plant(log, shares, rng)).findings.set_index(PAIR_COLUMNS).loc[list(shares)]
+    planted = half.findings.set_index(PAIR_COLUMNS).reindex(pairs)
+    markets, sellers = (null.summary[null.summary["scope"] == s] for s in ("market", "seller"))
+    counts = {
+        "placebos_rejected": null.summary["p_value"][0] < LEVEL,
+        "placebos_respond": null.summary["finding"][0] == Finding.RESPONDS,
+        "planted_rejected": half.summary["p_value"][0] < LEVEL,
+        "planted_respond": half.summary["finding"][0] == Finding.RESPONDS,
+        "planted_pairs": len(pairs),
+        "found_by_holm": planted["p_corrected"] < LEVEL,
+        "found_by_q": planted["q_value"] < LEVEL,
+        "just_detectable": len(shares),
+        "just_detected": just["p_corrected"] < LEVEL,
+    }
+    for name, rows in (("pairs", null.findings), ("markets", markets), ("sellers", sellers)):
+        counts[f"placebo_{name}"] = rows["p_value"].notna()
+        counts[f"{name}_rejected"] = rows["p_value"] < LEVEL
+        counts[f"{name}_respond"] = rows["finding"] == Finding.RESPONDS
+    return {name: int(np.sum(count)) for name, count in counts.items()}
 
 
 def _world_rows(markets: int) -> Iterator[Row]:

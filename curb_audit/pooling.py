@@ -1,0 +1,129 @@
+"""Many pairs at once: pooled tests, corrections for their number, and what could have been seen."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.special
+
+from curb_audit.estimator import Estimate
+from curb_audit.pairs import FEWEST_CUTS, FEWEST_FREE_CUTS, LEVEL, Evidence, Finding, added_variance
+
+POWER = 0.8
+WORTH_SEEING = 0.2
+"""Data that would miss an answer to one cut in five are too few to say that there is none."""
+SCOPES = ALL, MARKET, SELLER = "all", "market", "seller"
+FIGURES = ["effect", "effect_low", "effect_high", "p_value"]
+
+
+def holm(p_values: np.ndarray) -> np.ndarray:
+    """P-values corrected for their number by Holm's method. NaN is no test."""
+    tested = np.flatnonzero(np.isfinite(p_values))
+    order = tested[p_values[tested].argsort(kind="stable")]
+    corrected = np.full(len(p_values), np.nan)
+    scaled = p_values[order] * np.arange(len(order), 0, -1)
+    corrected[order] = np.minimum(np.maximum.accumulate(scaled), 1)
+    return corrected
+
+
+def q_values(p_values: np.ndarray) -> np.ndarray:
+    """Benjamini and Hochberg's: the least rate of false discoveries at which each test is one."""
+    tested = np.flatnonzero(np.isfinite(p_values))
+    order = tested[(-p_values[tested]).argsort(kind="stable")]
+    found = np.full(len(p_values), np.nan)
+    scaled = p_values[order] * len(order) / np.arange(len(order), 0, -1)
+    found[order] = np.minimum.accumulate(scaled)
+    return found
+
+
+def findings_of(corrected: np.ndarray, controlled: np.ndarray) -> list[str]:
+    kinds = [Finding.TOO_LITTLE, Finding.NO_EVIDENCE, Finding.RESPONDS]
+    conditions = [np.isnan(corrected), corrected >= LEVEL, controlled]
+    return np.select(conditions, kinds, Finding.MOVES_TOGETHER).tolist()
+
+
+def detectable(evidence: Evidence, freedom: float, tests: int) -> float:
+    """The effect that would give a finding four times in five, among so many `tests` (Bloom 1995).
+
+    An answer that is only sometimes made adds noise of its own, so this is found by iteration.
+    """
+    errors = scipy.special.stdtrit(freedom, [1 - LEVEL / tests, POWER]).sum()
+    free, rate, effect = float(evidence.sums[1].sum()), evidence.anyway / evidence.cuts, 0.5
+    for _ in range(20):
+        added = evidence.on_cuts * added_variance(rate, effect)
+        effect = (effect + errors * (evidence.noise + added) ** 0.5 / free) / 2
+    return effect
+
+
+def pooled(parts: Sequence[Evidence]) -> tuple[Estimate, Evidence]:
+    """The mean effect of a cut over several pairs, and their evidence together.
+
+    Pairs share sellers, and all share costs, but only at about the same time. So the error is
+    clustered by blocks of time, across all pairs. It is never less than for independent periods.
+    """
+    sums = np.sum([part.sums for part in parts], axis=0, dtype=float)
+    variance, noise, on_cuts, cuts, anyway = np.sum([part[1:] for part in parts], axis=0)
+    free = sums[1].sum()
+    effect, shares = sums[0].sum() / free, sums[1] / free
+    # Each block's score is scaled for its own pull on the estimate, as in a jackknife.
+    clustered = (((sums[0] - effect * sums[1]) / np.maximum(1 - shares, 1e-6)) ** 2).sum()
+    freedom = max(1 / (shares @ shares) - 1, 1)
+    found = Estimate(effect, np.sqrt(max(clustered, variance)) / free, freedom, free)
+    noise *= max(clustered / variance, 1) if variance else 1
+    return found, Evidence(sums, max(clustered, variance), noise, on_cuts, int(cuts), anyway)
+
+
+def summary(pairs: pd.DataFrame, evidence: Sequence[Evidence | None]) -> pd.DataFrame:
+    """A pooled test for the whole log, for each market and for each firm that may respond.
+
+    Args:
+        pairs: For each pair, its `market`, the responder's `firm`, and whether it is `controlled`.
+    """
+    names = {ALL: [ALL] * len(pairs), MARKET: pairs["market"], SELLER: pairs["firm"]}
+    tables = []
+    for scope in SCOPES:
+        groups: dict[str, dict[bool, list[Evidence]]] = defaultdict(lambda: {True: [], False: []})
+        for name, controlled, part in zip(names[scope], pairs["controlled"], evidence, strict=True):
+            groups[name][controlled] += [part] if part else []
+        table = pd.DataFrame(_rows(scope, groups))
+        corrected = holm(table["p_value"].to_numpy())
+        table.insert(2, "finding", findings_of(corrected, table["controlled"].to_numpy()))
+        table.insert(table.columns.get_loc("p_value") + 1, "p_corrected", corrected)
+        blind = (table["finding"] == Finding.NO_EVIDENCE) & (table["detectable"] > WORTH_SEEING)
+        table.loc[blind, "finding"] = str(Finding.TOO_LITTLE)
+        tables.append(table)
+    return pd.concat(tables, ignore_index=True)
+
+
+def _rows(scope: str, groups: dict[str, dict[bool, list[Evidence]]]) -> Iterator[dict[str, Any]]:
+    """Pairs without a valid control are pooled only where those with one are too few to test."""
+    chosen = {
+        name: next((kind for kind in (True, False) if _is_enough(parts[kind])), None)
+        for name, parts in groups.items()
+    }
+    tests = sum(kind is not None for kind in chosen.values())
+    for name, kind in sorted(chosen.items()):
+        parts = groups[name][kind] if kind is not None else groups[name][True] + groups[name][False]
+        row = {
+            "scope": scope,
+            "name": name,
+            "pairs": len(parts),
+            "cuts": sum(p.cuts for p in parts),
+        }
+        figures: list[Any] = [np.nan] * 5
+        if kind is not None:
+            found, together = pooled(parts)
+            least = detectable(together, found.freedom, tests)
+            figures = [found.effect, *found.interval, found.p_value, least]
+        yield (
+            row
+            | dict(zip([*FIGURES, "detectable"], figures, strict=True))
+            | {"controlled": bool(kind)}
+        )
+
+
+def _is_enough(parts: list[Evidence]) -> bool:
+    cuts, free = sum(part.cuts for part in parts), sum(part.sums[1].sum() for part in parts)
+    return cuts >= FEWEST_CUTS and free >= FEWEST_FREE_CUTS
