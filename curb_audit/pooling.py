@@ -127,3 +127,26 @@ def _rows(scope: str, groups: dict[str, dict[bool, list[Evidence]]]) -> Iterator
 def _is_enough(parts: list[Evidence]) -> bool:
     cuts, free = sum(part.cuts for part in parts), sum(part.sums[1].sum() for part in parts)
     return cuts >= FEWEST_CUTS and free >= FEWEST_FREE_CUTS
+
+
+def conclusion(row: Any, period: str) -> str:
+    """The summary's row for the whole log, in one sentence."""
+    if np.isnan(row.p_value):
+        return "This log has too few price cuts to tell whether sellers answer their rivals' cuts."
+    effect, low, high, least = (
+        f"{100 * share:z.{0 if abs(share) >= 0.1 else 1}f}"
+        for share in (row.effect, row.effect_low, row.effect_high, row.detectable)
+    )
+    size = (
+        f"for every 100 cuts, a rival makes about {effect} extra cuts within {period} "
+        f"(95% range {low} to {high})"
+    )
+    return {
+        Finding.RESPONDS: f"Sellers in this log answer their rivals' price cuts: {size}.",
+        Finding.MOVES_TOGETHER: "Sellers in this log cut one after another, but a shared cause "
+        f"such as a fall in costs cannot be ruled out: {size}.",
+        Finding.NO_EVIDENCE: "Sellers in this log show no sign of answering their rivals' cuts, "
+        f"and an average of {least} answers for every 100 cuts would probably have been seen.",
+        Finding.TOO_LITTLE: "This log has too little data to tell whether sellers answer their "
+        f"rivals' cuts: fewer than {least} answers for every 100 cuts could well have been missed.",
+    }[row.finding]

@@ -20,12 +20,13 @@ from curb_audit.clock import Clock
 from curb_audit.markets import Market
 from curb_audit.pairs import NO_CLEARANCE, Finding
 from curb_audit.paths import HORIZONS, PricePath
+from curb_audit.pooling import WORTH_SEEING, conclusion
 from curb_audit.reading.log import Log
 from curb_audit.sellers import Seller
 from curb_audit.validity import FLAGS, Product
 
 Table: TypeAlias = pd.DataFrame
-MARKETS, SELLERS, PATHS, PAIRS = 12, 25, 12, 100
+ROWS, MARKETS, SELLERS, PATHS, PAIRS = 20, 12, 25, 12, 100
 """The most of each that the page shows. The CSV files hold them all."""
 CLOSE_UP = 60
 # Okabe and Ito's, for readers with colour blindness.
@@ -35,6 +36,7 @@ POINTS = 1200
 
 
 def render(
+    summary: Table,
     findings: Table,
     leaders: Table,
     log: Log,
@@ -57,6 +59,10 @@ def render(
     shown = found if len(found) else ranked.dropna(subset="p_value").head(10)
     traced = ranked[ranked.index.isin(list(traces))].head(PATHS).itertuples()
     return templates.get_template("report.html.jinja").render(
+        conclusion=conclusion(summary.iloc[0], clock.name),
+        scopes=dict(iter(summary.sort_values("p_value", kind="stable").groupby("scope"))),
+        worth_seeing=WORTH_SEEING,
+        most=ROWS,
         log=log,
         clock=clock,
         findings=findings,

@@ -8,11 +8,12 @@ import pandas as pd
 from curb_audit.clock import Clock
 from curb_audit.pairs import NO_CLEARANCE, Finding
 from curb_audit.paths import HORIZONS, PricePath
+from curb_audit.pooling import conclusion
 from curb_audit.reading.log import Log
 from curb_audit.validity import Product
 
 FORMAT_VERSION = 1
-FILES = ("findings.csv", "paths.csv", "leaders.csv", "excluded.csv", "report.html")
+FILES = ("summary.csv", "findings.csv", "paths.csv", "leaders.csv", "excluded.csv", "report.html")
 PAIR_COLUMNS = ["market", "product", "mover", "responder"]
 
 
@@ -52,6 +53,11 @@ class Audit:
         """The number of pairs with each finding."""
         return {str(name): int((self.findings["finding"] == name).sum()) for name in Finding}
 
+    @property
+    def conclusion(self) -> str:
+        """What the pooled test of the whole log found, in one sentence."""
+        return conclusion(self.summary.iloc[0], self.clock.name)
+
     def write(self, folder: str | Path) -> Path:
         """Write the tables and the report into a folder, and return the path of the report."""
         from curb_audit.report import render  # Only those who draw wait for matplotlib.
@@ -60,8 +66,10 @@ class Audit:
         require_free(folder, self.inputs)
         left_out = [(row, e.reason) for e in self.log.notes.exclusions for row in e.rows.tolist()]
         excluded = pd.DataFrame(left_out, columns=["row", "reason"])
-        tables = self.findings, self.paths, self.leaders, excluded.sort_values("row", kind="stable")
-        page = render(self.findings, self.leaders, self.log, self.clock, self.products, self.traces)
+        excluded = excluded.sort_values("row", kind="stable")
+        tables = self.summary, self.findings, self.paths, self.leaders, excluded
+        results = self.summary, self.findings, self.leaders
+        page = render(*results, self.log, self.clock, self.products, self.traces)
         folder.mkdir(parents=True, exist_ok=True)
         for name, text in zip(FILES, [*map(_csv, tables), page], strict=True):
             draft = folder / f".{name}.part"
@@ -80,6 +88,7 @@ class Audit:
         lines = [
             *self.log.notes.lines(),
             "",
+            self.conclusion,
             f"{len(self.log.rows):,} prices, {len(self.log.changes):,} changes, "
             f"{len(self.findings):,} ordered pairs of rivals: {counts}.",
             *(f"No valid control for {n:,} pairs: {why}." for why, n in reasons.items()),
@@ -101,6 +110,6 @@ def require_free(folder: Path, inputs: list[Path]) -> None:
 def _csv(table: pd.DataFrame) -> str:
     """With an apostrophe before any name that a spreadsheet would run as a formula."""
     table = table.assign(format_version=FORMAT_VERSION)
-    for title in table.columns.intersection(["market", "product", "seller", "mover", "responder"]):
+    for title in table.columns.intersection(["name", "seller", *PAIR_COLUMNS]):
         table[title] = table[title].astype(str).str.replace(r"^(?=[=+\-@])", "'", regex=True)
     return table.to_csv(index=False, float_format="%.6g", lineterminator="\n")

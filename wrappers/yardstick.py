@@ -21,8 +21,8 @@ class Accounts(NamedTuple):
 
     Attributes:
         rewards: Stage rewards by joint action and firm, if known, for actions that nobody played.
-        firms: Per firm: the money that a reward of 1 is `worth`, its `periods` so far, its trailing
-            `mean` profit, this period's `gain` over that, and the `transfer` to it.
+        firms: Per firm: the money that a reward of 1 is `worth`, its `periods` so far, its
+            `trailing` mean profit, this period's `gain` over that, and the `transfer` to it.
     """
 
     strength: float
@@ -44,8 +44,8 @@ def _observe(accounts: Accounts, period: Period, n_firms: int) -> None:
         firm.gain = 0.0
         if period.actions[j] != ABSENT:
             firm.periods += 1
-            firm.mean += max(RATE, 1 / firm.periods) * (profit - firm.mean)
-            firm.gain = profit - firm.mean
+            firm.trailing += max(RATE, 1 / firm.periods) * (profit - firm.trailing)
+            firm.gain = profit - firm.trailing
     for j in range(n_firms):
         owed = 0.0
         for rival in range(n_firms):
@@ -63,9 +63,9 @@ def _shape_imagined(accounts: Accounts, firm: int, joint: int, reward: float) ->
     if len(accounts.rewards) == 0:
         return reward
     firms, rewards, owed = accounts.firms, accounts.rewards[joint], 0.0
-    gain = rewards[firm] * firms[firm].worth - firms[firm].mean
+    gain = rewards[firm] * firms[firm].worth - firms[firm].trailing
     for rival in range(len(firms)):
-        owed += _owed(gain, rewards[rival] * firms[rival].worth - firms[rival].mean)
+        owed += _owed(gain, rewards[rival] * firms[rival].worth - firms[rival].trailing)
     return reward + accounts.strength * owed / (len(firms) - 1) / firms[firm].worth
 
 
@@ -114,7 +114,9 @@ class Yardstick(Remedy):
 
     def make_core(self) -> Accounts:
         n_firms, known = len(self.spaces), self._payoffs.known
-        firms = records(n_firms, worth=float, periods=int, mean=float, gain=float, transfer=float)
+        firms = records(
+            n_firms, worth=float, periods=int, trailing=float, gain=float, transfer=float
+        )
         firms["worth"] = self._market.market.reward_scale if self._market else 1.0
         rewards = self._payoffs.rewards("Yardstick") if known else np.zeros(0)
         return Accounts(self._strength, rewards.reshape(-1, n_firms).copy(), firms)

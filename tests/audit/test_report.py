@@ -40,7 +40,18 @@ def test_the_command_writes_a_report_that_stands_alone(duel, tmp_path, monkeypat
     assert pair.tolist() == [NAMES["A"], "'" + NAMES["B"]]
     page = Page(tmp_path / "out/report.html")
     assert all(name in page.text for name in NAMES.values())
-    assert "No finding is no clearance" in page.text
+    assert "does not show that a market is competitive" in page.text
+    order = [
+        "answer their rivals' price cuts: for every 100",
+        "Each row is one firm",
+        "Pairs with a",
+    ]
+    assert sorted(order, key=page.text.index) == order
+    assert all(
+        f"{NAMES[k]} {role}" in page.text for k, role in (("A", "cuts"), ("B", "may answer"))
+    )
+    summary = pd.read_csv("out/summary.csv").set_index(["scope", "name"])["finding"]
+    assert summary["all", "all"] == summary["seller", "'" + NAMES["B"]] == "responds"
     assert not re.search(r"collu|cartel|\bnan\b", page.text, re.IGNORECASE)
     assert all(link.startswith(("#", "data:")) for link in page.links)
 
@@ -50,7 +61,7 @@ def test_the_command_writes_a_report_that_stands_alone(duel, tmp_path, monkeypat
 
 def test_a_log_with_nothing_to_test_still_gets_a_report(duel, tmp_path):
     page = Page(audit(duel(periods=30)).write(tmp_path))
-    assert "No pair had enough cuts" in page.text
+    assert "No pair had enough cuts" in page.text and "too few price cuts to tell" in page.text
 
 
 def test_the_log_is_never_overwritten(duel, tmp_path):

@@ -8,7 +8,8 @@ from statsmodels.stats.multitest import multipletests
 
 from curb_agents import QLearner, Verdict, diagnose, logs, price_log, train
 from curb_audit import Shape, audit, estimate, estimator, pairs, pipeline, validity
-from curb_audit.pairs import holm, mean_tv
+from curb_audit.pairs import mean_tv
+from curb_audit.pooling import holm, q_values
 from curb_benchmarks.audit.worlds import WORLDS, World, simulate, sticky
 from curb_envs import bertrand_v0, cournot_v0
 from curb_wrappers import CURB
@@ -42,10 +43,11 @@ def test_the_estimator_agrees_with_statsmodels(seed):
     assert found.error == pytest.approx(max(errors), rel=1e-6)
 
 
-def test_holm_agrees_with_statsmodels():
+@pytest.mark.parametrize(("correct", "method"), [(holm, "holm"), (q_values, "fdr_bh")])
+def test_corrections_agree_with_statsmodels(correct, method):
     p_values = np.random.default_rng(0).random(30) ** 4
-    corrected = holm(np.append(p_values, np.nan))
-    assert corrected[:-1] == pytest.approx(multipletests(p_values, method="holm")[1])
+    corrected = correct(np.append(p_values, np.nan))
+    assert corrected[:-1] == pytest.approx(multipletests(p_values, method=method)[1])
     assert np.isnan(corrected[-1])
 
 
