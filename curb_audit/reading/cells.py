@@ -21,6 +21,8 @@ _FORMS = {
     )
     for mark, group in (".,", ",.")
 }
+DATE = r"\d{1,4}[-/. ]+\w{1,9}[-/., ]+\d{1,4}.*|[^\W\d]{3,9}\.? \d\d?,? \d{4}.*|\d{4}-?[MQW]\d\d?"
+NUMBER = r"[^\d]{0,4}\d[\d.,' ]*([eE][-+]?\d+)?[^\d]{0,8}"
 
 
 def per_value(cells: pd.Series, convert: Callable[[Any], Any], dtype: Any = object) -> pd.Series:
@@ -28,6 +30,16 @@ def per_value(cells: pd.Series, convert: Callable[[Any], Any], dtype: Any = obje
     codes, values = pd.factorize(cells, use_na_sentinel=False)
     converted = np.fromiter(map(convert, values), dtype, len(values))
     return pd.Series(converted[codes], cells.index, dtype, cells.name)
+
+
+def share(cells: pd.Series, pattern: str) -> float:
+    """How much of a column, judged by a sample of its filled cells, fits a pattern."""
+    for some_cells in (cells.iloc[:: len(cells) // 5_000 + 1], cells):
+        filled = some_cells[~some_cells.isin(("", "NA", "N/A", "n/a", "NaN", "-"))]
+        if len(filled) >= 200:
+            break
+    sample = filled.iloc[:: len(filled) // 200 + 1]
+    return float(sample.str.fullmatch(pattern).mean()) if len(sample) else 0.0
 
 
 def tidy(value: Any) -> str:
@@ -146,6 +158,15 @@ def to_numbers(cells: pd.Series, what: str, decimal: str | None, notes: Notes) -
     values = np.full(len(digits), np.nan)
     values[usable] = [float(text.translate(plain)) for text in itertools.compress(digits, usable)]
     return np.where(np.isfinite(values) & ~odd, values, np.nan)[codes]
+
+
+def rough_number(cell: str) -> float:
+    """A cell's value before the column's decimal mark is known: good for comparing columns."""
+    digits = _split(cell)[0].replace(",", ".").replace(" ", "").replace("'", "")
+    try:
+        return float(digits.replace(".", "", digits.count(".") - 1))
+    except ValueError:
+        return np.nan
 
 
 def _split(cell: str) -> tuple[str, str]:

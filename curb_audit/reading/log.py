@@ -1,6 +1,7 @@
 """A source of any layout as clean rows, one for each report of a price."""
 
-from dataclasses import dataclass, field, replace
+import itertools
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -8,17 +9,19 @@ import numpy as np
 import pandas as pd
 
 from curb_audit.reading.cells import joined, key, per_value, to_numbers, ungrouped, unified
-from curb_audit.reading.columns import Roles, assign, best_named, find
-from curb_audit.reading.notes import Notes, first, some, with_guesses
+from curb_audit.reading.columns import Roles, assign
+from curb_audit.reading.names import compact
+from curb_audit.reading.notes import PART, Notes, first, some, with_guesses
 from curb_audit.reading.options import ROWS, Options, Source, listed
 from curb_audit.reading.positions import AXES, one_place_each, position_columns, to_degrees
-from curb_audit.reading.tables import read_table, source_name
+from curb_audit.reading.price_columns import FAR, doubt_about_cost
+from curb_audit.reading.seller_table import look_up, read_sellers
+from curb_audit.reading.sources import read_table, source_name
+from curb_audit.reading.time_columns import written_times
 from curb_audit.reading.times import to_times
 
 Table: TypeAlias = pd.DataFrame
 SERIES = ["product", "market", "seller"]
-FAR = 5
-"""A price this many times above or below the seller's own median is taken for an error."""
 DIGITS = 9
 """The significant digits to which prices are compared."""
 ONE_MARKET = "all"
@@ -33,6 +36,7 @@ class Log:
     Attributes:
         rows: `product`, `market`, `seller`, `owner`, `time`, `offset`, `price`, `ticks`, `cost`
             and the number of the `series`, sorted by series and time and indexed by source row.
+            Where there are several files, `notes.locate` turns that index into files and rows.
         dated: Whether `time` is in seconds since 1970 in UTC, to which the local clock adds
             `offset`. Otherwise it is the log's own number of a period.
         radius: The kilometres within which sellers are rivals, if given. The rows then have each
@@ -56,15 +60,15 @@ class Log:
 
 
 def read_log(source: Source, **options: Any) -> Log:
-    """Read a path or a data frame. The keywords are the fields of `Options`."""
+    """Read a path, a list of paths or a data frame. The keywords are the fields of `Options`."""
     chosen, notes = Options(**options), Notes()
     with with_guesses(notes):
         return _read_log(source, chosen, notes)
 
 
 def _read_log(source: Source, options: Options, notes: Notes) -> Log:
-    table = read_table(source, options, notes)
-    sellers = _read_sellers(options, notes)
+    table, files = read_table(source, options, notes)
+    sellers, more_files = read_sellers(options, notes)
     elsewhere = [] if sellers is None else list(sellers.columns)
     position = position_columns(table.columns, options) if options.radius else []
     if options.radius and not (position or position_columns(elsewhere, options)):
@@ -80,9 +84,13 @@ def _read_log(source: Source, options: Options, notes: Notes) -> Log:
 
     table = _filled_down(_without_total(table, roles, notes), roles, options.fill_down, notes)
     rows, dated = _timed(table, roles, options, notes)
+    # An exclusion quotes the `cell`: here the time, and later the price.
+    if (timeless := rows["time"].isna().to_numpy()).any():
+        rows = _leave_out(rows, timeless, "a row without a valid time", notes)
+        table = table[~timeless]
     if position:
-        rows[AXES] = to_degrees(table[position], notes)
-    rows = _named(_long(rows, table, roles), sellers, roles, options, notes)
+        rows[AXES] = to_degrees(table[position], notes).to_numpy()
+    rows = _named(_long(rows, table, roles, options, notes), sellers, roles, options, notes)
     if options.radius:
         one_place_each(rows, notes)
         rows = _leave_out(rows, rows["latitude"].isna(), "a seller without a position", notes)
@@ -93,19 +101,29 @@ def _read_log(source: Source, options: Options, notes: Notes) -> Log:
     rows["price"] = to_numbers(rows["cell"], "price", options.decimal, notes)
     used = [title for titles in roles.values() for title in titles]
     rows = _clean(rows, table.drop(columns=used), notes)
+    guessed = options.cost is None and [*map(compact, roles["cost"])] not in ([], ["cost"])
+    if guessed and (doubt := doubt_about_cost(rows)):
+        rows["cost"] = np.nan
+        notes.guesses.remove(f"The cost is taken from {some(roles['cost'])} (--cost).")
+        notes.say(f"{some(roles['cost'])} is not taken as the cost, since {doubt} (--cost).")
     kept = [*SERIES, "owner", "time", "offset", "price", "ticks", "cost", "series"]
     kept += AXES if options.radius else []
-    files = [Path(f).resolve() for f in (source, options.sellers) if isinstance(f, str | Path)]
-    return Log(name, rows[kept], dated, notes, options.radius, files)
+    return Log(name, rows[kept], dated, notes, options.radius, files + more_files)
 
 
 def _without_total(table: Table, roles: Roles, notes: Notes) -> Table:
-    """A last row of totals has no time, and must not be given the one above it."""
-    last = table.iloc[-1]
-    if len(table) == 1 or last[roles["time"][0]] or _TOTALS.isdisjoint(map(key, last)):
+    """A file's last row of totals has no time, and must not be given the one above it."""
+    ends = np.flatnonzero(np.diff(table.index // PART, append=-1))
+    times = table[roles["time"][0]]
+    totals = [
+        end
+        for end in ends[ends > 0]
+        if not times.iloc[end] and not _TOTALS.isdisjoint(map(key, table.iloc[end]))
+    ]
+    if not totals:
         return table
-    notes.exclude("a row of totals", table.iloc[-1:, 0])
-    return table.iloc[:-1]
+    notes.exclude("a row of totals", table.iloc[totals, 0])
+    return table.iloc[np.delete(np.arange(len(table)), totals)]
 
 
 def _filled_down(table: Table, roles: Roles, wanted: bool | None, notes: Notes) -> Table:
@@ -133,8 +151,8 @@ def _filled_down(table: Table, roles: Roles, wanted: bool | None, notes: Notes) 
 
 
 def _timed(table: Table, roles: Roles, options: Options, notes: Notes) -> tuple[Table, bool]:
-    """The rows that have a time, with their names and costs."""
-    written = joined(table, roles["time"], " ").rename(roles["time"][0])
+    """Each row's names and time, which is NaN where there is none."""
+    written = written_times(table, roles["time"])
     times = to_times(written, options, notes)
     unread = np.isnan(times.moments) & (written != "").to_numpy()
     if np.isnan(times.moments).all() or unread.sum() > max(3, 0.05 * len(table)):
@@ -144,32 +162,33 @@ def _timed(table: Table, roles: Roles, options: Options, notes: Notes) -> tuple[
             "column with --time."
         )
     rows = pd.DataFrame({role: joined(table, roles[role]) for role in _NAMES})
-    rows = rows.assign(time=times.moments, offset=times.offsets, cell=written, cost=np.nan)
-    # An exclusion quotes the `cell`: here the time, and later the price.
-    rows = _leave_out(rows, np.isnan(times.moments), "a row without a valid time", notes)
-    if roles["cost"]:
-        cells = table.loc[rows.index, roles["cost"][0]]
-        rows["cost"] = to_numbers(cells, "cost", options.decimal, notes)
-        if (rows["cost"] > 0).any():
-            rows["cost"] = rows["cost"].where(rows["cost"] > 0)
-        if len(missing := cells[rows["cost"].isna()]):
-            notes.say(f"{len(missing):,} rows have no usable cost, such as {first(missing)}.")
+    rows = rows.assign(time=times.moments, offset=times.offsets, cell=written)
     return rows, times.dated
 
 
-def _long(rows: Table, table: Table, roles: Roles) -> Table:
+def _costs(cells: pd.Series, options: Options, notes: Notes) -> np.ndarray:
+    costs = to_numbers(cells, "cost", options.decimal, notes)
+    if (costs > 0).any():
+        costs[costs <= 0] = np.nan
+    if len(missing := cells[np.isnan(costs)]):
+        notes.say(f"{len(missing):,} rows have no usable cost, such as {first(missing)}.")
+    return costs
+
+
+def _long(rows: Table, table: Table, roles: Roles, options: Options, notes: Notes) -> Table:
     """A row for each cell of prices. The titles of several columns name products or sellers."""
     titles = roles["price"]
+    costs = [_costs(table[title], options, notes) for title in roles["cost"]] or [np.nan]
     if len(titles) == 1:
-        return rows.assign(cell=table[titles[0]])
+        return rows.assign(cell=table[titles[0]], cost=costs[0])
     role = "product" if roles["seller"] else "seller"
     before = rows[role].where(rows[role] == "", rows[role] + " / ")
 
-    def part(title: str) -> Table:
+    def part(title: str, cost: object) -> Table:
         names = per_value(before, lambda start: start + title)
-        return rows.assign(**{"cell": table[title], role: names})
+        return rows.assign(**{"cell": table[title], "cost": cost, role: names})
 
-    return pd.concat(map(part, titles))
+    return pd.concat(map(part, titles, itertools.cycle(costs)))
 
 
 def _named(
@@ -179,7 +198,7 @@ def _named(
     for role in _NAMES:
         rows[role] = ungrouped(rows[role], role, notes)
     if sellers is not None:
-        _look_up(rows, sellers, roles, options, notes)
+        look_up(rows, sellers, roles, options, notes)
     for role in SERIES[::-1]:
         if (rows[role] != "").any():
             rows = _leave_out(rows, rows[role] == "", f"a row without a {role}", notes)
@@ -195,65 +214,6 @@ def _named(
         times = rows["time"] if role == "seller" else None
         rows[role] = unified(rows[role], role, times, notes).astype("category")
     return rows
-
-
-def _read_sellers(options: Options, notes: Notes) -> Table | None:
-    if options.sellers is None:
-        return None
-    own, plain = Notes(), replace(options, sheet=None, separator=None, encoding=None)
-    try:
-        table = read_table(options.sellers, plain, own)
-    except ValueError:
-        if options.encoding is None:
-            raise
-        table = read_table(options.sellers, replace(plain, encoding=options.encoding), own)
-    for line in own.lines():
-        notes.say(f"Table of sellers: {line}")
-    return table
-
-
-def _look_up(rows: Table, table: Table, roles: Roles, options: Options, notes: Notes) -> None:
-    """Give each row its market and owner, as far as the `table` of sellers has such columns."""
-    sellers = rows["seller"]
-    same = [title for name in roles["seller"] if (title := find(name, table.columns))]
-    by = same or best_named("seller", table.columns)[:1] or [table.columns[0]]
-    keys = per_value(ungrouped(joined(table, by), "seller", notes), key)
-    wanted = per_value(sellers, key)
-    if not wanted.isin(keys).any():
-        raise ValueError(
-            f"No seller of the log, such as {sellers.iloc[0]!r}, is in the column {some(by)} of "
-            "--sellers. Give the column of sellers the same name in both."
-        )
-    if absent := sorted(sellers[~wanted.isin(keys) & (sellers != "")].unique()):
-        notes.say(f"Not in the table of sellers: {some(absent)}.")
-    rest, found = table.columns.drop(by), []
-    if options.radius and "latitude" not in rows:
-        places = to_degrees(table[position_columns(table.columns, options)], notes)
-        places = places.set_axis(keys).dropna().groupby(level=0).first()
-        rows[AXES] = places.reindex(wanted).to_numpy()
-        found.append("position")
-    for role in ("owner",) if options.radius else ("market", "owner"):
-        if names := listed(getattr(options, role)):
-            titles = [title for name in names if (title := find(name, rest))]
-        else:
-            titles = best_named(role, rest)[:1]
-        if not titles:
-            continue
-        facts = pd.Series(joined(table, titles).to_numpy(), keys)[lambda s: s.index != ""]
-        clashes = per_value(facts, key).groupby(level=0).nunique() > 1
-        if clashes.any():
-            raise ValueError(f"--sellers gives {clashes.idxmax()!r} two {role}s. Keep one.")
-        given = wanted.map(facts[~facts.index.duplicated()]).fillna("")
-        rows[role] = np.where(given == "", rows[role], given)
-        found.append(role)
-        notes.say(f"The {role} is taken from {some(titles)} in the table of sellers (--{role}).")
-    if not found:
-        raise ValueError(
-            f"No market or owner was recognised among {some(rest)} in --sellers. "
-            "Name the column with --market or --owner."
-        )
-    if "owner" not in found and len(rest) > 1:
-        notes.say("The table of sellers gave no owners (--owner).")
 
 
 def _leave_out(rows: Table, bad: object, reason: str, notes: Notes) -> Table:
@@ -304,11 +264,14 @@ def _clash_message(rows: Table, unused: Table) -> str:
     differing = [
         title
         for title, cells in unused.items()
-        if keys.assign(extra=cells.loc[head.index].to_numpy()).duplicated().mean() < 0.1
+        if keys.assign(extra=cells[~cells.index.duplicated()].loc[head.index].to_numpy())
+        .duplicated()
+        .mean()
+        < 0.1
     ]
     hint = f" They differ in {some(differing)}." if differing else ""
     return (
-        f"{len(rows):,} rows give one seller different prices at one time, such as rows "
-        f"{rows.index[0]} and {rows.index[1]}.{hint} Name every column that tells them apart with "
-        "--product, --market, --seller or --time, each of which can be repeated."
+        f"{len(rows):,} rows give one seller different prices at one time, such as "
+        f"row {rows.index[0]} and row {rows.index[1]}.{hint} Name every column that tells them "
+        "apart with --product, --market, --seller or --time, each of which can be repeated."
     )

@@ -21,10 +21,10 @@ class Options:
     Each field is also a flag of `curb audit`.
 
     Attributes:
-        time: The column of times, or a date column and a clock column. Several columns can also
-            make up a `seller`, `market` or `product`. For any of these, `"none"` means no column.
+        time: The column of times, or its parts, such as a year and a week. Several columns can
+            also make up a `seller`, `market` or `product`. For these, `"none"` means no column.
         price: The column of prices, or one column for each product or seller.
-        sellers: A second table, which gives each seller a market, an owner or both.
+        sellers: A second table, which gives each seller a market, an owner or a position.
         independent: Values of the owner column that mean "no common owner".
         date_order: `"dmy"`, `"mdy"` or `"ymd"`.
         timezone: The sellers' own zone, such as `"Australia/Sydney"`.
@@ -109,5 +109,11 @@ _SPLIT = "Split it by product or by region."
 BYTES = Limit(2_000_000_000, "bytes", _SPLIT)
 ROWS = Limit(10_000_000, "rows", _SPLIT)
 CELLS = Limit(150_000_000, "cells", "Remove the columns that the audit does not need.")
+FILES = Limit(100_000, "files", _SPLIT)
 SELLERS = Limit(300, "sellers", "Divide it into local markets with --market or --sellers.")
 PAIRS = Limit(1_000_000, "ordered pairs of rivals", _SPLIT)
+
+
+def check_size(name: str, rows: int, columns: int) -> None:
+    ROWS.check(name, rows)
+    CELLS.check(name, rows * columns)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from curb_audit.reading.cells import per_value
-from curb_audit.reading.columns import find, words
+from curb_audit.reading.names import compact, find, words
 from curb_audit.reading.notes import Notes, first, some
 from curb_audit.reading.options import Options
 
@@ -19,6 +19,10 @@ _TITLES = {
 }
 _MOST = {"latitude": 90, "longitude": 180}
 _SCALE = 100_000
+
+
+def is_position(title: str) -> bool:
+    return any(compact(title) in titles for titles in _TITLES.values())
 
 
 def position_columns(titles: Collection[str], options: Options) -> list[str]:
@@ -49,7 +53,7 @@ def to_degrees(cells: pd.DataFrame, notes: Notes) -> pd.DataFrame:
             f"{some(cells.columns)} hold no position, as {first(cells.iloc[:, 0])} shows. "
             "Write degrees such as 45.4642, or name other columns with --latitude and --longitude."
         )
-    degrees[~known] = np.nan
+    degrees.loc[~known] = np.nan
     # Metres on a map's grid look alike, so the titles must say degrees and the result be France.
     north, east = degrees.median() / _SCALE
     titled = position_columns(cells.columns, Options())

@@ -1,6 +1,7 @@
 """Text to moments: dates with clocks and zones, serial numbers, or plain period numbers."""
 
 import datetime
+import functools
 import re
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,9 +12,10 @@ import pyarrow
 import pyarrow.compute
 
 from curb_audit.reading.cells import per_value, unaccented
-from curb_audit.reading.columns import words
+from curb_audit.reading.names import words
 from curb_audit.reading.notes import Notes, first
 from curb_audit.reading.options import Options
+from curb_audit.reading.time_columns import unit_of, with_century
 
 DAY = 86_400
 _PARTS = (
@@ -47,9 +49,50 @@ class Times(NamedTuple):
 def to_times(cells: pd.Series, options: Options, notes: Notes) -> Times:
     """The cells' moments, with NaN for a cell that holds none."""
     sample = cells[cells != ""].iloc[:: len(cells) // 500 + 1]
+    if len(sample) and (spell := _digits_as_dates(list(sample.unique()), str(cells.name))):
+        spelt = per_value(cells, spell)
+        example = sample.iloc[0]
+        notes.say(f"Times such as {example!r} are taken as {spell(example)} (--time).")
+        return _from_text(spelt, options, notes)
     if len(sample) and sample.str.fullmatch(r"-?\d+([.,]\d+)?([eE][-+]?\d+)?").mean() > 0.5:
         return _from_numbers(cells, options, notes)
     return _from_text(cells, options, notes)
+
+
+def _digits_as_dates(sample: list[str], title: str) -> Callable[[str], str] | None:
+    """How to spell out times such as 202401311530 or 202405, if the `sample` is of such a form."""
+    if {"step", "round", "t", "tick"} & {*words(title)}:
+        return None
+    units = {unit_of(word) for word in words(title)}
+    year, month, day = r"((?:19|20)\d\d)", r"(0[1-9]|1[0-2])", r"(0[1-9]|[12]\d|3[01])"
+    hour, sixty, week = r"([01]\d|2[0-4])", r"([0-5]\d)", r"(0[1-9]|[1-4]\d|5[0-3])"
+    date = year + month + day
+    forms = {
+        rf"{year}[-/. ]?(\d\d?)": r"\1-W\2" if "week" in units else None,
+        rf"{year}[-/. ]?0?([1-4])": r"\1-Q\2" if "quarter" in units else None,
+        rf"{date}[-T_ ]?{hour}{sixty}{sixty}(\d{{3}})": r"\1-\2-\3 \4:\5:\6.\7",
+        rf"{date}-?{hour}{sixty}{sixty}": r"\1-\2-\3 \4:\5:\6",
+        rf"{date}[-T_ ]?{hour}{sixty}(Z?)": r"\1-\2-\3 \4:\5\6",
+        rf"{year}-?{month}-?{day}[T_ ]?{hour}(Z?)": r"\1-\2-\3 \4:00\5",
+        rf"{year}{month}": r"\1-\2",
+    }
+    # These forms could be counts, which would pass through every last digit.
+    if len({cell[:4] for cell in sample}) > 1 or "date" in words(title):
+        forms[rf"{year}([1-4])"] = r"\1-Q\2" if len(sample) > 4 else None
+        forms[rf"{year}(00[1-9]|0[1-9]\d|[12]\d\d|3[0-6]\d)"] = r"\1-\2"
+        forms[rf"(0?[1-9]|[12]\d|3[01]){day}{year}"] = r"\1/\2/\3"
+        short = rf"(\d\d){month}{day}|(0?[1-9]|[12]\d|3[01]){day}(\d\d)"
+        forms[rf"{year}{week}"] = r"\1-W\2" if any(cell[4:] > "31" for cell in sample) else None
+        forms[short] = (
+            r"\1\4/\2\5/\3\6"
+            if "date" in words(title) and any(len(cell) == 6 for cell in sample)
+            else None
+        )
+    for pattern, spelling in forms.items():
+        form = re.compile(f"^(?:{pattern})$")
+        if spelling and sum(bool(form.match(cell)) for cell in sample) >= 0.95 * len(sample):
+            return functools.partial(form.sub, spelling)
+    return None
 
 
 def _from_numbers(cells: pd.Series, options: Options, notes: Notes) -> Times:
@@ -58,6 +101,15 @@ def _from_numbers(cells: pd.Series, options: Options, notes: Notes) -> Times:
     low, high = np.nanquantile(values, [0.01, 0.99], method="nearest")
     if 19_000_101 <= low <= high <= 21_001_231:  # Dates such as 20240131.
         return _from_text(cells, options, notes)
+    if 1900 < low <= high < 2100 and (months := cells[cells.str.fullmatch(r"\d{4}[.,]\d\d?")]).size:
+        hundredths = np.round(values[np.isfinite(values)] % 1 * 100)
+        if ((hundredths >= 1) & (hundredths <= 12)).all() or months.str.endswith(
+            ("11", "12")
+        ).any():
+            raise ValueError(
+                f"The time {first(months)} may be a month or a fraction of a year. Write months "
+                "like 2024-03."
+            )
     if _COUNTERS.isdisjoint(words(title)):
         if low >= _SERIAL_1970 and high < 73_051:
             notes.say("Times are a spreadsheet's serial numbers of days.")
@@ -186,21 +238,45 @@ def _days(dates: pyarrow.Array, cells: pd.Series, order: str | None, notes: Note
     return days[codes]
 
 
+def month_number(name: str) -> int | None:
+    return _MONTH.get(name[:4]) or _MONTH.get(name[:3])
+
+
+def _start_of_period(text: str) -> datetime.date | None:
+    """The first day of an ISO week, a quarter or a half, or a day counted within its year."""
+    if found := re.fullmatch(r"(\d{4})-(\d{3})", text):
+        date = datetime.date(int(found[1]), 1, 1) + datetime.timedelta(int(found[2]) - 1)
+        return date if date.year == int(found[1]) else None
+    year = re.search(r"^\d{4}(?!\d)|(?<!\d)\d{4}$", text)
+    rest = text.replace(year[0], "", 1).strip("-_/,. ") if year else ""
+    found = re.fullmatch(
+        r"([a-z]+)[-. ]*(\d\d?)(?:-([1-7]))?", re.sub(r"^(\d)([a-z])$", r"\2\1", rest)
+    )
+    if not year or not found:
+        return None
+    if found[1] == "w" or unit_of(found[1]) == "week":
+        return datetime.date.fromisocalendar(int(year[0]), int(found[2]), int(found[3] or 1))
+    months = 3 if unit_of(found[1]) == "quarter" else {"q": 3, "t": 3, "h": 6, "s": 6}.get(found[1])
+    return datetime.date(int(year[0]), months * (int(found[2]) - 1) + 1, 1) if months else None
+
+
 def _fields(date: str) -> tuple[list[str], str | None]:
     """A date's three numbers, and their order where its spelling settles that."""
     text = unaccented(date).lower()
-    if week := re.fullmatch(r"(\d{4})-?w(\d\d)", text):
-        try:
-            text = str(datetime.date.fromisocalendar(int(week[1]), int(week[2]), 1))
-        except ValueError:
-            return [], None
+    text = re.sub(r"^(\d{4}-\d\d-\d\d)/\d{4}-\d\d-\d\d$", r"\1", text)  # A span, by its start.
+    try:
+        text = str(_start_of_period(text) or text)
+    except ValueError:
+        return [], None
     if re.fullmatch(r"(19|20)\d{6}", text):
         return [text[:4], text[4:6], text[6:]], "ymd"
     numbers = re.findall(r"\d+", text)
     # The last name counts, since a weekday such as "mardi" comes first.
     names = re.findall(r"[a-z]{3,}", text)
-    named = [month for name in names if (month := _MONTH.get(name[:4]) or _MONTH.get(name[:3]))]
+    named = [month for name in names if (month := month_number(name))]
     if len(numbers) + len(named[-1:]) == 2 and numbers:  # A month without a day.
+        if not named and re.search(r"[a-z]", re.sub(r"(?<![a-z])m(?![a-z])|month", "", text)):
+            return [], None  # Some other part of a year.
         parts = sorted([*numbers, *map(str, named[-1:])], key=len, reverse=True)
         return ([*parts, "1"], "ymd") if len(parts[0]) == 4 else ([], None)
     if named and len(numbers) == 2:
@@ -216,9 +292,7 @@ def _day(fields: tuple[list[str], str | None], order: str) -> float:
     parts = dict(zip(settled or order, numbers, strict=True))
     if len(parts["y"]) not in (2, 4):
         return np.nan
-    year = int(parts["y"])
-    if len(parts["y"]) == 2:
-        year += 2000 if year < 69 else 1900
+    year = int(with_century(parts["y"]))
     try:
         date = datetime.date(year, int(parts["m"]), int(parts["d"]))
     except (ValueError, OverflowError):

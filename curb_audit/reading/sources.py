@@ -1,0 +1,224 @@
+"""A source of any number of files and sheets as one table."""
+
+from collections import Counter
+from pathlib import Path
+
+import pandas as pd
+
+from curb_audit.reading.files import Files
+from curb_audit.reading.frames import from_frame
+from curb_audit.reading.name_dates import dates_in
+from curb_audit.reading.names import best_named, compact, find
+from curb_audit.reading.notes import PART, Notes, some
+from curb_audit.reading.options import Options, Source, check_size, listed
+from curb_audit.reading.tables import FLAGS, NoTable, Part, read_parts
+from curb_audit.reading.time_columns import date_columns
+
+FRAME = "The data frame"
+_ROLES = ("time", "seller", "market", "product", "owner")
+
+
+def source_name(source: Source) -> str:
+    if isinstance(source, pd.DataFrame):
+        return FRAME
+    names = _names(_paths(source))
+    return names[0] + (f" and {len(names) - 1:,} more" if len(names) > 1 else "")
+
+
+def read_table(source: Source, options: Options, notes: Notes) -> tuple[pd.DataFrame, list[Path]]:
+    """The table of text without empty rows and columns, and the files on disk that it is from."""
+    name, sellers = source_name(source), options.sellers
+    files = Files(Path(sellers).resolve() if isinstance(sellers, str | Path) else None)
+    if isinstance(source, pd.DataFrame):
+        parts = [Part(name, "", from_frame(source, name, options, notes), Notes())]
+    else:
+        parts = _read_all(_paths(source), files, options, notes)
+    for flag in FLAGS:
+        if getattr(options, flag) is not None and not any(flag in part.flags for part in parts):
+            raise ValueError(f"{name} is not of a kind that --{flag} applies to: leave it out.")
+    table = _joined(parts, options, notes)
+
+    filled = (table != "").to_numpy()
+    rows, columns = filled.any(axis=1), filled.any(axis=0)
+    if not rows.any():
+        raise ValueError(f"{name} has no rows of data.")
+    notes.exclude("an empty row", table.iloc[~rows, 0])
+    if empty := [title for title in table.columns[~columns] if title]:
+        notes.say(f"Empty columns were left out: {some(empty)}.")
+    table.columns = _titles(table)
+    table = table.iloc[rows, columns]
+    _refuse_repeats(list(table.columns), name)
+    return table, files.on_disk
+
+
+def _refuse_repeats(titles: list[str], name: str) -> None:
+    if twice := [title for title, count in Counter(titles).items() if count > 1]:
+        raise ValueError(f"{name} has two columns named {twice[0]!r}. Rename one.")
+
+
+def _paths(source: object) -> list[Path]:
+    paths = source if isinstance(source, list | tuple) else [source]
+    if not paths or not all(isinstance(path, str | Path) for path in paths):
+        raise ValueError(
+            f"Got a {type(source).__name__} that names no files: give a path, a list of paths or "
+            "a pandas DataFrame."
+        )
+    return [Path(path) for path in paths]
+
+
+def _names(paths: list[Path]) -> list[str]:
+    """The paths without their folders, unless only those tell them apart."""
+    names = [path.absolute().name for path in paths]
+    return names if len(set(names)) == len(set(paths)) else [path.as_posix() for path in paths]
+
+
+def _titles(table: pd.DataFrame) -> list[str]:
+    return [title or f"column {i}" for i, title in enumerate(table.columns, 1)]
+
+
+def _read_all(paths: list[Path], files: Files, options: Options, notes: Notes) -> list[Part]:
+    """The files and sheets that make up the log. The others are named in a note."""
+    parts: list[Part] = []
+    names, rows, cells = _names(paths), 0, 0
+    try:
+        for path, name in zip(paths, names, strict=True):
+            for file, data in files.read(path, name):
+                try:
+                    found = _periods(read_parts(data, file, options, notes), options, notes)
+                except NoTable:
+                    if names == [file]:
+                        raise
+                    files.skip(file)
+                    continue
+                parts += found
+                rows += sum(len(part.table) for part in found)
+                cells += sum(part.table.size for part in found)
+                check_size(f"The log, as far as {file},", rows, cells // max(rows, 1))
+        if not parts:
+            raise ValueError(f"No table was found in {some(names)}. Give files of prices.")
+        kept = _alike(parts, options)
+        for part in sorted(set(parts) - set(kept), key=lambda part: part.name):
+            if part.file in names and not part.sheet:
+                raise ValueError(
+                    f"{part.name} has the columns {some(part.table.columns)}, but {kept[0].name} "
+                    f"has {some(kept[0].table.columns)}. Give them the same titles, or give a "
+                    "table of sellers with --sellers."
+                )
+            files.skip(part.name, f"have other columns than {kept[0].name}")
+        return kept
+    finally:
+        for reason, skipped in files.skipped.items():
+            notes.say(f"Skipped, as files that {reason}: {some(skipped)}.")
+
+
+def _alike(parts: list[Part], options: Options) -> list[Part]:
+    """The parts with the columns of the likeliest log, give or take a few."""
+    if len(parts) == 1:
+        return parts
+    layouts = [frozenset(compact(title) for title in part.table.columns if title) for part in parts]
+    sizes: Counter[frozenset[str]] = Counter()
+    for part, layout in zip(parts, layouts, strict=True):
+        sizes[layout] += len(part.table)
+
+    def needed(part: Part) -> list[list[str]]:
+        titles = part.table.columns
+        given = [title for name in listed(options.price) if (title := find(name, titles))]
+        return [given or best_named("price", titles), date_columns(part.table.head(200))]
+
+    examples = {
+        layout: needed(part) for layout, part in dict(zip(layouts, parts, strict=True)).items()
+    }
+    main = max(sizes, key=lambda layout: (sum(map(bool, examples[layout])), sizes[layout]))
+    vital = [{*map(compact, titles)} for titles in examples[main] if titles]
+    return [
+        part
+        for part, layout in zip(parts, layouts, strict=True)
+        if layout == main
+        or (2 * len(layout & main) > len(main) and all(layout & titles for titles in vital))
+    ]
+
+
+def _periods(sheets: list[Part], options: Options, notes: Notes) -> list[Part]:
+    """The sheets of a workbook that continue one another, or else the likeliest alone."""
+    if len(sheets) == 1:
+        return sheets
+    chosen = _alike(sheets, options)
+    dates = date_columns(chosen[0].table)
+    if dates and all(title in part.table for part in chosen for title in dates):
+        times = [set(part.table[dates].itertuples(index=False)) for part in chosen]
+        apart = sum(map(len, times)) < 1.2 * len(set().union(*times))
+    else:
+        apart = _own_dates(chosen) is not None
+    if not apart and not _roles_of("sheet", options):
+        chosen = [max(chosen, key=lambda part: len(part.table))]
+    if others := [part.sheet for part in sheets if part not in chosen]:
+        read = some(part.sheet for part in chosen)
+        subject = f"sheets {read} were" if len(chosen) > 1 else f"sheet {read} was"
+        notes.say(f"The {subject} read, and not {some(others)} (--sheet).")
+    return chosen
+
+
+def _roles_of(title: str, options: Options) -> list[str]:
+    return [role for role in _ROLES if title in listed(getattr(options, role))]
+
+
+def _own_dates(parts: list[Part]) -> list[str] | None:
+    """Each part's date, or "", from their names or else their titles, if several differ."""
+    readings = dates_in([part.name for part in parts]), dates_in([part.title for part in parts])
+    dates = max(readings, key=lambda dates: len(set(dates) - {""}))
+    return dates if len(set(dates) - {""}) > 1 else None
+
+
+def _joined(parts: list[Part], options: Options, notes: Notes) -> pd.DataFrame:
+    """The parts one under the other, with their dates and names as columns where needed."""
+    if len(parts) == 1:
+        notes.absorb([parts[0].notes], [parts[0].file])
+        return parts[0].table
+    notes.parts = [part.name for part in parts]
+    notes.absorb([part.notes for part in parts], [part.file for part in parts])
+    kind = "sheet" if all(part.sheet for part in parts) else "file"
+    notes.say(
+        f"{len(parts):,} {kind}s were read as one log: {some(notes.parts, 3)}. Their names can "
+        f"serve as a column {kind!r}, as in --seller {kind}."
+    )
+    spellings: dict[str, str] = {}
+    tables = []
+    for number, part in enumerate(parts, 1):
+        titles = [spellings.setdefault(compact(title), title) for title in _titles(part.table)]
+        _refuse_repeats(titles, part.name)
+        tables.append(
+            part.table.set_axis(titles, axis=1).set_axis(part.table.index + number * PART)
+        )
+    check_size("The log", sum(map(len, tables)), len(spellings))
+    if partial := [t for t in spellings.values() if any(t not in table for table in tables)]:
+        notes.say(f"Columns that some {kind}s lack are blank there: {some(partial)}.")
+    table = pd.concat(
+        [each.reindex(columns=[*spellings.values()], fill_value="") for each in tables]
+    )
+
+    def add(title: str, values: list[str]) -> None:
+        column = pd.Series(values, dtype=object).to_numpy()[table.index // PART - 1]
+        table[title] = pd.Series(column, table.index, object).where((table != "").any(axis=1), "")
+
+    for title in ("file", "sheet"):
+        if title not in table and (roles := _roles_of(title, options)):
+            names = [part.sheet if title == "sheet" else _stem(part.file) for part in parts]
+            add(title, _dates(parts, notes) if "time" in roles else names)
+    if options.time is None and not date_columns(table) and _own_dates(parts):
+        add("file date" if find("date", table.columns) else "date", _dates(parts, notes))
+    return table
+
+
+def _stem(file: str) -> str:
+    return Path(file.removesuffix(".gz")).stem
+
+
+def _dates(parts: list[Part], notes: Notes) -> list[str]:
+    dates = _own_dates(parts) or [""] * len(parts)
+    if undated := [part.name for part, date in zip(parts, dates, strict=True) if not date]:
+        raise ValueError(
+            f"No date was found in the name of {some(undated)}. Put one such as 2024-01-31 in "
+            "each name, or name a column of times with --time."
+        )
+    notes.say(f"Dates are from names or titles: {parts[0].name} is of {dates[0]} (--time).")
+    return dates
