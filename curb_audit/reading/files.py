@@ -26,9 +26,10 @@ _NO_TABLE = "hold no table of prices"
 @contextmanager
 def refusing_damage(name: str, *faults: type[Exception]) -> Iterator[None]:
     """Turn a library's complaint about a file into a refusal that names it."""
+    damage = (*faults, zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError)
     try:
         yield
-    except (*faults, zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError) as error:
+    except damage as error:
         raise ValueError(f"{name} cannot be read ({error}). Export it again.") from None
 
 

@@ -178,7 +178,7 @@ def _costs(cells: pd.Series, options: Options, notes: Notes) -> np.ndarray:
 def _long(rows: Table, table: Table, roles: Roles, options: Options, notes: Notes) -> Table:
     """A row for each cell of prices. The titles of several columns name products or sellers."""
     titles = roles["price"]
-    costs = [_costs(table[title], options, notes) for title in roles["cost"]] or [np.nan]
+    costs: list[Any] = [_costs(table[title], options, notes) for title in roles["cost"]] or [np.nan]
     if len(titles) == 1:
         return rows.assign(cell=table[titles[0]], cost=costs[0])
     role = "product" if roles["seller"] else "seller"

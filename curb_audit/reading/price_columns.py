@@ -58,6 +58,8 @@ def paired_costs(titles: Collection[str]) -> dict[str, str]:
 def number_columns(table: pd.DataFrame) -> list[str]:
     """The columns of numbers whose titles do not say that they are something other than prices."""
     titles = [title for title in table.columns if not _is_other_number(title)]
+    # A supermarket may be called Dia, so a unit of time must also have whole numbers.
+    titles = [t for t in titles if not unit_of(t) or share(table[t], r"\d{1,4}") < 1]
     return [title for title in titles if share(table[title], NUMBER) > 0.6]
 
 
@@ -66,8 +68,9 @@ def _is_other_number(title: str) -> bool:
     return bool(
         _NO_PRICE.search(" ".join(found))
         or compact(title) in {*_OTHER_NUMBERS, *WORDS["market"]}
-        or (found and "cost" in (found[-1], found[0] if "_" in title else ""))
-        or unit_of(title)
+        or (
+            found and "low" not in found and "cost" in (found[-1], found[0] if "_" in title else "")
+        )
         or is_position(title)
         or is_charge(title)
         or is_cost(title)

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -56,7 +57,7 @@ def _refuse_repeats(titles: list[str], name: str) -> None:
         raise ValueError(f"{name} has two columns named {twice[0]!r}. Rename one.")
 
 
-def _paths(source: object) -> list[Path]:
+def _paths(source: Any) -> list[Path]:
     paths = source if isinstance(source, list | tuple) else [source]
     if not paths or not all(isinstance(path, str | Path) for path in paths):
         raise ValueError(

@@ -56,6 +56,10 @@ def completed(found: list[str], table: pd.DataFrame, free: list[str]) -> list[st
         titles = _calendar(found, units, table) or found
     if not titles or share(table[titles[0]], rf"(?!.*{_MIDNIGHT.pattern}).*\d:\d.*"):
         return titles
+    if len(titles) == 1 and share(table[titles[0]], r"[\d.,]+") > 0.8:
+        days = unit_of(titles[0]) == "day" or compact(titles[0]) == "date"
+        if not days or share(table[titles[0]], r"\d{1,8}") < 0.8:
+            return titles  # A period's number or a Unix time is complete.
     rest = [title for title in [*found, *free] if title not in titles]
     clocks = [title for title in best_named("time", rest) if share(table[title], _CLOCK) > 0.8]
     if clocks or "hour" not in units:
@@ -104,9 +108,15 @@ def _runs_on(table: pd.DataFrame, title: str, larger: list[str | None]) -> bool:
         return False
     numbers = table[[*keys, title]].drop_duplicates().apply(pd.to_numeric, errors="coerce")
     ends = numbers.dropna().groupby(keys)[title].agg(["min", "max"])
-    if len(ends) < 2:
-        return not unit_of(title)
-    return bool((ends["min"].to_numpy()[1:] - ends["max"].to_numpy()[:-1] == 1).all())
+    unit, in_year = unit_of(title), [*map(unit_of, keys)] == ["year"]
+    gaps = ends["min"].to_numpy()[1:] - ends["max"].to_numpy()[:-1]
+    if not unit:
+        return bool((gaps > 0).all())
+    if ends["max"].median() > {"quarter": 4, "month": 12, "week": 53}.get(
+        unit, 366 if in_year else 31
+    ):
+        return True
+    return bool((gaps == 1).all()) if len(gaps) else not larger[0]
 
 
 def written_times(table: pd.DataFrame, titles: list[str]) -> pd.Series:

@@ -61,6 +61,8 @@ def test_other_numbers_are_no_sellers():
     wide = LOG.pivot(index="date", columns="seller", values="price")
     log = read_log(wide.assign(shipping_cost=2.5, crude_cost=COST, week=1))
     assert set(log.rows["seller"]) == {"A", "B"}
+    named = wide.set_axis(["Dia", "Low Cost"], axis=1)
+    assert set(read_log(named).rows["seller"]) == set(named)
     with pytest.raises(ValueError, match="'visitors' are unlike"):
         read_log(wide.assign(visitors=range(500, 540)))
 
@@ -94,6 +96,7 @@ def test_costs_beside_each_sellers_prices():
         ({"date": ["2024-03-05 00:00:00+01:00"], "hour": 15}, ["2024-03-05 14:00"]),
         ({"date": ["2024-03-05"], "time": pd.Timedelta("15h")}, ["2024-03-05 15:00"]),
         ({"date": [20240305, 20240306], "time": 930}, ["2024-03-05 09:30", "2024-03-06 09:30"]),
+        ({"timestamp": [1706709900], "hour": 14, "year": 2024}, ["2024-01-31 14:05"]),
         ({"time": [202401311530]}, ["2024-01-31 15:30"]),
         ({"time": [20240131153005]}, ["2024-01-31 15:30:05"]),
         ({"time": [2024013115]}, ["2024-01-31 15:00"]),
@@ -120,6 +123,8 @@ def test_counts_stay_period_numbers():
     assert times(year=[2021, 2021, 2022], week=[51, 52, 53]) == [51, 52, 53]
     assert times(step=[200001, 200002]) == [200001, 200002]
     assert times(time=[1, 2], date=["2024-01-01", "2024-01-02"]) == [1, 2]
+    assert times(period=[1, 2], hour=[23, 0]) == [1, 2]
+    assert times(day=[40, 400, 401], month=[2, 2, 3]) == [40, 400, 401]
     assert times(day=[1, 2], hour=[23, 0]) == [47, 48]
 
 
