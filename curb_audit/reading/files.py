@@ -26,7 +26,13 @@ _NO_TABLE = "hold no table of prices"
 @contextmanager
 def refusing_damage(name: str, *faults: type[Exception]) -> Iterator[None]:
     """Turn a library's complaint about a file into a refusal that names it."""
-    damage = (*faults, zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError)
+    damage: tuple[type[Exception], ...] = (
+        *faults,
+        zipfile.BadZipFile,
+        gzip.BadGzipFile,
+        zlib.error,
+        EOFError,
+    )
     try:
         yield
     except damage as error:

@@ -1,11 +1,13 @@
 """A source of any number of files and sheets as one table."""
 
+import re
 from collections import Counter
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from curb_audit.reading.cells import share
 from curb_audit.reading.files import Files
 from curb_audit.reading.frames import from_frame
 from curb_audit.reading.name_dates import dates_in
@@ -13,7 +15,7 @@ from curb_audit.reading.names import best_named, compact, find
 from curb_audit.reading.notes import PART, Notes, some
 from curb_audit.reading.options import Options, Source, check_size, listed
 from curb_audit.reading.tables import FLAGS, NoTable, Part, read_parts
-from curb_audit.reading.time_columns import date_columns
+from curb_audit.reading.time_columns import date_columns, unit_of
 
 FRAME = "The data frame"
 _ROLES = ("time", "seller", "market", "product", "owner")
@@ -205,9 +207,29 @@ def _joined(parts: list[Part], options: Options, notes: Notes) -> pd.DataFrame:
         if title not in table and (roles := _roles_of(title, options)):
             names = [part.sheet if title == "sheet" else _stem(part.file) for part in parts]
             add(title, _dates(parts, notes) if "time" in roles else names)
-    if options.time is None and not date_columns(table) and _own_dates(parts):
-        add("file date" if find("date", table.columns) else "date", _dates(parts, notes))
+    if options.time is None and (missing := _missing_date(table, _own_dates(parts))):
+        add(missing, _dates(parts, notes))
     return table
+
+
+def _missing_date(table: pd.DataFrame, dates: list[str] | None) -> str | None:
+    """The title of a column for the parts' `dates`, if the table lacks what they say."""
+    if not dates:
+        return None
+    if not (found := date_columns(table)):
+        return "file date" if find("date", table.columns) else "date"
+    units = {unit_of(title) for title in table.columns}
+    if "year" in units or not unit_of(found[0]) or share(table[found[0]], r"\d{1,3}|\D+") < 0.8:
+        return None
+    if re.fullmatch(r"\d{4}", max(dates)):
+        return "year"
+    return (
+        "month"
+        if "month" not in units
+        and re.fullmatch(r"\w+[- ]\w+", max(dates))
+        and unit_of(found[0]) == "day"
+        else None
+    )
 
 
 def _stem(file: str) -> str:

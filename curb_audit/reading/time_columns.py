@@ -110,6 +110,8 @@ def _runs_on(table: pd.DataFrame, title: str, larger: list[str | None]) -> bool:
     ends = numbers.dropna().groupby(keys)[title].agg(["min", "max"])
     unit, in_year = unit_of(title), [*map(unit_of, keys)] == ["year"]
     gaps = ends["min"].to_numpy()[1:] - ends["max"].to_numpy()[:-1]
+    if ends.empty:
+        return False
     if not unit:
         return bool((gaps > 0).all())
     if ends["max"].median() > {"quarter": 4, "month": 12, "week": 53}.get(

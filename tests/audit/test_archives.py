@@ -83,6 +83,20 @@ def test_dates_in_the_names_of_files(tmp_path, names, start):
     assert read["time"][0] == pd.Timestamp(start).timestamp()
 
 
+@pytest.mark.parametrize(
+    ("names", "unit", "expected"),
+    [
+        (["2024-01", "2024-02"], "day", ["2024-01-03", "2024-02-03"]),
+        (["Jan 2024", "Feb 2024"], "day", ["2024-01-03", "2024-02-03"]),
+        (["2023", "2024"], "month", ["2023-03-01", "2024-03-01"]),
+    ],
+)
+def test_a_name_completes_the_time_in_a_column(tmp_path, names, unit, expected):
+    contents = {f"{name}.csv": f"{unit},seller,price\n3,A,2\n" for name in names}
+    times = rows(fill(tmp_path / "log", contents))["time"]
+    assert times.tolist() == [pd.Timestamp(time).timestamp() for time in expected]
+
+
 def test_dates_in_title_lines(tmp_path):
     contents = {
         f"{name}.csv": f"Estrazione del {day}\n{text}"
