@@ -10,6 +10,7 @@ from curb_audit.pairs import NO_CLEARANCE, Finding
 from curb_audit.paths import HORIZONS, PricePath
 from curb_audit.pooling import conclusion
 from curb_audit.reading.log import Log
+from curb_audit.reading.notes import Notes
 from curb_audit.validity import Product
 
 FORMAT_VERSION = 1
@@ -64,9 +65,7 @@ class Audit:
 
         folder = Path(folder)
         require_free(folder, self.inputs)
-        left_out = [(row, e.reason) for e in self.log.notes.exclusions for row in e.rows.tolist()]
-        excluded = pd.DataFrame(left_out, columns=["row", "reason"])
-        excluded = excluded.sort_values("row", kind="stable")
+        excluded = _excluded(self.log.notes)
         tables = self.summary, self.findings, self.paths, self.leaders, excluded
         results = self.summary, self.findings, self.leaders
         page = render(*results, self.log, self.clock, self.products, self.traces)
@@ -107,9 +106,21 @@ def require_free(folder: Path, inputs: list[Path]) -> None:
             raise IsADirectoryError(f"{path} is a folder, and is in the way")
 
 
+def _excluded(notes: Notes) -> pd.DataFrame:
+    """What was left out, in order. Where several files were read, a column names the file."""
+    left_out = [
+        (row, each.reason, "" if each.files is None else each.files[place])
+        for each in notes.exclusions
+        for place, row in enumerate(each.rows.tolist())
+    ]
+    table = pd.DataFrame(left_out, columns=["row", "reason", "file"])
+    table = table.sort_values(["file", "row"], kind="stable")
+    return table if table["file"].any() else table.drop(columns="file")
+
+
 def _csv(table: pd.DataFrame) -> str:
     """With an apostrophe before any name that a spreadsheet would run as a formula."""
     table = table.assign(format_version=FORMAT_VERSION)
-    for title in table.columns.intersection(["name", "seller", *PAIR_COLUMNS]):
+    for title in table.columns.intersection(["name", "file", "seller", *PAIR_COLUMNS]):
         table[title] = table[title].astype(str).str.replace(r"^(?=[=+\-@])", "'", regex=True)
     return table.to_csv(index=False, float_format="%.6g", lineterminator="\n")

@@ -112,13 +112,15 @@ def outlets(log: Log, clock: Clock) -> Iterator[tuple[str, str, Seller]]:
     gaps = 0
     for head, last in zip(rows.drop_duplicates("series").itertuples(), owners, strict=True):
         own, owner = places[head.series], last if isinstance(last, str) else ""
-        *seen, count = _as_seen(clock.positions[own], prices[own], clock, outages, end)
+        times, seen, closes, count = _as_seen(
+            clock.positions[own], prices[own], clock, outages, end
+        )
         gaps += count
-        yield head.product, head.market, _outlet(head.seller, owner, own, *seen)
+        yield head.product, head.market, _outlet(head.seller, owner, own, times, seen, closes)
     if gaps:
         log.notes.say(
-            f"The sellers' prices have {gaps:,} gaps in which they seem not to have been observed. "
-            "Those periods are left out, as is a change that may have fallen within one."
+            f"Gaps in which a seller's price seems not to have been observed ({gaps:,} in all) are "
+            "left out, as is a change that may have fallen within one."
         )
 
 

@@ -70,3 +70,15 @@ def test_the_log_is_never_overwritten(duel, tmp_path):
     with pytest.raises(ValueError, match="another --out"):
         audit(log).write(tmp_path)
     assert log.read_bytes() == before
+
+
+def test_a_row_that_was_left_out_is_found_in_its_file(duel, tmp_path):
+    log = duel(periods=60).astype({"price": object})
+    log.loc[62, "price"] = "closed"
+    (folder := tmp_path / "logs").mkdir()
+    for seller, rows in log.groupby("seller"):
+        rows.to_csv(folder / f"={seller}.csv", index=False)
+    page = Page(audit(folder).write(tmp_path))
+    excluded = pd.read_csv(tmp_path / "excluded.csv")
+    assert excluded["row"].tolist() == [4] and excluded["file"].item().endswith("=B.csv")
+    assert not excluded["file"].item().startswith("=") and "=B.csv" in page.text
