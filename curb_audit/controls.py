@@ -25,7 +25,7 @@ class Totals(NamedTuple):
 
     prices: Steps
     present: Steps
-    cuts: list[Steps]
+    cuts: Steps
     size: int
 
     @classmethod
@@ -36,7 +36,10 @@ class Totals(NamedTuple):
         for group in groups:
             times = np.concatenate([np.empty(0), *(s.cuts for s in sellers if s in group)])
             cuts.append(Steps.of_jumps(times, 1.0).thinned(resolution))
-        return cls(prices.thinned(resolution), present.thinned(resolution), cuts, len(sellers))
+        # On common times, one search serves all groups.
+        times = np.unique(np.concatenate([each.times for each in cuts]))
+        joined = Steps(times, np.array([each.at(np.append(-np.inf, times)) for each in cuts]))
+        return cls(prices.thinned(resolution), present.thinned(resolution), joined, len(sellers))
 
 
 def by_speed(sellers: list[Seller], clock: Clock) -> list[set[Seller]]:
@@ -71,7 +74,7 @@ class OtherMarkets(NamedTuple):
 
     def cuts(self, times: np.ndarray) -> np.ndarray:
         """Their cuts so far, with a first axis for the group."""
-        return self._rest(lambda totals: np.array([group.at(times) for group in totals.cuts]))
+        return self._rest(lambda totals: totals.cuts.at(times))
 
     def present(self, times: np.ndarray) -> np.ndarray:
         return self._rest(lambda totals: totals.present.at(times))
@@ -195,7 +198,7 @@ def mover_controls(mover: Seller, times: np.ndarray, context: Context) -> np.nda
     before = times - clock.slack + clock.step * LAGS[NOW - 2 : NOW + 1]
     price = mover.price.at(before[-1])
     recent = before + 2 * clock.slack
-    others = context.totals.cuts[0].at(recent)
+    others = context.totals.cuts.at(recent)[0]
     level = context.totals.prices.at(recent[-1])
     for seller in involved:
         others = others - seller.cuts.searchsorted(recent, "right")

@@ -61,16 +61,19 @@ class Controls(NamedTuple):
 
     def plus(self, rows: np.ndarray) -> Self:
         """These controls and more."""
-        rows = np.asarray(rows, float)
-        high, low = rows.max(axis=1), rows.min(axis=1)
-        rows = rows[high - low > 1e-12 * np.maximum(high, -low)]
-        if not len(rows):
+        means = rows.mean(axis=1)
+        rows = np.subtract(rows, means[:, None], dtype=float, order="C")
+        sizes = np.sqrt(np.einsum("ij,ij->i", rows, rows))
+        varies = sizes > 1e-12 * np.abs(means) * np.sqrt(rows.shape[1])
+        if not varies.any():
             return self
-        rows -= rows.mean(axis=1, keepdims=True)
-        rows /= np.sqrt(np.einsum("ij,ij->i", rows, rows))[:, None]
+        # Each control counts at unit length, and a constant one not at all.
+        scales = np.divide(1, sizes, out=np.zeros(len(rows)), where=varies)
         rows = self._residuals(rows)
-        factor = np.linalg.cholesky(rows @ rows.T + _RIDGE * np.eye(len(rows)))
-        basis = scipy.linalg.lapack.dtrtri(factor, lower=True)[0] @ rows
+        products = rows @ rows.T * np.outer(scales, scales) + _RIDGE * np.eye(len(rows))
+        inverse = scipy.linalg.lapack.dtrtri(np.linalg.cholesky(products), lower=True)[0] * scales
+        # This is `inverse @ rows`, in place and without the triangle of zeros.
+        basis = scipy.linalg.blas.dtrmm(1.0, inverse.T, rows.T, side=1, overwrite_b=True).T
         leverage = self.leverage + np.einsum("ij,ij->j", basis, basis)
         return type(self)((*self.blocks, basis), leverage)
 

@@ -3,10 +3,12 @@
 import math
 import multiprocessing
 import signal
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from enum import StrEnum
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.special
@@ -182,23 +184,25 @@ def mean_tv(centres: np.ndarray, spreads: np.ndarray) -> float:
     return min(float((folded + centres * scipy.special.erf(ratios)).sum() / 2), 1.0)
 
 
-def run_tests(contexts: list[Context], jobs: int) -> Iterator[list[Tested]]:
-    """Each responder's tests, in this process or in several, with the same figures either way."""
+@contextmanager
+def workers(contexts: list[Context], jobs: int) -> Iterator[Callable[..., Iterator[Any]]]:
+    """A `map`, in this process or in several, with the same figures either way."""
     work = sum(len(each.movers) * max(len(each.responder.rows), 500) for each in contexts)
     if jobs == 1 or work < WORTH_WORKERS:
-        yield from map(_test_movers, contexts)
+        yield map
         return
     pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _start_worker)
     try:
-        yield from pool.map(_test_movers, contexts, chunksize=5)
+        yield partial(pool.map, chunksize=10)
     finally:
         pool.shutdown(cancel_futures=True)
 
 
-def _test_movers(context: Context) -> list[Tested]:
+def run_tests(context: Context) -> list[Tested]:
     return list(map(Tester(context).test, context.movers))
 
 
 def _start_worker() -> None:
     threadpool_limits(1)
+    np.empty(2_000_000)  # Once glibc has freed this much, it stops handing smaller arrays back.
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent ends the pool.

@@ -12,7 +12,7 @@ from curb_audit import pooling
 from curb_audit.clock import choose_clock
 from curb_audit.controls import Context
 from curb_audit.markets import build_markets, check_rivals, leaders
-from curb_audit.pairs import LEVEL, Tested, run_tests
+from curb_audit.pairs import LEVEL, Tested, run_tests, workers
 from curb_audit.paths import PricePath, price_path
 from curb_audit.reading.log import read_log
 from curb_audit.reading.notes import with_guesses
@@ -70,8 +70,14 @@ def audit(
         for _, group in itertools.groupby(markets, key=lambda market: market.product):
             products.append(Product(list(group), log, clock))
             tell("Checking controls", len(products), count)
-        findings, summary, pairs = _test_pairs(products, jobs, tell)
-        paths = _trace_paths(findings, pairs, tell)
+        contexts, pairs, about = _list_pairs(products)
+        with workers(contexts, jobs) as each:
+            tested: list[Tested] = []
+            for batch in each(run_tests, contexts):
+                tested += batch
+                tell("Testing pairs", len(tested), len(pairs))
+            findings, summary = _judge(about, tested, pairs)
+            paths = _trace_paths(findings, pairs, each, tell)
     findings["shape"] = [str(paths[row].shape) if row in paths else "" for row in findings.index]
     findings["depth"] = pd.Series({row: paths[row].depth for row in paths}, dtype=float)
     findings["remaining"] = pd.Series({row: paths[row].remaining for row in paths}, dtype=float)
@@ -80,10 +86,8 @@ def audit(
     return Audit(findings, rounds, log, clock, products, paths, log.files, summary)
 
 
-def _test_pairs(
-    products: list[Product], jobs: int, tell: Progress
-) -> tuple[Table, Table, list[Pair]]:
-    """The findings, corrected for the number of pairs, their summary, and the pair of each row."""
+def _list_pairs(products: list[Product]) -> tuple[list[Context], list[Pair], Table]:
+    """Every responder, every pair, and for each pair a row of its names, control and flags."""
     contexts, pairs, rows = [], [], []
     for product in products:
         for market in product.markets:
@@ -94,13 +98,13 @@ def _test_pairs(
                     names = market.name, market.product, mover.name, responder.name
                     flags = product.flags(market, mover, responder)
                     rows.append((*names, *product.control(mover, context), flags))
-    tested: list[Tested] = []
-    for batch in run_tests(contexts, jobs):
-        tested += batch
-        tell("Testing pairs", len(tested), len(rows))
-    tests, evidence = map(list, zip(*tested, strict=True))
+    columns = [*PAIR_COLUMNS, "control", "why_no_control", "flags"]
+    return contexts, pairs, pd.DataFrame(rows, columns=columns)
 
-    about = pd.DataFrame(rows, columns=[*PAIR_COLUMNS, "control", "why_no_control", "flags"])
+
+def _judge(about: Table, tested: list[Tested], pairs: list[Pair]) -> tuple[Table, Table]:
+    """The findings, corrected for the number of pairs, and their summary."""
+    tests, evidence = [test for test, _ in tested], [part for _, part in tested]
     table, controlled = about[PAIR_COLUMNS].join(pd.DataFrame(tests)), about["control"] != NONE
     p_values = table["p_value"].to_numpy()
     table["p_corrected"] = corrected = pooling.holm(p_values)
@@ -116,15 +120,20 @@ def _test_pairs(
     ]
     firms = [context.responder.owner or context.responder.name for _, context in pairs]
     summary = pooling.summary(about.assign(firm=firms, controlled=controlled), evidence)
-    return table.join(about.drop(columns=PAIR_COLUMNS)), summary, pairs
+    return table.join(about.drop(columns=PAIR_COLUMNS)), summary
 
 
-def _trace_paths(findings: Table, pairs: list[Pair], tell: Progress) -> dict[int, PricePath]:
+def _trace_paths(
+    findings: Table, pairs: list[Pair], each: Callable[..., Any], tell: Progress
+) -> dict[int, PricePath]:
     """The paths of the clearest pairs, by their row in the findings."""
     count = max((findings["p_corrected"] < LEVEL).sum(), FEWEST_PATHS)
     wanted, paths = findings["p_value"].dropna().nsmallest(count).index, {}
-    for done, row in enumerate(wanted, 1):
-        if path := price_path(*pairs[row]):
+    movers, contexts = ([pairs[row][part] for row in wanted] for part in (0, 1))
+    for done, (row, path) in enumerate(
+        zip(wanted, each(price_path, movers, contexts), strict=True), 1
+    ):
+        if path:
             paths[row] = path
         tell("Tracing paths", done, len(wanted))
     return paths

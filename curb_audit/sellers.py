@@ -38,7 +38,7 @@ class Steps(NamedTuple):
         return type(self)(times[last][moves], values[np.append(True, moves)])
 
     def at(self, times: np.ndarray) -> np.ndarray:
-        return self.values[self.times.searchsorted(times, "right")]
+        return self.values.take(self.times.searchsorted(times, "right"), axis=-1)
 
 
 def happened(events: np.ndarray, edges: np.ndarray) -> np.ndarray:

@@ -223,7 +223,7 @@ def _compare(name: str, logs: Iterable[pd.DataFrame]) -> Iterator[Row]:
 
 
 def _measure(file: Path) -> dict[str, float]:
-    """Memory is the most that the command and its workers hold together, read 20 times a second."""
+    """Memory is the most that the command and its workers hold together, read 5 times a second."""
     command = [sys.executable, "-m", "curb_cli", "audit", str(file), f"--out={file.parent}/out"]
     messages, peak = file.with_name("messages"), 0
     before, began = os.times(), time.perf_counter()
@@ -233,7 +233,7 @@ def _measure(file: Path) -> dict[str, float]:
                 parent = psutil.Process(run.pid)
                 processes = [parent, *parent.children(recursive=True)]
                 peak = max(peak, sum(each.memory_info().rss for each in processes))
-            time.sleep(0.05)
+            time.sleep(0.2)
     seconds, after = time.perf_counter() - began, os.times()
     if run.returncode:
         raise RuntimeError(f"curb audit failed: {messages.read_text(errors='replace')[-2000:]}")
