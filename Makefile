@@ -5,7 +5,7 @@ PIP := $(BIN)/python -m pip install --quiet --no-compile
 TORCH := torch==2.13.0
 JOBS ?= 2
 
-.PHONY: run reproduce test test-slow test-rllib test-floors lint
+.PHONY: run reproduce test test-slow test-rllib test-floors lint docs
 
 run: $(VENV)/.core
 	$(BIN)/curb run
@@ -48,6 +48,11 @@ lint: $(VENV)/.dev
 	MYPYPATH=build/packages $(BIN)/mypy
 	PYTHONPATH=build/packages $(BIN)/lint-imports --no-cache
 	PYTHONPATH=build/packages $(BIN)/python .ci/circles.py
+
+# A warning, such as a link to a page or a heading that does not exist, is an error.
+docs: $(VENV)/.dev
+	rm -rf site
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --doctree-dir build/doctrees docs site
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -4,6 +4,7 @@
 """
 
 import importlib
+from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
 from curb_agents.diagnostics.cycle import Deviation
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
     from curb_agents.adapters.sb3.vector import sb3_vec_env as sb3_vec_env
     from curb_agents.learners.dqn.learner import DQNLearner as DQNLearner
 
+__version__ = version("curb-marl")
 __all__ = [
     "ChainDiagnosis",
     "CrossPlay",

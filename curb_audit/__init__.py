@@ -3,6 +3,7 @@
 The controls, the test and the report are ours, not the paper's. Needs the `audit` extra.
 """
 
+from importlib.metadata import version
 from importlib.util import find_spec
 
 _EXTRA = ("chardet", "pandas", "pyarrow", "python_calamine", "threadpoolctl")
@@ -21,6 +22,7 @@ from curb_audit.reading.log import Log, read_log  # noqa: E402
 from curb_audit.reading.options import Options  # noqa: E402
 from curb_audit.result import Audit  # noqa: E402
 
+__version__ = version("curb-marl")
 __all__ = [
     "Audit",
     "Estimate",

@@ -20,7 +20,7 @@ PAIR_COLUMNS = ["market", "product", "mover", "responder"]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Audit:
-    """A finished audit. docs/audit.md describes the columns of its tables.
+    """A finished audit. docs/reference/audit.md describes the columns of its tables.
 
     Attributes:
         findings: A row for each ordered pair of rivals, in each market and product.

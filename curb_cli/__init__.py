@@ -7,6 +7,7 @@ import io
 import sys
 import warnings
 from concurrent.futures import BrokenExecutor
+from typing import Annotated
 
 import typer
 
@@ -26,6 +27,22 @@ app.command()(claims.claims)
 app.command()(diagnose.diagnose)
 app.command()(speed.speed)
 app.command()(audit.audit)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        typer.echo(f"curb {version('curb-marl')}")
+        raise typer.Exit
+
+
+_VERSION = typer.Option("--version", callback=_show_version, help="Print the version and stop.")
+
+
+@app.callback()
+def _options(version: Annotated[bool, _VERSION] = False) -> None:
+    pass
 
 
 def main() -> None:

@@ -1,5 +1,7 @@
 """Repeated markets as PettingZoo and Gymnasium environments. Importing this registers them."""
 
+from importlib.metadata import version
+
 from curb_envs import (
     auction_v0,
     bertrand_v0,
@@ -17,6 +19,7 @@ from curb_envs.play.env import MarketEnv
 from curb_envs.seats.rivals import Strategy
 from curb_envs.seats.seat import Seat
 
+__version__ = version("curb-marl")
 __all__ = [
     "Benchmark",
     "Market",

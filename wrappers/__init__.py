@@ -1,5 +1,7 @@
 """Remedies for any PettingZoo parallel environment: CURB, and some of our own."""
 
+from importlib.metadata import version
+
 from curb_wrappers.continuous import Continuous
 from curb_wrappers.curb import CURB, find_curb
 from curb_wrappers.curb.criteria import ActionCriterion, OffPath, RewardPercentile, StepCriterion
@@ -12,6 +14,7 @@ from curb_wrappers.remedy import Needs, Remedy
 from curb_wrappers.transition import Transition
 from curb_wrappers.yardstick import Yardstick
 
+__version__ = version("curb-marl")
 __all__ = [
     "CURB",
     "ActionCriterion",

@@ -24,7 +24,7 @@ VectorStep = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, Info]
 
 
 class VectorMarket(VectorEnv):
-    """Copies of a `-v1` seat, or of all firms of a market. See `docs/vector.md`.
+    """Copies of a `-v1` seat, or of all firms of a market. See `docs/reference/vectors.md`.
 
     Its subclasses name `VectorEnv` again, because skrl looks at direct bases only.
 

@@ -6,7 +6,7 @@ Your own is a subclass of `StepCriterion` or `ActionCriterion`. To add a built-i
 2. In `classify`, set the firm's `key` to 1 for a defection. A lower `rank` is more aggressive.
 3. Put any array that it needs in `CriterionState`. Checkpoints store that as `judge.NAME`, so leave
    it out of `CURB.arrays` under the other criteria, whose old checkpoints lack it.
-4. Name it in `CURB`'s docstring and in `docs/method.md`.
+4. Name it in `CURB`'s docstring and in `docs/reference/method.md`.
 """
 
 from abc import ABC, abstractmethod
