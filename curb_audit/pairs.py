@@ -40,6 +40,8 @@ NO_CLEARANCE = (
 
 
 class Finding(StrEnum):
+    """What a test found. It is `MOVES_TOGETHER` where a shared cause is not ruled out."""
+
     RESPONDS = "responds"
     MOVES_TOGETHER = "moves together"
     NO_EVIDENCE = "no evidence"

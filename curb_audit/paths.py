@@ -20,6 +20,8 @@ _TINY = 1e-7
 
 
 class Shape(StrEnum):
+    """How the answer to a cut compares with the cut, and whether the price then returns."""
+
     PUNISHES = "deeper, then returns"
     STAYS = "deeper, and stays"
     MATCHES = "matches"

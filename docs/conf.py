@@ -1,6 +1,7 @@
 """How Sphinx builds the manual. The site loads nothing from the network."""
 
 from importlib import metadata
+from typing import Any
 
 project = "CURB"
 release = version = metadata.version("curb-marl")
@@ -18,3 +19,12 @@ napoleon_use_ivar = True
 toc_object_entries_show_parents = "hide"
 autodoc_mock_imports = ["ray"]  # RLlib needs an environment of its own.
 autodoc_inherit_docstrings = False
+
+
+def _skip_bare_fields(app: Any, what: str, name: str, member: Any, *_: Any) -> bool | None:
+    """A named tuple describes its fields under "Attributes"."""
+    return str(member.__doc__).startswith("Alias for field") or None
+
+
+def setup(app: Any) -> None:
+    app.connect("autodoc-skip-member", _skip_bare_fields)

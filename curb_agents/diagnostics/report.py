@@ -13,6 +13,8 @@ from curb_envs import Market, checks
 
 
 class Verdict(StrEnum):
+    """Whether profits are above Nash, and if so whether a threat of punishment holds them there."""
+
     COMPETITIVE = "competitive"
     PUNISHMENT = "above Nash and held by punishment"
     NO_PUNISHMENT = "above Nash without punishment"
