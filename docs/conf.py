@@ -1,5 +1,6 @@
 """How Sphinx builds the manual. The site loads nothing from the network."""
 
+from functools import partial
 from importlib import metadata
 from typing import Any
 
@@ -26,5 +27,13 @@ def _skip_bare_fields(app: Any, what: str, name: str, member: Any, *_: Any) -> b
     return str(member.__doc__).startswith("Alias for field") or None
 
 
+def _swap(old: str, new: str, app: Any, what: str, *rest: Any) -> None:
+    if what in ("property", "attribute"):
+        rest[-1][:] = [line.replace(old, new) for line in rest[-1]]
+
+
 def setup(app: Any) -> None:
+    # Napoleon would take all that comes before a property's first colon for its type.
+    app.connect("autodoc-process-docstring", partial(_swap, ":", "\N{RATIO}"), priority=400)
+    app.connect("autodoc-process-docstring", partial(_swap, "\N{RATIO}", ":"), priority=600)
     app.connect("autodoc-skip-member", _skip_bare_fields)
