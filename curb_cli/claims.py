@@ -4,7 +4,7 @@ from curb_cli.options import Folder
 
 
 def claims(folder: Folder) -> None:
-    """Judge published claims against stored results, as Markdown."""
+    """Check published claims against your saved results, and print Markdown tables."""
     from curb_benchmarks.analysis.claims import judge
     from curb_benchmarks.output import tables, terminal
     from curb_benchmarks.text import inline

@@ -10,17 +10,34 @@ from curb_cli.options import given
 
 
 def diagnose(
-    path: Annotated[Path, typer.Argument(help="A run's or experiment's folder, or JSON Lines.")],
+    path: Annotated[
+        Path,
+        typer.Argument(
+            help="The folder of a saved run or experiment, or a strategy file (JSON Lines, with "
+            "the firms' policies on each line)."
+        ),
+    ],
     market: options.MarketName = None,
     firms: options.Firms = None,
     sets: options.Sets = None,
-    discount: Annotated[float | None, typer.Option(help="δ; 0.95 by default.")] = None,
-    show: Annotated[int | None, typer.Option(help="The seed or line to draw.")] = None,
-    out: Annotated[Path | None, typer.Option(help="Where figures go.")] = None,
+    discount: Annotated[
+        float | None,
+        typer.Option(
+            help="For a strategy file, the discount factor δ: the weight of next period's profit "
+            "against this period's. 0.95 by default."
+        ),
+    ] = None,
+    show: Annotated[
+        int | None, typer.Option(help="Which seed, or which line of a strategy file, to draw.")
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(help="The folder for the figures and diagnosis.csv.")
+    ] = None,
 ) -> None:
-    """Find out whether punishment holds prices up.
+    """Find out whether trained firms keep prices high by threatening to punish price cuts.
 
-    A strategy file is read as Bertrand on Calvano et al.'s grid, unless the options say otherwise.
+    A saved run knows its market. A strategy file is taken to be for the Bertrand market
+    with the prices of Calvano et al. (2020), unless --market, --firms or --set say otherwise.
     """
     from curb_benchmarks.analysis import diagnoses
     from curb_benchmarks.output import terminal

@@ -9,21 +9,45 @@ from typer.core import TyperCommand
 RESULTS = Path("results")
 
 # How much to train, and where: `run` and `reproduce`.
-Seeds = Annotated[int | None, typer.Option(help="Seeds per condition.")]
-Steps = Annotated[int | None, typer.Option(help="Steps per run.")]
-Out = Annotated[Path, typer.Option(help="Results go to OUT/NAME.")]
-Jobs = Annotated[int | None, typer.Option(min=1, help="Local cores to use; all by default.")]
-Scheduler = Annotated[str | None, typer.Option(help="The address of a Dask scheduler.")]
+Seeds = Annotated[
+    int | None,
+    typer.Option(
+        help="How many runs, each with its own random seed, to train for each condition that "
+        "is compared."
+    ),
+]
+Steps = Annotated[
+    int | None, typer.Option(help="How many steps (market periods) each run trains for.")
+]
+Out = Annotated[
+    Path,
+    typer.Option(help="The folder for results. Each experiment gets a subfolder with its name."),
+]
+Jobs = Annotated[
+    int | None,
+    typer.Option(min=1, help="How many of this computer's cores to use; all by default."),
+]
+Scheduler = Annotated[
+    str | None, typer.Option(help="To train on a cluster, the address of its Dask scheduler.")
+]
 
 # Which market: `run` and `diagnose`.
-MarketName = Annotated[str | None, typer.Option(help="A market's name; bertrand by default.")]
+MarketName = Annotated[
+    str | None, typer.Option(help="The market in which the firms compete; bertrand by default.")
+]
 Firms = Annotated[int | None, typer.Option(help="The number of firms; 2 by default.")]
 Sets = Annotated[
     list[str] | None,
-    typer.Option("--set", help="A parameter, as mu=0.1 or learner.discount=0.9. Repeatable."),
+    typer.Option(
+        "--set",
+        help="Set a parameter as KEY=VALUE, such as mu=0.1 or learner.discount=0.9. Can be "
+        "repeated.",
+    ),
 ]
 
-Folder = Annotated[Path, typer.Argument(help="A folder of results.")]
+Folder = Annotated[
+    Path, typer.Argument(help="A folder of results from `curb run` or `curb reproduce`.")
+]
 
 
 class ListsNames(TyperCommand):

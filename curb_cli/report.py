@@ -4,7 +4,7 @@ from curb_cli.options import Folder
 
 
 def report(folder: Folder) -> None:
-    """Make one self-contained HTML page from stored results."""
+    """Turn saved results into one HTML page that needs no other files."""
     from curb_benchmarks.output import terminal
     from curb_benchmarks.output.report import write_page
 

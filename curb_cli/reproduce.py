@@ -11,14 +11,20 @@ NAMES = f"Names: {', '.join(built_in())}."
 
 
 def reproduce(
-    names: Annotated[list[str] | None, typer.Argument(help="By default the paper's seven.")] = None,
+    names: Annotated[
+        list[str] | None,
+        typer.Argument(
+            help="The experiments to run, from the names below. By default, the seven from the "
+            "CURB paper."
+        ),
+    ] = None,
     seeds: options.Seeds = None,
     steps: options.Steps = None,
     out: options.Out = options.RESULTS,
     jobs: options.Jobs = None,
     scheduler: options.Scheduler = None,
 ) -> None:
-    """Run built-in experiments at full size. Run it again to resume."""
+    """Run built-in experiments at full size. If interrupted, repeat the command to resume."""
     from curb_benchmarks.launch import launch
     from curb_benchmarks.planning.experiment import load_built_in
 

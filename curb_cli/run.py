@@ -11,21 +11,37 @@ from curb_cli.options import given
 
 
 def run(
-    file: Annotated[Path | None, typer.Argument(help="An experiment in TOML.")] = None,
+    file: Annotated[
+        Path | None,
+        typer.Argument(
+            help="An experiment file in TOML. Without one, the options say what to train."
+        ),
+    ] = None,
     market: options.MarketName = None,
     firms: options.Firms = None,
-    learner: Annotated[str | None, typer.Option(help="A learner's name; q by default.")] = None,
+    learner: Annotated[
+        str | None, typer.Option(help="The firms' learning algorithm; q (Q-learning) by default.")
+    ] = None,
     remedy: Annotated[
-        list[str] | None, typer.Option(help="A remedy's name; curb by default. Repeatable.")
+        list[str] | None,
+        typer.Option(
+            help="The intervention against collusion to try; curb by default. Can be repeated."
+        ),
     ] = None,
     penalty: Annotated[
-        float | None, typer.Option(help="CURB's weight λ; 0.5 by default, and 0.2 for the paper's.")
+        float | None,
+        typer.Option(
+            help="λ, the weight of CURB's penalty on a firm that reacts to its rivals' "
+            "defections, such as price cuts. 0.5 by default, or 0.2 with --recipe paper."
+        ),
     ] = None,
     recipe: Annotated[
         str | None,
         typer.Option(
-            help="CURB's injection: paper, which is the authors' with λ in their units; our nash "
-            "(default), median, literal, adaptive or observed; or none."
+            help="How CURB makes the synthetic experience that it gives to learners. 'paper' is "
+            "the authors' recipe, with λ in their units. Ours are 'nash' (the default), "
+            "'median', 'literal', 'adaptive' and 'observed'. 'none' leaves only the "
+            "penalty."
         ),
     ] = None,
     sets: options.Sets = None,
@@ -35,7 +51,7 @@ def run(
     jobs: options.Jobs = None,
     scheduler: options.Scheduler = None,
 ) -> None:
-    """Train learners with and without a remedy on one market, or run an experiment file."""
+    """Train firms with and without a remedy for collusion, or run an experiment file."""
     from curb_benchmarks.launch import launch
     from curb_benchmarks.planning import experiment, flags
 

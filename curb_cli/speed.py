@@ -12,25 +12,36 @@ def speed(
     parts: Annotated[
         list[str] | None,
         typer.Argument(
-            help="tabular, python, phases, start, scaling, vectors, vector-memory, diagnosis, "
-            "deep; or all."
+            help="What to time: tabular, python, phases, start, scaling, vectors, vector-memory, "
+            "diagnosis, deep, or all (the default)."
         ),
     ] = None,
     peer: Annotated[
-        str | None, typer.Option(help="A command to time too. It must print its steps last.")
+        str | None,
+        typer.Option(
+            help="Another program's command to time for comparison. It must train on one core, "
+            "and print its number of steps last."
+        ),
     ] = None,
-    strategies: Annotated[Path | None, typer.Option(help="A strategy file to diagnose.")] = None,
+    strategies: Annotated[
+        Path | None, typer.Option(help="A strategy file whose diagnosis is timed too.")
+    ] = None,
     repeats: Annotated[
-        int | None, typer.Option(min=1, help="Timings to take the median of; 3 by default.")
+        int | None,
+        typer.Option(
+            min=1, help="How many times to repeat each timing; 3 by default. The median is shown."
+        ),
     ] = None,
     before: Annotated[
         Path | None,
         typer.Option(
-            exists=True, file_okay=False, help="Another checkout or installation to time too."
+            exists=True,
+            file_okay=False,
+            help="Another checkout or installation of this library to time for comparison.",
         ),
     ] = None,
 ) -> None:
-    """Time the engines. Leave the machine idle meanwhile."""
+    """Measure how fast the library runs on this computer. Run nothing else meanwhile."""
     from curb_benchmarks.output import terminal
     from curb_benchmarks.speed import measure
 

@@ -109,7 +109,10 @@ class Continuous(Layer):
     def on_injection(self, callback: Callback) -> Callback:
         """`CURB.on_injection`, with actions in the box."""
         if not (source := find_injector(self.env)):
-            raise ValueError(f"{self.env} injects nothing: wrap it in CURB first.")
+            raise ValueError(
+                f"{self.env} injects nothing, so there are no synthetic transitions to pass to "
+                "your callback: wrap it in CURB first."
+            )
         if not callable(callback):
             raise checks.invalid("callback", callback, "pass a function")
         source.on_injection(lambda transition: callback(self._in_box(transition)))

@@ -59,7 +59,8 @@ class Payoffs:
         """Stage rewards as `[a_0, ..., a_n-1, agent]`."""
         if self._table is None:
             raise ValueError(
-                f"{needed_by} needs the stage payoffs, and this environment's are not known: pass "
+                f"{needed_by} needs the stage payoffs (each agent's reward in one period, for "
+                "every combination of actions), and this environment's are not known: pass "
                 "payoffs=, or use the median criterion with injection='adaptive' (which learns "
                 "them from rewards) or injection=None."
             )

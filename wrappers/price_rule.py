@@ -146,7 +146,8 @@ class PriceRule(Remedy):
         if market.movers is not None and math.gcd(self._timing[0], len(market.movers)) > 1:
             raise checks.NotApplicable(
                 f"With rise_every={rise_every}, it is always the same firm's turn when a rise is "
-                f"allowed: use a number that shares no factor with {len(market.movers)}."
+                "allowed, so its rival could never raise its price: use a number that shares no "
+                f"factor with {len(market.movers)}."
             )
         if rise_every > (self.unwrapped.max_cycles or MAX_PERIODS):
             checks.warn(f"rise_every={rise_every} is longer than an episode, so no price can rise.")

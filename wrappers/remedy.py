@@ -159,8 +159,10 @@ class Remedy(Layer):
         methods = overridden(self, *IN_PLAY, "begin_episode", "infos")
         if not (methods or has_cases(type(core))):
             checks.warn(
-                f"{name} does nothing, as {type(core).__name__} has no case of any rule: write "
-                "them, or run them again if that class was defined again."
+                f"{name} does nothing, as {type(core).__name__} has no case of any rule, that is, "
+                "no function is registered to say what it does to rewards, actions or "
+                "observations: write them, or run them again if that class was defined again (as "
+                "in a notebook)."
             )
         if any(remedy.injecting for remedy in stack):
             asked = stack if self.injecting else [self]
@@ -168,8 +170,10 @@ class Remedy(Layer):
             warn_of_unknown_charges(unsaid, "synthetic rewards")
         elif rules.shape.has_case(core) and any(r.injecting for r in remedies_of(self.base)):
             checks.warn(
-                f"{type(self.base).__name__} stands between {name} and the injection, so "
-                "synthetic rewards are not taxed by it: wrap the one directly round the other."
+                f"{type(self.base).__name__} stands between {name} and the injection, so synthetic "
+                "rewards are not taxed by it. These are the rewards of the made-up transitions "
+                "that learners are given. Move that wrapper, and wrap the one remedy directly "
+                "round the other."
             )
 
     @classmethod
@@ -375,7 +379,8 @@ class Remedy(Layer):
         if not isinstance(self.base, MarketEnv):
             raise checks.NotApplicable(
                 f"{type(self).__name__} works with the states of a market, but "
-                f"{type(self.base).__name__} stands between: put other wrappers outside it."
+                f"{type(self.base).__name__} stands between it and the market: wrap the market in "
+                "the remedy first, and put other wrappers outside it."
             )
 
     def _inject_own(self, stack: Remedies) -> None:
@@ -439,7 +444,10 @@ def _discrete_spaces(kind: type[Remedy], env: ParallelEnv) -> dict[Any, Discrete
             "'curb_agents:curb/BertrandCURB-v1'."
         )
     if any(remedy.key == kind.key for remedy in remedies_of(env)):
-        raise ValueError(f"{env} is under {name} already: wrap the environment inside it instead.")
+        raise ValueError(
+            f"{env} is under {name} already, and the same remedy cannot be applied twice: to "
+            "change its settings, wrap the environment inside it instead."
+        )
     spaces = {agent: env.action_space(agent) for agent in getattr(env, "possible_agents", ())}
     if len(spaces) < 2:
         raise ValueError(f"{env} has possible_agents={list(spaces)}: {name} needs two or more.")

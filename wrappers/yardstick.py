@@ -126,8 +126,10 @@ class Yardstick(Remedy):
         newest = stack if stack[-1] is self else stack[-1:]
         if not self._payoffs.known and any(remedy.injecting for remedy in newest):
             checks.warn(
-                "Yardstick does not know what rivals would earn here, so synthetic rewards have no "
-                "transfer: describe the game as a Market, or use injection=None."
+                "Yardstick does not know what rivals would earn here, so synthetic rewards have "
+                "no transfer: the made-up transitions that learners are given leave out "
+                "Yardstick's payment. To include it, describe the game as a Market, or use "
+                "injection=None to make no such transitions."
             )
 
     def check_period(self, period: Period) -> None:

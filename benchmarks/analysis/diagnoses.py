@@ -74,8 +74,8 @@ def market_for(table: dict[str, Any]) -> MarketEnv:
     """The market of a strategy file. Bertrand has Calvano et al.'s grid, unless it is given one."""
     if is_own(table["name"]):
         raise ValueError(
-            f"--market {table['name']} is code, which only `curb run` imports: call "
-            "curb_agents.diagnose with it from Python."
+            f"--market {table['name']} is code of your own, which only `curb run` imports: to "
+            "diagnose strategies in that market, call curb_agents.diagnose with it from Python."
         )
     return market_env({"grid": "calvano", **table} if table["name"] == "bertrand" else table)
 

@@ -102,7 +102,10 @@ def _learner(table: Any, settings: Settings) -> Any:
         return kind
     if is_sb3(kind):
         if "seed" in given:
-            raise ValueError("learner.seed would give all runs the same chance: use first_seed.")
+            raise ValueError(
+                "learner.seed would give all runs the same random numbers: remove it, and use "
+                "first_seed to choose the runs' seeds."
+            )
         of_model = {key: given[key] for key in given if key not in ("policy", "learn_options")}
         own.require_arguments(name, kind, 2, of_model)
         return curb_agents.sb3(kind, **given)
@@ -188,7 +191,10 @@ def _check_scoring(settings: Settings, run: Run) -> None:
         policies_of(settings, run)
         require_plain_play(settings, run)
     except ValueError as error:
-        raise ValueError(f"score_in plays frozen policies, but {error}: leave it out.") from None
+        raise ValueError(
+            "score_in plays frozen policies (the trained ones, with learning switched off) in "
+            f"another market, but {error}: leave it out."
+        ) from None
 
 
 def _needs(settings: Settings, run: Run) -> str:

@@ -133,7 +133,10 @@ def _rows(data: Table, steps: int | None) -> list[Condition]:
     size = sum(math.prod(len(axis.values) for axis in axes) for *_, axes in crossed)
     _within("conditions", size, MAX_CONDITIONS)
     if steps is not None and any(a.key == "steps" and a.varies for *_, row in crossed for a in row):
-        checks.warn("--steps replaces the grid over steps, whatever the names say: leave it out.")
+        checks.warn(
+            "--steps replaces the grid over steps, so all conditions run equally long even where "
+            "their names say otherwise: leave it out."
+        )
     rows = [
         conditions.build(base, setting, condition, point, steps)
         for setting, condition, axes in crossed

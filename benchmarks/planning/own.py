@@ -68,7 +68,10 @@ def require_arguments(name: str, found: Any, leading: int, options: Mapping[str,
     try:
         signature.bind(*[None] * leading, **options)
     except TypeError as error:
-        raise ValueError(f"{name}{signature} cannot be called with its table: {error}.") from None
+        raise ValueError(
+            f"{name}{signature} cannot be called with its table: {error}. The keys that you set "
+            "for it are passed as keyword arguments."
+        ) from None
 
 
 def sources(settings: Mapping[str, Any]) -> dict[str, str]:

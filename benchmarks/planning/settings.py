@@ -81,7 +81,11 @@ def resolve(settings: Settings) -> Settings:
     if full["learners"] is not False:
         full["learners"] = _one_for_each_firm(full["learners"], full["learner"])
     if checks.choice("control", full["control"], CONTROLS) != "none" and full["curb"] is False:
-        raise ValueError(f"control={full['control']!r} replaces CURB's TV: add a [curb] table.")
+        raise ValueError(
+            f"control={full['control']!r} replaces CURB's TV (total variation distance, its "
+            "measure of how much a firm reacts to defections), but CURB is not in use: add a "
+            "[curb] table."
+        )
     full["steps"] = checks.integer("steps", full["steps"], at_least=1)
     checks.flag("continuous", full["continuous"])
     if full["measure"] is not False and not is_own(full["measure"]):

@@ -150,8 +150,9 @@ class Diagnosis:
             return False
         if np.isnan(change := self.consumer_surplus - self._at_nash):
             checks.warn(
-                "This market has no consumer surplus, so harm to consumers is taken for granted: "
-                "give the market a surplus, or read the verdict alone."
+                "This market has no consumer surplus, so harm to consumers cannot be measured and "
+                "is assumed: give the market a surplus function or table (surplus=), or read the "
+                "verdict alone."
             )
         return not change >= 0
 

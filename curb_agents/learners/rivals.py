@@ -75,7 +75,8 @@ class RuleRival:
         if isinstance(self._policy, GrimTrigger) and any(each.rise_every > 1 for each in timed):
             checks.warn(
                 "Under rise_every, a firm cannot rise from its random first price at once, and a "
-                "grim trigger takes that for a cut: use tit_for_tat, or a table."
+                "grim trigger takes that for a cut, which it punishes for the rest of the "
+                "episode: use tit_for_tat, or a table with an action for each state."
             )
         self.observation_space = self._market.observation_options()["index"]
         self.rng = np.random.default_rng(0)  # Engines draw for every firm. A rule ignores that.

@@ -62,7 +62,9 @@ class TabularLearner(StoredLearner):
                 ends.append([action, *(array.tobytes() for array in twin.arrays().values())])
         if ends[:20] != ends[20:]:
             checks.warn(
-                f"{self.kind}'s rules read the state, but are always given 0: override state_of."
+                f"{self.kind}'s rules read the state, but are always given 0, so it cannot tell "
+                "states apart: override state_of to turn an observation into the number of its "
+                "state."
             )
         return ends[:20] == ends[20:]
 

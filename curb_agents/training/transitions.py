@@ -90,7 +90,8 @@ def warn_of_penalty_only(*kinds: str) -> None:
     for kind in kinds:
         checks.warn(
             f"{kind} gets the penalty only: it is on-policy or has no inject(transition), so it "
-            "cannot learn from synthetic transitions. RegretTax reaches any learner; or pass "
+            "cannot learn from synthetic transitions, the made-up experience that is the other "
+            "half of CURB. RegretTax reaches any learner, as it changes only rewards; or pass "
             "injection=None if the penalty is all that you want.",
             PenaltyOnlyWarning,
         )

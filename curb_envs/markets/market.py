@@ -240,7 +240,9 @@ class Market:
         """The joint action on the grid that is nearest to a benchmark."""
         if np.isnan(benchmark.actions).any():
             raise ValueError(
-                f"A benchmark of {self.name} has actions={benchmark.actions}: give them."
+                f"A benchmark of {self.name} has actions={benchmark.actions}: give them as numbers "
+                "in Benchmark(actions=...), so that the nearest point of each firm's grid can be "
+                "found."
             )
         return tuple(
             int(np.abs(grid - action).argmin())

@@ -106,7 +106,10 @@ def checked_movers(given: Any, outcomes: Outcomes) -> np.ndarray:
     told = np.zeros((signal.max() + 1, movers.shape[1]), bool)
     told[signal] = following
     if (told[signal] != following).any():
-        raise ValueError("outcomes.signal does not tell the next movers: number each turn apart.")
+        raise ValueError(
+            "outcomes.signal does not tell the next movers, so firms could not see whose turn it "
+            "is: use different signal numbers for outcomes after which different firms move."
+        )
     return movers
 
 

@@ -27,8 +27,9 @@ class LinearDemand(NamedTuple):
         quantities = (self.margin - self.margin.sum() / (len(self.margin) + 1)) / self.slope
         if quantities.min() <= 0:
             raise ValueError(
-                f"Intercept less cost is {self.margin.tolist()}, so firm {quantities.argmin()} "
-                "produces nothing at Nash: lower its cost or raise its intercept."
+                f"Intercept less cost is {self.margin.tolist()} for the firms, so firm "
+                f"{quantities.argmin()} produces nothing at Nash, the competitive benchmark: lower "
+                "its cost or raise its intercept."
             )
         return self._benchmark(quantities)
 

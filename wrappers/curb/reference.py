@@ -38,7 +38,11 @@ class ReferenceCURB(BaseParallelWrapper):
         count: int = 5,
     ) -> None:
         if not isinstance(env, MarketEnv) or env.market.movers is not None:
-            raise ValueError(f"{env} is not a bare market in which all move at once: use CURB.")
+            raise ValueError(
+                f"{env} is not a bare market in which all move at once. The reference "
+                "implementation supports neither other wrappers nor firms that take turns: use "
+                "CURB."
+            )
         super().__init__(env)
         self.window, self.every, self.count = window, every, count
         # The authors' λ is in units of profit in logit Bertrand, and of reward elsewhere.
