@@ -114,7 +114,7 @@ def _judge(about: Table, tested: list[Tested], pairs: list[Pair]) -> tuple[Table
     table["q_value"], count = pooling.q_values(p_values), int(np.isfinite(p_values).sum())
     table["detectable"] = [
         pooling.detectable(part, min(test.cuts, test.periods - test.cuts) - 1, count)
-        if np.isfinite(test.p_value)
+        if part and np.isfinite(test.p_value)
         else np.nan
         for test, part in zip(tests, evidence, strict=True)
     ]

@@ -14,7 +14,7 @@ import matplotlib.dates
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure, SubplotParams
+from matplotlib.figure import Figure
 
 from curb_audit.clock import Clock
 from curb_audit.markets import Market
@@ -175,8 +175,9 @@ def _path_chart(found: PricePath, clock: Clock) -> str:
 
 def _axes(width: float, height: float) -> Axes:
     # Fixed margins, as a layout engine would draw each chart twice.
-    margins = SubplotParams(0.8 / width, 0.5 / height, 1 - 0.15 / width, 1 - 0.15 / height)
-    axes = Figure(figsize=(width, height), subplotpars=margins).add_subplot()
+    figure = Figure(figsize=(width, height))
+    figure.subplots_adjust(0.8 / width, 0.55 / height, 1 - 0.15 / width, 1 - 0.15 / height)
+    axes = figure.add_subplot()
     axes.spines[["top", "right"]].set_visible(False)
     axes.tick_params(labelsize=9)
     return axes

@@ -165,7 +165,7 @@ class Diagnosis:
             [
                 f"Cycle: {self.cycle or 'none, as chance decides'}, "
                 f"mean {self.market.action_name} {self.actions.round(3)}",
-                f"Collusion index: {self.collusion_index:.3f}",
+                f"Collusion index: {self.collusion_index:.3f}, for the frozen policies",
                 f"Consumer surplus against Nash: {surplus}",
                 f"Firm {first.firm} deviates: temptation {first.temptation:.4g}, retaliation "
                 f"{first.retaliation:.4g}, net gain {first.gain:+.4g}",

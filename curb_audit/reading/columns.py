@@ -16,6 +16,7 @@ from curb_audit.reading.price_columns import (
 from curb_audit.reading.time_columns import completed
 
 Roles = dict[str, list[str]]
+_FEW_SELLERS = " An audit needs at least two sellers. If each file is one, give --seller file."
 
 
 def assign(table: pd.DataFrame, options: Options, elsewhere: list[str], notes: Notes) -> Roles:
@@ -57,8 +58,7 @@ def assign(table: pd.DataFrame, options: Options, elsewhere: list[str], notes: N
         if not roles[role]:
             raise ValueError(
                 f"No column was recognised as the {role}, among {some(table.columns)}. "
-                f"Name it with --{role}."
-                + (" An audit needs at least two sellers." if role == "seller" else "")
+                f"Name it with --{role}." + (_FEW_SELLERS if role == "seller" else "")
             )
     for role, titles in roles.items():
         if titles and role not in given:
