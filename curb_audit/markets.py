@@ -97,10 +97,8 @@ def _by_owner(sellers: list[Seller]) -> list[Seller]:
 
 def _by_distance(log: Log, radius: float, products: dict[str, list[Seller]]) -> list[Market]:
     places = log.rows.drop_duplicates("seller").sort_values("seller")
-    names, (north, east) = (
-        list(places["seller"]),
-        np.radians(places[["latitude", "longitude"]]).T.values,
-    )
+    names = list(places["seller"])
+    north, east = np.radians(places[["latitude", "longitude"]].to_numpy()).T
     points = np.column_stack(
         [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
     )

@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from curb_audit.clock import Clock
 from curb_audit.controls import Context, mover_controls, responder_controls
-from curb_audit.estimator import Controls
+from curb_audit.estimator import Controls, Fit
 from curb_audit.sellers import Seller, happened, since
 
 LEVEL = 0.05
@@ -114,30 +114,35 @@ class Tester:
         plain = plain._replace(tv_by_chance=mean_tv(np.zeros(3), spread))
         if not enough(cut, FEWEST_POOLED_CUTS):
             return plain, None
-        found, left, answered = self.controls(mover, times).fit(cut, answers)
-        effect, free = found.effect[0], found.free_cuts
+        fit = self.controls(mover, times).fit(cut, answers)
+        found, free = fit.estimate, fit.estimate.free_cuts
         if free < FEWEST_FREE_CUTS / 4:
             return plain, None
-        start, end = clock.knots[0, [0, -1]]
-        blocks = np.minimum((times - start) / (end - start) * BLOCKS, BLOCKS - 1).astype(int)
-        sums = np.array(
-            [np.bincount(blocks, left * each, BLOCKS) for each in (answered[0], left)], np.float32
-        )
-        variance, on_cuts = (found.error[0] * free) ** 2, left[cut] @ left[cut]
-        anyway = np.clip(after[0] - effect, 0, 1)
-        noise = max(variance - on_cuts * added_variance(anyway, effect), variance / 4)
-        evidence = Evidence(sums, variance, noise, on_cuts, cuts, cuts * anyway)
+        evidence = _evidence(fit, cut, after[0], times, clock)
         if not enough(cut) or free < FEWEST_FREE_CUTS:
             return plain, evidence
         low, high = found.interval
         tested = plain._replace(
             tv_by_chance=mean_tv(raw - found.effect, spread),
-            effect=effect,
+            effect=found.effect[0],
             effect_low=low[0],
             effect_high=high[0],
             p_value=found.p_value[0],
         )
         return tested, evidence
+
+
+def _evidence(
+    fit: Fit, cut: np.ndarray, after_cut: float, times: np.ndarray, clock: Clock
+) -> Evidence:
+    found, left, answers = fit
+    start, end = clock.knots[0, [0, -1]]
+    blocks = np.minimum((times - start) / (end - start) * BLOCKS, BLOCKS - 1).astype(int)
+    sums = [np.bincount(blocks, left * each, BLOCKS) for each in (answers[0], left)]
+    variance, on_cuts = (found.error[0] * found.free_cuts) ** 2, left[cut] @ left[cut]
+    cuts, anyway = int(cut.sum()), np.clip(after_cut - found.effect[0], 0, 1)
+    noise = max(variance - on_cuts * added_variance(anyway, found.effect[0]), variance / 4)
+    return Evidence(np.array(sums, np.float32), variance, noise, on_cuts, cuts, cuts * anyway)
 
 
 def moments(mover: Seller, responder: Seller, clock: Clock) -> np.ndarray:
@@ -206,5 +211,4 @@ def run_tests(context: Context) -> list[Tested]:
 
 def _start_worker() -> None:
     threadpool_limits(1)
-    np.empty(2_000_000)  # Once glibc has freed this much, it stops handing smaller arrays back.
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent ends the pool.

@@ -14,8 +14,7 @@ from curb_audit.pairs import FEWEST_CUTS, FEWEST_FREE_CUTS, LEVEL, Evidence, Fin
 POWER = 0.8
 WORTH_SEEING = 0.2
 """Data that would miss an answer to one cut in five are too few to say that there is none."""
-SCOPES = ALL, MARKET, SELLER = "all", "market", "seller"
-FIGURES = ["effect", "effect_low", "effect_high", "p_value"]
+FIGURES = ["effect", "effect_low", "effect_high", "p_value", "detectable"]
 
 
 def holm(p_values: np.ndarray) -> np.ndarray:
@@ -81,11 +80,11 @@ def summary(pairs: pd.DataFrame, evidence: Sequence[Evidence | None]) -> pd.Data
     Args:
         pairs: For each pair, its `market`, the responder's `firm`, and whether it is `controlled`.
     """
-    names = {ALL: [ALL] * len(pairs), MARKET: pairs["market"], SELLER: pairs["firm"]}
+    scopes = {"all": ["all"] * len(pairs), "market": pairs["market"], "seller": pairs["firm"]}
     tables = []
-    for scope in SCOPES:
+    for scope, names in scopes.items():
         groups: dict[str, dict[bool, list[Evidence]]] = defaultdict(lambda: {True: [], False: []})
-        for name, controlled, part in zip(names[scope], pairs["controlled"], evidence, strict=True):
+        for name, controlled, part in zip(names, pairs["controlled"], evidence, strict=True):
             groups[name][controlled] += [part] if part else []
         table = pd.DataFrame(_rows(scope, groups))
         corrected = holm(table["p_value"].to_numpy())
@@ -106,22 +105,19 @@ def _rows(scope: str, groups: dict[str, dict[bool, list[Evidence]]]) -> Iterator
     tests = sum(kind is not None for kind in chosen.values())
     for name, kind in sorted(chosen.items()):
         parts = groups[name][kind] if kind is not None else groups[name][True] + groups[name][False]
-        row = {
-            "scope": scope,
-            "name": name,
-            "pairs": len(parts),
-            "cuts": sum(p.cuts for p in parts),
-        }
-        figures: list[Any] = [np.nan] * 5
+        figures: list[Any] = [np.nan] * len(FIGURES)
         if kind is not None:
             found, together = pooled(parts)
             least = detectable(together, found.freedom, tests)
             figures = [found.effect, *found.interval, found.p_value, least]
-        yield (
-            row
-            | dict(zip([*FIGURES, "detectable"], figures, strict=True))
-            | {"controlled": bool(kind)}
-        )
+        yield {
+            "scope": scope,
+            "name": name,
+            "pairs": len(parts),
+            "cuts": sum(part.cuts for part in parts),
+            **dict(zip(FIGURES, figures, strict=True)),
+            "controlled": bool(kind),
+        }
 
 
 def _is_enough(parts: list[Evidence]) -> bool:

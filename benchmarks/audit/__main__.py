@@ -27,7 +27,7 @@ from curb_agents import QLearner, Verdict, diagnose, price_log, train
 from curb_audit import Finding, Shape, audit
 from curb_audit.pairs import LEVEL
 from curb_audit.result import PAIR_COLUMNS
-from curb_benchmarks.audit import real
+from curb_benchmarks.audit import real_logs
 from curb_benchmarks.audit.worlds import WORLDS, World, simulate, sticky
 from curb_benchmarks.output import tables, terminal
 from curb_envs import bertrand_v0
@@ -88,7 +88,7 @@ def _present(name: str, source: Iterable[Row], out: Path) -> None:
 def _real_rows(folder: Path, seeds: range) -> Iterator[Row]:
     """For each real log: placebos, answers to half of the cuts, and answers just `detectable`."""
     with ProcessPoolExecutor() as pool:
-        for name, log in real.read_sources(folder).items():
+        for name, log in real_logs.read_sources(folder).items():
             trials = pd.DataFrame(pool.map(partial(real_trial, log), seeds))
             yield {"log": name, "logs": len(seeds)} | trials.sum().to_dict()
 
@@ -96,11 +96,13 @@ def _real_rows(folder: Path, seeds: range) -> Iterator[Row]:
 def real_trial(log: pd.DataFrame, seed: int) -> dict[str, int]:
     """Counts for one placebo and the two logs that are planted in it."""
     rng = np.random.default_rng(seed)
-    log = real.placebo(log, rng)
-    null, pairs = audit(log), real.one_pair_in_each_market(log, rng)
-    half = audit(real.plant(log, dict.fromkeys(pairs, 0.5), rng))
-    shares = real.detectable_shares(null.findings, pairs)
-    just = audit(real.plant(log, shares, rng)).findings.set_index(PAIR_COLUMNS).loc[list(shares)]
+    log = real_logs.placebo(log, rng)
+    null, pairs = audit(log), real_logs.one_pair_in_each_market(log, rng)
+    half = audit(real_logs.plant(log, dict.fromkeys(pairs, 0.5), rng))
+    shares = real_logs.detectable_shares(null.findings, pairs)
+    just = (
+        audit(real_logs.plant(log, shares, rng)).findings.set_index(PAIR_COLUMNS).loc[list(shares)]
+    )
     planted = half.findings.set_index(PAIR_COLUMNS).reindex(pairs)
     markets, sellers = (null.summary[null.summary["scope"] == s] for s in ("market", "seller"))
     counts = {

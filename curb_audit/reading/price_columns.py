@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from curb_audit.reading.cells import NUMBER, joined, per_value, rough_number, share
+from curb_audit.reading.coordinates import is_position
 from curb_audit.reading.names import WORDS, compact, find, words
 from curb_audit.reading.notes import Notes, some
-from curb_audit.reading.positions import is_position
 from curb_audit.reading.time_columns import unit_of
 
 FAR = 5

@@ -8,10 +8,10 @@ import pandas as pd
 
 from curb_audit.reading.cells import joined, key, per_value, ungrouped
 from curb_audit.reading.columns import Roles
+from curb_audit.reading.coordinates import AXES, SAME_PLACE, position_columns, to_degrees
 from curb_audit.reading.names import best_named, find, words
 from curb_audit.reading.notes import Notes, some
 from curb_audit.reading.options import Options, listed
-from curb_audit.reading.positions import AXES, SAME_PLACE, position_columns, to_degrees
 from curb_audit.reading.sources import read_table
 
 

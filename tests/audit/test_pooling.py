@@ -9,7 +9,7 @@ from curb_audit import audit, validity
 from curb_audit.pairs import Evidence
 from curb_audit.pooling import pooled
 from curb_audit.result import PAIR_COLUMNS
-from curb_benchmarks.audit import real as real_logs
+from curb_benchmarks.audit import real_logs
 from curb_benchmarks.audit.__main__ import real_trial
 from curb_benchmarks.audit.worlds import World, simulate, sticky
 
