@@ -31,7 +31,7 @@ from curb_envs.play.game import Game, regime_stayed
 from curb_jit import direct, in_python, index, jit
 from curb_jit.draws import borrowed, can_borrow, draw
 from curb_jit.hints import are_apart, assume_apart, scratch
-from curb_jit.simd import is_short
+from curb_jit.simd import SIMD_WIDTH
 from curb_wrappers import rules
 from curb_wrappers.remedy import are_usual
 
@@ -80,7 +80,7 @@ def advance(runs: Sequence[Run], steps: int) -> None:
     (run,) = runs
     tables = tuple(each.core for each in run.learners.values())
     usual = in_python(_is_usual)(run.market_env.game) and are_usual(run.remedies)
-    usual &= all(in_python(is_short)(table.values.shape[1]) for table in tables)
+    usual &= all(table.values.shape[1] <= SIMD_WIDTH for table in tables)
     if __name__ not in run.kernels:
         run.kernels[__name__] = direct(_play), _make_block(len(tables))
     play, block = run.kernels[__name__]
@@ -128,7 +128,7 @@ def _play(
     if usual is not None:
         assert _is_usual(game) and rules.is_usual(remedy)
         for firm in range(n_firms):
-            assert is_short(tables[firm].values.shape[1])
+            assert tables[firm].values.shape[1] <= SIMD_WIDTH
     row = scratch(tables, 4, 1)
     while steps:
         length = min(steps, LONGEST, steps_to_pause(recording), rules.steps_to_event(remedy))

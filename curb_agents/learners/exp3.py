@@ -10,7 +10,7 @@ from curb_agents.learners.protocol import Role
 from curb_agents.learners.tabular import TabularLearner
 from curb_envs import checks
 from curb_jit import jit
-from curb_jit.simd import argmax
+from curb_jit.simd import best_two
 
 DRIFT = 50.0
 """How far the best score may stray from 0 before all are shifted, to keep their weights finite."""
@@ -53,7 +53,7 @@ def _learn(
     scores, floor = core.scores, core.mixing / len(core.scores)
     scores[action] += floor * reward / (_scale(core) * core.weights[action] + floor)
     core.weights[action] = math.exp(min(scores[action], 2 * DRIFT))
-    best = argmax(scores, core.ties_go_high)
+    best = best_two(scores, core.ties_go_high)[0]
     core.changes[0] += best != core.greedy[0]
     core.greedy[0], top = best, scores[best]
     if abs(top) > DRIFT:

@@ -9,7 +9,7 @@ from curb_agents.learners import rules
 from curb_agents.learners.protocol import Role
 from curb_agents.learners.tabular import TabularLearner
 from curb_envs import checks
-from curb_jit.simd import argmax
+from curb_jit.simd import best_two
 
 
 class Arms(NamedTuple):
@@ -38,7 +38,7 @@ def _act(arms: Arms, state: int, draw: float) -> int:
     confidence = math.sqrt(arms.bonus * math.log(arms.played[0]))
     for action in range(len(arms.counts)):
         arms.bounds[action] = arms.means[action] + confidence * arms.widths[action]
-    return argmax(arms.bounds, arms.ties_go_high)
+    return best_two(arms.bounds, arms.ties_go_high)[0]
 
 
 @rules.learn.case(Arms)

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from curb_jit.simd import argmax, best_two, distance, largest
+from curb_jit.simd import best_two, distance
 
 LENGTHS = [1, 2, 3, 4, 7, 13, 15, 16, 17, 32, 33, 50]
 
@@ -22,15 +22,11 @@ def test_searches_match_numpy(length):
         for _ in range(30):
             row = fenced(rng.choice(levels, length), np.inf)
             ties = np.flatnonzero(row == row.max())
-            assert (argmax(row, False), argmax(row, True)) == (ties[0], ties[-1])
-            assert largest(row, -1) == row.max()
             for last, best in enumerate(ties[[0, -1]]):
                 assert best_two(row, bool(last)) == (
                     best,
                     np.delete(row, best).max(initial=-np.inf),
                 )
-            skip = rng.integers(length)
-            assert largest(row, skip) == np.delete(row, skip).max(initial=-np.inf)
 
 
 @pytest.mark.parametrize("length", LENGTHS)
@@ -38,7 +34,7 @@ def test_a_row_with_nans_still_gives_a_place_in_it(length):
     rng = np.random.default_rng(length)
     for share in np.linspace(0, 1, 40):
         row = fenced(np.where(rng.random(length) < share, np.nan, rng.random(length)), np.nan)
-        assert {argmax(row, False), argmax(row, True), best_two(row, True)[0]} <= set(range(length))
+        assert {best_two(row, False)[0], best_two(row, True)[0]} <= set(range(length))
 
 
 @given(st.lists(st.tuples(*[st.integers(0, 10**6)] * 2), min_size=1, max_size=50), st.data())
