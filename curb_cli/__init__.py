@@ -7,12 +7,11 @@ import io
 import sys
 import warnings
 from concurrent.futures import BrokenExecutor
-from typing import Annotated
 
 import typer
 
 from curb_cli import audit, claims, diagnose, report, reproduce, run, speed
-from curb_cli.options import ListsNames
+from curb_cli.options import ListsNames, option
 
 app = typer.Typer(
     help="Study and stop collusion between learning pricing agents.",
@@ -29,20 +28,13 @@ app.command()(speed.speed)
 app.command()(audit.audit)
 
 
-def _show_version(wanted: bool) -> None:
+@app.callback(invoke_without_command=True)
+def _show_version(wanted: bool = option("Print the version and stop.", "--version")) -> None:
     if wanted:
         from importlib.metadata import version
 
         typer.echo(f"curb {version('curb-marl')}")
         raise typer.Exit
-
-
-_VERSION = typer.Option("--version", callback=_show_version, help="Print the version and stop.")
-
-
-@app.callback()
-def _options(version: Annotated[bool, _VERSION] = False) -> None:
-    pass
 
 
 def main() -> None:

@@ -1,9 +1,11 @@
 """`curb claims`"""
 
-from curb_cli.options import Folder
+from pathlib import Path
+
+from curb_cli import options
 
 
-def claims(folder: Folder) -> None:
+def claims(folder: Path = options.FOLDER) -> None:
     """Check published claims against your saved results, and print Markdown tables."""
     from curb_benchmarks.analysis.claims import judge
     from curb_benchmarks.output import tables, terminal

@@ -1,38 +1,26 @@
 """`curb diagnose`"""
 
 from pathlib import Path
-from typing import Annotated
-
-import typer
 
 from curb_cli import options
-from curb_cli.options import given
+from curb_cli.options import argument, given, option
 
 
 def diagnose(
-    path: Annotated[
-        Path,
-        typer.Argument(
-            help="The folder of a saved run or experiment, or a strategy file (JSON Lines, with "
-            "the firms' policies on each line)."
-        ),
-    ],
-    market: options.MarketName = None,
-    firms: options.Firms = None,
-    sets: options.Sets = None,
-    discount: Annotated[
-        float | None,
-        typer.Option(
-            help="For a strategy file, the discount factor δ: the weight of next period's profit "
-            "against this period's. 0.95 by default."
-        ),
-    ] = None,
-    show: Annotated[
-        int | None, typer.Option(help="Which seed, or which line of a strategy file, to draw.")
-    ] = None,
-    out: Annotated[
-        Path | None, typer.Option(help="The folder for the figures and diagnosis.csv.")
-    ] = None,
+    path: Path = argument(
+        "The folder of a saved run or experiment, or a strategy file (JSON Lines, with "
+        "the firms' policies on each line).",
+        default=...,
+    ),
+    market: str | None = options.MARKET,
+    firms: int | None = options.FIRMS,
+    sets: list[str] | None = options.SETS,
+    discount: float | None = option(
+        "For a strategy file, the discount factor δ: the weight of next period's profit "
+        "against this period's. 0.95 by default."
+    ),
+    show: int | None = option("Which seed, or which line of a strategy file, to draw."),
+    out: Path | None = option("The folder for the figures and diagnosis.csv."),
 ) -> None:
     """Find out whether trained firms keep prices high by threatening to punish price cuts.
 

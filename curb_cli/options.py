@@ -1,53 +1,38 @@
 """The options that subcommands share."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 import typer
 from typer.core import TyperCommand
 
+
+def option(text: str, *names: str, default: Any = None, **settings: Any) -> Any:
+    return typer.Option(default, *names, help=text, **settings)
+
+
+def argument(text: str, default: Any = None, **settings: Any) -> Any:
+    """A positional argument. With `...` for its default, it is required."""
+    return typer.Argument(default, help=text, **settings)
+
+
 RESULTS = Path("results")
+FOLDER = argument("A folder of results from `curb run` or `curb reproduce`.", default=...)
 
 # How much to train, and where: `run` and `reproduce`.
-Seeds = Annotated[
-    int | None,
-    typer.Option(
-        help="How many runs, each with its own random seed, to train for each condition that "
-        "is compared."
-    ),
-]
-Steps = Annotated[
-    int | None, typer.Option(help="How many steps (market periods) each run trains for.")
-]
-Out = Annotated[
-    Path,
-    typer.Option(help="The folder for results. Each experiment gets a subfolder with its name."),
-]
-Jobs = Annotated[
-    int | None,
-    typer.Option(min=1, help="How many of this computer's cores to use; all by default."),
-]
-Scheduler = Annotated[
-    str | None, typer.Option(help="To train on a cluster, the address of its Dask scheduler.")
-]
+SEEDS = option("How many runs, each with its own random seed, to train for each condition.")
+STEPS = option("How many steps (market periods) each run trains for.")
+OUT = option("The folder for results. Each experiment gets its own subfolder.", default=RESULTS)
+JOBS = option("How many of this computer's cores to use; all by default.", min=1)
+SCHEDULER = option("To train on a cluster, the address of its Dask scheduler.")
 
 # Which market: `run` and `diagnose`.
-MarketName = Annotated[
-    str | None, typer.Option(help="The market in which the firms compete; bertrand by default.")
-]
-Firms = Annotated[int | None, typer.Option(help="The number of firms; 2 by default.")]
-Sets = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--set",
-        help="Set a parameter as KEY=VALUE, such as mu=0.1 or learner.discount=0.9. Can be "
-        "repeated.",
-    ),
-]
-
-Folder = Annotated[
-    Path, typer.Argument(help="A folder of results from `curb run` or `curb reproduce`.")
-]
+MARKET = option("The market in which the firms compete; bertrand by default.")
+FIRMS = option("The number of firms; 2 by default.")
+SETS = option(
+    "Set a parameter as KEY=VALUE, such as mu=0.1 or learner.discount=0.9. Can be repeated.",
+    "--set",
+)
 
 
 class ListsNames(TyperCommand):

@@ -1,28 +1,26 @@
 """`curb reproduce`"""
 
-from typing import Annotated, Any
+from pathlib import Path
+from typing import Any
 
 import typer
 
 from curb_benchmarks import PAPER, built_in
 from curb_cli import options
+from curb_cli.options import argument
 
 NAMES = f"Names: {', '.join(built_in())}."
 
 
 def reproduce(
-    names: Annotated[
-        list[str] | None,
-        typer.Argument(
-            help="The experiments to run, from the names below. By default, the seven from the "
-            "CURB paper."
-        ),
-    ] = None,
-    seeds: options.Seeds = None,
-    steps: options.Steps = None,
-    out: options.Out = options.RESULTS,
-    jobs: options.Jobs = None,
-    scheduler: options.Scheduler = None,
+    names: list[str] | None = argument(
+        "The experiments to run, from the names below. By default, the seven from the CURB paper."
+    ),
+    seeds: int | None = options.SEEDS,
+    steps: int | None = options.STEPS,
+    out: Path = options.OUT,
+    jobs: int | None = options.JOBS,
+    scheduler: str | None = options.SCHEDULER,
 ) -> None:
     """Run built-in experiments at full size. If interrupted, repeat the command to resume."""
     from curb_benchmarks.launch import launch

@@ -1,45 +1,28 @@
 """`curb speed`"""
 
 from pathlib import Path
-from typing import Annotated
 
-import typer
-
-from curb_cli.options import given
+from curb_cli.options import argument, given, option
 
 
 def speed(
-    parts: Annotated[
-        list[str] | None,
-        typer.Argument(
-            help="What to time: tabular, python, phases, start, scaling, vectors, vector-memory, "
-            "diagnosis, deep, or all (the default)."
-        ),
-    ] = None,
-    peer: Annotated[
-        str | None,
-        typer.Option(
-            help="Another program's command to time for comparison. It must train on one core, "
-            "and print its number of steps last."
-        ),
-    ] = None,
-    strategies: Annotated[
-        Path | None, typer.Option(help="A strategy file whose diagnosis is timed too.")
-    ] = None,
-    repeats: Annotated[
-        int | None,
-        typer.Option(
-            min=1, help="How many times to repeat each timing; 3 by default. The median is shown."
-        ),
-    ] = None,
-    before: Annotated[
-        Path | None,
-        typer.Option(
-            exists=True,
-            file_okay=False,
-            help="Another checkout or installation of this library to time for comparison.",
-        ),
-    ] = None,
+    parts: list[str] | None = argument(
+        "What to time: tabular, python, phases, start, scaling, vectors, vector-memory, "
+        "diagnosis, deep, or all (the default)."
+    ),
+    peer: str | None = option(
+        "Another program's command to time for comparison. It must train on one core, "
+        "and print its number of steps last."
+    ),
+    strategies: Path | None = option("A strategy file whose diagnosis is timed too."),
+    repeats: int | None = option(
+        "How many times to repeat each timing; 3 by default. The median is shown.", min=1
+    ),
+    before: Path | None = option(
+        "Another checkout or installation of this library to time for comparison.",
+        exists=True,
+        file_okay=False,
+    ),
 ) -> None:
     """Measure how fast the library runs on this computer. Run nothing else meanwhile."""
     from curb_benchmarks.output import terminal

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from datetime import timedelta
 from typing import TYPE_CHECKING
 
@@ -73,15 +73,21 @@ def forecast(name: str) -> Iterator[Callable[[float, float, bool], None]]:
 
 
 @contextmanager
-def progress(name: str, total: int) -> Iterator[Callable[[int], None]]:
-    """The same for `total` pieces of work that cost alike. The function takes those just done."""
-    began, done = time.monotonic(), 0
-    with forecast(name) as show:
+def stages() -> Iterator[Callable[[str, int, int], None]]:
+    """A `forecast` for each stage in turn. The function takes its name, the work done, and all."""
+    current, began, advance = "", 0.0, None
+    with ExitStack() as bar:
 
-        def advance(count: int) -> None:
-            nonlocal done
-            done += count
+        def report(stage: str, done: int, total: int) -> None:
+            nonlocal current, began, advance
+            if advance is None or stage != current:
+                bar.close()
+                current, began, advance = (
+                    stage,
+                    time.monotonic(),
+                    bar.enter_context(forecast(stage)),
+                )
             seconds = (time.monotonic() - began) * (total - done) / max(done, 1)
-            show(done / max(total, 1), seconds, True)
+            advance(done / max(total, 1), seconds, True)
 
-        yield advance
+        yield report
