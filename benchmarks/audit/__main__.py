@@ -81,7 +81,7 @@ def _present(name: str, source: Iterable[Row], out: Path) -> None:
         rows.append({k: round(v, 3) if isinstance(v, float) else v for k, v in row.items()})
         terminal.warn(", ".join(map(str, rows[-1].values())))
     tables.write_rows(out / f"{name}.csv", rows)
-    terminal.show(tables.Table(name, list(rows[0]), [list(map(str, r.values())) for r in rows]))
+    terminal.show(tables.Table.of(name, rows))
     terminal.say(f"Saved {out / name}.csv")
 
 
@@ -100,9 +100,8 @@ def real_trial(log: pd.DataFrame, seed: int) -> dict[str, int]:
     null, pairs = audit(log), real_logs.one_pair_in_each_market(log, rng)
     half = audit(real_logs.plant(log, dict.fromkeys(pairs, 0.5), rng))
     shares = real_logs.detectable_shares(null.findings, pairs)
-    just = (
-        audit(real_logs.plant(log, shares, rng)).findings.set_index(PAIR_COLUMNS).loc[list(shares)]
-    )
+    faint = audit(real_logs.plant(log, shares, rng))
+    just = faint.findings.set_index(PAIR_COLUMNS).loc[list(shares)]
     planted = half.findings.set_index(PAIR_COLUMNS).reindex(pairs)
     markets, sellers = (null.summary[null.summary["scope"] == s] for s in ("market", "seller"))
     counts = {

@@ -23,26 +23,20 @@ Pair = tuple[str, str, str, str]
 
 def read_sources(folder: Path) -> dict[str, pd.DataFrame]:
     """The public logs in a folder, each as a long table in local time."""
-    sources: dict[str, tuple[str, dict[str, Any]]] = {
-        "Italy": (
-            "italy_towns_reports.csv",
-            {
-                "sellers": folder / "italy_towns_stations.csv",
-                "product": ["descCarburante", "isSelf"],
-                "owner": "Bandiera",
-                "independent": "Pompe Bianche",
-            },
-        ),
-        "France": ("france_towns_events.csv", {"timezone": "Europe/Paris"}),
-        "New South Wales": (
-            "nsw_2019_jan_may_events.csv",
-            {"owner": "Brand", "independent": "Independent"},
-        ),
-        "Iceland": ("iceland_towns_events.csv", {"owner": "company"}),
-    }
+    italy = read_log(
+        folder / "italy_towns_reports.csv",
+        sellers=folder / "italy_towns_stations.csv",
+        product=["descCarburante", "isSelf"],
+        owner="Bandiera",
+        independent="Pompe Bianche",
+    )
+    france = read_log(folder / "france_towns_events.csv", timezone="Europe/Paris")
+    nsw = read_log(folder / "nsw_2019_jan_may_events.csv", owner="Brand", independent="Independent")
+    iceland = read_log(folder / "iceland_towns_events.csv", owner="company")
+    sources = {"Italy": italy, "France": france, "New South Wales": nsw, "Iceland": iceland}
     logs = {}
-    for name, (file, options) in sources.items():
-        rows = read_log(folder / file, **options).rows
+    for name, source in sources.items():
+        rows = source.rows
         log = rows[["market", "product", "seller", "owner"]].astype(str)
         logs[name] = log.assign(
             seller=log["market"] + ": " + log["seller"],

@@ -1,7 +1,7 @@
 """The figures of an experiment. Outcomes are two-peaked, so every seed's final value is shown."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -18,7 +18,7 @@ def curves(title: str, groups: Sequence[Group]) -> Figure:
     """The collusion index through training, beside the final values."""
     names = [style.label(group.label, 38) for group in groups]
     n_columns = 3 if max(map(len, names)) <= 28 else 2
-    figure = Figure(figsize=(7.2, 3.4 + 0.2 * (len(groups) // n_columns)))
+    figure = style.titled(title, 7.2, 3.4 + 0.2 * (len(groups) // n_columns))
     left, right = figure.subplots(1, 2, sharey=True, width_ratios=[3, 1])
     lines = []
     for place, (group, look) in enumerate(zip(groups, style.line_styles(), strict=False)):
@@ -35,13 +35,12 @@ def curves(title: str, groups: Sequence[Group]) -> Figure:
     left.set(xlabel="steps (millions)", ylabel="collusion index", xlim=(0, None))
     right.set(xlabel="final, each seed", xticks=[])
     figure.legend(lines, names, loc="outside lower center", ncols=min(len(groups), n_columns))
-    figure.suptitle(style.heading(title))
     return figure
 
 
 def finals(title: str, groups: Sequence[Group]) -> Figure:
     """Each seed's final collusion index, with the mean and its 95% interval."""
-    figure = Figure(figsize=(7.2, min(1.3 + 0.28 * len(groups), 200)))
+    figure = style.titled(title, 7.2, 1.3 + 0.28 * len(groups))
     axes = figure.subplots()
     for place, group in enumerate(groups):
         ends = group.column("collusion_index")
@@ -52,7 +51,6 @@ def finals(title: str, groups: Sequence[Group]) -> Figure:
     _name_rows(axes, [group.label for group in groups])
     style.mark_benchmarks(axes, upright=True)
     axes.set(xlabel="final collusion index: each seed, and the mean with its 95% interval")
-    figure.suptitle(style.heading(title))
     return figure
 
 
@@ -65,7 +63,7 @@ def heatmap(title: str, groups: Sequence[Group], planned: Sequence[Condition] = 
     means = np.full((len(rows), len(columns)), np.nan)
     for group in groups:
         means[places[group.name]] = group.column("collusion_index").mean()
-    figure = Figure(figsize=(min(3.6 + 0.7 * len(columns), 100), min(2 + 0.28 * len(rows), 200)))
+    figure = style.titled(title, 3.6 + 0.7 * len(columns), 2 + 0.28 * len(rows))
     axes = figure.subplots()
     image = axes.imshow(abs(means), cmap="cividis", vmin=0, vmax=1, aspect="auto")
     for condition in planned:
@@ -78,17 +76,14 @@ def heatmap(title: str, groups: Sequence[Group], planned: Sequence[Condition] = 
         f"{tables.PENALTY_MARK} gets the penalty only": any(c.penalty_only for c in planned),
         f"n/a: {tables.DOES_NOT_APPLY}": any(c.inapplicable for c in planned),
     }
-    if any(keys.values()):
-        figure.supxlabel(
-            "    ".join(key for key in keys if keys[key]), fontsize=8, color=style.GREY
-        )
+    if marks := [key for key in keys if keys[key]]:
+        figure.supxlabel("    ".join(marks), fontsize=8, color=style.GREY)
     _name_rows(axes, rows)
     shown = {c.treatment: c.credited(c.treatment) for c in planned if c.settings}
     names = [style.label(shown.get(name, name), 24) for name in columns]
     axes.set_xticks(range(len(columns)), names, rotation=30, ha="right")
     bar = figure.colorbar(image, label="mean final index,\nas a distance from Nash")
     bar.set_ticks([0, 0.5, 1], labels=["0 Nash", "0.5", "1 monopoly"])
-    figure.suptitle(style.heading(title))
     return figure
 
 
@@ -105,30 +100,24 @@ def deviation(title: str, groups: Sequence[Group]) -> Figure:
 def table(spreads: tables.Table) -> Figure:
     """Means and standard deviations, set as a picture."""
     title, header, rows, _ = spreads
-    figure = Figure(figsize=(7.2, min(0.7 + 0.26 * len(rows), 200)))
+    figure = style.titled(title, 7.2, 0.7 + 0.26 * len(rows))
     axes = figure.subplots()
     axes.axis("off")
     cells = [[style.label(text, 28) for text in row] for row in rows]
     axes.table(cells, colLabels=header, cellLoc="left", colLoc="left", edges="B", loc="center")
-    figure.suptitle(style.heading(title))
     return figure
 
 
-KINDS: dict[str, Callable[[str, Sequence[Group]], Figure]] = {
-    draw.__name__: draw for draw in (curves, finals, deviation)
-}
-
-
+@style.styled()
 def draw(kind: str, title: str, groups: Sequence[Group], planned: Sequence[Condition]) -> Figure:
-    with style.styled():
-        if kind in tables.SPREADS:
-            return table(tables.SPREADS[kind](title, groups))
-        if kind in KINDS:
-            return KINDS[kind](title, groups)
-        # A leaderboard's rows are always its settings.
-        if kind == "heatmap" and (keys := map_axes(planned)):
-            return maps.draw(title, groups, planned, keys)
-        return heatmap(title, groups, planned)
+    if kind in tables.SPREADS:
+        return table(tables.SPREADS[kind](title, groups))
+    if plain := {"curves": curves, "finals": finals, "deviation": deviation}.get(kind):
+        return plain(title, groups)
+    # A leaderboard's rows are always its settings.
+    if kind == "heatmap" and (keys := map_axes(planned)):
+        return maps.draw(title, groups, planned, keys)
+    return heatmap(title, groups, planned)
 
 
 def _scatter(count: int) -> np.ndarray:
@@ -140,36 +129,28 @@ def _name_rows(axes: Axes, names: Sequence[str]) -> None:
     axes.set_ylim(len(names) - 0.5, -0.5)
 
 
+@style.styled()
 def responses(title: str, panels: Sequence[tuple[str, Market, np.ndarray]]) -> Figure:
     """A panel for each name, from `paths[run, period, firm]` in which firm 0 deviates."""
     columns = 2 if len(panels) == 4 else min(len(panels), 3)
-    rows = math.ceil(len(panels) / columns)
-    with style.styled():
-        figure = Figure(figsize=(7.2, min(0.8 + 2.5 * rows, 200)))
-        same = len({market.action_name for _, market, _ in panels}) == 1
-        grid = figure.subplots(rows, columns, sharey=same, squeeze=False).ravel()
-        for place, (name, market, paths) in enumerate(panels):
-            axes, periods = grid[place], np.arange(paths.shape[1])
-            lines = [
-                style.band(axes, periods, paths[..., 0], color=style.COLOURS[2], marker="."),
-                style.band(
-                    axes, periods, paths[..., 1:].mean(axis=2), color=style.COLOURS[1], ls="--"
-                ),
-            ]
-            last = place % columns == columns - 1 or place == len(panels) - 1
-            levels = (float(b.actions.mean()) for b in (market.nash, market.monopoly))
-            style.mark_benchmarks(axes, next(levels), next(levels), named=last)
-            axes.set(title=style.label(name, 30), xlabel="period", xticks=periods[::5])
-            axes.set_ylabel("" if same and place % columns else market.action_name)
-        for axes in grid[len(panels) :]:
-            axes.remove()
-        figure.legend(
-            lines, ["firm 0, which deviates", "rivals"], loc="outside lower center", ncols=2
-        )
-        figure.suptitle(style.heading(title))
+    figure = style.titled(title, 7.2, 0.8 + 2.5 * math.ceil(len(panels) / columns))
+    same = len({market.action_name for _, market, _ in panels}) == 1
+    grid = style.panels(figure, len(panels), columns, sharey=same)
+    for place, (name, market, paths) in enumerate(panels):
+        axes, periods = grid[place], np.arange(paths.shape[1])
+        deviator, rivals = paths[..., 0], paths[..., 1:].mean(axis=2)
+        first = style.band(axes, periods, deviator, color=style.COLOURS[2], marker=".")
+        lines = [first, style.band(axes, periods, rivals, color=style.COLOURS[1], ls="--")]
+        last = place % columns == columns - 1 or place == len(panels) - 1
+        levels = (float(b.actions.mean()) for b in (market.nash, market.monopoly))
+        style.mark_benchmarks(axes, next(levels), next(levels), named=last)
+        axes.set(title=style.label(name, 30), xlabel="period", xticks=periods[::5])
+        axes.set_ylabel("" if same and place % columns else market.action_name)
+    figure.legend(lines, ["firm 0, which deviates", "rivals"], loc="outside lower center", ncols=2)
     return figure
 
 
+@style.styled()
 def policies(title: str, report: Diagnosis) -> Figure:
     """Each firm's next action after each last action of firms 0 and 1, with the cycle ringed.
 
@@ -180,20 +161,16 @@ def policies(title: str, report: Diagnosis) -> Figure:
     shifts = (first - report.cycle[0][0]) * game.strides[0]
     shifts += (second - report.cycle[0][1]) * game.strides[1]
     states = report.states[0] + shifts * (game.memory.depth > 0)
-    with style.styled():
-        figure = Figure(figsize=(0.9 + 3.1 * market.n_firms, 3.4))
-        grid = figure.subplots(1, market.n_firms, sharey=True)
-        x, y = market.grids[:2]
-        values = np.concatenate(market.grids)
-        for firm, axes in enumerate(grid):
-            answers = market.grids[firm][report.policies[firm][states]]
-            mesh = axes.pcolormesh(
-                x, y, answers.T, cmap="cividis", vmin=values.min(), vmax=values.max()
-            )
-            for joint in report.cycle:
-                axes.plot(x[joint[0]], y[joint[1]], "o", mfc="none", mec=style.COLOURS[2], mew=2)
-            axes.set(title=f"firm {firm}", xlabel=f"firm 0's last {market.action_name}")
-        grid[0].set_ylabel(f"firm 1's last {market.action_name}")
-        figure.colorbar(mesh, ax=grid, label=f"next {market.action_name}")
-        figure.suptitle(style.heading(title))
+    figure = style.titled(title, 0.9 + 3.1 * market.n_firms, 3.4)
+    grid = figure.subplots(1, market.n_firms, sharey=True)
+    x, y = market.grids[:2]
+    low, high = min(map(min, market.grids)), max(map(max, market.grids))
+    for firm, axes in enumerate(grid):
+        answers = market.grids[firm][report.policies[firm][states]]
+        mesh = axes.pcolormesh(x, y, answers.T, cmap="cividis", vmin=low, vmax=high)
+        for joint in report.cycle:
+            axes.plot(x[joint[0]], y[joint[1]], "o", mfc="none", mec=style.COLOURS[2], mew=2)
+        axes.set(title=f"firm {firm}", xlabel=f"firm 0's last {market.action_name}")
+    grid[0].set_ylabel(f"firm 1's last {market.action_name}")
+    figure.colorbar(mesh, ax=grid, label=f"next {market.action_name}")
     return figure

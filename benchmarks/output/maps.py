@@ -29,9 +29,8 @@ def draw(title: str, groups: Sequence[Group], planned: Sequence[Condition], keys
         panels[each.series, _panel_of(each, keys)][place] = means.get(each.name, np.nan)
 
     across = min(len(panels), 2)
-    down = math.ceil(len(panels) / across)
-    figure = Figure(figsize=(1.8 + 3.9 * across, min(0.7 + 3.7 * down, 200)))
-    grid = figure.subplots(down, across, squeeze=False).ravel()
+    figure = style.titled(title, 1.8 + 3.9 * across, 0.7 + 3.7 * math.ceil(len(panels) / across))
+    grid = style.panels(figure, len(panels), across)
     low, high = np.fmin.reduce([0, *means.values()]), np.fmax.reduce([1, *means.values()])
     for axes, ((_, name), panel) in zip(grid, panels.items(), strict=False):
         image = axes.imshow(panel, "cividis", vmin=low, vmax=high, origin="lower", aspect="auto")
@@ -43,10 +42,7 @@ def draw(title: str, groups: Sequence[Group], planned: Sequence[Condition], keys
             if max(panel.shape) <= MOST_NUMBERED and not np.isnan(mean):
                 colour = "white" if image.norm(mean) <= 0.55 else "black"
                 axes.text(column, row, f"{mean:z.2f}", ha="center", va="center", c=colour, size=7)
-    for axes in grid[len(panels) :]:
-        axes.remove()
-    figure.colorbar(image, ax=grid[: len(panels)], label="collusion index: 0 is Nash, 1 monopoly")
-    figure.suptitle(style.heading(title))
+    figure.colorbar(image, ax=grid, label="collusion index: 0 is Nash, 1 monopoly")
     return figure
 
 

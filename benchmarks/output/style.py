@@ -49,8 +49,18 @@ def label(text: str, width: int = 48) -> str:
     return text if len(text) <= width else f"{text[: width - end - 1]}…{text[-end:]}"
 
 
-def heading(text: str) -> str:
-    return textwrap.fill(label(text, 140), 70)
+def titled(title: str, width: float, height: float) -> Figure:
+    """An empty figure, of a size in inches that can still be saved."""
+    figure = Figure(figsize=(min(width, 100), min(height, 200)))
+    figure.suptitle(textwrap.fill(label(title, 140), 70))
+    return figure
+
+
+def panels(figure: Figure, count: int, across: int, sharey: bool = False) -> np.ndarray:
+    grid = figure.subplots(math.ceil(count / across), across, sharey=sharey, squeeze=False).ravel()
+    for axes in grid[count:]:
+        axes.remove()
+    return grid[:count]
 
 
 def line_styles() -> Iterator[dict[str, Any]]:

@@ -26,6 +26,18 @@ class Table(NamedTuple):
     rows: list[list[str]]
     notes: Sequence[str] = ()
 
+    @classmethod
+    def of(cls, title: str, rows: Sequence[dict[str, Any]], notes: Sequence[str] = ()) -> "Table":
+        """From rows by column. What a row lacks is left empty."""
+        header = _columns(rows)
+        return cls(
+            title, header, [[str(row.get(key, "")) for key in header] for row in rows], notes
+        )
+
+
+def _columns(rows: Sequence[dict[str, Any]]) -> list[str]:
+    return list(dict.fromkeys(key for row in sorted(rows, key=len, reverse=True) for key in row))
+
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """UTF-8, with what is not defined left empty."""
@@ -38,8 +50,7 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) 
 
 
 def write_rows(path: Path, rows: Sequence[dict[str, Any]]) -> None:
-    widest_first = sorted(rows, key=len, reverse=True)
-    header = list(dict.fromkeys(key for row in widest_first for key in row))
+    header = _columns(rows)
     write_csv(path, header, ([row.get(key) for key in header] for row in rows))
 
 
