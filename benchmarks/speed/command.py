@@ -1,17 +1,18 @@
 """The time and memory of the whole `curb` command."""
 
 import math
+import os
 import shlex
-import statistics
 import subprocess
 import sys
 import tempfile
-from contextlib import ExitStack
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
+from statistics import median
 
 from curb_benchmarks.output.tables import Table
-from curb_benchmarks.speed.timing import STEPS, Version, ratio, this_version, timed, version_at
+from curb_benchmarks.speed.timing import STEPS, Version, ratio, timed, version_at
 
 # A process starts with its parent's peak memory on its record, so a small one stands between.
 PEAK_OF = """
@@ -28,75 +29,58 @@ else:
 
 def start(repeats: int, before: Path | None = None) -> Table:
     """How long one waits for help, and for the first run ever, which compiles."""
+    commands = {
+        "curb --help": ["--help"],
+        "the first curb run": ["run"],
+        # Release 0.2 trains no more than these two rows.
+        "the same, without the paper's CURB": ["run", "--remedy=curb"],
+    }
     rows = []
-    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
-        versions = [this_version(), *([stack.enter_context(version_at(before))] if before else [])]
-
-        def seconds(version: Version, arguments: list[str]) -> float:
-            home = Path(tempfile.mkdtemp(dir=folder))
-            out = [f"--out={home}/out"] if "run" in arguments else []
-            return timed(partial(_run_curb, [*arguments, *out], home, version, measured=False))[0]
-
+    with version_at(before) if before else nullcontext() as earlier:
+        versions = [None, earlier] if earlier else [None]
         for version in versions:
-            seconds(version, ["--help"])  # Python compiles its modules too, but pip does that.
-        for name, arguments, rounds in (
-            ("curb --help", ["--help"], repeats),
-            ("the first curb run", ["run", *_size(20, STEPS)], max(repeats // 3, 1)),
-        ):
-            taken = [[seconds(each, arguments) for each in versions] for _ in range(rounds)]
-            times = list(zip(*taken, strict=True))
-            rows.append([name, *(f"{statistics.median(each):.2f}" for each in times)])
-            rows[-1] += [ratio(times[1], times[0])] if before else []
-    header = ["", "Seconds", *(["Before", "× as fast as before"] if before else [])]
-    return Table("Starting", header, rows)
+            _run_curb(["--help"], version)  # Python compiles its modules too, but pip does that.
+        for name, arguments in commands.items():
+            runs = [partial(_run_curb, arguments, each, first=True) for each in versions]
+            now, *then = zip(
+                *([timed(run)[0] for run in runs] for _ in range(repeats)), strict=True
+            )
+            rows.append({"": name, "Seconds": f"{median(now):.2f}"})
+            for times in then:
+                rows[-1] |= {"Before": f"{median(times):.2f}", "× as long": ratio(now, times)}
+    return Table.of("Starting", rows)
 
 
 def scaling() -> Table:
     """The whole `curb run` command, at its usual size and at ten times the seeds or steps."""
     sizes = {
-        "start-up alone": (2, 1_000),
-        "usual size": (20, STEPS),
-        "10 times the seeds": (200, STEPS),
-        "10 times the steps": (20, 10 * STEPS),
+        "start-up alone": ["--seeds=2", "--steps=1000"],
+        "usual size": [],
+        "10 times the seeds": ["--seeds=200"],
+        "10 times the steps": [f"--steps={10 * STEPS}"],
     }
-    with tempfile.TemporaryDirectory() as folder:
-        _run_curb(["run", *_size(2, 1_000), f"--out={folder}/compiling"])
-        found = {
-            name: timed(partial(_run_curb, ["run", *_size(*size), f"--out={folder}/{place}"]))
-            for place, (name, size) in enumerate(sizes.items())
-        }
-    rows = [
-        [name, f"{seconds:.1f}"]
-        + (
-            ["not measured"] * 2
-            if math.isnan(peak)
-            else [f"{peak:.0f}", ratio([peak], [found["usual size"][1]])]
-        )
-        for name, (seconds, peak) in found.items()
-    ]
-    return Table("curb run", ["", "Seconds", "Peak MB", "× usual memory"], rows)
+    _run_curb(["run", *sizes["start-up alone"]])  # This one may compile.
+    found = {name: timed(partial(_run_curb, ["run", *size])) for name, size in sizes.items()}
+    rows = []
+    for name, (seconds, peak) in found.items():
+        rows.append({"": name, "Seconds": f"{seconds:.1f}", "Peak MB": "not measured"})
+        if not math.isnan(peak):
+            usual = ratio([peak], [found["usual size"][1]])
+            rows[-1] |= {"Peak MB": f"{peak:.0f}", "× usual memory": usual}
+    return Table.of("curb run", rows)
 
 
-def _size(seeds: int, steps: int) -> list[str]:
-    return [f"--seeds={seeds}", f"--steps={steps}"]
+def _run_curb(arguments: list[str], version: Version | None = None, first: bool = False) -> float:
+    """Run the command in an empty folder, and return its peak memory in MB, or else NaN.
 
-
-def _run_curb(
-    arguments: list[str],
-    cache: Path | None = None,
-    version: Version | None = None,
-    measured: bool = True,
-) -> float:
-    """Run the command, and return its peak memory in MB, or NaN where that is not `measured`."""
-    python, environment = version or this_version()
+    A `first` run has no compiled code to load, and only its time counts.
+    """
+    python, environment = version or ([sys.executable], dict(os.environ))
     command = [*python, "-m", "curb_benchmarks", *arguments]
-    done = subprocess.run(
-        [sys.executable, "-c", PEAK_OF, *command] if measured else command,
-        env=environment | ({"NUMBA_CACHE_DIR": str(cache)} if cache else {}),
-        capture_output=True,
-        check=False,
-    )
+    with tempfile.TemporaryDirectory() as folder:
+        measured = command if first else [sys.executable, "-c", PEAK_OF, *command]
+        environment = environment | ({"NUMBA_CACHE_DIR": folder} if first else {})
+        done = subprocess.run(measured, cwd=folder, env=environment, capture_output=True)
     if done.returncode:
         raise RuntimeError(f"{shlex.join(command)} failed: run it alone to see why.")
-    per_megabyte = 2**20 if sys.platform == "darwin" else 2**10
-    return float(done.stdout) / per_megabyte if measured else math.nan
+    return math.nan if first else float(done.stdout) / 2 ** (20 if sys.platform == "darwin" else 10)

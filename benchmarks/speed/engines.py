@@ -114,10 +114,10 @@ def deep(repeats: int, before: Path | None = None) -> Table:
 
     for learner in (sb3(DQN, **options), ours):
         train(env, learner, 200, engine="python")
-    works = {
+    works: dict[str, Work] = {
         baseline: each_alone,
-        "SB3 pair, bridged": _work(env, sb3(DQN, **options), 1_000, 1),
-        "DQNLearner pair, Python path": _work(env, ours, 5_000, 1, engine="python"),
+        "SB3 pair, bridged": partial(train_seeds, env, sb3(DQN, **options), 1_000, 1),
+        "DQNLearner pair, Python path": partial(train_seeds, env, ours, 5_000, 1, engine="python"),
     }
     shared = {"DQNLearner pair": 20_000, "DQNLearner, 20 seeds batched": 10_000}
     with works_at(before, shared) as earlier:
@@ -138,10 +138,6 @@ def diagnosis(strategies: Path | None = None) -> Table:
 
 def diagnose_strategies(path: Path) -> list[str]:
     return list(map(str, diagnose_file(path, bertrand_v0.parallel_env(grid="calvano")).values()))
-
-
-def _work(env: Any, learner: Any, steps: int, seeds: int, **options: Any) -> Work:
-    return partial(train_seeds, env, learner, steps, seeds, **options)
 
 
 def run_peer(command: str) -> int:

@@ -82,10 +82,6 @@ class Version(NamedTuple):
     environment: dict[str, str]
 
 
-def this_version() -> Version:
-    return Version([sys.executable], dict(os.environ))
-
-
 @contextmanager
 def version_at(path: Path) -> Iterator[Version]:
     """The version in a checkout, a virtual environment, or a folder of installed packages."""

@@ -2,7 +2,6 @@
 
 import gc
 import tracemalloc
-from collections.abc import Callable
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
@@ -28,10 +27,8 @@ def rates(
     repeats: int, copies: int = COPIES, steps: int = STEPS, before: Path | None = None
 ) -> Table:
     """Steps of a copy, with random actions, a seeded reset and every autoreset included."""
-    plain, market = (
-        dict.fromkeys(REMEDIES, False),
-        bertrand_v0.parallel_env(max_cycles=SEAT_PERIODS),
-    )
+    plain = dict.fromkeys(REMEDIES, False)
+    market = bertrand_v0.parallel_env(max_cycles=SEAT_PERIODS)
     shown = {name: REMEDIES[name] for name in ("curb", "regret_tax", "delay")}
     envs = {
         REFERENCE: gymnasium.make_vec(REFERENCE, copies),
@@ -61,16 +58,12 @@ def memory(copies: int = COPIES, steps: int = STEPS) -> Table:
         "10 times the copies": (10 * copies, steps),
         "10 times the steps": (copies, 10 * steps),
     }
-    _play(2, 1)  # Compiled code is not the copies' to pay for.
-    peaks, rows = {name: _peak(partial(_play, *size)) for name, size in sizes.items()}, []
+    step_vector(seats(2), 1)  # Compiled code is not the copies' to pay for.
+    peaks, rows = {name: _peak(*size) for name, size in sizes.items()}, []
     for name, size in sizes.items():
         ratio = peaks[name] / peaks["usual size"]
         rows.append([name, *(f"{n:,}" for n in size), f"{peaks[name] / 2**20:.1f}", f"{ratio:.2f}"])
     return Table("Vector seats under CURB", ["", "Copies", "Steps", "Peak MB", "× usual"], rows)
-
-
-def _play(copies: int, steps: int) -> None:
-    step_vector(gymnasium.make_vec(SEAT, copies), steps)
 
 
 def _step_vec_env(env: Any, steps: int) -> int:
@@ -80,11 +73,11 @@ def _step_vec_env(env: Any, steps: int) -> int:
     return steps * env.num_envs
 
 
-def _peak(action: Callable[[], object]) -> int:
+def _peak(copies: int, steps: int) -> int:
     gc.collect()
     tracemalloc.start()
     try:
-        action()
+        step_vector(gymnasium.make_vec(SEAT, copies), steps)
         return tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

@@ -47,9 +47,9 @@ def test_an_earlier_version_runs_its_own_code(tmp_path):
         pass
 
 
-def test_a_commands_peak_memory_leaves_out_the_benchmarks_own(tmp_path):
+def test_a_commands_peak_memory_leaves_out_the_benchmarks_own():
     ballast = b"x" * (600 * 2**20)
-    assert 10 < command._run_curb(["--help"], tmp_path) < len(ballast) / 2**20
+    assert 10 < command._run_curb(["--help"]) < len(ballast) / 2**20
 
 
 def test_a_flag_that_no_chosen_part_reads_is_named(monkeypatch):
