@@ -22,6 +22,7 @@ from curb_agents.training.curves import merged
 from curb_agents.training.memory import memory_left, require_memory, run_bytes
 from curb_agents.training.result import Result
 from curb_agents.training.run import Run
+from curb_agents.training.transitions import penalty_only, warn_of_penalty_only
 from curb_envs import checks
 from curb_wrappers import find_curb
 
@@ -145,12 +146,12 @@ def _plan(
     """
     limit, held, passing = memory_left(), 0, 0
     begun = {task: begin(task) for task in range(min(count, 2))}
-    _warn_of_unused(begun[0])
     batched: list[int] = []
     threaded: list[int] = []
     in_turn: list[int] = []
     for first in range(0, count, seeds):
         run = begun.get(first) or begin(first)
+        _warn_of_unused(run)
         chosen = choice.select(run, engine)
         group = batched if chosen.batches else in_turn if chosen.name == "python" else threaded
         group.extend(range(first, first + seeds))
@@ -169,6 +170,7 @@ def _plan(
 
 
 def _warn_of_unused(run: Run) -> None:
+    warn_of_penalty_only(*penalty_only(run.curb, run.learners))
     if (patience := run.recording.patience) != PATIENCE and not run.can_converge:
         checks.unused("patience", patience, "these learners count no `policy_changes`.")
 

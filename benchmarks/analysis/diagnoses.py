@@ -19,6 +19,8 @@ from curb_benchmarks.sweeps.store import CONFIG, RESULT, Store, load_run, scorin
 from curb_benchmarks.text import Notify, read_text
 from curb_envs import MarketEnv, checks
 
+MAX_FILE_BYTES = 200_000_000
+PROFIT_TOLERANCE = 1e-3
 Reports = Mapping[str, Mapping[int, Diagnosis]]
 """Diagnoses by condition or file, and then by seed or line."""
 
@@ -27,8 +29,7 @@ def diagnose_stored(path: Path, notify: Notify = print) -> Reports:
     """One run's folder, or every finished run of an experiment."""
     folder = path if path.is_dir() else path.parent
     if (folder / CONFIG).exists():
-        found = load_run(folder)
-        if found is None:
+        if (found := load_run(folder)) is None:
             raise ValueError(f"{folder} holds no result: run its sweep again.")
         config, outcome = found
         report = diagnose_run(scoring_env(folder.resolve(), config), config, outcome)
@@ -64,10 +65,6 @@ def diagnose_stored(path: Path, notify: Notify = print) -> Reports:
 def is_stored(path: Path) -> bool:
     """Whether a path names what a sweep stored, and not a strategy file."""
     return path.is_dir() or path.name in (RESULT, CONFIG)
-
-
-MAX_FILE_BYTES = 200_000_000
-PROFIT_TOLERANCE = 1e-3
 
 
 def market_for(table: dict[str, Any]) -> MarketEnv:

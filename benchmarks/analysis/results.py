@@ -28,6 +28,10 @@ from curb_jit import under
 SCORED = ("collusion_index", "actions", "profits", "consumer_surplus")
 QUICK_RETURN = 10
 """Play that is back on its cycle within this many periods of a deviation has `recovered`."""
+TOO_LATE = (
+    "whose policies an earlier release froze just after an injection. That understates the verdict "
+    "and cycle columns, and scores under score_in: run them again in another --out."
+)
 
 
 class Record(NamedTuple):
@@ -218,12 +222,6 @@ def _analysed(report: Diagnosis) -> tuple[dict[str, Any], np.ndarray]:
         "recovered": float(back),
     }
     return columns, response
-
-
-TOO_LATE = (
-    "whose policies an earlier release froze just after an injection. That understates the verdict "
-    "and cycle columns, and scores under score_in: run them again in another --out."
-)
 
 
 def frozen_too_late(settings: Settings, figures: Mapping[str, Any]) -> bool:

@@ -1,7 +1,6 @@
 """From settings to the things that they name, and a dry run that checks them."""
 
 import inspect
-import warnings
 from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import replace
@@ -20,7 +19,7 @@ from curb_agents.learners.registry import learner_class
 from curb_agents.learners.rivals import is_rule
 from curb_agents.training.freezing import delays_of
 from curb_agents.training.run import Run
-from curb_agents.training.transitions import PenaltyOnlyWarning, penalty_only
+from curb_agents.training.transitions import penalty_only
 from curb_benchmarks.planning import own
 from curb_benchmarks.planning.settings import NOT_DATA, Settings, options, remedies
 from curb_envs import Market, MarketEnv, checks
@@ -30,6 +29,7 @@ from curb_wrappers import Recorded
 from curb_wrappers.registry import REMEDIES
 from curb_wrappers.rules import allow
 
+MAX_POLICY_STATES = 1_000_000
 IN_STORED_PLAY = ("delay", "price_rule")
 """The remedies under which a stored run is played again. It knows of no others."""
 _OF_ENV = [key for key in inspect.signature(MarketEnv).parameters if key not in NOT_DATA][1:]
@@ -56,19 +56,15 @@ def as_played(env: ParallelEnv, settings: Settings) -> ParallelEnv:
     return env
 
 
-def learner_kind(name: str) -> Any:
-    return own.find(name) if own.is_own(name) else learner_class(name)
-
-
 def start(settings: Settings, seed: int, tv: Recorded | None = None, **extra: Any) -> Run:
     """A run at its first step. A control is given the `tv` that replaces its own."""
     if tv is not None:
         settings = {**settings, "curb": {**settings["curb"], "divergence": tv}}
-    env, listed = _wrapped(settings), settings.get("learners")
-    if listed is None:
-        learner = _learner(settings["learner"], settings)
-    else:
-        learner = [_learner(table, settings) for table in listed]
+    listed = [_learner(table, settings) for table in settings.get("learners", ())]
+    env, learner = (
+        _wrapped(settings),
+        listed if "learners" in settings else _learner(settings["learner"], settings),
+    )
     until_converged = settings["until_converged"]
     return Run(env, learner, settings["steps"], seed, until_converged=until_converged, **extra)
 
@@ -95,7 +91,8 @@ def _learner(table: Any, settings: Settings) -> Any:
     """What `train` takes for one table, or for a fixed action."""
     if not isinstance(table, dict) or table["name"] in STRATEGIES:
         return table["name"] if isinstance(table, dict) else table
-    name, kind, given = table["name"], learner_kind(table["name"]), options(table)
+    name, given = table["name"], options(table)
+    kind = own.find(name) if own.is_own(name) else learner_class(name)
     if is_rule(kind):
         if given:
             raise ValueError(f"The rule {name!r} takes no arguments: remove {given}.")
@@ -124,9 +121,6 @@ def _as_if_in(other: MarketEnv, kind: Any, given: Mapping[str, Any], role: Role)
     return kind(replace(role, mean_rewards=rewards), **{**given, "initial": None})
 
 
-MAX_POLICY_STATES = 1_000_000
-
-
 def dry_run(settings: Settings) -> tuple[str, bool]:
     """Build a condition once, to find bad values before any training.
 
@@ -134,35 +128,22 @@ def dry_run(settings: Settings) -> tuple[str, bool]:
     """
     if name := settings.get("measure"):
         own.require_arguments(name, own.find(name), 3, {})
-    with marked_not_warned(), closing(start(settings, seed=0)) as run:
+    with closing(start(settings, seed=0)) as run:
         if settings["score_in"]:
             _check_scoring(settings, run)
         return _needs(settings, run), bool(penalty_only(run.curb, run.learners))
 
 
-def marked_not_warned() -> Any:
-    """An experiment marks a learner that gets the penalty only, in its tables and figures."""
-    return warnings.catch_warnings(action="ignore", category=PenaltyOnlyWarning)
-
-
-def policies_fit(env: MarketEnv) -> bool:
-    """Whether a run's policies are few enough to be stored and diagnosed."""
-    states = env.game.memory.n_states
-    return states <= MAX_POLICY_STATES and states * max(env.market.shape) <= checks.MAX_CELLS
-
-
 def policies_of(settings: Settings, run: Run) -> np.ndarray:
     """A run's greedy policies, or a `ValueError` that says why it has none to diagnose."""
-    market = run.env.unwrapped
-    if not policies_fit(market):
-        raise ValueError(
-            f"the policies of {market.game.memory.n_states:,} states are too many to store"
-        )
+    states, most = run.market_env.game.memory.n_states, max(run.market_env.market.shape)
+    if states > MAX_POLICY_STATES or states * most > checks.MAX_CELLS:
+        raise ValueError(f"the policies of {states:,} states are too many to store")
     if not all(hasattr(each, "greedy") for each in run.learners.values()):
         raise ValueError("the learner has no method greedy(observation)")
     policies = tabulate(run.env, run.learners)
     policies = policies if settings["score_in"] else as_shown(run.env, policies)
-    return policies.astype(np.min_scalar_type(max(market.market.shape)))
+    return policies.astype(np.min_scalar_type(most))
 
 
 def require_plain_play(settings: Settings, run: Run) -> None:

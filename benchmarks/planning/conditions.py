@@ -13,6 +13,7 @@ from curb_benchmarks.planning.settings import Settings
 from curb_envs import checks
 
 Table = dict[str, Any]
+_NOT_SETTINGS = ("name", "grid", "seeds", "only_in", "needs")
 
 
 class Axis(NamedTuple):
@@ -93,9 +94,6 @@ def _flatten(key: str, grid: Any) -> dict[str, list[Any]]:
     if key == "grid" or not isinstance(grid, list) or not grid:
         raise checks.invalid(key, grid, 'a grid lists values, as "curb.penalty" = [0.1, 0.5]')
     return {key.removeprefix("grid."): grid}
-
-
-_NOT_SETTINGS = ("name", "grid", "seeds", "only_in", "needs")
 
 
 @dataclass(frozen=True)

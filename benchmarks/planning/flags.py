@@ -33,8 +33,7 @@ def tables(sets: Sequence[str] | None, **flags: Table) -> dict[str, Table]:
         name, _, key = place.rpartition(".")
         table = found[checks.choice("table for --set", name or "market", found)]
         if table.get(key, value) != value:
-            message = f"--set {assignment} replaces {key}={table[key]}: give only one."
-            checks.warn(message)
+            checks.warn(f"--set {assignment} replaces {key}={table[key]}: give only one.")
         table[key] = value
     return {**found, "market": {**settings.ALWAYS["market"], **found["market"]}}
 

@@ -5,14 +5,12 @@ import os
 import signal
 import sys
 import threading
-import warnings
 from collections.abc import Callable, Iterator
 from concurrent import futures
 from concurrent.futures import BrokenExecutor, CancelledError
 from contextlib import contextmanager
 from typing import Any
 
-from curb_agents.training.transitions import PenaltyOnlyWarning
 from curb_benchmarks.text import Notify
 from curb_envs import checks
 from curb_jit import waiting
@@ -96,18 +94,12 @@ def cluster(address: str, notify: Notify = print) -> Iterator[Pool]:
 
 def _prepare(notices: Any) -> None:
     """Set a worker up. It says that it compiles only if one of the `notices` is left."""
-    _follow_parent()
-    warnings.simplefilter("ignore", PenaltyOnlyWarning)
     waiting.announce(lambda notice: notices.acquire(block=False) and print(notice, file=sys.stderr))
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle.
+    threading.Thread(target=_end_with_parent, daemon=True).start()
 
 
-def _follow_parent() -> None:
-    """Leave Ctrl-C to the parent, and end when it does, even if it is killed."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-
-    def watch() -> None:
-        if parent := multiprocessing.parent_process():
-            parent.join()
-            os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()
+def _end_with_parent() -> None:
+    if parent := multiprocessing.parent_process():
+        parent.join()  # This returns even if the parent is killed.
+        os._exit(1)

@@ -7,10 +7,9 @@ runs/CONDITION/seed-N/result.npz        its figures, curves and policies
 runs/CONDITION/seed-N/checkpoint.npz    only while it is unfinished
 """
 
-import inspect
 import json
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any, Self
 
@@ -34,6 +33,7 @@ _ABOUT_A_RUN = ("format_version", "condition", "seed", "packages")
 MANIFEST_VERSION = 3
 """In version 1, a condition had only a treatment, a setting and settings; in 2, no `swept`."""
 VERSIONS = {RESULT: FORMAT_VERSION, CHECKPOINT: CHECKPOINT_VERSION}
+_GROUPS: dict[str, Any] = {"Benchmark": Benchmark, "Outcomes": Outcomes}
 
 
 class Store:
@@ -97,7 +97,7 @@ class Store:
         _write_json(self.folder / MANIFEST, described, MANIFEST_VERSION)
         for path, market in own_markets.items():
             path.parent.mkdir(parents=True, exist_ok=True)
-            _save_market(path, market)
+            archives.save(path, "market", *_packed(market))
 
     def run_folder(self, condition: Condition, seed: int) -> Path:
         return self.folder / "runs" / file_name(condition.name) / f"seed-{seed}"
@@ -116,8 +116,7 @@ class Store:
     def load(self, condition: Condition, seed: int) -> Outcome | None:
         """A run's result or checkpoint, if it has either. Raises `DamagedFileError`."""
         folder = self.run_folder(condition, seed)
-        found = load_run(folder)
-        if found is None:
+        if (found := load_run(folder)) is None:
             return None
         config, outcome = found
         if config["seed"] != seed or _changed(config, condition.settings):
@@ -207,16 +206,9 @@ def _changed(stored: dict[str, Any], wanted: dict[str, Any]) -> str | None:
     return None
 
 
-_GROUPS: dict[str, Any] = {kind.__name__: kind for kind in (Benchmark, Outcomes)}
-
-
-def _save_market(path: Path, market: Market) -> None:
-    archives.save(path, "market", *_packed(market))
-
-
 def _load_market(path: Path) -> Market:
     if not path.exists():
-        raise archives.DamagedFileError(f"{path} is missing: run the experiment again to write it.")
+        raise DamagedFileError(f"{path} is missing: run the experiment again to write it.")
     header, arrays = archives.load(path, "market")
     return Market(**{name: _unpack(value, arrays) for name, value in header["market"].items()})
 
@@ -232,8 +224,9 @@ def _same_market(first: Market, second: Market) -> bool:
 
 def _packed(market: Market) -> tuple[dict[str, Any], Arrays]:
     arrays: Arrays = {}
-    names = inspect.signature(Market).parameters
-    return {"market": {name: _pack(getattr(market, name), arrays) for name in names}}, arrays
+    return {
+        "market": {f.name: _pack(getattr(market, f.name), arrays) for f in fields(market)}
+    }, arrays
 
 
 def _pack(value: Any, arrays: Arrays) -> Any:

@@ -17,7 +17,6 @@ from curb_agents.learners.rivals import RuleRival
 from curb_agents.trainer import cores
 from curb_agents.training.memory import memory_left, require_memory, run_bytes
 from curb_benchmarks.planning import assembly, own
-from curb_benchmarks.planning.assembly import marked_not_warned
 from curb_benchmarks.planning.conditions import Condition
 from curb_benchmarks.planning.settings import Settings, learner_names
 from curb_benchmarks.sweeps import executors
@@ -28,8 +27,6 @@ from curb_envs import checks
 
 RECOUNT_EVERY = 1.0
 """Seconds between counts of the workers, which a cluster gains and loses."""
-
-
 WHOLE = 2**62
 """The stride of a run that cannot be checkpointed."""
 
@@ -115,8 +112,7 @@ class Sweep:
         self.store, self.notify = store, notify
         store.own_markets()
         self._damaged: list[tuple[Condition, int]] = []
-        with marked_not_warned():
-            self.pending = [run for c in store.experiment.conditions for run in self._unfinished(c)]
+        self.pending = [run for c in store.experiment.conditions for run in self._unfinished(c)]
         self._runs = [(run, run.left) for run in self.pending]
         self._forecast, self._workers = Forecast(), 1
         self._lengths: dict[str, list[int]] = defaultdict(list)
@@ -154,7 +150,7 @@ class Sweep:
             self._require_memory(jobs)
             threads = all(run.pace.threads for run in self.pending)
             place = executors.threads(jobs) if threads else executors.processes(jobs)
-        with marked_not_warned(), place as (executor, workers):
+        with place as (executor, workers):
             return self.run_on(executor, workers, progress)
 
     def run_on(
@@ -210,7 +206,7 @@ class Sweep:
             runs = list(group)
             count = min(len(runs), jobs * runs[0].pace.batch)
             settings = runs[0].condition.settings
-            with marked_not_warned(), closing(assembly.start(settings, 0)) as run:
+            with closing(assembly.start(settings, 0)) as run:
                 size = count * sum(run_bytes(run))
             remedy = "Use fewer --jobs or seeds, or smaller tables, networks or replay buffers."
             require_memory(f"{count:,} runs of {name!r} at once", size, memory_left(), remedy)

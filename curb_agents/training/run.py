@@ -61,7 +61,6 @@ class Run:
                 "QLearner does: train these for a fixed number of steps."
             )
         transitions.require_alternatives(env, self.learners.values())
-        transitions.warn_of_penalty_only(*transitions.penalty_only(self.curb, self.learners))
         self.observations, _ = env.reset(seed=self.seed)
         self.freeze_at = freezing.freeze_at(self.curb, self.learners.values(), self.steps)
         self._frozen: Standing | None = None
@@ -76,10 +75,6 @@ class Run:
     def finished(self) -> bool:
         converged = self.recording.until_converged and bool(self.recording.clock["converged_at"][0])
         return converged or self.taken >= self.steps
-
-    @property
-    def measures_tv(self) -> bool:
-        return any(add_measures.has_case(remedy.core) for remedy in self.remedies)
 
     def cores(self) -> tuple[Game, Any, Recording]:
         """What every compiled engine takes: the game, all remedies as one, and the recording."""
@@ -108,7 +103,8 @@ class Run:
         close_all(self.learners.values())
 
     def result(self, engine: str) -> Result:
-        curves, final = read_curves(self.recording, self.market, self.measures_tv)
+        measures_tv = any(add_measures.has_case(remedy.core) for remedy in self.remedies)
+        curves, final = read_curves(self.recording, self.market, measures_tv)
         frozen = self._frozen
         injects = any(has_own_injection(remedy.core) for remedy in self.remedies)
         if injects and freezing.can_bend(self.learners.values()):
