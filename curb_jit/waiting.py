@@ -2,8 +2,8 @@
 
 import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 
 from numba.core import event
 
@@ -14,11 +14,11 @@ told = threading.Event()
 
 class _Announcer(event.Listener):
     def __init__(self, notify: Callable[[str], object]) -> None:
-        self._notify, self._once = notify, threading.Lock()
+        self._notify = notify
         told.clear()
 
     def on_start(self, _: event.Event) -> None:
-        if self._once.acquire(blocking=False):
+        if not told.is_set():  # numba compiles under a lock, so no other thread is here.
             told.set()
             self._notify(NOTICE)
 
@@ -51,16 +51,11 @@ def clock_without_compiling() -> float:
     return time.perf_counter() - _waits.seconds
 
 
-def announce(notify: Callable[[str], object]) -> event.Listener:
+def announce(notify: Callable[[str], object]) -> None:
     """Tell `notify`, once, if this process has to compile. Code found on disk does not count."""
-    event.register("numba:compile", listener := _Announcer(notify))
-    return listener
+    event.register("numba:compile", _Announcer(notify))
 
 
-@contextmanager
-def announced(notify: Callable[[str], object]) -> Iterator[None]:
-    listener = announce(notify)
-    try:
-        yield
-    finally:
-        event.unregister("numba:compile", listener)
+def announced(notify: Callable[[str], object]) -> AbstractContextManager[object]:
+    """The same, for as long as a block runs."""
+    return event.install_listener("numba:compile", _Announcer(notify))

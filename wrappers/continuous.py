@@ -51,12 +51,8 @@ class Continuous(Layer):
         for agent, space in self._grids.items():
             if not isinstance(space, Discrete):
                 raise ValueError(f"{agent!r} acts in {space}: Continuous needs a Discrete grid.")
-        self.action_spaces = {
-            agent: Box(-1.0, 1.0, (1,), np.float32)
-            if agent in self._grids
-            else env.action_space(agent)
-            for agent in env.possible_agents
-        }
+        self.action_spaces = {agent: env.action_space(agent) for agent in env.possible_agents}
+        self.action_spaces |= {agent: Box(-1.0, 1.0, (1,), np.float32) for agent in self._grids}
 
     def action_space(self, agent: Any) -> Space:
         return self.action_spaces[agent]

@@ -89,11 +89,8 @@ class Payoffs:
         return np.full((math.prod(self.shape), len(self.shape)), np.nan)
 
     def _require_room(self, remedy: str) -> None:
-        checks.table_fits(
-            f"The payoff table for agents with {self.shape} actions",
-            math.prod(self.shape) * len(self.shape),
-            remedy,
-        )
+        cells = math.prod(self.shape) * len(self.shape)
+        checks.table_fits(f"The payoff table for agents with {self.shape} actions", cells, remedy)
 
     @cached_property
     def _solved(self) -> Market:

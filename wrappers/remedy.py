@@ -3,7 +3,6 @@
 import inspect
 import itertools
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -61,16 +60,8 @@ def apply_core(core: Any, effects: StepEffects) -> None:
 
 
 @jit
-def _judge(
-    core: Any,
-    effects: StepEffects,
-    actions: np.ndarray,
-    moves: np.ndarray,
-    rewards: np.ndarray,
-    outcome: int,
-    regime: int,
-) -> None:
-    rules.observe(core, Period(actions, moves, rewards, outcome, regime), len(actions))
+def _judge(core: Any, period: Period, effects: StepEffects) -> None:
+    rules.observe(core, period, len(period.actions))
     apply_core(core, effects)
 
 
@@ -141,6 +132,7 @@ class Remedy(Layer):
         self._judge, self._read_period = direct(_judge), direct(_read_period)
         self._allow = direct(rules.allow)
         self._started, self._steps, self._by_rules = False, 0, False
+        self._allows: list[Remedy] = []
         self._cut_short: list[int] = []
         n_firms = len(self.spaces)
         self._before = self._after = [0.0] * n_firms
@@ -262,8 +254,10 @@ class Remedy(Layer):
         self.begin_episode(seed)
         stack, self._started, self.synthetic = self.stack, True, {}
         self._by_rules = type(self.base) is MarketEnv and all(r.by_rules for r in stack)
-        for name in ("_shows", "_allows", "_own_injectors"):  # A case may have been added since.
-            self.__dict__.pop(name, None)
+        # These are looked up at each reset, as a case may have been added since the last.
+        self._shows = any(rules.show.has_case(remedy.core) for remedy in stack)
+        self._allows = [remedy for remedy in reversed(stack) if rules.allow.has_case(remedy.core)]
+        self._own_injectors = [remedy for remedy in stack if has_own_injection(remedy.core)]
         if self._shows:
             observations = self.base.show(states_shown(stack, self.base))
         # The latest figures, as some vector environments lay these infos over the last step's.
@@ -313,7 +307,7 @@ class Remedy(Layer):
 
     def judge(self, period: Period, verdicts: StepEffects) -> None:
         """Take a period in, and update its effects. These are the core's rules at work."""
-        self._judge(self.core, verdicts, *period)
+        self._judge(self.core, period, verdicts)
 
     def end_step(self, stack: Remedies, period: Period, verdicts: StepEffects, step: Step) -> None:
         """Called with what `step` is about to return, once the whole stack has judged."""
@@ -361,19 +355,6 @@ class Remedy(Layer):
         observations = dict(observations) if market else observations
         step = observations, dict(rewards), terminations, truncations, infos
         return step, Period(actions, moves, paid, outcome, regime)
-
-    @cached_property
-    def _shows(self) -> bool:
-        return any(rules.show.has_case(remedy.core) for remedy in self.stack)
-
-    @cached_property
-    def _allows(self) -> list["Remedy"]:
-        """Those that change actions, in the order in which an action reaches them."""
-        return [remedy for remedy in reversed(self.stack) if rules.allow.has_case(remedy.core)]
-
-    @cached_property
-    def _own_injectors(self) -> list["Remedy"]:
-        return [remedy for remedy in self.stack if has_own_injection(remedy.core)]
 
     def _require_market(self) -> None:
         if not isinstance(self.base, MarketEnv):

@@ -25,15 +25,14 @@ from curb_wrappers.remedy import remedies_of, states_shown
 from curb_wrappers.stack import NOT_AN_ACTION, combine
 
 DISCOUNT = 0.95
+BARE = "To judge the policies without it, pass the bare market."
 
 
 def state_shape(env: MarketEnv) -> tuple[int, ...]:
     """A policy's shape with one axis per remembered signal or action, oldest first."""
-    memory = env.game.memory
-    market = env.market
-    own = market.signal_shape or (memory.n_signals,)
-    period = market.shape if market.outcomes.signal is None else own
-    return period * memory.depth
+    market, memory = env.market, env.game.memory
+    signal = market.signal_shape or (memory.n_signals,)
+    return (market.shape if market.outcomes.signal is None else signal) * memory.depth
 
 
 def one_per_firm(env: MarketEnv, policies: Any) -> list[Any]:
@@ -137,9 +136,6 @@ def _odd_row(table: np.ndarray, shape: tuple[int, ...]) -> str:
     return ""
 
 
-BARE = "To judge the policies without it, pass the bare market."
-
-
 def as_shown(env: ParallelEnv, policies: np.ndarray) -> np.ndarray:
     """`[firm, state]`: what policies play once remedies have changed the state, `Delay` aside."""
     for remedy in reversed(remedies_of(env)):
@@ -165,7 +161,7 @@ def allowed_actions(env: ParallelEnv) -> np.ndarray | None:
     allowed = np.minimum(np.arange(counts.max()), counts - 1)
     for remedy in reversed(remedies):
         core, name = remedy.core, type(remedy).__name__
-        if _is_price_rule(remedy) and remedy is remedies[0]:
+        if isinstance(remedy, PriceRule) and type(core) is Limits and remedy is remedies[0]:
             return np.minimum(allowed, core.caps[:, None])
         if _follows_play(remedy, rules.allow):
             raise checks.NotApplicable(
@@ -177,10 +173,6 @@ def allowed_actions(env: ParallelEnv) -> np.ndarray | None:
         if not ((allowed >= 0) & (allowed < counts)).all():
             raise ValueError(NOT_AN_ACTION)
     return allowed if remedies else None
-
-
-def _is_price_rule(remedy: Remedy) -> bool:
-    return isinstance(remedy, PriceRule) and type(remedy.core) is Limits
 
 
 def _follows_play(remedy: Remedy, question: rule) -> bool:
@@ -239,14 +231,14 @@ def change_in_play(env: ParallelEnv) -> str | None:
     for chosen in [*random, *np.repeat([shape - 1, 0 * shape, *random[:6]], 25, axis=0)]:
         if not env.agents:
             env.reset()
-        actions, before = dict(zip(agents, chosen.tolist(), strict=True)), _periods(market)
+        actions, due = dict(zip(agents, chosen.tolist(), strict=True)), market.periods_played + 1
         actions = {a: box.unquote(a, k) for a, k in actions.items()} if box else actions
         core = combine([remedy.core for remedy in remedies])
         if any(rules.allow.has_case(remedy.core) for remedy in remedies):
             chosen = np.array([rules.allow(core, *each) for each in enumerate(chosen.tolist())])
         seen, *_, infos = env.step(actions)
         getattr(find_curb(env), "injected", None)  # Tells CURB that they are dropped on purpose.
-        if _periods(market) != before + 1 or (chosen != market.last_actions)[market.moved].any():
+        if market.periods_played != due or (chosen != market.last_actions)[market.moved].any():
             return "do"
         if overridden(market, "step"):
             profits = market.game.ledger[market.game.position["outcome"][0], : len(agents)]
@@ -256,10 +248,6 @@ def change_in_play(env: ParallelEnv) -> str | None:
             if agent in seen and not np.array_equal(seen[agent], market.observe(agent, state)):
                 change = "see"
     return change
-
-
-def _periods(market: MarketEnv) -> int:
-    return int(market.game.position["periods"][0])
 
 
 def _written_in_python(env: ParallelEnv) -> list[Any]:

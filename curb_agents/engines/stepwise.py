@@ -17,8 +17,9 @@ from curb_jit import direct, jit, literal_unroll
 
 
 class Player(NamedTuple):
-    """A learner's or a rule's `core`, and the `room_for` it. Firms may have different classes."""
+    """A firm's learner's or rule's `core`, and the `room_for` it. Their classes may differ."""
 
+    firm: int
     core: Any
     room: Alternatives | None
 
@@ -26,7 +27,8 @@ class Player(NamedTuple):
 def advance(runs: Sequence[Run], steps: int) -> None:
     (run,) = runs
     count = max(run.market_env.market.shape)
-    players = tuple(Player(each.core, room_for(each.core, count)) for each in run.learners.values())
+    cores = [each.core for each in run.learners.values()]
+    players = tuple(Player(firm, core, room_for(core, count)) for firm, core in enumerate(cores))
     states, choices = np.empty(len(players), np.int64), make_choices(len(players))
     play = run.kernels.setdefault(__name__, direct(_play))
     play(*run.cores(), players, run.generators(), states, choices, steps)
@@ -43,27 +45,21 @@ def _all_changes(players: tuple[Player, ...]) -> int:
 
 @jit
 def _choose(players: tuple[Player, ...], states: np.ndarray, chosen: np.ndarray, rngs: Any) -> None:
-    firm = 0
     for player in literal_unroll(players):
-        chosen[firm] = act(player.core, states[firm], rngs[firm].random())
-        firm += 1  # noqa: SIM113 (numba cannot enumerate players of different classes)
+        chosen[player.firm] = act(player.core, states[player.firm], rngs[player.firm].random())
 
 
 @jit
 def _learn(game: Game, remedy: Any, players: Any, states: np.ndarray, chosen: np.ndarray) -> None:
-    firm = 0
     for player in literal_unroll(players):
-        core, room = player
+        firm, core, room = player
         period.learn_period(game, remedy, core, room, firm, states[firm], chosen[firm])
-        firm += 1  # noqa: SIM113
 
 
 @jit
 def _inject(game: Game, remedy: Any, players: tuple[Player, ...], rng: Generator) -> None:
-    firm = 0
     for player in literal_unroll(players):
-        period.inject_due(game, remedy, player.core, firm, rng)
-        firm += 1  # noqa: SIM113
+        period.inject_due(game, remedy, player.core, player.firm, rng)
 
 
 @jit

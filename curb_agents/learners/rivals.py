@@ -82,7 +82,7 @@ class RuleRival:
         self.rng = np.random.default_rng(0)  # Engines draw for every firm. A rule ignores that.
 
     def act(self, observation: Any) -> Any:
-        if not self._market.game.position["periods"][0]:
+        if not self._market.periods_played:
             self._policy = make_rival(self.rule, self._market, self._firm)
         action = self._policy(observation)
         return self._box.unquote(self._agent, action) if self._box else action

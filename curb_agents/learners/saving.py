@@ -29,12 +29,16 @@ class StoredLearner(ABC):
         self.rng = np.random.default_rng(role.seed)
 
     @abstractmethod
-    def snapshot(self) -> Arrays:
-        """Everything that changes in training."""
+    def arrays(self) -> Arrays:
+        """The live arrays that change in training."""
 
-    @abstractmethod
+    def snapshot(self) -> Arrays:
+        return {**self.arrays(), "rng": archives.rng_state(self.rng)}
+
     def restore(self, arrays: Arrays) -> None:
         """Go back to a snapshot."""
+        archives.restore(self.arrays(), arrays)
+        archives.set_rng_state(self.rng, arrays["rng"])
 
     def save(self, path: Path | str) -> None:
         """Write the learner to an `.npz` archive."""

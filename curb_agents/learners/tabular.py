@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Discrete
 
-from curb_agents import archives
 from curb_agents.learners import rules
 from curb_agents.learners.protocol import Role, finite_reward, index_in
 from curb_agents.learners.saving import StoredLearner
@@ -73,7 +72,6 @@ class TabularLearner(StoredLearner):
         return 0
 
     def arrays(self) -> Arrays:
-        """The live arrays that change in training."""
         return arrays_in(self.core)
 
     @property
@@ -101,13 +99,6 @@ class TabularLearner(StoredLearner):
         if not rules.inject.has_case(self.core):
             raise AttributeError(f"{self.kind} cannot learn from synthetic transitions.")
         return partial(self._take, rules.inject)
-
-    def snapshot(self) -> Arrays:
-        return {**self.arrays(), "rng": archives.rng_state(self.rng)}
-
-    def restore(self, arrays: Arrays) -> None:
-        archives.restore(self.arrays(), arrays)
-        archives.set_rng_state(self.rng, arrays["rng"])
 
     def call(self, which: rule, *arguments: Any) -> Any:
         """One of the rules, on this learner's core. The arguments' types must never vary."""

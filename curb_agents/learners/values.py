@@ -151,16 +151,10 @@ class ValueLearner(TabularLearner):
         )
         learning_rate = checks.number("learning_rate", learning_rate, at_least=0, at_most=1)
         discount = checks.number("discount", discount, at_least=0, below=1)
-        self.table = QTable(
-            np.empty(shape),
-            np.empty(shape[0], np.uint32),
-            np.empty(shape[0]),
-            make_schedule(exploration_decay, exploration),
-            np.zeros(1, np.int64),
-            learning_rate,
-            discount,
-            role.aggressive == "high",
-        )
+        rows = np.empty(shape), np.empty(shape[0], np.uint32), np.empty(shape[0])
+        schedule, changes = make_schedule(exploration_decay, exploration), np.zeros(1, np.int64)
+        high = role.aggressive == "high"
+        self.table = QTable(*rows, schedule, changes, learning_rate, discount, high)
         self.settings = {
             "learning_rate": learning_rate,
             "discount": discount,

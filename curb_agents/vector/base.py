@@ -12,7 +12,7 @@ from gymnasium.wrappers import RenderCollection
 from curb_agents.seats.infos import COUNT, PREFIX, WatchedInfo, injected_in
 from curb_agents.vector.batch import Single, bytes_of
 from curb_agents.vector.firms import AllFirms
-from curb_agents.vector.inputs import ActionReader, mask_of, require_in_play, require_room, seeds_of
+from curb_agents.vector.inputs import ActionReader, mask_of, require_room, seeds_of
 from curb_envs import checks
 from curb_envs.play.env import Info, Options
 from curb_wrappers import Transition, find_curb
@@ -70,7 +70,12 @@ class VectorMarket(VectorEnv):
         return start
 
     def step(self, actions: Any) -> VectorStep:
-        require_in_play(self._started, self._ended, self.autoreset_mode)
+        checks.in_play(self.agents, self._started)
+        if self.autoreset_mode is AutoresetMode.DISABLED and self._ended.any():
+            raise RuntimeError(
+                f"step() was called after the episode of copy {self._ended.argmax()} ended, and "
+                "autoreset is disabled: call reset(options={'reset_mask': truncated}) first."
+            )
         self.check(actions)
         step, due = self._step(actions)
         if not due:

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Discrete
-from gymnasium.vector import AutoresetMode
 from pettingzoo import ParallelEnv
 
 from curb_envs import checks
@@ -24,12 +23,6 @@ def require_room(copies: int, each: int) -> None:
             f"{MAX_BYTES // 2**30} GiB. Use at most {MAX_BYTES // each:,} copies, or smaller ones: "
             "fewer firms or actions, or a shorter memory or window."
         )
-
-
-def mode_of(given: Any) -> AutoresetMode:
-    if isinstance(given, AutoresetMode):
-        return given
-    return AutoresetMode(checks.choice("autoreset_mode", given, [m.value for m in AutoresetMode]))
 
 
 def seeds_of(seed: Any, copies: int) -> list[int | None]:
@@ -60,17 +53,6 @@ def mask_of(options: Any, copies: int, started: bool) -> tuple[np.ndarray, Any]:
     if not (started or mask.all()):
         raise RuntimeError("The first reset() must be of all copies: leave out reset_mask.")
     return mask.copy(), others
-
-
-def require_in_play(started: bool, ended: np.ndarray, mode: AutoresetMode) -> None:
-    """Refuse a step outside an episode."""
-    if not started:
-        checks.in_play((), started)
-    if mode is AutoresetMode.DISABLED and ended.any():
-        raise RuntimeError(
-            f"step() was called after the episode of copy {ended.argmax()} ended, and autoreset is "
-            "disabled: call reset(options={'reset_mask': truncated}) first."
-        )
 
 
 class ActionReader:

@@ -14,7 +14,7 @@ from curb_agents.vector.base import PythonVector, VectorMarket
 from curb_agents.vector.batch import obstacle_to
 from curb_agents.vector.compiled import CompiledVector
 from curb_agents.vector.firms import AllFirms
-from curb_agents.vector.inputs import MAX_COPIES, mode_of
+from curb_agents.vector.inputs import MAX_COPIES
 from curb_envs import checks
 from curb_wrappers.layers import layers
 
@@ -89,7 +89,11 @@ def vector_markets(
 
 def _vector(make: Callable[[], Any], num_envs: int, mode: Any, engine: str) -> VectorMarket:
     num_envs = checks.integer("num_envs", num_envs, at_least=1, at_most=MAX_COPIES)
-    mode, engine = mode_of(mode), checks.choice("engine", engine, CHOICES)
+    if not isinstance(mode, AutoresetMode):
+        mode = AutoresetMode(
+            checks.choice("autoreset_mode", mode, [m.value for m in AutoresetMode])
+        )
+    checks.choice("engine", engine, CHOICES)
     first = make()
     obstacle = "engine='python'" if engine == "python" else obstacle_to(first)
     if obstacle is None:

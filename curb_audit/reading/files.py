@@ -20,22 +20,16 @@ _SUFFIXES += " .xlsx .xlsm .xlsb .xls .ods"
 _ABOUT = re.compile(r"(?i)(^|/)(\.|~\$|__MACOSX/|(readme|licen[cs]e)[^/]*$)")
 _OTHER_ARCHIVE = re.compile(rb"(?s)7z\xbc\xaf|Rar!\x1a|BZh\d1AY|\xfd7zXZ|\x28\xb5/\xfd|.{257}ustar")
 _OWN_OUTPUT = re.compile(rb"(?!.*\b(price|time),)[a-z_,]+,format_version\n")
+_DAMAGE = zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError
 _NO_TABLE = "hold no table of prices"
 
 
 @contextmanager
 def refusing_damage(name: str, *faults: type[Exception]) -> Iterator[None]:
     """Turn a library's complaint about a file into a refusal that names it."""
-    damage: tuple[type[Exception], ...] = (
-        *faults,
-        zipfile.BadZipFile,
-        gzip.BadGzipFile,
-        zlib.error,
-        EOFError,
-    )
     try:
         yield
-    except damage as error:
+    except faults + _DAMAGE as error:
         raise ValueError(f"{name} cannot be read ({error}). Export it again.") from None
 
 

@@ -261,14 +261,8 @@ def _clean(rows: Table, unused: Table, notes: Notes) -> Table:
 def _clash_message(rows: Table, unused: Table) -> str:
     head = rows.head(2_000)
     keys = head[["series", "time"]]
-    differing = [
-        title
-        for title, cells in unused.items()
-        if keys.assign(extra=cells[~cells.index.duplicated()].loc[head.index].to_numpy())
-        .duplicated()
-        .mean()
-        < 0.1
-    ]
+    extra = unused[~unused.index.duplicated()].loc[head.index]
+    differing = [t for t in extra if keys.assign(extra=extra[t].array).duplicated().mean() < 0.1]
     hint = f" They differ in {some(differing)}." if differing else ""
     return (
         f"{len(rows):,} rows give one seller different prices at one time, such as "

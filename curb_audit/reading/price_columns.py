@@ -65,16 +65,11 @@ def number_columns(table: pd.DataFrame) -> list[str]:
 
 def _is_other_number(title: str) -> bool:
     found = words(title)
-    return bool(
-        _NO_PRICE.search(" ".join(found))
-        or compact(title) in {*_OTHER_NUMBERS, *WORDS["market"]}
-        or (
-            found and "low" not in found and "cost" in (found[-1], found[0] if "_" in title else "")
-        )
-        or is_position(title)
-        or is_charge(title)
-        or is_cost(title)
-    )
+    ends = found[-1:] + (found[:1] if "_" in title else [])
+    if _NO_PRICE.search(" ".join(found)) or compact(title) in {*_OTHER_NUMBERS, *WORDS["market"]}:
+        return True
+    a_cost = is_cost(title) or ("cost" in ends and "low" not in found)
+    return a_cost or is_position(title) or is_charge(title)
 
 
 def untitled_prices(

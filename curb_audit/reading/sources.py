@@ -223,13 +223,8 @@ def _missing_date(table: pd.DataFrame, dates: list[str] | None) -> str | None:
         return None
     if re.fullmatch(r"\d{4}", max(dates)):
         return "year"
-    return (
-        "month"
-        if "month" not in units
-        and re.fullmatch(r"\w+[- ]\w+", max(dates))
-        and unit_of(found[0]) == "day"
-        else None
-    )
+    days_only = "month" not in units and unit_of(found[0]) == "day"
+    return "month" if days_only and re.fullmatch(r"\w+[- ]\w+", max(dates)) else None
 
 
 def _stem(file: str) -> str:

@@ -114,9 +114,8 @@ def _runs_on(table: pd.DataFrame, title: str, larger: list[str | None]) -> bool:
         return False
     if not unit:
         return bool((gaps > 0).all())
-    if ends["max"].median() > {"quarter": 4, "month": 12, "week": 53}.get(
-        unit, 366 if in_year else 31
-    ):
+    most = {"quarter": 4, "month": 12, "week": 53}.get(unit, 366 if in_year else 31)
+    if ends["max"].median() > most:
         return True
     return bool((gaps == 1).all()) if len(gaps) else not larger[0]
 

@@ -83,11 +83,8 @@ def _digits_as_dates(sample: list[str], title: str) -> Callable[[str], str] | No
         forms[rf"(0?[1-9]|[12]\d|3[01]){day}{year}"] = r"\1/\2/\3"
         short = rf"(\d\d){month}{day}|(0?[1-9]|[12]\d|3[01]){day}(\d\d)"
         forms[rf"{year}{week}"] = r"\1-W\2" if any(cell[4:] > "31" for cell in sample) else None
-        forms[short] = (
-            r"\1\4/\2\5/\3\6"
-            if "date" in words(title) and any(len(cell) == 6 for cell in sample)
-            else None
-        )
+        has_six = any(len(cell) == 6 for cell in sample)
+        forms[short] = r"\1\4/\2\5/\3\6" if has_six and "date" in words(title) else None
     for pattern, spelling in forms.items():
         form = re.compile(f"^(?:{pattern})$")
         if spelling and sum(bool(form.match(cell)) for cell in sample) >= 0.95 * len(sample):
@@ -103,9 +100,8 @@ def _from_numbers(cells: pd.Series, options: Options, notes: Notes) -> Times:
         return _from_text(cells, options, notes)
     if 1900 < low <= high < 2100 and (months := cells[cells.str.fullmatch(r"\d{4}[.,]\d\d?")]).size:
         hundredths = np.round(values[np.isfinite(values)] % 1 * 100)
-        if ((hundredths >= 1) & (hundredths <= 12)).all() or months.str.endswith(
-            ("11", "12")
-        ).any():
+        all_months = ((hundredths >= 1) & (hundredths <= 12)).all()
+        if all_months or months.str.endswith(("11", "12")).any():
             raise ValueError(
                 f"The time {first(months)} may be a month or a fraction of a year. Write months "
                 "like 2024-03."

@@ -172,11 +172,10 @@ class Market:
                 return given
             actions = getattr(solver, name)() if given is None else given
             actions = checks.numbers(name, actions, len(rows))
-            buyers = (
-                np.nan if surplus is None else solving.evaluate("surplus", surplus, actions, ())
-            )
             profits = solving.evaluate("profit", profit, actions, actions.shape)
-            return Benchmark(actions, profits, buyers)
+            if surplus is None:
+                return Benchmark(actions, profits)
+            return Benchmark(actions, profits, solving.evaluate("surplus", surplus, actions, ()))
 
         outcomes = Outcomes(table[None, None], np.asarray(consumers))
         benchmarks = benchmark("nash", nash), benchmark("monopoly", monopoly)

@@ -1,6 +1,6 @@
 """Cournot competition with linear demand."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,7 +17,7 @@ class LinearDemand(NamedTuple):
     margin: np.ndarray
     slope: float
 
-    def settle(self, quantities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def settle(self, quantities: np.ndarray) -> tuple[np.ndarray, Any]:
         """Profits and consumer surplus."""
         total = quantities.sum(axis=-1)
         profits = (self.margin - self.slope * total[..., None]) * quantities
@@ -31,16 +31,13 @@ class LinearDemand(NamedTuple):
                 f"{quantities.argmin()} produces nothing at Nash, the competitive benchmark: lower "
                 "its cost or raise its intercept."
             )
-        return self._benchmark(quantities)
+        return Benchmark(quantities, *self.settle(quantities))
 
     def monopoly(self) -> Benchmark:
         """A monopolist uses only the firms with the highest margin, in equal parts."""
         used = self.margin == self.margin.max()
-        return self._benchmark(used * self.margin / (2 * self.slope * used.sum()))
-
-    def _benchmark(self, quantities: np.ndarray) -> Benchmark:
-        profits, surplus = self.settle(quantities)
-        return Benchmark(quantities, profits, float(surplus))
+        quantities = used * self.margin / (2 * self.slope * used.sum())
+        return Benchmark(quantities, *self.settle(quantities))
 
 
 def cournot(

@@ -15,11 +15,8 @@ def payoff_table(name: str, value: Any, shape: tuple[int, ...] | None = None) ->
     if the form could be either, or only the other reading is a symmetric game.
     """
     given = checks.finite_array(name, value)
-    readings = [
-        table
-        for table in ((given, np.moveaxis(given, 0, -1)) if given.ndim >= 3 and given.size else ())
-        if table.shape[-1] == table.ndim - 1
-    ]
+    ways = (given, np.moveaxis(given, 0, -1)) if given.ndim >= 3 and given.size else ()
+    readings = [table for table in ways if table.shape[-1] == table.ndim - 1]
     if not readings:
         raise ValueError(
             f"{name} has shape {given.shape}: give one axis of actions per firm and a last axis "

@@ -90,22 +90,17 @@ class MarketEnv(ParallelEnv):
         self.possible_agents = [f"firm_{firm}" for firm in range(market.n_firms)]
         self.agents: list[str] = []
         kinds = checks.one_each("observation", observation, market.n_firms)
-        self.observation_spaces = {
-            agent: self.observation_options()[
-                checks.choice("observation", kind, ("index", "scaled"))
-            ]
-            for agent, kind in zip(self.possible_agents, kinds, strict=True)
-        }
-        self.action_spaces: dict[str, Discrete] = {
-            agent: Discrete(n) for agent, n in zip(self.possible_agents, market.shape, strict=True)
-        }
+        kinds = [checks.choice("observation", kind, ("index", "scaled")) for kind in kinds]
+        spaces = [self.observation_options()[kind] for kind in kinds]
+        self.observation_spaces = dict(zip(self.possible_agents, spaces, strict=True))
+        self._counts = list(zip(self.possible_agents, market.shape, strict=True))
+        self.action_spaces: dict[str, Discrete] = {agent: Discrete(n) for agent, n in self._counts}
         self._state_is_memory = self.game.memory.depth > 0 and market.outcomes.signal is None
         width = self.game.memory.width if self._state_is_memory else market.n_firms
         self.state_space = Box(0.0, 1.0, (width,), np.float32)
         self.rng = self._unseeded = np.random.default_rng()
         self._started = False
         self._play = direct(_play)
-        self._counts = list(zip(self.possible_agents, market.shape, strict=True))
         self._known: dict[int, Any] = {}
         self._has_surplus = not np.isnan(market.outcomes.surplus).any()
         self._recent: deque[int] = deque(maxlen=render.PERIODS)
@@ -152,7 +147,7 @@ class MarketEnv(ParallelEnv):
             self.rng = self._unseeded = np.random.default_rng()
         game = self.game
         infos = {a: info.copy() for a, _, info in self._payout(int(game.position["outcome"][0]))}
-        if seed is not None or not game.position["periods"][0]:
+        if seed is not None or not self.periods_played:
             infos = {agent: dict.fromkeys(info, 0.0) for agent, info in infos.items()}
         room = np.empty(self.market.n_firms, np.int64)
         _make_history(game, self.market.movers is not None, joint, room, self.rng)
@@ -184,11 +179,14 @@ class MarketEnv(ParallelEnv):
         return observations, rewards, terminations, truncations, infos
 
     @property
+    def periods_played(self) -> int:
+        """Since the reset."""
+        return int(self.game.position["periods"][0])
+
+    @property
     def periods_left(self) -> int | None:
         """Periods until truncation, or None if there is no limit."""
-        if self._max_cycles is None:
-            return None
-        return max(self._max_cycles - int(self.game.position["periods"][0]), 0)
+        return None if self._max_cycles is None else max(self._max_cycles - self.periods_played, 0)
 
     @property
     def state_index(self) -> int:
@@ -255,10 +253,9 @@ class MarketEnv(ParallelEnv):
         if self.render_mode is None:
             return None
         rows = self.game.ledger[list(self._recent)]
-        period = int(self.game.position["periods"][0])
         if self.render_mode == "rgb_array":
-            return render.image(self.market, rows, period)
-        text = render.text(self.market, rows, period)
+            return render.image(self.market, rows, self.periods_played)
+        text = render.text(self.market, rows, self.periods_played)
         if self.render_mode == "ansi":
             return text
         print(text)

@@ -84,8 +84,8 @@ class GrimTrigger(Strategy):
 
     def open(self) -> int:
         # Where firms take turns, a rival may have moved already.
-        played = self.env.game.position["periods"][0]
-        return self.respond(self.env.actions_seen(self.firm)) if played else super().open()
+        late = self.env.periods_played
+        return self.respond(self.env.actions_seen(self.firm)) if late else super().open()
 
     def respond(self, last: tuple[int, ...]) -> int:
         shift = np.delete(np.subtract(last, self.monopoly), self.firm)

@@ -148,11 +148,9 @@ def _path(criterion: OffPath, n_actions: list[int], payoffs: Payoffs) -> np.ndar
     if criterion.path is None:
         market = payoffs.market("criterion='path' without a path")
         return np.array([market.nearest(market.monopoly)], np.int64)
-    path = checks.finite_array("path", criterion.path)
-    if path.ndim != 2 or path.shape[1] != len(n_actions) or len(path) == 0:
-        raise checks.invalid(
-            "path", criterion.path, f"list joint actions of {len(n_actions)} firms"
-        )
+    path, n_firms = checks.finite_array("path", criterion.path), len(n_actions)
+    if path.ndim != 2 or path.shape[1] != n_firms or len(path) == 0:
+        raise checks.invalid("path", criterion.path, f"list joint actions of {n_firms} firms")
     for (_, firm), action in np.ndenumerate(path):
         checks.integer(f"firm {firm}'s action in path", float(action), at_most=n_actions[firm] - 1)
     return path.astype(np.int64)

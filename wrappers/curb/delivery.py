@@ -57,7 +57,7 @@ class Delivery:
         self._made: list[tuple[Transition, _Origin | None]] = []
 
     def begin_episode(self, seed: int | None) -> None:
-        self._made = []
+        self.clear()
         if seed is not None:
             # A stream of its own, apart from the environment's and the learners'.
             self.rng = np.random.default_rng(np.random.SeedSequence(int(seed), spawn_key=[0]))

@@ -249,7 +249,7 @@ class CURB(Remedy):
             observe_with(self._criterion, self._divergence, self.core, period)
             apply_core(self.core, verdicts)
         else:
-            self._judge(self.core, verdicts, *period)
+            self._judge(self.core, period, verdicts)
 
     def end_step(self, stack: Remedies, period: Period, verdicts: StepEffects, step: Step) -> None:
         """The injection."""

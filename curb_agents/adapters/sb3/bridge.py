@@ -36,10 +36,8 @@ def sb3(algorithm: Any, policy: Any = "MlpPolicy", **options: Any) -> Callable[[
         raise ValueError("learn_options has total_timesteps: give train the steps instead.")
     if not isinstance(algorithm, type):
         unused = [name for name in options if name != "learn_options"]
-        if policy != "MlpPolicy" and algorithm.policy_class not in (
-            policy,
-            algorithm.policy_aliases.get(policy),
-        ):
+        named = policy, algorithm.policy_aliases.get(policy)
+        if policy != "MlpPolicy" and algorithm.policy_class not in named:
             unused.append("policy")
         if unused:
             raise ValueError(

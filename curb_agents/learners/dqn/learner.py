@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from gymnasium.spaces import Box, Discrete, flatdim, flatten
 
-from curb_agents import archives
 from curb_agents.engines.dqn import engine_for
 from curb_agents.learners.dqn.kernel import best_action
 from curb_agents.learners.dqn.networks import Design, Networks
@@ -143,21 +142,16 @@ class DQNLearner(StoredLearner):
         """A synthetic transition goes into the buffer, and is drawn like any other."""
         self._store(transition)
 
-    def snapshot(self) -> Arrays:
-        return {**self._changing(), "rng": archives.rng_state(self.rng)}
-
     def restore(self, arrays: Arrays) -> None:
-        changing = self._changing()
-        archives.restore(changing, arrays)
-        archives.set_rng_state(self.rng, arrays["rng"])
-        self.network.state.copy_(torch.from_numpy(changing["network"]))
-        self.network.age = checks.integer("age", changing["age"])
+        super().restore(arrays)
+        self.network.state.copy_(torch.tensor(arrays["network"]))
+        self.network.age = checks.integer("age", arrays["age"])
         checks.integer("stored", self.replay.stored[0])
         # The kernel takes these as indices, unchecked.
         for action in (self.replay.rows[:, -3].min(), self.replay.rows[:, -3].max()):
             checks.integer("stored action", float(action), at_most=int(self.action_space.n) - 1)
 
-    def _changing(self) -> Arrays:
+    def arrays(self) -> Arrays:
         return {
             "network": self.network.state.cpu().numpy(),
             "age": np.array(self.network.age),

@@ -92,8 +92,7 @@ class Networks:
         """
         self.age += 1
         if self.age >= self.design.batch_size:
-            update = self._update_in_kernel if self.compiled else self._update_in_torch
-            update(batch, self._adam())
+            self._update(batch)
         if self.age % self.design.target_every == 0:
             self.target.copy_(self.weights)
         if self.age % 100 == 0:
@@ -108,13 +107,14 @@ class Networks:
         shapes = layers, layers, max(sizes) * n_samples, n_samples, self.design.n_weights
         return kernel.Workspace(*(np.zeros(shape, np.float32) for shape in shapes))
 
-    def _adam(self) -> kernel.Adam:
+    def _update(self, batch: np.ndarray) -> None:
         first, second = (1 - beta ** (self.age - self.design.batch_size + 1) for beta in BETAS)
         root = math.sqrt(second)
-        return kernel.Adam(*BETAS, self.design.learning_rate * root / first, EPSILON * root)
-
-    def _update_in_kernel(self, batch: np.ndarray, adam: kernel.Adam) -> None:
-        _update(self.state.numpy(), self._sizes, self._room, batch, self.design.discount, adam)
+        adam = kernel.Adam(*BETAS, self.design.learning_rate * root / first, EPSILON * root)
+        if self.compiled:
+            _update(self.state.numpy(), self._sizes, self._room, batch, self.design.discount, adam)
+        else:
+            self._update_in_torch(batch, adam)
 
     def _update_in_torch(self, batch: np.ndarray, adam: kernel.Adam) -> None:
         width, columns = self.design.sizes[0], torch.from_numpy(batch).to(self.design.device)
