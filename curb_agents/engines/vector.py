@@ -26,7 +26,7 @@ class Latest(NamedTuple):
     """What a copy's latest step showed, by firm.
 
     Attributes:
-        modes: Where each firm stands in its automaton.
+        modes: Where each firm stands in its automaton, which answers the outcome last `seen`.
         ledger: The row of `Game.ledger` that the infos tell of.
         synthetic: `[firm, row]`: synthetic transitions.
         counts: How many of those are `due` now; and how many more, made in an episode's last step,
@@ -36,6 +36,7 @@ class Latest(NamedTuple):
 
     choices: Choices
     modes: np.ndarray
+    seen: np.ndarray
     states: np.ndarray
     rewards: np.ndarray
     ledger: np.ndarray
@@ -46,11 +47,11 @@ class Latest(NamedTuple):
 
 def make_latest(game: Game, rows: int) -> Latest:
     n = len(game.strides)
-    modes, states = np.zeros((2, n), np.int64)
+    modes, seen, states = np.zeros((3, n), np.int64)
     made = records((n, rows), state=int, action=int, reward=float, following=int, terminated=bool)
     counts = records(n, due=np.int32, held=np.int32, fresh=np.int32)
-    figures = np.zeros(n), np.zeros(game.ledger.shape[1])
-    return Latest(make_choices(n), modes, states, *figures, made, counts, np.zeros(1, np.int64))
+    rewards, ledger, steps = np.zeros(n), np.zeros(game.ledger.shape[1]), np.zeros(1, np.int64)
+    return Latest(make_choices(n), modes, seen, states, rewards, ledger, made, counts, steps)
 
 
 class TableRival(NamedTuple):
@@ -146,18 +147,14 @@ def _keep_synthetic(copy: Copy, firm: int, last: bool, rngs: np.ndarray) -> None
 
 
 @jit
-def _next_move(game: Game, latest: Latest, automata: np.ndarray, firm: int) -> Any:
-    return automata[index(latest.modes[firm]), index(outcome_seen(game, latest.states[firm]))]
-
-
-@jit
 def _step(copy: Copy, automata: np.ndarray, limit: int, rngs: np.ndarray) -> bool:
     """Play a period, in which those outside have chosen. Returns whether it was the last."""
     game, remedy, tables, latest = copy
     n_firms = len(latest.choices.chosen)
     for firm in range(n_firms):
         if latest.modes[firm] != NO_MODE:
-            entry = _next_move(game, latest, automata, firm)
+            entry = automata[index(latest.modes[firm]), index(latest.seen[firm])]
+            assert entry.action != UNKNOWN, "The last step was interrupted: call reset()."
             latest.choices.chosen[firm], latest.modes[firm] = entry.action, entry.next
     _choose(tables, latest, rngs)
     outcome = period.play_choices(game, remedy, n_firms, latest.choices, generator_at(rngs[MARKET]))
@@ -187,11 +184,16 @@ def _restart(copy: Copy, plan: Plan, start: int, rngs: np.ndarray) -> None:
 
 
 @jit
-def _is_worked_out(game: Game, latest: Latest, automata: np.ndarray) -> bool:
-    for firm, mode in enumerate(latest.modes):
-        if mode != NO_MODE and _next_move(game, latest, automata, firm).action == UNKNOWN:
-            return False
-    return True
+def _show(copy: Copy, automata: np.ndarray) -> bool:
+    """Show each firm its state. Returns whether the `automata` lack an answer to it."""
+    game, remedy, _, latest = copy
+    lacking = False
+    for firm in range(len(latest.states)):
+        latest.states[firm] = state = period.state_seen(game, remedy, firm)
+        if latest.modes[firm] != NO_MODE:
+            latest.seen[firm] = seen = outcome_seen(game, state)
+            lacking |= automata[index(latest.modes[firm]), index(seen)].action == UNKNOWN
+    return lacking
 
 
 @jit
@@ -214,19 +216,16 @@ def advance(
     start: int,
     usual: bool | None,
 ) -> tuple[bool, bool, bool]:
-    """Carry out each copy's order, or none if the `automata` lacks an entry that one needs.
+    """Carry out each copy's order.
 
     `usual` is True for two firms under usual remedies, and otherwise None. numba compiles a kernel
     for each.
 
     Returns:
-        Whether they were carried out, an episode ended, and transitions are due to a firm outside.
+        Whether an episode ended, whether transitions are due to a firm outside, and whether the
+        `automata` lack an entry that the next step needs.
     """
-    for number in range(len(orders)):
-        game, latest = one_of(copies.game, number), one_of(copies.latest, number)
-        if orders[number] == STEP and not _is_worked_out(game, latest, automata):
-            return False, False, False
-    any_ended = any_due = False
+    any_ended = any_due = lacking = False
     if usual is not None:
         _assert_usual(one_of(copies, 0))
     for number in range(len(orders)):
@@ -240,10 +239,9 @@ def advance(
             ended = _step(copy, automata, plan.limit, rngs[number])
         else:
             _restart(copy, plan, start, rngs[number])
-        for firm in range(len(latest.states)):
-            latest.states[firm] = period.state_seen(copy.game, copy.remedy, firm)
+        lacking |= _show(copy, automata)
         for firm in plan.firms:
             any_due |= latest.counts[firm].due > 0
         plan.ended[number] = ended
         any_ended |= ended
-    return True, any_ended, any_due
+    return any_ended, any_due, lacking

@@ -10,10 +10,9 @@ from typing import Any
 import numpy as np
 
 from curb_envs import MarketEnv
-from curb_envs.play.game import outcome_seen
 from curb_envs.seats.rivals import STRATEGIES
 from curb_envs.seats.trained import Policy
-from curb_jit import direct, records
+from curb_jit import records
 
 UNKNOWN = -1
 """In an automaton, in place of an action that has not been worked out yet."""
@@ -45,14 +44,9 @@ class Automata:
         for firm, policy in policies.items():
             self.openings[firm] = self._mode_of(policy)
 
-    def work_out(self, modes: np.ndarray, shown: np.ndarray, positions: np.ndarray) -> None:
-        """Fill in what follows each copy's position, by `[copy, firm]`'s mode and state `shown`."""
+    def work_out(self, modes: np.ndarray, seen: np.ndarray, positions: np.ndarray) -> None:
+        """Fill in what follows each copy's position, from `[copy, firm]`'s mode and outcome."""
         game, automatic, self._market.shown = self._market.game, modes != NO_MODE, None
-        seen = positions["outcome"][:, None].repeat(modes.shape[1], axis=1)
-        read = direct(outcome_seen)
-        for number, firm in np.argwhere(automatic & (shown != positions["state"][:, None])):
-            game.position[0] = positions[number]
-            seen[number, firm] = read(game, shown[number, firm])
         for number, firm in np.argwhere(automatic & (self.table["action"][modes, seen] == UNKNOWN)):
             mode, outcome = modes[number, firm], seen[number, firm]
             if self.table["action"][mode, outcome] == UNKNOWN:
@@ -70,7 +64,7 @@ class Automata:
         positions["periods"] = not game.movers[0, firm]  # Only a firm's first move asks for this.
         while (unknown := np.flatnonzero(self.table["action"][:, 0] == UNKNOWN)).size:
             modes = np.full((len(positions), 1), unknown[0])
-            self.work_out(modes, np.zeros_like(modes), positions)
+            self.work_out(modes, positions["outcome"][:, None], positions)
 
     def _mode_of(self, policy: Policy) -> int:
         plain = [item for item in vars(policy).items() if isinstance(item[1], int | float)]

@@ -122,14 +122,12 @@ class Batch:
 
     def advance(self, orders: np.ndarray, start: int = ANY_START) -> tuple[bool, bool]:
         """Carry out each copy's order. Returns whether any episode ended, and any injection."""
-        while True:
-            fixed = self.all, self._rngs.table, self.plan, self._automata.table
-            done, ended, due = self._advance(*fixed, orders, start, self._usual)
-            if done:
-                return ended, due
-            stepping = orders == kernel.STEP
-            latest, positions = self.all.latest, self.all.game.position[stepping, 0]
-            self._automata.work_out(latest.modes[stepping], latest.states[stepping], positions)
+        fixed = self.all, self._rngs.table, self.plan, self._automata.table
+        ended, due, lacking = self._advance(*fixed, orders, start, self._usual)
+        if lacking:
+            latest = self.all.latest
+            self._automata.work_out(latest.modes, latest.seen, self.all.game.position[:, 0])
+        return ended, due
 
     def learners(self, copy: int) -> dict[str, Any]:
         """Copies of the rivals that learn in one copy, as they stand."""
