@@ -17,7 +17,7 @@ from curb_wrappers import rules
 from curb_wrappers.layers import Layer, layers, overridden
 from curb_wrappers.own_rules import IN_A_STEP, has_own_injection, warn_of_unknown_charges
 from curb_wrappers.rules import ABSENT, SKIP, Period, Synthetic
-from curb_wrappers.stack import NOT_AN_ACTION, as_paid, combine
+from curb_wrappers.stack import NOT_AN_ACTION, combine, make_synthetic
 from curb_wrappers.transition import Transition
 
 IN_PLAY = ("reset", "check_period", *IN_A_STEP, "injected", "injected_for")
@@ -380,8 +380,7 @@ class Remedy(Layer):
             effects.synthetic[firm] -= count  # These are not CURB's to make.
             state = effects.states.item(firm)
             for _ in range(count):
-                made = rules.synthesise(remedy.core, market.game, firm, state, rng)
-                made = as_paid(cores, market.game, firm, made)
+                made = make_synthetic(cores, remedy.core, market.game, firm, state, rng)
                 if made.action != SKIP:
                     self.synthetic[agent].append(as_transition(market, agent, made))
 

@@ -55,6 +55,14 @@ def as_paid(remedies: Any, game: Game | None, firm: int, synthetic: Synthetic) -
     return Synthetic(state, action, joint, reward, following, terminated)
 
 
+@jit
+def make_synthetic(
+    remedies: Any, core: Any, game: Any, firm: int, state: int, rng: Generator
+) -> Synthetic:
+    """What `core` makes for a firm that sees `state`, `as_paid` by all `remedies`."""
+    return as_paid(remedies, game, firm, rules.synthesise(core, game, firm, state, rng))
+
+
 @rules.steps_to_event.case(Bare)
 def _no_event(bare: Bare) -> int:
     return bare.horizon

@@ -19,7 +19,7 @@ from curb_wrappers.layers import shown_by
 from curb_wrappers.payoffs import Payoffs
 from curb_wrappers.remedy import as_transition
 from curb_wrappers.rules import SKIP, Period, Synthetic
-from curb_wrappers.stack import as_paid, combine
+from curb_wrappers.stack import as_paid, combine, make_synthetic
 from curb_wrappers.transition import Transition
 
 Callback = Callable[[Transition], object]
@@ -48,8 +48,7 @@ class Delivery:
             "Pass env.injected to your learner after each step, or use env.on_injection, "
             "curb_agents.train or one of curb_agents.adapters."
         )
-        self._synthesise = direct(rules.synthesise)
-        self._as_paid = direct(as_paid)
+        self._make_synthetic, self._as_paid = direct(make_synthetic), direct(as_paid)
         self.times_read = 0
         self._latest: dict[Any, _Origin] = {}
         self._here: dict[Any, _Origin] = {}
@@ -80,10 +79,11 @@ class Delivery:
         """
         if self.recipe != "observed":
             self._payoffs.verify(period.rewards, "use injection='observed'")
+        remedies = combine(cores)
         for agent, (observation, state) in seen.items():
             self._here[agent] = _Origin(copy.deepcopy(observation))
             for _ in range(core.injection.n_each):
-                self._make_one(core, cores, period, agent, state)
+                self._make_one(core, cores, remedies, period, agent, state)
 
     def announce(self, callbacks: Sequence[Callback]) -> None:
         """Call each callback with each transition."""
@@ -145,20 +145,20 @@ class Delivery:
             )
 
     def _make_one(
-        self, core: CurbState, cores: Sequence[Any], period: Period, agent: Any, state: int
+        self, core: CurbState, cores: Any, remedies: Any, period: Period, agent: Any, state: int
     ) -> None:
         firm, origin = list(self._spaces).index(agent), self._here[agent]
         game: Any = self._env.game if isinstance(self._env, MarketEnv) else None
         if callable(self.recipe):
             made, made_up = self._ask(core, cores, period, firm)
+            made = self._as_paid(remedies, game, firm, made)
         else:
             if core.injection.plans["next"][firm]:  # The adaptive recipe stays in an earlier state.
                 origin = self._latest.get(agent, origin)
             self._latest[agent], made_up = origin, self.recipe in MAKES_UP_STATES
-            made = self._synthesise(core, game, firm, state, self.rng)
+            made = self._make_synthetic(remedies, core, game, firm, state, self.rng)
         if made.action == SKIP:
             return
-        made = self._as_paid(combine(cores), game, firm, made)
         if made_up:
             self._made.append((as_transition(self._env, agent, made), None))
         else:
@@ -167,7 +167,7 @@ class Delivery:
             self._made.append((transition, origin))
 
     def _ask(
-        self, core: CurbState, cores: Sequence[Any], period: Period, firm: int
+        self, core: CurbState, cores: Any, period: Period, firm: int
     ) -> tuple[Synthetic, bool]:
         """The transition of a user's recipe, and whether its states are made up."""
         defection = ask_recipe(
