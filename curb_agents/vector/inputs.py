@@ -7,6 +7,7 @@ import numpy as np
 from gymnasium.spaces import Discrete
 from pettingzoo import ParallelEnv
 
+from curb_agents.training.memory import require_memory
 from curb_envs import checks
 from curb_wrappers import Continuous
 
@@ -17,12 +18,11 @@ MAX_BYTES = 2 * 2**30
 
 def require_room(copies: int, each: int) -> None:
     """Refuse copies of `each` bytes beyond `MAX_BYTES`. Call this before allocating them."""
-    if copies * each > MAX_BYTES:
-        raise ValueError(
-            f"num_envs={copies:,} would take {copies * each / 2**30:,.1f} GiB; the limit is "
-            f"{MAX_BYTES // 2**30} GiB. Use at most {MAX_BYTES // each:,} copies, or smaller ones: "
-            "fewer firms or actions, or a shorter memory or window."
-        )
+    remedy = (
+        f"Use at most {MAX_BYTES // each:,} copies, or smaller ones: fewer firms or actions, or a "
+        "shorter memory or window."
+    )
+    require_memory(f"num_envs={copies:,}", copies * each, MAX_BYTES, remedy)
 
 
 def seeds_of(seed: Any, copies: int) -> list[int | None]:
