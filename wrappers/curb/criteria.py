@@ -3,7 +3,7 @@
 Your own is a subclass of `StepCriterion` or `ActionCriterion`. To add a built-in, compiled one:
 
 1. Give it the next number below and a name in `CRITERIA`, and set it up in `make_criterion`.
-2. In `classify`, set the firm's `key` to 1 for a defection. A lower `rank` is more aggressive.
+2. Give it a subclass of `CriterionState` with a case of `is_defection`, as `Percentile` has.
 3. Put any array that it needs in `CriterionState`. Checkpoints store that as `judge.NAME`, so leave
    it out of `CURB.arrays` under the other criteria, whose old checkpoints lack it.
 4. Name it in `CURB`'s docstring and in `docs/reference/method.md`.
@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from curb_envs import checks
-from curb_jit import jit, records
+from curb_jit import jit, records, rule
 from curb_wrappers.curb.window import Window, flip
 from curb_wrappers.payoffs import Payoffs
 from curb_wrappers.rules import ABSENT, Period
@@ -106,6 +106,10 @@ class CriterionState(NamedTuple):
     quantiles: np.ndarray
 
 
+class Percentile(CriterionState):
+    """The percentile criterion. With a class of its own, no other criterion waits for its code."""
+
+
 def make_criterion(criterion: Any, window: Window, payoffs: Payoffs) -> CriterionState:
     """Set a criterion up, and mark the keys that are defections from the start."""
     n_actions = window.firms["n_actions"].tolist()
@@ -141,7 +145,8 @@ def make_criterion(criterion: Any, window: Window, payoffs: Payoffs) -> Criterio
         window.defects[:, 1] = True
     quantiles = records(n_firms, used=np.int64, seen=np.int64, at=np.int64, below=np.int64)
     levels = np.zeros((n_firms, n_levels))
-    return CriterionState(kind, path, share, levels, np.zeros(levels.shape, np.int64), quantiles)
+    made = Percentile if kind == PERCENTILE else CriterionState
+    return made(kind, path, share, levels, np.zeros(levels.shape, np.int64), quantiles)
 
 
 def _path(criterion: OffPath, n_actions: list[int], payoffs: Payoffs) -> np.ndarray:
@@ -154,6 +159,34 @@ def _path(criterion: OffPath, n_actions: list[int], payoffs: Payoffs) -> np.ndar
     for (_, firm), action in np.ndenumerate(path):
         checks.integer(f"firm {firm}'s action in path", float(action), at_most=n_actions[firm] - 1)
     return path.astype(np.int64)
+
+
+@jit
+def classify(
+    criterion: CriterionState, window: Window, firm: int, period: Period, since_reset: int
+) -> None:
+    """Set the rank and key of a firm's move. A `StepCriterion` has set its key already."""
+    entry, action = window.firms[firm], period.moves[firm]
+    if action == ABSENT:
+        entry.rank = entry.key = ABSENT
+        return
+    entry.rank = flip(window, firm, action)
+    if criterion.kind <= BY_ACTION:
+        entry.key = entry.rank
+    elif criterion.kind != OWN_STEP:
+        entry.key = is_defection(criterion, firm, period, since_reset)
+
+
+@jit
+def classifies_repeats_alike(criterion: CriterionState) -> bool:
+    """Whether a step that comes again gets the same keys, and leaves the criterion as it was."""
+    return criterion.kind <= BY_ACTION or (criterion.kind == PATH and len(criterion.path) == 1)
+
+
+@rule
+def is_defection(criterion: CriterionState, firm: int, period: Period, since_reset: int) -> bool:
+    """The answer of a criterion that judges each step. By default, whether it is off the path."""
+    return period.moves[firm] != criterion.path[since_reset % len(criterion.path), firm]
 
 
 @jit
@@ -182,11 +215,11 @@ def _place_of(criterion: CriterionState, firm: int, value: float) -> int:
     return place
 
 
-@jit
-def _in_top_share(criterion: CriterionState, firm: int, value: float) -> bool:
-    """Count `value`, and compare it with `numpy.quantile(..., method="inverted_cdf")` so far."""
+@is_defection.case(Percentile)
+def _in_top_share(criterion: Percentile, firm: int, period: Period, since_reset: int) -> bool:
+    """Count an advantage, and compare it with `numpy.quantile(..., method="inverted_cdf")`."""
     counts, quantile = criterion.counts[firm], criterion.quantiles[firm]
-    place = _place_of(criterion, firm, value)
+    place = _place_of(criterion, firm, _advantage(firm, period.actions, period.rewards))
     counts[place] += 1
     quantile.seen += 1
     quantile.below += place < quantile.at
@@ -208,27 +241,3 @@ def _advantage(firm: int, actions: np.ndarray, rewards: np.ndarray) -> float:
             total += rewards[rival]
             rivals += 1
     return rewards[firm] - total / rivals if rivals else 0.0
-
-
-@jit
-def classify(
-    criterion: CriterionState, window: Window, firm: int, period: Period, since_reset: int
-) -> None:
-    """Set the rank and key of a firm's move. A `StepCriterion` has set its key already."""
-    entry, action = window.firms[firm], period.moves[firm]
-    if action == ABSENT:
-        entry.rank = entry.key = ABSENT
-        return
-    entry.rank = flip(window, firm, action)
-    if criterion.kind <= BY_ACTION:
-        entry.key = entry.rank
-    elif criterion.kind == PATH:
-        entry.key = action != criterion.path[since_reset % len(criterion.path), firm]
-    elif criterion.kind == PERCENTILE:
-        entry.key = _in_top_share(criterion, firm, _advantage(firm, period.actions, period.rewards))
-
-
-@jit
-def classifies_repeats_alike(criterion: CriterionState) -> bool:
-    """Whether a step that comes again gets the same keys, and leaves the criterion as it was."""
-    return criterion.kind <= BY_ACTION or (criterion.kind == PATH and len(criterion.path) == 1)

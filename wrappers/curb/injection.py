@@ -9,7 +9,7 @@ import numpy as np
 
 from curb_envs import checks
 from curb_envs.play.game import strides_of
-from curb_jit import jit, records
+from curb_jit import jit, records, rule
 from curb_wrappers.curb.window import Window, flip, median_rank
 from curb_wrappers.payoffs import Payoffs, joint_number, learn_rewards
 from curb_wrappers.rules import SKIP, Synthetic
@@ -59,6 +59,10 @@ class InjectionState(NamedTuple):
     plans: np.ndarray
 
 
+class Adaptive(InjectionState):
+    """The adaptive recipes. With a class of their own, no other recipe waits for their code."""
+
+
 def make_injection(recipe: Any, payoffs: Payoffs, schedule: tuple[int, int, int]) -> InjectionState:
     """Set a recipe up, with no more knowledge of the game than it is allowed."""
     n_firms = len(payoffs.shape)
@@ -79,18 +83,15 @@ def make_injection(recipe: Any, payoffs: Payoffs, schedule: tuple[int, int, int]
         nash[:], monopoly[:] = market.nearest(market.nash), market.nearest(market.monopoly)
     seen = np.zeros(len(rewards) * learns, np.int64), last, np.zeros(n_firms)
     plans = records(n_firms, next=int, competitive=int, worst=float, rivals=int, state=int)
-    return InjectionState(
-        kind, *schedule, learns, rewards, *seen, strides, nash, monopoly, actions, plans
-    )
+    made = Adaptive if kind == ADAPTIVE else InjectionState
+    return made(kind, *schedule, learns, rewards, *seen, strides, nash, monopoly, actions, plans)
 
 
-@jit
+@rule
 def propose(
     injection: InjectionState, window: Window, firm: int, state: int, draw: float
 ) -> Synthetic:
     """A firm's next unpunished defection, in which the `state` stays as it is."""
-    if injection.kind == ADAPTIVE:
-        return _next_in_pass(injection, window, firm, state)
     if injection.kind in (PAPER, NASH):
         action, usual = injection.nash[firm], injection.monopoly[firm]
         joint = joint_number(injection.strides, injection.monopoly)
@@ -104,17 +105,23 @@ def propose(
     return Synthetic(state, action, joint, injection.rewards[joint, firm], state, False)
 
 
-@jit
+@rule
 def learn_payoffs(injection: InjectionState, steps: int) -> None:
     """Take in the latest period's rewards, as often as it was played."""
+
+
+@learn_payoffs.case(Adaptive)
+def _learn_payoffs(injection: Adaptive, steps: int) -> None:
     joint = joint_number(injection.strides, injection.last_actions)
     for _ in range(steps):
         learn_rewards(injection.rewards, injection.visits, joint, injection.last_rewards)
 
 
-@jit
-def _next_in_pass(injection: InjectionState, window: Window, firm: int, state: int) -> Synthetic:
-    """The adaptive recipe: go through every action in one state, against rivals at their medians.
+@propose.case(Adaptive)
+def _next_in_pass(
+    injection: Adaptive, window: Window, firm: int, state: int, _: float
+) -> Synthetic:
+    """Go through every action in one state, against rivals at their medians.
 
     The competitive action goes unpunished: the state stays. Every other goes unrewarded: it earns
     its stage reward and nothing after. The latest reward stands in for one not yet seen.
