@@ -2,9 +2,10 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
@@ -95,24 +96,26 @@ def _by_owner(sellers: list[Seller]) -> list[Seller]:
     return sorted(map(merged, owned.values()), key=lambda seller: seller.name)
 
 
+def _neighbours(places: pd.DataFrame, radius: float, name: str) -> tuple[KDTree, Any, Any]:
+    """The places on the unit sphere, and for each those within the radius and those nearby."""
+    north, east = np.radians(places[["latitude", "longitude"]].to_numpy()).T
+    points = np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)
+    tree = KDTree(np.column_stack(points))
+    # An arc is searched for as its chord.
+    close, far = 2 * np.sin(np.minimum(np.array([1, WELL_OUTSIDE]) * radius / EARTH_KM, np.pi) / 2)
+    counts = tree.query_ball_point(tree.data, close, return_length=True)
+    busiest = f"The radius round {places['seller'].iloc[counts.argmax()]!r}"
+    SELLERS._replace(remedy=NEARBY.remedy).check(busiest, counts.max())
+    NEARBY.check(name, tree.count_neighbors(tree, far))
+    within, nearby = (tree.query_ball_point(tree.data, r, return_sorted=True) for r in (close, far))
+    return tree, within, nearby
+
+
 def _by_distance(log: Log, radius: float, products: dict[str, list[Seller]]) -> list[Market]:
     places = log.rows.drop_duplicates("seller").sort_values("seller")
     names = list(places["seller"])
-    north, east = np.radians(places[["latitude", "longitude"]].to_numpy()).T
-    points = np.column_stack(
-        [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
-    )
-    tree = KDTree(points)
-    # On the unit sphere, an arc is searched for as its chord.
-    close, far = 2 * np.sin(np.minimum(np.array([1, WELL_OUTSIDE]) * radius / EARTH_KM, np.pi) / 2)
-    counts = tree.query_ball_point(points, close, return_length=True)
-    SELLERS._replace(remedy=NEARBY.remedy).check(
-        f"The radius round {names[counts.argmax()]!r}", counts.max()
-    )
-    NEARBY.check(log.name, tree.count_neighbors(tree, far))
-    within, nearby = (
-        tree.query_ball_point(points, reach, return_sorted=True) for reach in (close, far)
-    )
+    tree, within, nearby = _neighbours(places, radius, log.name)
+    counts = np.array(list(map(len, within)))
     links = np.ones(counts.sum()), np.concatenate(within), np.append(0, counts.cumsum())
     clusters = connected_components(scipy.sparse.csr_array(links, (len(names),) * 2))[1]
     # A cluster is named after the first of its sellers with the most neighbours.
@@ -134,7 +137,7 @@ def _by_distance(log: Log, radius: float, products: dict[str, list[Seller]]) -> 
             alone -= {seller.name} if len(around) > 1 else set()
     PAIRS.check(log.name, pairs)
     if not pairs:
-        nearest = 2 * EARTH_KM * np.arcsin(tree.query(points, 2)[0][:, 1].min() / 2)
+        nearest = 2 * EARTH_KM * np.arcsin(tree.query(tree.data, 2)[0][:, 1].min() / 2)
         raise ValueError(
             f"No seller has a rival of another owner within --radius {radius:g} km. The nearest "
             f"two sellers are {nearest:.3g} km apart: use a larger radius."
