@@ -63,5 +63,5 @@ def warn_of_unknown_charges(remedies: Iterable[Any], where: str) -> None:
             checks.warn(
                 f"{type(remedy).__name__} does not say what it pays for actions that were not "
                 f"played, so in {where} {what}: give {type(core).__name__} a case of "
-                "rules.shape_imagined."
+                "rules.shape_imagined (or rules.shape_synthetic, to charge by the period before)."
             )

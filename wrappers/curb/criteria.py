@@ -4,8 +4,10 @@ Your own is a subclass of `StepCriterion` or `ActionCriterion`. To add a built-i
 
 1. Give it the next number below and a name in `CRITERIA`, and set it up in `make_criterion`.
 2. Give it a subclass of `CriterionState` with a case of `is_defection`, as `Percentile` has.
+   The case sees actions in the grid's order; `window.firms["high"]` says which end is aggressive.
 3. Put any array that it needs in `CriterionState`. Checkpoints store that as `judge.NAME`, so leave
-   it out of `CURB.arrays` under the other criteria, whose old checkpoints lack it.
+   it out of `CURB.arrays` under the other criteria, whose old checkpoints lack it. Clear what
+   belongs to one episode in `_begin`, in `core.py`.
 4. Name it in `CURB`'s docstring and in `docs/reference/method.md`.
 """
 
