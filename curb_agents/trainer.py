@@ -72,6 +72,7 @@ def train(
     checks.choice("engine", engine, choice.CHOICES)
     run = Run(env, learners, steps, seed, until_converged, patience, points)
     _warn_of_unused(run)
+    warn_of_penalty_only(*penalty_only(run.curb, run.learners))
     return _finish([run], engine, progress, points)[0]
 
 
@@ -146,12 +147,13 @@ def _plan(
     """
     limit, held, passing = memory_left(), 0, 0
     begun = {task: begin(task) for task in range(min(count, 2))}
+    _warn_of_unused(begun[0])
     batched: list[int] = []
     threaded: list[int] = []
     in_turn: list[int] = []
     for first in range(0, count, seeds):
         run = begun.get(first) or begin(first)
-        _warn_of_unused(run)
+        warn_of_penalty_only(*penalty_only(run.curb, run.learners))
         chosen = choice.select(run, engine)
         group = batched if chosen.batches else in_turn if chosen.name == "python" else threaded
         group.extend(range(first, first + seeds))
@@ -170,7 +172,6 @@ def _plan(
 
 
 def _warn_of_unused(run: Run) -> None:
-    warn_of_penalty_only(*penalty_only(run.curb, run.learners))
     if (patience := run.recording.patience) != PATIENCE and not run.can_converge:
         checks.unused("patience", patience, "these learners count no `policy_changes`.")
 

@@ -28,13 +28,19 @@ app.command()(speed.speed)
 app.command()(audit.audit)
 
 
-@app.callback(invoke_without_command=True)
-def _show_version(wanted: bool = option("Print the version and stop.", "--version")) -> None:
+def _show_version(wanted: bool) -> None:
     if wanted:
         from importlib.metadata import version
 
         typer.echo(f"curb {version('curb-marl')}")
         raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: bool = option("Print the version and stop.", "--version", callback=_show_version),
+) -> None:
+    pass
 
 
 def main() -> None:

@@ -3,7 +3,6 @@
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -27,6 +26,19 @@ def ranking(title: str, conditions: Sequence[Condition], groups: Mapping[str, Gr
     count, first = len({condition.setting for condition in conditions}), conditions[0].treatment
     baseline = {group.setting: group for group in cells.get(first, [])}
     ranked = sorted(cells.values(), key=lambda row: _distance(_reached(row)))
+    header = [
+        "Remedy",
+        "Needs",
+        "Reach",
+        "Learners reached",
+        "Distance from Nash [95%]",
+        f"Same settings, {first}",
+        "Near Nash in",
+        "Below Nash in",
+        "Consumer surplus",
+        "Held by punishment",
+        "Furthest",
+    ]
     notes = [
         "Reach counts the settings in which a remedy applies and the learners can take all of it. "
         "The later columns are over those settings alone, each counting the same, so compare a "
@@ -35,65 +47,65 @@ def ranking(title: str, conditions: Sequence[Condition], groups: Mapping[str, Gr
         f"mean index under −{NEAR_NASH}. Consumer surplus is a share of Nash's. Furthest is the "
         "setting with the greatest distance."
     ]
-    rows = [_rank(row, first, baseline, count) for row in ranked]
-    if any("Money moved" in row for row in rows):
+    rows = [_rank(row, baseline, count) for row in ranked]
+    if any("money_moved" in group.records[0].row for group in groups.values()):
+        header.append("Money moved")
         notes.append("Money moved is a firm's mean payment or receipt, over its monopoly profit.")
-    return Table.of(title, rows, notes)
+        for row, cells_of_row in zip(rows, ranked, strict=True):
+            moved = [group.column("money_moved").mean() for group in _reached(cells_of_row)]
+            row.append(_share(float(np.mean(moved))) if moved else "")
+    return Table(title, header, rows, notes)
 
 
 def cells(conditions: Sequence[Condition], groups: Mapping[str, Group]) -> Table:
     """Every setting under every treatment."""
     rows, order = [], list(dict.fromkeys(condition.setting for condition in conditions))
     for condition in sorted(conditions, key=lambda each: order.index(each.setting)):
-        figures = {"Index [95%]": DOES_NOT_APPLY if condition.inapplicable else "not finished"}
         if group := groups.get(condition.name):
-            figures = {
-                "Seeds": str(len(group.records)),
-                "Index [95%]": f"{estimate(_indices(group)):.2f}",
-                "Distance from Nash": f"{_distance([group]):.2f}",
-                "Consumer surplus": _share([_surplus(group)]),
-                "Held by punishment": _share(_held(group)),
-            }
+            figures = [
+                str(len(group.records)),
+                f"{estimate(_indices(group)):.2f}",
+                f"{_distance([group]):.2f}",
+                _share(_surplus(group)),
+                _share(_held(group)),
+            ]
+        else:
+            figures = ["", DOES_NOT_APPLY if condition.inapplicable else "not finished", "", "", ""]
         name = tables.marked(condition.credited(condition.treatment), condition)
-        rows.append({"Setting": condition.setting, "Remedy": name, **figures})
-    return Table.of("Every cell", rows, tables.notes_on(conditions))
+        rows.append([condition.setting, name, *figures])
+    header = ["Setting", "Remedy", "Seeds", "Index [95%]", "Distance from Nash"]
+    header += ["Consumer surplus", "Held by punishment"]
+    return Table("Every cell", header, rows, tables.notes_on(conditions))
 
 
-def _rank(
-    row: list[Group], first: str, baseline: Mapping[str, Group], count: int
-) -> dict[str, Any]:
+def _rank(row: list[Group], baseline: Mapping[str, Group], count: int) -> list[str]:
     groups, condition = _reached(row), row[0].condition
-    learners = (name for group in groups for name in learner_names(group.condition.settings))
-    found: dict[str, Any] = {
-        "Remedy": condition.credited(condition.treatment),
-        "Needs": " or ".join(dict.fromkeys(group.condition.needs or "not stated" for group in row)),
-        "Reach": f"{len(groups)} of {count}",
-        "Learners reached": ", ".join(dict.fromkeys(learners)),
-    }
+    reach = [
+        condition.credited(condition.treatment),
+        " or ".join(dict.fromkeys(group.condition.needs or "not stated" for group in row)),
+        f"{len(groups)} of {count}",
+        ", ".join(dict.fromkeys(n for g in groups for n in learner_names(g.condition.settings))),
+    ]
     if not groups:
-        return found
+        return reach + [""] * 7
     # Settings share their seeds, so the interval is over each seed's mean across settings.
     by_seed = [dict(zip(g.column("seed"), abs(_indices(g)), strict=True)) for g in groups]
     shared = sorted(set.intersection(*map(set, by_seed)))
     means = [np.mean([each[seed] for each in by_seed]) for seed in shared]
     whole = all(len(each) == len(shared) for each in by_seed)
-    compared = [baseline[group.setting] for group in groups if group.setting in baseline]
-    same = f"{_distance(compared):.2f}" if len(compared) == len(groups) else ""
-    held = [np.mean(runs) for runs in map(_held, groups) if runs]
+    compared = [baseline.get(group.setting) for group in groups]
+    held = [share for share in map(_held, groups) if not math.isnan(share)]
     worst = max(groups, key=lambda group: _distance([group]))
-    furthest = f"{_distance([worst]):.2f} (index {_indices(worst).mean():z.2f}) in {worst.setting}"
-    found |= {
-        "Distance from Nash [95%]": f"{estimate(means if whole else [_distance(groups)]):.2f}",
-        f"Same settings, {first}": same,
-        "Near Nash in": sum(_distance([group]) <= NEAR_NASH for group in groups),
-        "Below Nash in": sum(_indices(group).mean() < -NEAR_NASH for group in groups),
-        "Consumer surplus": _share([_surplus(group) for group in groups]),
-        "Held by punishment": _share(held),
-        "Furthest": furthest,
-    }
-    if any("money_moved" in group.records[0].row for group in groups):
-        found["Money moved"] = _share([group.column("money_moved").mean() for group in groups])
-    return found
+    return [
+        *reach,
+        f"{estimate(np.array(means if whole else [_distance(groups)])):.2f}",
+        f"{_distance([*filter(None, compared)]):.2f}" if all(compared) else "",
+        str(sum(_distance([group]) <= NEAR_NASH for group in groups)),
+        str(sum(_indices(group).mean() < -NEAR_NASH for group in groups)),
+        _share(float(np.mean([_surplus(group) for group in groups]))),
+        _share(float(np.mean(held)) if held else math.nan),
+        f"{_distance([worst]):.2f} (index {_indices(worst).mean():z.2f}) in {worst.setting}",
+    ]
 
 
 def _reached(row: Sequence[Group]) -> list[Group]:
@@ -113,10 +125,10 @@ def _surplus(group: Group) -> float:
     return float(group.column("consumer_surplus").mean()) / (group.market.nash.surplus or math.nan)
 
 
-def _held(group: Group) -> list[bool]:
-    """For each run that has a verdict, whether punishment holds it above Nash."""
-    return [r.row["verdict"] == Verdict.PUNISHMENT for r in group.records if "verdict" in r.row]
+def _held(group: Group) -> float:
+    verdicts = [record.row["verdict"] for record in group.records if "verdict" in record.row]
+    return verdicts.count(Verdict.PUNISHMENT.value) / len(verdicts) if verdicts else math.nan
 
 
-def _share(values: Sequence[Any]) -> str:
-    return f"{np.mean(values):.0%}" if values and not np.isnan(values).any() else "not known"
+def _share(value: float) -> str:
+    return "not known" if math.isnan(value) else f"{value:.0%}"

@@ -82,11 +82,8 @@ def stages() -> Iterator[Callable[[str, int, int], None]]:
             nonlocal current, began, advance
             if advance is None or stage != current:
                 bar.close()
-                current, began, advance = (
-                    stage,
-                    time.monotonic(),
-                    bar.enter_context(forecast(stage)),
-                )
+                current, began = stage, time.monotonic()
+                advance = bar.enter_context(forecast(stage))
             seconds = (time.monotonic() - began) * (total - done) / max(done, 1)
             advance(done / max(total, 1), seconds, True)
 

@@ -60,11 +60,11 @@ def start(settings: Settings, seed: int, tv: Recorded | None = None, **extra: An
     """A run at its first step. A control is given the `tv` that replaces its own."""
     if tv is not None:
         settings = {**settings, "curb": {**settings["curb"], "divergence": tv}}
-    listed = [_learner(table, settings) for table in settings.get("learners", ())]
-    env, learner = (
-        _wrapped(settings),
-        listed if "learners" in settings else _learner(settings["learner"], settings),
-    )
+    env, listed = _wrapped(settings), settings.get("learners")
+    if listed is None:
+        learner = _learner(settings["learner"], settings)
+    else:
+        learner = [_learner(table, settings) for table in listed]
     until_converged = settings["until_converged"]
     return Run(env, learner, settings["steps"], seed, until_converged=until_converged, **extra)
 

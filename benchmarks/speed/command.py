@@ -42,12 +42,11 @@ def start(repeats: int, before: Path | None = None) -> Table:
             _run_curb(["--help"], version)  # Python compiles its modules too, but pip does that.
         for name, arguments in commands.items():
             runs = [partial(_run_curb, arguments, each, first=True) for each in versions]
-            now, *then = zip(
-                *([timed(run)[0] for run in runs] for _ in range(repeats)), strict=True
-            )
+            rounds = [[timed(run)[0] for run in runs] for _ in range(repeats)]
+            now, then = [times[0] for times in rounds], [times[-1] for times in rounds]
             rows.append({"": name, "Seconds": f"{median(now):.2f}"})
-            for times in then:
-                rows[-1] |= {"Before": f"{median(times):.2f}", "× as long": ratio(now, times)}
+            if earlier:
+                rows[-1] |= {"Before": f"{median(then):.2f}", "× as long": ratio(now, then)}
     return Table.of("Starting", rows)
 
 
@@ -71,16 +70,17 @@ def scaling() -> Table:
 
 
 def _run_curb(arguments: list[str], version: Version | None = None, first: bool = False) -> float:
-    """Run the command in an empty folder, and return its peak memory in MB, or else NaN.
+    """Run the command, and return its peak memory in MB, or else NaN.
 
     A `first` run has no compiled code to load, and only its time counts.
     """
     python, environment = version or ([sys.executable], dict(os.environ))
     command = [*python, "-m", "curb_benchmarks", *arguments]
     with tempfile.TemporaryDirectory() as folder:
-        measured = command if first else [sys.executable, "-c", PEAK_OF, *command]
+        command += [f"--out={folder}/out"] if "run" in arguments else []
+        whole = command if first else [sys.executable, "-c", PEAK_OF, *command]
         environment = environment | ({"NUMBA_CACHE_DIR": folder} if first else {})
-        done = subprocess.run(measured, cwd=folder, env=environment, capture_output=True)
+        done = subprocess.run(whole, env=environment, capture_output=True, check=False)
     if done.returncode:
         raise RuntimeError(f"{shlex.join(command)} failed: run it alone to see why.")
     return math.nan if first else float(done.stdout) / 2 ** (20 if sys.platform == "darwin" else 10)

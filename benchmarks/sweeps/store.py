@@ -224,9 +224,8 @@ def _same_market(first: Market, second: Market) -> bool:
 
 def _packed(market: Market) -> tuple[dict[str, Any], Arrays]:
     arrays: Arrays = {}
-    return {
-        "market": {f.name: _pack(getattr(market, f.name), arrays) for f in fields(market)}
-    }, arrays
+    packed = {each.name: _pack(getattr(market, each.name), arrays) for each in fields(Market)}
+    return {"market": packed}, arrays
 
 
 def _pack(value: Any, arrays: Arrays) -> Any:

@@ -165,8 +165,14 @@ class NumericSeat(LearningSeat, gymnasium.Env):  # skrl looks at direct bases on
 
     reading = "give curb_agents.injected_in(info) to your learner"
 
-    def __init__(self, *arguments: Any, **options: Any) -> None:
-        super().__init__(*arguments, **options)
+    def __init__(
+        self,
+        env: ParallelEnv,
+        rivals: Any = "best_response",
+        firm: int = 0,
+        keep_learning: bool = False,
+    ) -> None:
+        super().__init__(env, rivals, firm, keep_learning)
         rows = rows_for(self.curb, self.agent)
         self.layout = Layout(self.observation_space, self.action_space, rows)
         self.held: list[Transition] = []

@@ -132,3 +132,14 @@ def test_a_setting_has_its_own_seeds_unless_the_flag_says_otherwise():
     for flag, expected in ((None, [range(5, 25), range(5, 7)]), (3, [range(5, 8)] * 2)):
         study = experiment.parse(data, seeds=flag)
         assert [study.seeds_of(each) for each in study.conditions] == expected
+
+
+def test_a_leaderboard_keeps_its_columns_where_no_remedy_reaches_the_learner(curb, tmp_path):
+    (tmp_path / "s.toml").write_text(
+        'seeds = 2\nsteps = 300\nlearner = { name = "ucb" }\ncurb = true\n'
+        '[[figure]]\nname = "board"\nkind = "leaderboard"'
+    )
+    curb("run s.toml")
+    header, row = (tmp_path / "results/s/board.table.csv").read_text().splitlines()
+    assert header.endswith("Held by punishment,Furthest")
+    assert row.endswith("0 of 1" + "," * 8)

@@ -4,6 +4,7 @@ import shlex
 import subprocess
 import sys
 from html.parser import HTMLParser
+from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
@@ -178,3 +179,8 @@ def test_help_imports_nothing_heavy(package):
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "reproduce" in done.stdout and "typer" in imported
     assert not {"numpy", "numba", "matplotlib", "scipy"} & imported
+
+
+def test_the_version_is_printed_whatever_follows_and_a_command_is_needed_otherwise(curb):
+    assert curb("--version") == curb("--version bogus") == f"curb {version('curb-marl')}\n"
+    assert "Missing command" in curb("--", status=2)

@@ -147,3 +147,19 @@ def test_an_edit_to_a_module_that_yours_imports_is_told(study, curb):
     assert "has changed" not in curb("run study/h.toml --jobs 1")
     (study / "rates.py").write_text("RATE = 0.2\n")
     assert "rates (source) has changed" in curb("run study/h.toml --jobs 1")
+
+
+def test_a_market_with_fields_of_its_own_is_stored_as_a_plain_one(curb, tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "import dataclasses\n"
+        "from curb_envs import Market, markets\n"
+        "Taxed = dataclasses.make_dataclass(\n"
+        "    'Taxed', [('tax', float, 0.1)], bases=(Market,), frozen=True, eq=False\n"
+        ")\n"
+        "def taxed():\n"
+        "    plain = markets.bertrand()\n"
+        "    return Taxed(*(getattr(plain, each.name) for each in dataclasses.fields(Market)))\n"
+    )
+    (tmp_path / "s.toml").write_text('seeds = 2\nsteps = 300\nmarket = { name = "mine:taxed" }')
+    curb("run s.toml")
+    assert len(pd.read_csv(tmp_path / "results/s/summary.csv")) == 2

@@ -79,11 +79,9 @@ class Delivery:
         """
         if self.recipe != "observed":
             self._payoffs.verify(period.rewards, "use injection='observed'")
-        remedies = combine(cores)
         for agent, (observation, state) in seen.items():
             self._here[agent] = _Origin(copy.deepcopy(observation))
-            for _ in range(core.injection.n_each):
-                self._make_one(core, cores, remedies, period, agent, state)
+            self._make_for(agent, state, core, cores, period)
 
     def announce(self, callbacks: Sequence[Callback]) -> None:
         """Call each callback with each transition."""
@@ -144,30 +142,32 @@ class Delivery:
                 "that leaves the state unchanged, such as 'nash'."
             )
 
-    def _make_one(
-        self, core: CurbState, cores: Any, remedies: Any, period: Period, agent: Any, state: int
+    def _make_for(
+        self, agent: Any, state: int, core: CurbState, cores: Sequence[Any], period: Period
     ) -> None:
-        firm, origin = list(self._spaces).index(agent), self._here[agent]
-        game: Any = self._env.game if isinstance(self._env, MarketEnv) else None
-        if callable(self.recipe):
-            made, made_up = self._ask(core, cores, period, firm)
-            made = self._as_paid(remedies, game, firm, made)
-        else:
-            if core.injection.plans["next"][firm]:  # The adaptive recipe stays in an earlier state.
-                origin = self._latest.get(agent, origin)
-            self._latest[agent], made_up = origin, self.recipe in MAKES_UP_STATES
-            made = self._make_synthetic(remedies, core, game, firm, state, self.rng)
-        if made.action == SKIP:
-            return
-        if made_up:
-            self._made.append((as_transition(self._env, agent, made), None))
-        else:
-            seen, action = origin.observation, made.action + int(self._spaces[agent].start)
-            transition = Transition(agent, seen, action, made.reward, seen, made.terminated)
-            self._made.append((transition, origin))
+        firm, remedies = list(self._spaces).index(agent), combine(cores)
+        game = self._env.game if isinstance(self._env, MarketEnv) else None
+        for _ in range(core.injection.n_each):
+            origin = self._here[agent]
+            if callable(self.recipe):
+                made, made_up = self._ask(core, cores, period, firm)
+                made = self._as_paid(remedies, game, firm, made)
+            else:
+                if core.injection.plans["next"][firm]:  # An adaptive pass keeps its first state.
+                    origin = self._latest.get(agent, origin)
+                self._latest[agent], made_up = origin, self.recipe in MAKES_UP_STATES
+                made = self._make_synthetic(remedies, core, game, firm, state, self.rng)
+            if made.action == SKIP:
+                continue
+            if made_up:
+                self._made.append((as_transition(self._env, agent, made), None))
+            else:
+                seen, action = origin.observation, made.action + int(self._spaces[agent].start)
+                transition = Transition(agent, seen, action, made.reward, seen, made.terminated)
+                self._made.append((transition, origin))
 
     def _ask(
-        self, core: CurbState, cores: Any, period: Period, firm: int
+        self, core: CurbState, cores: Sequence[Any], period: Period, firm: int
     ) -> tuple[Synthetic, bool]:
         """The transition of a user's recipe, and whether its states are made up."""
         defection = ask_recipe(

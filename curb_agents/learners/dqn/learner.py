@@ -144,7 +144,7 @@ class DQNLearner(StoredLearner):
 
     def restore(self, arrays: Arrays) -> None:
         super().restore(arrays)
-        self.network.state.copy_(torch.tensor(arrays["network"]))
+        self.network.state.copy_(torch.from_numpy(arrays["network"].astype(np.float32)))
         self.network.age = checks.integer("age", arrays["age"])
         checks.integer("stored", self.replay.stored[0])
         # The kernel takes these as indices, unchecked.

@@ -92,7 +92,7 @@ class Networks:
         """
         self.age += 1
         if self.age >= self.design.batch_size:
-            self._update(batch)
+            self._descend(batch)
         if self.age % self.design.target_every == 0:
             self.target.copy_(self.weights)
         if self.age % 100 == 0:
@@ -107,16 +107,16 @@ class Networks:
         shapes = layers, layers, max(sizes) * n_samples, n_samples, self.design.n_weights
         return kernel.Workspace(*(np.zeros(shape, np.float32) for shape in shapes))
 
-    def _update(self, batch: np.ndarray) -> None:
+    def _descend(self, batch: np.ndarray) -> None:
         first, second = (1 - beta ** (self.age - self.design.batch_size + 1) for beta in BETAS)
         root = math.sqrt(second)
         adam = kernel.Adam(*BETAS, self.design.learning_rate * root / first, EPSILON * root)
         if self.compiled:
             _update(self.state.numpy(), self._sizes, self._room, batch, self.design.discount, adam)
         else:
-            self._update_in_torch(batch, adam)
+            self._descend_in_torch(batch, adam)
 
-    def _update_in_torch(self, batch: np.ndarray, adam: kernel.Adam) -> None:
+    def _descend_in_torch(self, batch: np.ndarray, adam: kernel.Adam) -> None:
         width, columns = self.design.sizes[0], torch.from_numpy(batch).to(self.design.device)
         seen, following, action, reward, goes_on = columns.split([width, width, 1, 1, 1], dim=1)
         future = _forward(self._layers(self.target), following).amax(dim=1, keepdim=True)
