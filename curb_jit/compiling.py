@@ -26,13 +26,12 @@ Answer = TypeVar("Answer")
 _SIMPLE = int | float | np.number | np.bool_ | np.random.Generator | None
 
 
-def jit(function: Function, allocates: bool = False, inline: bool = True) -> Function:
+def jit(function: Function, allocates: bool = False) -> Function:
     """Compile a function, to be called from Python or inlined by compiled code.
 
-    Unless it `allocates` arrays or reads a typed list, references are not counted. Without
-    `inline`, LLVM decides whether callers get a copy of its code.
+    Unless it `allocates` arrays or reads a typed list, references are not counted.
     """
-    return function if INTERPRETED else cast(Function, _Compiled(function, allocates, inline))
+    return function if INTERPRETED else cast(Function, _Compiled(function, allocates))
 
 
 def direct(function: Function) -> Function:
@@ -112,9 +111,9 @@ class rule(Versioned, Generic[Arguments, Answer]):
 class _Compiled(Versioned):
     """A function, with its code for other compiled code to inline, and for Python to call."""
 
-    def __init__(self, function: Any, allocates: bool, inline: bool) -> None:
+    def __init__(self, function: Any, allocates: bool) -> None:
         functools.update_wrapper(self, function)
-        self._function, self._shipped, self._inline = function, is_shipped(function), inline
+        self._function, self._shipped = function, is_shipped(function)
         # `_nrt` is the only way to turn off reference counting, which costs more than a step.
         self._options = {"_nrt": allocates, "error_model": "numpy", "no_cfunc_wrapper": True}
         self._source, self._version = versions.source_of(function), ""
@@ -145,9 +144,7 @@ class _Compiled(Versioned):
     def inlined(self) -> types.Callable:
         """The type through which compiled code calls it."""
         if self._dispatcher is None:
-            compiler = numba.njit(
-                forceinline=self._inline, no_cpython_wrapper=True, **self._options
-            )
+            compiler = numba.njit(forceinline=True, no_cpython_wrapper=True, **self._options)
             self._dispatcher = compiler(self._function)
         return numba.typeof(self._dispatcher)
 

@@ -3,7 +3,6 @@
 `remedy` is the one core that `curb_wrappers.stack.combine` makes of them all.
 """
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -107,8 +106,7 @@ def next_synthetic(game: Game, remedy: Any, firm: int, rng: Generator) -> Synthe
     return as_paid(remedy, game, firm, made)
 
 
-# Inlined, this rare work slows the tabular loop round it: CURB then has 0.89 of its speed.
-@partial(jit, inline=False)
+@jit
 def inject_due(game: Game, remedy: Any, learner: Any, firm: int, rng: Generator) -> None:
     """Give a tabular learner's core the synthetic transitions that are due."""
     for _ in range(synthetic_for(game, remedy, firm)):

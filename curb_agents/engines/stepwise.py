@@ -59,8 +59,7 @@ def _learn(game: Game, remedy: Any, players: Any, states: np.ndarray, chosen: np
 @jit
 def _inject(game: Game, remedy: Any, players: tuple[Player, ...], rng: Generator) -> None:
     for player in literal_unroll(players):
-        if period.synthetic_for(game, remedy, player.firm):  # This spares most steps a call.
-            period.inject_due(game, remedy, player.core, player.firm, rng)
+        period.inject_due(game, remedy, player.core, player.firm, rng)
 
 
 @jit

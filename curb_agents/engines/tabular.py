@@ -66,11 +66,12 @@ class Block(NamedTuple):
 def allows(run: Run) -> bool:
     """Whether all firms move and see one state, with a table and a default generator each."""
     tables = [learner.core for learner in run.learners.values()]
-    *own, market_rng, remedy_rng = run.generators()
+    *drawn_here, remedy_rng = run.generators()
+    injects = any(remedy.injecting for remedy in run.remedies)
     return (
         all(type(table) is QTable for table in tables)
         and are_apart(*run.cores(), *tables)
-        and all(can_borrow([*own, other]) for other in (market_rng, remedy_rng))
+        and can_borrow([*drawn_here, remedy_rng] if injects else drawn_here)
         and run.market_env.market.movers is None
         and not any(rules.show.has_case(remedy.core) for remedy in run.remedies)
     )
@@ -84,10 +85,10 @@ def advance(runs: Sequence[Run], steps: int) -> None:
     if __name__ not in run.kernels:
         run.kernels[__name__] = direct(_play), _make_block(len(tables))
     play, block = run.kernels[__name__]
-    rngs = run.generators()
-    with borrowed(rngs[:-2]) as words:
+    *drawn_here, remedy_rng = run.generators()
+    with borrowed(drawn_here) as words:
         # numba compiles a kernel for each type of argument, and leaves out the branches for None.
-        play(*run.cores(), tables, rngs[-2:], block, bool(usual) or None, words, steps)
+        play(*run.cores(), tables, remedy_rng, block, bool(usual) or None, words, steps)
     run.catch_up()
 
 
@@ -111,7 +112,7 @@ def _play(
     remedy: Any,
     recording: Recording,
     tables: Tables,
-    rngs: tuple[Generator, Generator],
+    remedy_rng: Generator,
     block: Block,
     usual: bool | None,
     words: np.ndarray,
@@ -132,7 +133,7 @@ def _play(
     row = scratch(tables, 4, 1)
     while steps:
         length = min(steps, LONGEST, steps_to_pause(recording), rules.steps_to_event(remedy))
-        _draw_block(game, tables, block, length, words, rngs[0])
+        _draw_block(game, tables, block, length, words)
         sums = recording.sums[recording.clock[0].bin]
         for column in range(len(row)):
             row[column] = sums[column]
@@ -171,17 +172,15 @@ def _play(
         stable = length - max(last_change, _search_waiting(tables, block))
         changes = _all_changes(tables)
         for firm in range(n_firms):
-            period.inject_due(game, remedy, tables[firm], firm, rngs[1])
+            period.inject_due(game, remedy, tables[firm], firm, remedy_rng)
         if end_steps(recording, length, stable if _all_changes(tables) == changes else 0):
             return
         steps -= length
 
 
 @jit
-def _draw_block(
-    game: Game, tables: Tables, block: Block, length: int, words: np.ndarray, rng: Generator
-) -> None:
-    """Make the firms' draws from their borrowed `words`, and the market's from its `rng`."""
+def _draw_block(game: Game, tables: Tables, block: Block, length: int, words: np.ndarray) -> None:
+    """Make the firms' draws, and then the market's, from the `words` of their generators."""
     for step in range(length):
         for firm in range(len(tables)):
             block.draws[firm, step] = draw(words[firm])
@@ -193,7 +192,7 @@ def _draw_block(
             block.planned[firm, step] = explore_at(epsilons[step], count, draws[step])
     if game.n_shocks > 1:
         for step in range(length):
-            block.shocks[step] = rng.random()
+            block.shocks[step] = draw(words[len(tables)])
 
 
 @jit
