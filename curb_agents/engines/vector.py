@@ -147,10 +147,9 @@ def _keep_synthetic(copy: Copy, firm: int, last: bool, rngs: np.ndarray) -> None
 
 
 @jit
-def _step(copy: Copy, automata: np.ndarray, limit: int, rngs: np.ndarray) -> bool:
+def _step(copy: Copy, n_firms: int, automata: np.ndarray, limit: int, rngs: np.ndarray) -> bool:
     """Play a period, in which those outside have chosen. Returns whether it was the last."""
     game, remedy, tables, latest = copy
-    n_firms = len(latest.choices.chosen)
     for firm in range(n_firms):
         if latest.modes[firm] != NO_MODE:
             entry = automata[index(latest.modes[firm]), index(latest.seen[firm])]
@@ -184,11 +183,11 @@ def _restart(copy: Copy, plan: Plan, start: int, rngs: np.ndarray) -> None:
 
 
 @jit
-def _show(copy: Copy, automata: np.ndarray) -> bool:
+def _show(copy: Copy, n_firms: int, automata: np.ndarray) -> bool:
     """Show each firm its state. Returns whether the `automata` lack an answer to it."""
     game, remedy, _, latest = copy
     lacking = False
-    for firm in range(len(latest.states)):
+    for firm in range(n_firms):
         latest.states[firm] = state = period.state_seen(game, remedy, firm)
         if latest.modes[firm] != NO_MODE:
             latest.seen[firm] = seen = outcome_seen(game, state)
@@ -226,7 +225,9 @@ def advance(
         `automata` lack an entry that the next step needs.
     """
     any_ended = any_due = lacking = False
+    n_firms = len(plan.openings)
     if usual is not None:
+        n_firms = 2  # As a constant, it takes a seventh off this kernel's time under CURB.
         _assert_usual(one_of(copies, 0))
     for number in range(len(orders)):
         copy, order, ended = one_of(copies, number), orders[number], False
@@ -236,10 +237,10 @@ def advance(
         if order == STEP:
             for place, firm in enumerate(plan.firms):
                 latest.choices.chosen[firm] = plan.given[number, place]
-            ended = _step(copy, automata, plan.limit, rngs[number])
+            ended = _step(copy, n_firms, automata, plan.limit, rngs[number])
         else:
             _restart(copy, plan, start, rngs[number])
-        lacking |= _show(copy, automata)
+        lacking |= _show(copy, n_firms, automata)
         for firm in plan.firms:
             any_due |= latest.counts[firm].due > 0
         plan.ended[number] = ended
