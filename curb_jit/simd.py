@@ -2,8 +2,8 @@
 
 numba leaves loops this short unvectorised, so these spell out LLVM's portable vectors. LLVM fits
 them to whatever registers the processor has, and the results are exact on any. They are tested on
-x86-64 only. With plain loops in place of `best_two`, UCB has 0.43 of its speed, and Q-learning with
-50 actions 0.16. With one in place of `distance`, Q-learning under CURB has 0.90.
+x86-64 only. With a plain loop in place of `best_two`, UCB has 0.47 of its speed, and Q-learning
+with 50 actions 0.35. With one in place of `distance`, Q-learning under CURB has 0.90.
 """
 
 import math

@@ -132,7 +132,7 @@ class Remedy(Layer):
         self._judge, self._read_period = direct(_judge), direct(_read_period)
         self._allow = direct(rules.allow)
         self._started, self._steps, self._by_rules = False, 0, False
-        self._allows: list[Remedy] = []
+        self._allows: list[Remedy] = []  # Those that change an action, in the order that they do.
         self._cut_short: list[int] = []
         n_firms = len(self.spaces)
         self._before = self._after = [0.0] * n_firms
