@@ -27,10 +27,9 @@ def diagnose(
     A saved run knows its market. A strategy file is taken to be for the Bertrand market
     with the prices of Calvano et al. (2020), unless --market, --firms or --set say otherwise.
     """
-    from curb_benchmarks.analysis import diagnoses
+    from curb_benchmarks import diagnoses
     from curb_benchmarks.output import terminal
-    from curb_benchmarks.output.diagnoses import present
-    from curb_benchmarks.planning import flags
+    from curb_benchmarks.planning import experiment
     from curb_benchmarks.text import file_name, require_folder
 
     if diagnoses.is_stored(path):
@@ -40,7 +39,7 @@ def diagnose(
         reports = diagnoses.diagnose_stored(path, terminal.warn)
     else:
         require_folder(out := out or options.RESULTS / f"diagnosis-{file_name(path.stem)}")
-        table = flags.tables(sets, market={"name": market, "n_firms": firms})["market"]
+        table = experiment.flag_tables(sets, market={"name": market, "n_firms": firms})["market"]
         env, chosen = diagnoses.market_for(table), given(discount=discount)
         reports = {path.stem: diagnoses.diagnose_file(path, env, notify=terminal.warn, **chosen)}
-    present(out, reports, show)
+    diagnoses.present(out, reports, show)

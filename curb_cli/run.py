@@ -38,10 +38,10 @@ def run(
 ) -> None:
     """Train firms with and without a remedy for collusion, or run an experiment file."""
     from curb_benchmarks.launch import launch
-    from curb_benchmarks.planning import experiment, flags
+    from curb_benchmarks.planning import experiment
 
     where, curb = {"name": market, "n_firms": firms}, {"penalty": penalty, "injection": recipe}
-    plan = partial(flags.comparison, where, learner, remedy, curb, sets, seeds, steps)
+    plan = partial(experiment.comparison, where, learner, remedy, curb, sets, seeds, steps)
     if file is not None:
         named = given(market=market, firms=firms, learner=learner, remedy=remedy, set=sets)
         for flag in named | given(penalty=penalty, recipe=recipe):

@@ -4,7 +4,7 @@
 period. The observation is `n_actions * (the firm that moves next) + (the action just taken)`.
 `parallel_env` ignores the idle firm's action, and `env` asks only the firm that may move.
 
-Arguments are those of `curb_envs.markets.sequential` and `curb_envs.MarketEnv`:
+Arguments are those of `curb_envs.markets.homogeneous` and `curb_envs.MarketEnv`:
 
     n_actions=7, memory=1, max_cycles=None, observation="index", render_mode=None
 """

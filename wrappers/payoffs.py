@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from pettingzoo import ParallelEnv
 
 from curb_envs import Market, checks
-from curb_envs.markets.tables import payoff_table
+from curb_envs.markets.outcomes import payoff_table
 from curb_envs.play.env import market_of
 from curb_jit import jit
 from curb_wrappers.rules import ABSENT

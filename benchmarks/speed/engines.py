@@ -13,7 +13,7 @@ import curb_agents
 from curb_agents import QLearner, diagnose, train
 from curb_agents.engines import choice
 from curb_agents.training.run import Run
-from curb_benchmarks.analysis.diagnoses import diagnose_file
+from curb_benchmarks.diagnoses import diagnose_file
 from curb_benchmarks.output.tables import Table
 from curb_benchmarks.speed.timing import STEPS, Work, compare, timed, warmed, works_at
 from curb_benchmarks.speed.workloads import SEEDS, WORKLOADS, step_at_random, train_seeds

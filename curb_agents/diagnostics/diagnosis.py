@@ -7,6 +7,7 @@ import numpy as np
 from pettingzoo import ParallelEnv
 
 from curb_agents.diagnostics.cycle import Dynamics, discount_factor
+from curb_agents.diagnostics.markov_play import Positions
 from curb_agents.diagnostics.markov_report import ChainDiagnosis
 from curb_agents.diagnostics.policies import (
     allowed_actions,
@@ -16,10 +17,9 @@ from curb_agents.diagnostics.policies import (
     one_per_firm,
     tabulate,
 )
-from curb_agents.diagnostics.positions import Positions
 from curb_agents.diagnostics.report import Diagnosis
 from curb_agents.training.freezing import BENT, delays_of, displays_of, freeze_at, price_rules_of
-from curb_agents.training.result import Result
+from curb_agents.training.run import Result
 from curb_envs import MarketEnv, checks
 from curb_wrappers import find_curb
 from curb_wrappers.remedy import remedies_of

@@ -8,8 +8,7 @@ import numpy as np
 from curb_agents.diagnostics import markov
 from curb_agents.diagnostics.cycle import Deviation, Forcing, tolerance_of
 from curb_agents.diagnostics.markov import BestResponse, Chain
-from curb_agents.diagnostics.markov_play import PairedPlay, changed_answers, figures
-from curb_agents.diagnostics.positions import Positions
+from curb_agents.diagnostics.markov_play import PairedPlay, Positions, changed_answers, figures
 from curb_agents.diagnostics.report import Diagnosis
 from curb_envs import checks
 

@@ -17,20 +17,13 @@ from numpy.random import Generator
 
 from curb_agents.engines import period
 from curb_agents.learners.exploration import EXPLOIT, explore_at, next_epsilon
-from curb_agents.learners.values import (
-    QTable,
-    best_value,
-    needs_search,
-    revise,
-    revised,
-    search_row,
-)
+from curb_agents.learners.q import QTable, best_value, needs_search, revise, revised, search_row
 from curb_agents.training.curves import Recording, end_steps, steps_to_pause
 from curb_agents.training.run import Run
 from curb_envs.play.game import Game, regime_stayed
 from curb_jit import direct, in_python, index, jit
-from curb_jit.draws import borrowed, can_borrow, draw
-from curb_jit.hints import are_apart, assume_apart, scratch
+from curb_jit.arrays import are_apart, assume_apart, scratch
+from curb_jit.generators import borrowed, can_borrow, draw
 from curb_jit.simd import SIMD_WIDTH
 from curb_wrappers import rules
 from curb_wrappers.remedy import are_usual

@@ -6,7 +6,7 @@ import numpy as np
 
 from curb_agents.engines import period
 from curb_agents.engines.period import Choices, make_choices
-from curb_agents.learners.automata import NO_MODE, UNKNOWN
+from curb_agents.learners.rivals import NO_MODE, UNKNOWN
 from curb_agents.learners.rules import act, greedy, inject
 from curb_agents.training.transitions import Alternatives
 from curb_envs.play.game import Game, make_history, outcome_seen, split_joint

@@ -4,8 +4,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from curb_agents.learners import rules, values
-from curb_agents.learners.values import QTable, ValueLearner, best_value, plays_by_table
+from curb_agents.learners import rules
+from curb_agents.learners.q import (
+    QTable,
+    ValueLearner,
+    best_value,
+    plays_by_table,
+    revised,
+    search_row,
+    update,
+)
 from curb_envs import checks
 
 
@@ -24,8 +32,8 @@ def _learn_all(core: Synchronous, state: int, rewards: np.ndarray, following: np
     for action in range(len(row)):
         futures[action] = best_value(table, following[action])
     for action in range(len(row)):
-        row[action] = values.revised(table, row[action], rewards[action], futures[action])
-    values.search_row(table, state)
+        row[action] = revised(table, row[action], rewards[action], futures[action])
+    search_row(table, state)
 
 
 @rules.inject.case(Synchronous)
@@ -33,7 +41,7 @@ def _inject(
     core: Synchronous, state: int, action: int, reward: float, following: int, terminated: bool
 ) -> None:
     future = 0.0 if terminated else best_value(core.table, following)
-    values.update(core.table, state, action, reward, future)
+    update(core.table, state, action, reward, future)
 
 
 class SynchronousLearner(ValueLearner):

@@ -1,4 +1,4 @@
-"""One firm's seat under CURB, against rivals that may learn: versions 0 and 1."""
+"""Seats under CURB: one firm's against rivals that may learn (versions 0 and 1), or all firms'."""
 
 import copy
 import inspect
@@ -7,14 +7,17 @@ from functools import partial
 from typing import Any
 
 import gymnasium
+import numpy as np
+from gymnasium.spaces import Discrete, MultiDiscrete, Space
+from gymnasium.vector.utils import batch_space
 from pettingzoo import ParallelEnv
 
 from curb_agents.learners import protocol
 from curb_agents.learners.protocol import Learner, Role, close_all, is_learner, is_sb3
-from curb_agents.learners.values import ValueLearner
+from curb_agents.learners.q import ValueLearner
 from curb_agents.seats.infos import Layout, WatchedInfo
 from curb_agents.training import transitions
-from curb_envs import Seat, Strategy, checks
+from curb_envs import MarketEnv, Seat, Strategy, checks
 from curb_envs.play.env import Info, Options, Step
 from curb_envs.seats.trained import Policy
 from curb_wrappers import CURB, Transition, find_curb
@@ -205,3 +208,70 @@ def rows_for(curb: CURB | None, agent: Any) -> int:
         return 0
     close = curb.core.injection.every == 1 or curb.unwrapped.market.movers is not None
     return curb.core.injection.n_each * (2 if close else 1)
+
+
+class AllFirms(gymnasium.Env):
+    """A market whose observations, actions, rewards and infos have an axis of firms.
+
+    Each firm's part is what a `-v1` seat would show it.
+    """
+
+    def __init__(self, env: ParallelEnv) -> None:
+        if not (isinstance(env, ParallelEnv) and isinstance(env.unwrapped, MarketEnv)):
+            raise ValueError(
+                f"env={env!r:.80} is not a market: pass one such as bertrand_v0.parallel_env(), or "
+                "MarketEnv(Market.from_table(...)), under any wrappers."
+            )
+        self.env, self.agents = env, list(env.possible_agents)
+        self.metadata, self.render_mode = env.unwrapped.metadata, env.unwrapped.render_mode
+        seen = [env.observation_space(agent) for agent in self.agents]
+        played = [env.action_space(agent) for agent in self.agents]
+        self.observation_space, self.action_space = _together(seen), _together(played)
+        rows = max(rows_for(find_curb(env), agent) for agent in self.agents)
+        self.layout = Layout(seen[0], played[0], rows)
+        self._source = find_injector(env)
+        self.rivals = self.learners = dict[str, Any]()  # As on a seat: here there are none.
+        self._held: list[list[Transition]] = [[] for _ in self.agents]
+
+    def reset(self, *, seed: int | None = None, options: Options = None) -> tuple[np.ndarray, Info]:
+        observations, infos = self.env.reset(seed=seed, options=options)
+        if seed is not None:
+            self._held = [[] for _ in self.agents]
+        return self._array(observations), self._info(infos, [[] for _ in self.agents])
+
+    def step(self, action: Any) -> tuple[np.ndarray, Any, bool, bool, dict[str, Any]]:
+        step = self.env.step(dict(zip(self.agents, action, strict=True)))
+        observations, rewards, terminations, truncations, infos = step
+        terminated, truncated = any(terminations.values()), any(truncations.values())
+        due, self._held = self._held, [[] for _ in self.agents]
+        if self._source:
+            into = self._held if terminated or truncated else due
+            for made, agent in zip(into, self.agents, strict=True):
+                made += injected_into(self.env, agent, observations[agent], self._source)
+        info = self._info(infos, due)
+        return self._array(observations), self._array(rewards), terminated, truncated, info
+
+    def render(self) -> Any:
+        return self.env.render()
+
+    def close(self) -> None:
+        self.env.close()
+
+    def _array(self, by_agent: dict[Any, Any]) -> np.ndarray:
+        return np.array([by_agent[agent] for agent in self.agents])
+
+    def _info(self, infos: dict[Any, Any], due: list[list[Transition]]) -> dict[str, Any]:
+        full = {a: infos[a] | self.layout.pack(t) for a, t in zip(self.agents, due, strict=True)}
+        keys = full[self.agents[0]]
+        return {key: self._array({a: info[key] for a, info in full.items()}) for key in keys}
+
+
+def _together(spaces: list[Any]) -> Space:
+    if all(isinstance(space, Discrete) for space in spaces):
+        return MultiDiscrete([s.n for s in spaces], start=[s.start for s in spaces])
+    if spaces[0].shape is None or any(space != spaces[0] for space in spaces):
+        raise ValueError(
+            f"The firms' spaces {spaces} do not fit in one array: give all firms the same kind of "
+            "observation and of action."
+        )
+    return batch_space(spaces[0], len(spaces))

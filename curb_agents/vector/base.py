@@ -10,8 +10,8 @@ from gymnasium.vector.utils import batch_space
 from gymnasium.wrappers import RenderCollection
 
 from curb_agents.seats.infos import COUNT, PREFIX, WatchedInfo, injected_in
+from curb_agents.seats.learning import AllFirms
 from curb_agents.vector.batch import Single, bytes_of
-from curb_agents.vector.firms import AllFirms
 from curb_agents.vector.inputs import ActionReader, mask_of, require_room, seeds_of
 from curb_envs import checks
 from curb_envs.play.env import Info, Options

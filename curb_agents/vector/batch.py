@@ -10,12 +10,11 @@ import numpy as np
 from curb_agents.engines import vector as kernel
 from curb_agents.engines.choice import follows_rules, obstacle_in
 from curb_agents.engines.vector import Copy, Plan, TableRival
-from curb_agents.learners.automata import Automata, is_automaton
+from curb_agents.learners.rivals import Automata, is_automaton
 from curb_agents.learners.saving import StoredLearner
 from curb_agents.learners.tabular import TabularLearner
-from curb_agents.seats.learning import NumericSeat, rows_for
+from curb_agents.seats.learning import AllFirms, NumericSeat, rows_for
 from curb_agents.training.transitions import room_for
-from curb_agents.vector.firms import AllFirms
 from curb_agents.vector.inputs import require_room
 from curb_envs.play.game import ANY_START
 from curb_envs.seats.rivals import make_rival

@@ -9,11 +9,11 @@ from gymnasium.vector import AutoresetMode
 from pettingzoo import ParallelEnv
 
 from curb_agents.engines.choice import CHOICES
+from curb_agents.seats.learning import AllFirms
 from curb_agents.seats.registry import make_seat
 from curb_agents.vector.base import PythonVector, VectorMarket
 from curb_agents.vector.batch import obstacle_to
 from curb_agents.vector.compiled import CompiledVector
-from curb_agents.vector.firms import AllFirms
 from curb_agents.vector.inputs import MAX_COPIES
 from curb_envs import checks
 from curb_wrappers.layers import layers

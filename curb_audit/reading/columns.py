@@ -1,22 +1,41 @@
-"""Which column plays which role."""
+"""Which column plays which role, and above all which columns of numbers are prices or costs."""
 
+import re
+from collections.abc import Collection
+
+import numpy as np
 import pandas as pd
 
-from curb_audit.reading.cells import DATE, NUMBER, share
-from curb_audit.reading.names import ALL_WORDS, NAMES, best_named, find, words
+from curb_audit.reading.cells import DATE, NUMBER, joined, per_value, rough_number, share
+from curb_audit.reading.names import (
+    ALL_WORDS,
+    NAMES,
+    POSITIONS,
+    WORDS,
+    best_named,
+    compact,
+    find,
+    words,
+)
 from curb_audit.reading.notes import Notes, some
 from curb_audit.reading.options import Options, listed
-from curb_audit.reading.price_columns import (
-    is_charge,
-    is_cost,
-    number_columns,
-    paired_costs,
-    untitled_prices,
-)
-from curb_audit.reading.time_columns import completed
+from curb_audit.reading.time_columns import completed, unit_of
 
 Roles = dict[str, list[str]]
 _FEW_SELLERS = " An audit needs at least two sellers. If each file is one, give --seller file."
+FAR = 5
+"""Prices of one product are taken not to differ by more than this factor."""
+_NO_PRICE = re.compile(
+    r"\b(lat|latitude|lon|lng|long|longitude|id|code|index|row|year|quantity|qty|volume|sales|"
+    r"units|stock|rank|rating|mean|average|avg|notes?|comments?|column \d+|sold|reviews?|count)\b"
+)
+_OTHER_NUMBERS = {"stars", "score", "litres", "liters", "gallons", "menge", "quantita", "quantite"}
+_OTHER_NUMBERS |= {"cantidad", "margin", "profit", "revenue", "discount", "distance", "temperature"}
+_CHARGES = {"shipping", "delivery", "postage", "freight", "handling", "fee", "versand", "livraison"}
+_CHARGES |= {"spedizione", "envio", "versandkosten"}
+_OF_A_COST = """price prezzo prix preis precio unit unitario unitaire marginal variable input
+    purchase supply supplier acquisition procurement production seller rack spot of goods per l
+    litre liter gallon kg in net eur euro usd gbp aud cad chf cents cent ct c cpl amount value"""
 
 
 def assign(table: pd.DataFrame, options: Options, elsewhere: list[str], notes: Notes) -> Roles:
@@ -104,3 +123,111 @@ def _guess(role: str, table: pd.DataFrame) -> list[str]:
         several = " Repeat it if each is a product or a seller." if role == "price" else ""
         raise ValueError(f"The {role} could be any of {some(found)}. Give --{role}.{several}")
     return found[:1]
+
+
+def is_charge(title: str) -> bool:
+    """Whether a title names what a buyer pays on top of a price."""
+    found = {*words(title)}
+    return bool(found & _CHARGES) and (
+        len(found) == 1 or bool(found & {*WORDS["cost"], "price", "fee"})
+    )
+
+
+def is_cost(title: str) -> bool:
+    """Whether a title says "cost" and nothing that would make it another's, or another cost."""
+    found, costs = {*words(title)}, {*WORDS["cost"]}
+    return bool(found & costs) and found <= costs | {*_OF_A_COST.split()}
+
+
+def paired_costs(titles: Collection[str]) -> dict[str, str]:
+    """Titles such as `price_A` with their `cost_A`, if each of several prices has one."""
+
+    def by_name(role: str) -> dict[tuple[str, ...], str]:
+        named = [title for title in titles if {*words(title)} & {*WORDS[role]}]
+        return {tuple(w for w in words(title) if w not in WORDS[role]): title for title in named}
+
+    prices, costs = by_name("price"), by_name("cost")
+    prices = {name: title for name, title in prices.items() if not is_charge(title)}
+    if len(prices) < 2 or () in prices or prices.keys() - costs.keys():
+        return {}
+    return {title: costs[name] for name, title in prices.items()}
+
+
+def number_columns(table: pd.DataFrame) -> list[str]:
+    """The columns of numbers whose titles do not say that they are something other than prices."""
+    titles = [title for title in table.columns if not _is_other_number(title)]
+    # A supermarket may be called Dia, so a unit of time must also have whole numbers.
+    titles = [t for t in titles if not unit_of(t) or share(table[t], r"\d{1,4}") < 1]
+    return [title for title in titles if share(table[title], NUMBER) > 0.6]
+
+
+def _is_other_number(title: str) -> bool:
+    found = words(title)
+    ends = found[-1:] + (found[:1] if "_" in title else [])
+    if _NO_PRICE.search(" ".join(found)) or compact(title) in {*_OTHER_NUMBERS, *WORDS["market"]}:
+        return True
+    a_cost = is_cost(title) or ("cost" in ends and "low" not in found)
+    return a_cost or is_charge(title) or any(compact(title) in p for p in POSITIONS.values())
+
+
+def untitled_prices(
+    table: pd.DataFrame, free: list[str], seller: list[str], notes: Notes
+) -> list[str]:
+    """The `free` columns that hold prices, in a log with one for each product or seller."""
+    titles = number_columns(table[free])
+    if len(titles) < 2:
+        return titles
+    numbers = pd.DataFrame(
+        {title: per_value(table[title], rough_number, float) for title in titles}
+    )
+    numbers = numbers.where(numbers > 0)
+    levels = numbers.median()
+    # A column named Total is a sum if it is far above the others, and otherwise a name.
+    total = find("total", titles)
+    if len(titles) > 2 and total and levels[total] > 1.5 * levels.drop(total).max():
+        titles.remove(total)
+    if seller:
+        sellers = pd.factorize(joined(table, seller))[0]
+        steps = np.log(numbers[titles]).groupby(sellers).diff().abs()
+        # A seller that fills a block of rows is named only in the first.
+        moves = numbers[titles].groupby(sellers).nunique().max() > 1
+        fixed = [title for title in titles if not moves[title] and steps[title].count() >= 10]
+        if fixed and moves.any():
+            notes.say(f"Not taken as prices, as no seller's ever changes: {some(fixed)} (--price).")
+            titles = [title for title in titles if title not in fixed]
+        odd = _unlike_prices(numbers[titles], steps[titles])
+    else:
+        usual = levels[titles].quantile(0.5, interpolation="lower")
+        odd = [title for title in titles if max(levels[title] / usual, usual / levels[title]) > FAR]
+    if odd:
+        raise ValueError(
+            f"The numbers in {some(odd)} are unlike those in "
+            f"{some(title for title in titles if title not in odd)}, so not all may be prices. "
+            "Give --price for each column of prices."
+        )
+    return titles
+
+
+def _unlike_prices(numbers: pd.DataFrame, steps: pd.DataFrame) -> list[str]:
+    """Columns that behave as counts or measurements do, beside one that behaves as a price."""
+    step, levels = steps.median().where(steps.count() >= 10), numbers.median()
+    steady = step.index[step < 0.05]
+    if steady.empty:
+        return []
+    whole = (numbers.fillna(0) % 1 == 0).all()
+    far = (levels > FAR * levels[steady].min()) | (levels < levels[steady].max() / FAR)
+    restless = (steps > 0).sum() > 0.9 * steps.count()
+    return list(step.index[(step > 0.15) | (far & whole & restless & ~whole.all())])
+
+
+def doubt_about_cost(rows: pd.DataFrame) -> str | None:
+    """Why the `cost` of sorted rows cannot be what their prices follow, if it cannot."""
+    both = rows[["price", "cost"]].set_axis(rows["series"].to_numpy()).dropna()
+    if not (both["cost"].groupby(level=0).nunique() > 1).any():
+        return "it never changes for any seller"
+    if np.isclose(both["price"], both["cost"]).mean() > 0.5:
+        return "it mostly equals the price"
+    price, cost = (both - both.groupby(level=0).transform("mean").to_numpy()).to_numpy().T
+    if price @ cost <= 0.1 * np.sqrt((price @ price) * (cost @ cost)):
+        return "prices do not rise and fall with it"
+    return None

@@ -9,13 +9,18 @@ import numpy as np
 import pandas as pd
 
 from curb_audit.reading.cells import joined, key, per_value, to_numbers, ungrouped, unified
-from curb_audit.reading.columns import Roles, assign
-from curb_audit.reading.coordinates import AXES, one_place_each, position_columns, to_degrees
+from curb_audit.reading.columns import FAR, Roles, assign, doubt_about_cost
 from curb_audit.reading.names import compact
 from curb_audit.reading.notes import PART, Notes, first, some, with_guesses
 from curb_audit.reading.options import ROWS, Options, Source, listed
-from curb_audit.reading.price_columns import FAR, doubt_about_cost
-from curb_audit.reading.seller_table import look_up, read_sellers
+from curb_audit.reading.sellers import (
+    AXES,
+    look_up,
+    one_place_each,
+    position_columns,
+    read_sellers,
+    to_degrees,
+)
 from curb_audit.reading.sources import read_table, source_name
 from curb_audit.reading.time_columns import written_times
 from curb_audit.reading.times import to_times

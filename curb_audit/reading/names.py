@@ -18,6 +18,10 @@ NAMES = {
     "owner": "owner chain parent",
 }
 """Each role's usual names, the likeliest first."""
+POSITIONS = {
+    "latitude": {"latitude", "lat", "latitudine", "latitud", "breite", "breitengrad"},
+    "longitude": {"longitude", "lon", "lng", "long", "longitudine", "longitud", "langengrad"},
+}
 WORDS = {role: names.split() for role, names in NAMES.items()}
 _ROLE_WORDS = {word for words in WORDS.values() for word in words}
 _FILLERS = {"id", "code", "name", "type", "desc", "service", "updated", "unit", "marginal"}

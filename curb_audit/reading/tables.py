@@ -1,21 +1,25 @@
-"""One file as tables of text, indexed by row number. No library gets to guess a type."""
+"""A file or a workbook as tables of text, indexed by row. No library gets to guess a type."""
 
 import csv
 import io
 import itertools
 import re
+import zipfile
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
+from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
 import pyarrow
 import pyarrow.parquet
+import python_calamine
 
-from curb_audit.reading import records, workbooks
+from curb_audit.reading import records
 from curb_audit.reading.cells import per_value, tidy
 from curb_audit.reading.encodings import to_utf8
-from curb_audit.reading.files import refusing_damage
+from curb_audit.reading.files import ZIP, refusing_damage
 from curb_audit.reading.frames import from_frame
 from curb_audit.reading.names import is_known
 from curb_audit.reading.notes import Notes, some
@@ -26,6 +30,10 @@ HEAD = 200
 SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "pipes"}
 FLAGS = ("sheet", "encoding", "separator")
 """The options that apply to some kinds of file only."""
+_WORKBOOK = (ZIP, b"\xd0\xcf\x11\xe0")
+MOST_BLANKS = 5_000_000
+"""The empty cells that a sheet may span, beyond ten for each filled one."""
+_FILLED_CELL = re.compile(rb"""<(?:\w+:)?c\s[^>]*?\br=["']([A-Z]{1,3})(\d+)[^>]*(?<!/)>""")
 
 
 class NoTable(ValueError):
@@ -50,7 +58,7 @@ class Part:
 
 def read_parts(data: bytes, name: str, options: Options, notes: Notes) -> list[Part]:
     """The table of a file, or one for each sheet. `notes` gets the guesses if it is refused."""
-    if data.startswith(workbooks.MAGIC):
+    if data.startswith(_WORKBOOK):
         return _sheets(data, name, options, notes)
     own = Notes()
     try:
@@ -91,7 +99,7 @@ def _sheets(data: bytes, name: str, options: Options, notes: Notes) -> list[Part
     """The sheets that hold a table. One of remarks need not, so long as it names no columns."""
     parts, faults = [], {}
     rows = cells = 0
-    for sheet, grid in workbooks.sheets(data, name, options.sheet):
+    for sheet, grid in _grids(data, name, options.sheet):
         rows, cells, own = rows + len(grid), cells + grid.size, Notes()
         check_size(name, rows, cells // max(rows, 1))
         try:
@@ -184,3 +192,53 @@ def _under_header(
             "Name every column, and quote any cell that holds the separator."
         )
     return table, " ".join(filter(None, grid.iloc[:top].to_numpy().flat))
+
+
+def _grids(data: bytes, name: str, wanted: str | None) -> Iterator[tuple[str, pd.DataFrame]]:
+    """The title and the cells of each sheet, or of the `wanted` one."""
+    with refusing_damage(name, python_calamine.CalamineError, ElementTree.ParseError, KeyError):
+        book = python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
+        if wanted is not None and wanted not in book.sheet_names:
+            raise ValueError(
+                f"--sheet is {wanted!r}, but the sheets of {name} are {some(book.sheet_names)}."
+            )
+        for title in [wanted] if wanted else book.sheet_names:
+            if data.startswith(ZIP):
+                _check_extent(data, name, title)
+            sheet = book.get_sheet_by_name(title)
+            check_size(name, sheet.total_height, sheet.total_width)
+            yield title, pd.DataFrame(sheet.to_python(skip_empty_area=False), dtype=object)
+
+
+def _check_extent(data: bytes, name: str, title: str) -> None:
+    """The reader allocates the whole rectangle around the cells, so that is measured first."""
+    count, height, letters, rest = 0, 0, {b"A"}, b""
+    with zipfile.ZipFile(io.BytesIO(data)) as book:
+        if "xl/workbook.xml" not in book.namelist():
+            return
+        with book.open(_member(book, title)) as file:
+            while block := file.read(1 << 22):
+                whole, end, rest = (rest[-4096:] + block).rpartition(b">")
+                cells = _FILLED_CELL.findall(whole + end)
+                count += len(cells)
+                height = max(height, max((int(row) for _, row in cells), default=0))
+                letters.update(column for column, _ in cells)
+    last = max(letters, key=lambda column: (len(column), column))
+    width = sum((letter - 64) * 26**place for place, letter in enumerate(reversed(last)))
+    if height * width > MOST_BLANKS + 11 * count:
+        raise ValueError(
+            f"The sheet {title!r} of {name} has only {count:,} filled cells, but reaches to column "
+            f"{last.decode()} and row {height:,}. Delete the stray cells, or give another --sheet."
+        )
+    check_size(name, height, width)
+
+
+def _member(book: zipfile.ZipFile, title: str) -> str:
+    """The file within a workbook that holds a sheet."""
+    listing = ElementTree.fromstring(book.read("xl/workbook.xml")).iterfind(".//{*}sheet")
+    sheet = {each.get("name"): each for each in listing}[title]
+    link = {name.rpartition("}")[2]: value for name, value in sheet.items()}["id"]
+    links = ElementTree.fromstring(book.read("xl/_rels/workbook.xml.rels"))
+    target = {each.get("Id"): each.attrib["Target"] for each in links}[link]
+    path = "xl/" + target.removeprefix("/").removeprefix("xl/")
+    return {member.lower(): member for member in book.namelist()}[path.lower()]

@@ -19,8 +19,9 @@ from curb_envs.markets.outcomes import (
     checked_movers,
     checked_outcomes,
     checked_signal_shape,
+    payoff_table,
+    pure_equilibria,
 )
-from curb_envs.markets.tables import payoff_table, pure_equilibria
 
 SIDES = ("low", "high")
 """The end of the grid that is aggressive: low for prices, high for quantities."""

@@ -6,8 +6,7 @@ import pytest
 
 import curb_agents
 import curb_audit
-from curb_benchmarks import speed
-from curb_benchmarks.analysis import diagnoses
+from curb_benchmarks import diagnoses, speed
 from curb_benchmarks.sweeps import sweep
 
 MARKET = """

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from curb_jit.draws import borrowed, can_borrow, draw
+from curb_jit.generators import borrowed, can_borrow, draw
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from curb_jit.matrices import multiply
+from curb_jit.simd import multiply
 
 SIZES = st.integers(1, 40)
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from curb_jit import jit
-from curb_jit.matrices import multiply
+from curb_jit.simd import multiply
 
 REAL = np.float32
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from curb_envs import bertrand_v0, checks, markets, sequential_v0
-from curb_envs.markets.tables import pure_equilibria
+from curb_envs.markets.outcomes import pure_equilibria
 
 
 def test_the_homogeneous_grid_has_the_two_published_equilibria():

@@ -5,7 +5,7 @@ import pytest
 
 from curb_agents import QLearner, train
 from curb_envs import Benchmark, Market, MarketEnv, Outcomes
-from curb_envs.markets.tables import payoff_table
+from curb_envs.markets.outcomes import payoff_table
 
 
 def parts(rng):
