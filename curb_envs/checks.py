@@ -104,6 +104,14 @@ def numbers(name: str, value: Any, count: int, **bounds: float) -> np.ndarray:
     return np.array([number(name, each, **bounds) for each in one_each(name, value, count)])
 
 
+def actions(what: str, where: str, value: Any, shape: Sequence[int]) -> tuple[int, ...]:
+    """Return one action per firm, each counted from 0 on a grid of its size in `shape`."""
+    return tuple(
+        integer(f"firm {firm}'s {what} in {where}", action, at_most=shape[firm] - 1)
+        for firm, action in enumerate(one_each(f"{what}s", value, len(shape)))
+    )
+
+
 def finite_array(name: str, value: Any, *, gaps: bool = False) -> np.ndarray:
     """Return a private copy of `value` as an array of finite floats, or with `gaps` of NaN."""
     if isinstance(value, np.ndarray):
@@ -165,15 +173,14 @@ def joint_action(
     actions: Mapping[Any, Any], agents: Sequence[Any], spaces: Mapping[Any, Discrete]
 ) -> list[int]:
     """Return each live agent's action, counted from 0."""
-    if type(actions) is not dict and not isinstance(actions, Mapping):
+    if not isinstance(actions, Mapping):
         raise invalid("actions", actions, f"pass a dict with the keys {agents}")
     for agent in agents:
         if agent not in actions:
             raise ValueError(f"No action for {agent!r}: pass one for each of {list(agents)}.")
-    if len(actions) > len(agents):
-        for agent in actions:
-            if agent not in spaces:
-                raise ValueError(f"Action for unknown agent {agent!r}: use {list(agents)}.")
+    for agent in actions:
+        if agent not in spaces:
+            raise ValueError(f"Action for unknown agent {agent!r}: use {list(agents)}.")
     return [action_index(agent, actions[agent], spaces[agent]) for agent in agents]
 
 

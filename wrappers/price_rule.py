@@ -12,7 +12,8 @@ from curb_jit import Arrays, jit, records
 from curb_wrappers import rules
 from curb_wrappers.payoffs import Payoffs
 from curb_wrappers.remedy import Needs, Remedy
-from curb_wrappers.rules import NEVER, Period
+from curb_wrappers.rules import Period
+from curb_wrappers.stack import always_repeatable, no_event
 
 MAX_PERIODS = 1_000_000
 
@@ -70,14 +71,8 @@ def _observe(limits: Limits, period: Period, n_firms: int) -> None:
         own.last = period.actions[firm]
 
 
-@rules.steps_to_event.case(Limits)
-def _steps_to_event(limits: Limits) -> int:
-    return NEVER
-
-
-@rules.repeatable_steps.case(Limits)
-def _repeatable_steps(limits: Limits, n_firms: int, limit: int) -> int:
-    return limit  # A firm may always keep its price.
+rules.steps_to_event.case(Limits)(no_event)
+rules.repeatable_steps.case(Limits)(always_repeatable)  # A firm may always keep its price.
 
 
 @rules.observe_repeats.case(Limits)

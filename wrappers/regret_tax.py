@@ -13,9 +13,10 @@ from curb_envs.play.game import strides_of
 from curb_jit import Arrays, index, jit, records
 from curb_wrappers import rules
 from curb_wrappers.payoffs import PayoffModel, Payoffs, joint_number, learn_rewards
-from curb_wrappers.remedy import Needs, Remedies, Remedy, StepEffects
+from curb_wrappers.remedy import Needs, Remedy, StepEffects
 from curb_wrappers.rules import ABSENT, Period
 from curb_wrappers.scope import Term, adopters, in_force, make_term, steps_to_switch
+from curb_wrappers.stack import Remedies, always_repeatable
 
 
 class Tax(NamedTuple):
@@ -104,9 +105,8 @@ def _steps_to_event(tax: Tax) -> int:
     return steps_to_switch(tax.term, tax.clock[0].steps)
 
 
-@rules.repeatable_steps.case(Tax)
-def _repeatable_steps(tax: Tax, n_firms: int, limit: int) -> int:
-    return limit  # A market without chance repeats its rewards, so even learned means stay.
+# A market without chance repeats its rewards, so even learned means stay.
+rules.repeatable_steps.case(Tax)(always_repeatable)
 
 
 @rules.observe_repeats.case(Tax)

@@ -2,7 +2,7 @@
 
 import inspect
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -17,12 +17,11 @@ from curb_wrappers import rules
 from curb_wrappers.layers import Layer, layers, overridden
 from curb_wrappers.own_rules import IN_A_STEP, has_own_injection, warn_of_unknown_charges
 from curb_wrappers.rules import ABSENT, SKIP, Period, Synthetic
-from curb_wrappers.stack import NOT_AN_ACTION, combine, make_synthetic
+from curb_wrappers.stack import NOT_AN_ACTION, Remedies, make_synthetic
 from curb_wrappers.transition import Transition
 
 IN_PLAY = ("reset", "check_period", *IN_A_STEP, "injected", "injected_for")
 """The members that take part in play, and that no compiled engine calls as the wrapper does."""
-Remedies = Sequence["Remedy"]
 
 
 class Needs(NamedTuple):
@@ -156,11 +155,11 @@ class Remedy(Layer):
                 "observations: write them, or run them again if that class was defined again (as "
                 "in a notebook)."
             )
-        if any(remedy.injecting for remedy in stack):
+        if stack.injecting:
             asked = stack if self.injecting else [self]
             unsaid = [each for each in asked if not rules.shape_synthetic.has_case(each.core)]
             warn_of_unknown_charges(unsaid, "synthetic rewards")
-        elif rules.shape.has_case(core) and any(r.injecting for r in remedies_of(self.base)):
+        elif rules.shape.has_case(core) and remedies_of(self.base).injecting:
             checks.warn(
                 f"{type(self.base).__name__} stands between {name} and the injection, so synthetic "
                 "rewards are not taxed by it. These are the rewards of the made-up transitions "
@@ -232,9 +231,9 @@ class Remedy(Layer):
         return has_own_injection(self.core)
 
     @property
-    def stack(self) -> list["Remedy"]:
+    def stack(self) -> Remedies:
         """This remedy and those directly inside it, innermost first."""
-        return [*self._inner, self]
+        return Remedies([*self._inner, self])
 
     def reset(self, seed: int | None = None, options: Options = None) -> Start:
         """With a seed, forget everything. Without, keep what was seen: learners reset often."""
@@ -255,11 +254,11 @@ class Remedy(Layer):
         stack, self._started, self.synthetic = self.stack, True, {}
         self._by_rules = type(self.base) is MarketEnv and all(r.by_rules for r in stack)
         # These are looked up at each reset, as a case may have been added since the last.
-        self._shows = any(rules.show.has_case(remedy.core) for remedy in stack)
-        self._allows = [remedy for remedy in reversed(stack) if rules.allow.has_case(remedy.core)]
+        self._shows = bool(stack.having(rules.show))
+        self._allows = stack.having(rules.allow)[::-1]
         self._own_injectors = [remedy for remedy in stack if has_own_injection(remedy.core)]
         if self._shows:
-            observations = self.base.show(states_shown(stack, self.base))
+            observations = self.base.show(stack.states_shown(self.base))
         # The latest figures, as some vector environments lay these infos over the last step's.
         fresh = {a: {**infos.get(a, {}), **self.infos(self._number[a])} for a in self.env.agents}
         return observations, {**infos, **fresh}
@@ -372,7 +371,7 @@ class Remedy(Layer):
                 "made: use train, with no other wrapper outside and learners that have "
                 "inject(transition), or pop them from env.synthetic after each step."
             )
-        market, effects, cores = self.base, self._effects, combine([each.core for each in stack])
+        market, effects = self.base, self._effects
         rng = next((r for r in stack if hasattr(type(r), "rng")), market).rng  # CURB's, if any.
         self.synthetic = {agent: [] for agent in self.spaces}
         for (agent, firm), remedy in itertools.product(self._number.items(), self._own_injectors):
@@ -380,7 +379,7 @@ class Remedy(Layer):
             effects.synthetic[firm] -= count  # These are not CURB's to make.
             state = effects.states.item(firm)
             for _ in range(count):
-                made = make_synthetic(cores, remedy.core, market.game, firm, state, rng)
+                made = make_synthetic(stack.core, remedy.core, market.game, firm, state, rng)
                 if made.action != SKIP:
                     self.synthetic[agent].append(as_transition(market, agent, made))
 
@@ -401,18 +400,9 @@ def as_transition(market: MarketEnv, agent: Any, made: Synthetic) -> Transition:
     return Transition(agent, seen, made.action, made.reward, following, made.terminated)
 
 
-def remedies_of(env: Any) -> list[Remedy]:
-    """The remedies among an environment's wrappers, innermost first."""
-    return [layer for layer in layers(env) if isinstance(layer, Remedy)][::-1]
-
-
-def states_shown(remedies: Remedies, market: MarketEnv) -> list[int]:
-    """What each firm is shown of a market as it stands."""
-    states = [market.state_index] * market.market.n_firms
-    for remedy in remedies:
-        if rules.show.has_case(remedy.core):
-            states = [rules.show(remedy.core, firm, state) for firm, state in enumerate(states)]
-    return states
+def remedies_of(env: Any, kind: type[Remedy] = Remedy) -> Remedies:
+    """The remedies of a kind among an environment's wrappers."""
+    return Remedies([layer for layer in layers(env) if isinstance(layer, kind)][::-1])
 
 
 def _discrete_spaces(kind: type[Remedy], env: ParallelEnv) -> dict[Any, Discrete]:
@@ -438,8 +428,3 @@ def _discrete_spaces(kind: type[Remedy], env: ParallelEnv) -> dict[Any, Discrete
                 "Discrete space ordered by how aggressive they are. Continuous goes outside it."
             )
     return spaces
-
-
-def are_usual(remedies: Remedies) -> bool:
-    """`rules.is_usual`, asked in the interpreter so that nothing is compiled for it."""
-    return all(in_python(rules.is_usual.of(type(each.core)))(each.core) for each in remedies)

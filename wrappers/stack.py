@@ -1,14 +1,14 @@
 """Any number of remedies as one core, so that an engine only ever deals with one."""
 
-from collections.abc import Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
+from curb_envs import MarketEnv
 from curb_envs.play.game import Game, n_actions
-from curb_jit import jit
+from curb_jit import in_python, jit, rule
 from curb_wrappers import rules
 from curb_wrappers.rules import NEVER, SKIP, Period, Synthetic
 
@@ -16,9 +16,9 @@ NOT_AN_ACTION = "A remedy allows an action that the firm lacks: check its case o
 
 
 class Bare(NamedTuple):
-    """No remedy."""
+    """No remedy. numba needs a named tuple to have a field."""
 
-    horizon: int = NEVER
+    unused: int = 0
 
 
 class Stack(NamedTuple):
@@ -28,9 +28,34 @@ class Stack(NamedTuple):
     outer: Any
 
 
-def combine(cores: Sequence[Any]) -> Any:
-    """One core for all of `cores`, innermost first."""
-    return reduce(Stack, cores) if cores else Bare()
+class Remedies(list[Any]):
+    """Wrappers that are remedies, innermost first."""
+
+    @property
+    def core(self) -> Any:
+        """One core for them all."""
+        return reduce(Stack, [remedy.core for remedy in self]) if self else Bare()
+
+    @property
+    def injecting(self) -> list[Any]:
+        """Those that make synthetic transitions."""
+        return [remedy for remedy in self if remedy.injecting]
+
+    @property
+    def are_usual(self) -> bool:
+        """`rules.is_usual`, asked in the interpreter so that nothing is compiled for it."""
+        return all(in_python(rules.is_usual.of(type(each.core)))(each.core) for each in self)
+
+    def having(self, *asked: rule) -> list[Any]:
+        """Those that have a case of any of these rules."""
+        return [remedy for remedy in self if any(each.has_case(remedy.core) for each in asked)]
+
+    def states_shown(self, market: MarketEnv) -> list[int]:
+        """What each firm is shown of a market as it stands."""
+        states = [market.state_index] * market.market.n_firms
+        for remedy in self.having(rules.show):
+            states = [rules.show(remedy.core, firm, state) for firm, state in enumerate(states)]
+        return states
 
 
 @jit
@@ -64,12 +89,12 @@ def make_synthetic(
 
 
 @rules.steps_to_event.case(Bare)
-def _no_event(bare: Bare) -> int:
-    return bare.horizon
+def no_event(core: Any) -> int:
+    return NEVER
 
 
 @rules.repeatable_steps.case(Bare)
-def _always_repeatable(bare: Bare, n_firms: int, limit: int) -> int:
+def always_repeatable(core: Any, n_firms: int, limit: int) -> int:
     return limit
 
 

@@ -9,8 +9,9 @@ from curb_envs import checks
 from curb_jit import Arrays, jit, records
 from curb_wrappers import rules
 from curb_wrappers.payoffs import Payoffs
-from curb_wrappers.remedy import Needs, Remedies, Remedy
-from curb_wrappers.rules import ABSENT, NEVER, Period
+from curb_wrappers.remedy import Needs, Remedy
+from curb_wrappers.rules import ABSENT, Period
+from curb_wrappers.stack import Remedies, no_event
 
 RATE = 1e-4
 """How fast a firm's trailing mean follows its profit, once it has 10,000 periods behind it."""
@@ -69,9 +70,7 @@ def _shape_imagined(accounts: Accounts, firm: int, joint: int, reward: float) ->
     return reward + accounts.strength * owed / (len(firms) - 1) / firms[firm].worth
 
 
-@rules.steps_to_event.case(Accounts)
-def _steps_to_event(accounts: Accounts) -> int:
-    return NEVER
+rules.steps_to_event.case(Accounts)(no_event)
 
 
 class Yardstick(Remedy):

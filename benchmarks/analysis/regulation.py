@@ -7,7 +7,6 @@ from curb_agents import Result
 from curb_benchmarks.analysis.classics import Retrain
 from curb_wrappers import rules
 from curb_wrappers.remedy import remedies_of
-from curb_wrappers.stack import combine
 
 
 def money_moved(env: ParallelEnv, result: Result, retrain: Retrain) -> dict[str, float]:
@@ -18,10 +17,10 @@ def money_moved(env: ParallelEnv, result: Result, retrain: Retrain) -> dict[str,
     moved: list[float] = []
 
     def watch(played: ParallelEnv) -> None:
-        game, core = played.unwrapped.game, combine([each.core for each in remedies_of(played)])
+        game, core = played.unwrapped.game, remedies_of(played).core
         for firm, reward in enumerate(game.rewards[game.position["outcome"][0]].tolist()):
             moved.append(abs(rules.shape(core, firm, reward) - reward))
 
-    if any(rules.shape.has_case(remedy.core) for remedy in remedies_of(env)):
+    if remedies_of(env).having(rules.shape):
         retrain(result.seed, watch)
     return {"money_moved": float(np.mean(moved or 0.0))}

@@ -152,7 +152,7 @@ def require_plain_play(settings: Settings, run: Run) -> None:
     This plays on at random, so it is for a run that is over, or that will never start.
     """
     known = [name for name in IN_STORED_PLAY if name in remedies(settings)]
-    changing = [*delays_of(run.env), *(r for r in run.remedies if allow.has_case(r.core))]
+    changing = [*delays_of(run.env), *run.remedies.having(allow)]
     if change_in_play(run.env) or any(remedy.key not in known for remedy in changing):
         name = settings["remedy"]["name"] if settings.get("remedy") else "a remedy"
         raise ValueError(f"{name} changes what firms see or do")

@@ -18,10 +18,10 @@ from curb_agents.diagnostics.policies import (
     tabulate,
 )
 from curb_agents.diagnostics.report import Diagnosis
-from curb_agents.training.freezing import BENT, delays_of, displays_of, freeze_at, price_rules_of
+from curb_agents.training.freezing import BENT, delays_of, displays_of, freeze_at
 from curb_agents.training.run import Result
 from curb_envs import MarketEnv, checks
-from curb_wrappers import find_curb
+from curb_wrappers import PriceRule, find_curb
 from curb_wrappers.remedy import remedies_of
 from curb_wrappers.rules import allow
 
@@ -35,8 +35,7 @@ def has_one_cycle(env: ParallelEnv) -> bool:
     """Whether firms get the actions that they ask for, see them at once, and those decide."""
     market = env.unwrapped.market
     plain = market.deterministic and market.outcomes.signal is None and market.movers is None
-    ruled = any(allow.has_case(remedy.core) for remedy in remedies_of(env))
-    return plain and not (ruled or delays_of(env))
+    return plain and not (remedies_of(env).having(allow) or delays_of(env))
 
 
 def diagnose(
@@ -102,7 +101,7 @@ def diagnose_tables(
         return Diagnosis(dynamics, dynamics.state_of(start), margin)
     if len(delays := delays_of(env)) > 1:
         raise checks.NotApplicable("There are several Delay wrappers: diagnose under one.")
-    limits = next((each.core for each in price_rules_of(env)), None)
+    limits = next((each.core for each in remedies_of(env, PriceRule)), None)
     delay = delays[0].periods if delays else 0
     world = Positions(base, tables, delay, allowed_actions(env), limits)
     return ChainDiagnosis(world, world.start(start), discounts, margin)

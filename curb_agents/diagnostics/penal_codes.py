@@ -69,13 +69,14 @@ class SimpleProfile:
             )
         self.market, self.rewards = market, market.rewards
         plays = [path, *checks.one_each("punishments", punishments, market.n_firms)]
-        actions: list[list[int]] = []
+        actions: list[Joint] = []
         successor, self.starts, self._loops = [], [], []
         for play in plays:
             if not isinstance(play, Play) or len(play.loop) == 0:
                 raise ValueError(f"{play!r} is not a path: use Play(loop=[joint action, ...]).")
             start = len(actions)
-            actions += [self._checked(joint) for joint in (*play.first, *play.loop)]
+            for joint in (*play.first, *play.loop):
+                actions.append(checks.actions("action", "a path", joint, market.shape))
             successor += [*range(start + 1, len(actions)), start + len(play.first)]
             self.starts.append(start)
             self._loops.append(slice(start + len(play.first), len(actions)))
@@ -221,17 +222,10 @@ class SimpleProfile:
         values = discounted(self._stage, self.successor, discount)
         return values[self.successor] - np.diagonal(values[self.starts[1:]])
 
-    def _best_gain(self, joint: list[int], firm: int) -> float:
+    def _best_gain(self, joint: Joint, firm: int) -> float:
         index: list[Any] = [*joint[:firm], slice(None), *joint[firm + 1 :], firm]
         row = self.rewards[tuple(index)]
         return float(np.delete(row, joint[firm]).max(initial=-np.inf) - row[joint[firm]])
-
-    def _checked(self, joint: Joint) -> list[int]:
-        shape = self.market.shape
-        return [
-            checks.integer(f"firm {firm}'s action in a path", action, at_most=shape[firm] - 1)
-            for firm, action in enumerate(checks.one_each("joint action", joint, len(shape)))
-        ]
 
     def _require_two_firms(self) -> None:
         if self.market.n_firms != 2:

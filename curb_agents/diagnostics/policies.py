@@ -21,8 +21,8 @@ from curb_wrappers import Continuous, Delay, PriceRule, Remedy, find_curb, rules
 from curb_wrappers.layers import layers, overridden
 from curb_wrappers.own_rules import IN_A_STEP, changes_core
 from curb_wrappers.price_rule import Limits
-from curb_wrappers.remedy import remedies_of, states_shown
-from curb_wrappers.stack import NOT_AN_ACTION, combine
+from curb_wrappers.remedy import remedies_of
+from curb_wrappers.stack import NOT_AN_ACTION
 
 DISCOUNT = 0.95
 BARE = "To judge the policies without it, pass the bare market."
@@ -138,8 +138,8 @@ def _odd_row(table: np.ndarray, shape: tuple[int, ...]) -> str:
 
 def as_shown(env: ParallelEnv, policies: np.ndarray) -> np.ndarray:
     """`[firm, state]`: what policies play once remedies have changed the state, `Delay` aside."""
-    for remedy in reversed(remedies_of(env)):
-        if isinstance(remedy, Delay) or not rules.show.has_case(core := remedy.core):
+    for remedy in reversed(remedies_of(env).having(rules.show)):
+        if isinstance(remedy, Delay):
             continue
         if _follows_play(remedy, rules.show):
             raise checks.NotApplicable(
@@ -147,7 +147,7 @@ def as_shown(env: ParallelEnv, policies: np.ndarray) -> np.ndarray:
                 f"diagnosis cannot follow. {BARE}"
             )
         show = direct(rules.show)
-        shown = np.array([show(core, *place) for place in np.ndindex(policies.shape)])
+        shown = np.array([show(remedy.core, *place) for place in np.ndindex(policies.shape)])
         if not 0 <= shown.min() <= shown.max() < policies.shape[1]:
             raise ValueError(f"{type(remedy).__name__} shows a state that the market lacks.")
         policies = np.take_along_axis(policies, shown.reshape(policies.shape), axis=1)
@@ -156,7 +156,7 @@ def as_shown(env: ParallelEnv, policies: np.ndarray) -> np.ndarray:
 
 def allowed_actions(env: ParallelEnv) -> np.ndarray | None:
     """`[firm, action]`: what remedies let a firm play, timing aside; None if they never ask."""
-    remedies = [remedy for remedy in remedies_of(env) if rules.allow.has_case(remedy.core)]
+    remedies = remedies_of(env).having(rules.allow)
     counts = np.array(env.unwrapped.market.shape)[:, None]
     allowed = np.minimum(np.arange(counts.max()), counts - 1)
     for remedy in reversed(remedies):
@@ -233,9 +233,8 @@ def change_in_play(env: ParallelEnv) -> str | None:
             env.reset()
         actions, due = dict(zip(agents, chosen.tolist(), strict=True)), market.periods_played + 1
         actions = {a: box.unquote(a, k) for a, k in actions.items()} if box else actions
-        core = combine([remedy.core for remedy in remedies])
-        if any(rules.allow.has_case(remedy.core) for remedy in remedies):
-            chosen = np.array([rules.allow(core, *each) for each in enumerate(chosen.tolist())])
+        if remedies.having(rules.allow):
+            chosen = np.array([rules.allow(remedies.core, *e) for e in enumerate(chosen.tolist())])
         seen, *_, infos = env.step(actions)
         getattr(find_curb(env), "injected", None)  # Tells CURB that they are dropped on purpose.
         if market.periods_played != due or (chosen != market.last_actions)[market.moved].any():
@@ -244,7 +243,7 @@ def change_in_play(env: ParallelEnv) -> str | None:
             profits = market.game.ledger[market.game.position["outcome"][0], : len(agents)]
             if not np.allclose([infos[agent]["profit"] for agent in agents], profits):
                 return "earn"
-        for agent, state in zip(agents, states_shown(remedies, market), strict=True):
+        for agent, state in zip(agents, remedies.states_shown(market), strict=True):
             if agent in seen and not np.array_equal(seen[agent], market.observe(agent, state)):
                 change = "see"
     return change

@@ -1,6 +1,6 @@
 """One period of a market under its remedies, as every compiled engine plays it.
 
-`remedy` is the one core that `curb_wrappers.stack.combine` makes of them all.
+`remedy` is the one core of them all, as `curb_wrappers.stack.Remedies` gives it.
 """
 
 from typing import Any, NamedTuple

@@ -12,7 +12,6 @@ from curb_agents.training.transitions import deliver_step
 from curb_envs.play.env import Step
 from curb_jit import direct
 from curb_wrappers.rules import add_measures
-from curb_wrappers.stack import combine
 
 
 def advance(runs: Sequence[Run], steps: int) -> None:
@@ -20,7 +19,7 @@ def advance(runs: Sequence[Run], steps: int) -> None:
     env, learners = run.env, run.learners
     changes = _policy_changes(run)
     # The infos hold the measures of one remedy, and a subclass may have changed them there.
-    measuring = [each.infos(0) for each in run.remedies if add_measures.has_case(each.core)]
+    measuring = [each.infos(0) for each in run.remedies.having(add_measures)]
     in_infos = len(measuring) == 1 and measuring[0].keys() >= {"tv", "penalty"}
     measure, record = direct(add_measures), direct(record_step)
     for _ in range(steps):
@@ -35,8 +34,7 @@ def advance(runs: Sequence[Run], steps: int) -> None:
         changed = changes != before or not run.can_converge
         row = _figures(run, actions, step, in_infos)
         if measuring and not in_infos:
-            remedy = combine([each.core for each in run.remedies])
-            measure(remedy, len(learners), row[2 * len(learners) + 1 :])
+            measure(run.remedies.core, len(learners), row[2 * len(learners) + 1 :])
         if record(run.recording, row, changed):
             return
 

@@ -26,7 +26,6 @@ from curb_jit.arrays import are_apart, assume_apart, scratch
 from curb_jit.generators import borrowed, can_borrow, draw
 from curb_jit.simd import SIMD_WIDTH
 from curb_wrappers import rules
-from curb_wrappers.remedy import are_usual
 
 LONGEST = 256
 Tables = tuple[QTable, ...]
@@ -60,20 +59,19 @@ def allows(run: Run) -> bool:
     """Whether all firms move and see one state, with a table and a default generator each."""
     tables = [learner.core for learner in run.learners.values()]
     *drawn_here, remedy_rng = run.generators()
-    injects = any(remedy.injecting for remedy in run.remedies)
     return (
         all(type(table) is QTable for table in tables)
         and are_apart(*run.cores(), *tables)
-        and can_borrow([*drawn_here, remedy_rng] if injects else drawn_here)
+        and can_borrow([*drawn_here, remedy_rng] if run.remedies.injecting else drawn_here)
         and run.market_env.market.movers is None
-        and not any(rules.show.has_case(remedy.core) for remedy in run.remedies)
+        and not run.remedies.having(rules.show)
     )
 
 
 def advance(runs: Sequence[Run], steps: int) -> None:
     (run,) = runs
     tables = tuple(each.core for each in run.learners.values())
-    usual = in_python(_is_usual)(run.market_env.game) and are_usual(run.remedies)
+    usual = in_python(_is_usual)(run.market_env.game) and run.remedies.are_usual
     usual &= all(table.values.shape[1] <= SIMD_WIDTH for table in tables)
     if __name__ not in run.kernels:
         run.kernels[__name__] = direct(_play), _make_block(len(tables))

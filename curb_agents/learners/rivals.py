@@ -143,7 +143,7 @@ class RuleRival:
         self._firm = self._market.possible_agents.index(agent)
         self._box = None if isinstance(env.action_space(agent), Discrete) else env
         self._policy = make_rival(self.rule, self._market, self._firm)
-        timed = [each.core for each in remedies_of(env) if isinstance(each, PriceRule)]
+        timed = [each.core for each in remedies_of(env, PriceRule)]
         if isinstance(self._policy, GrimTrigger) and any(each.rise_every > 1 for each in timed):
             checks.warn(
                 "Under rise_every, a firm cannot rise from its random first price at once, and a "

@@ -110,20 +110,15 @@ class GreedyTable:
 
 def delays_of(env: ParallelEnv) -> list[Delay]:
     """The wrappers that show rivals late."""
-    return [each for each in remedies_of(env) if isinstance(each, Delay) and each.periods]
-
-
-def price_rules_of(env: ParallelEnv) -> list[PriceRule]:
-    return [each for each in remedies_of(env) if isinstance(each, PriceRule)]
+    return [each for each in remedies_of(env, Delay) if each.periods]
 
 
 def displays_of(env: ParallelEnv) -> list[str]:
     """The names of the remedies that change what firms are shown, or what they play."""
     names = [f"Delay(periods={delay.periods})" for delay in delays_of(env)]
-    names += [f"PriceRule({each.description})" for each in price_rules_of(env)]
-    others = [each for each in remedies_of(env) if not isinstance(each, Delay | PriceRule)]
-    changing = [r for r in others if show.has_case(r.core) or allow.has_case(r.core)]
-    return names + [type(remedy).__name__ for remedy in changing]
+    names += [f"PriceRule({each.description})" for each in remedies_of(env, PriceRule)]
+    changing = remedies_of(env).having(show, allow)
+    return names + [type(r).__name__ for r in changing if not isinstance(r, Delay | PriceRule)]
 
 
 def position_of(env: ParallelEnv) -> dict[str, Any] | None:
@@ -140,6 +135,6 @@ def position_of(env: ParallelEnv) -> dict[str, Any] | None:
     for delay in delays_of(env)[:1]:
         ring = np.roll(delay.core.ring, -1 - int(delay.core.newest[0]), axis=0)
         position |= {"history": ring[1:].tolist(), "shown": delay.core.states.tolist()}
-    for each in price_rules_of(env)[:1]:
+    for each in remedies_of(env, PriceRule)[:1]:
         position["clock"] = [int(each.core.phase[0]), *each.core.firms["held"].tolist()]
     return position

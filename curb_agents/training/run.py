@@ -17,9 +17,8 @@ from curb_envs.play.game import Game
 from curb_jit import Arrays, arrays_in, prefixed, refresh, under
 from curb_wrappers import find_curb
 from curb_wrappers.own_rules import has_own_injection
-from curb_wrappers.remedy import remedies_of, states_shown
+from curb_wrappers.remedy import remedies_of
 from curb_wrappers.rules import add_measures
-from curb_wrappers.stack import combine
 
 MAX_STEPS = 10**12
 CHECKPOINT_VERSION = 2
@@ -121,7 +120,7 @@ class Run:
 
     def cores(self) -> tuple[Game, Any, Recording]:
         """What every compiled engine takes: the game, all remedies as one, and the recording."""
-        return self.market_env.game, combine([each.core for each in self.remedies]), self.recording
+        return self.market_env.game, self.remedies.core, self.recording
 
     def generators(self) -> tuple[Any, ...]:
         """Each learner's generator, the market's, and the one that injection draws from."""
@@ -146,7 +145,7 @@ class Run:
         close_all(self.learners.values())
 
     def result(self, engine: str) -> Result:
-        measures_tv = any(add_measures.has_case(remedy.core) for remedy in self.remedies)
+        measures_tv = bool(self.remedies.having(add_measures))
         curves, final = read_curves(self.recording, self.market, measures_tv)
         frozen = self._frozen
         injects = any(has_own_injection(remedy.core) for remedy in self.remedies)
@@ -193,7 +192,7 @@ class Run:
     def catch_up(self) -> None:
         """Bring the Python side up to date with arrays that were changed in place."""
         base = self.market_env
-        self.observations = base.show(states_shown(self.remedies, base))
+        self.observations = base.show(self.remedies.states_shown(base))
         if base.periods_left == 0:
             base.agents = []
 

@@ -14,7 +14,8 @@ from curb_jit import jit
 from curb_wrappers import CURB, Remedy, Transition, rules
 from curb_wrappers.continuous import find_injector, injected_into
 from curb_wrappers.own_rules import warn_of_unknown_charges
-from curb_wrappers.stack import combine, finite
+from curb_wrappers.remedy import remedies_of
+from curb_wrappers.stack import Remedies, finite
 
 
 class PenaltyOnlyWarning(UserWarning):
@@ -61,12 +62,12 @@ def deliver_step(
 
 def require_alternatives(env: ParallelEnv, learners: Iterable[Any]) -> None:
     """Refuse a learner that asks what its other actions would have led to, if that is unknown."""
-    base, stack = (env.base, env.stack) if isinstance(env, Remedy) else (env, [])
+    base, stack = (env.base, env.stack) if isinstance(env, Remedy) else (env, Remedies())
     for kind in {type(each).__name__ for each in learners if hasattr(each, "learn_alternatives")}:
         if (
             not isinstance(base, MarketEnv)
             or base.market.movers is not None
-            or any(rule.has_case(r.core) for r in stack for rule in (rules.allow, rules.show))
+            or stack.having(rules.allow, rules.show)
         ):
             raise checks.NotApplicable(
                 f"{kind} learns from the actions that it did not take, which needs a market in "
@@ -133,7 +134,6 @@ def find_alternatives(game: Game, remedy: Any, firm: int, state: int, room: Alte
 def _alternatives(env: ParallelEnv, agent: Any, state: Any) -> Alternatives:
     market, firm = env.unwrapped, env.possible_agents.index(agent)
     count = market.market.shape[firm]
-    remedy = combine([each.core for each in env.stack] if isinstance(env, Remedy) else [])
     room = Alternatives(np.empty(count), np.empty(count, np.int64))
-    find_alternatives(market.game, remedy, firm, int(state), room)
+    find_alternatives(market.game, remedies_of(env).core, firm, int(state), room)
     return room

@@ -25,9 +25,8 @@ from curb_jit.generators import Generators
 from curb_wrappers import Continuous, Remedy, find_curb
 from curb_wrappers.layers import overridden
 from curb_wrappers.own_rules import has_own_injection
-from curb_wrappers.remedy import are_usual, remedies_of
+from curb_wrappers.remedy import remedies_of
 from curb_wrappers.rules import NEVER
-from curb_wrappers.stack import combine
 
 Single = NumericSeat | AllFirms
 OBJECT_BYTES = 20_000
@@ -106,8 +105,7 @@ class Batch:
         self.remedies = _paired(remedies_of(single.env), self.all.remedy)
         # They follow copy 0 alone, whose resets would be lost among the others' in `single`.
         self._of_first_copy = [copying.copy(remedy) for remedy in remedies_of(single.env)]
-        usual = are_usual(remedies_of(single.env))
-        self._usual = (usual and len(agents) == 2) or None
+        self._usual = (remedies_of(single.env).are_usual and len(agents) == 2) or None
         self._advance = direct(kernel.advance)
 
     def reset(self, seeds: Sequence[int | None], mask: np.ndarray, start: Any) -> None:
@@ -178,8 +176,7 @@ class Batch:
                 room = room_for(core, self.market.market.shape[firm])
                 learns = agent in single.learners
                 tables = TableRival(firm, learns, core, room, tables)
-        remedy = combine([remedy.core for remedy in remedies_of(single.env)])
-        return Copy(self.market.game, remedy, tables, self._latest)
+        return Copy(self.market.game, remedies_of(single.env).core, tables, self._latest)
 
 
 def _info_bytes(single: Single) -> int:
@@ -189,7 +186,7 @@ def _info_bytes(single: Single) -> int:
 
 
 def _paired(remedies: list[Remedy], core: Any) -> list[tuple[Remedy, Any]]:
-    """Each remedy with its part of a core that `combine` made of theirs."""
+    """Each remedy with its part of the one core of them all."""
     if len(remedies) < 2:
         return [(remedy, core) for remedy in remedies]
     return [*_paired(remedies[:-1], core.inner), (remedies[-1], core.outer)]

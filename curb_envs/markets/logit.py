@@ -4,7 +4,7 @@ The platform that shows only one of its sellers is that of Johnson, Rhodes and W
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -34,7 +34,7 @@ class LogitDemand(NamedTuple):
             checks.number("mu", mu, above=0),
         )
 
-    def settle(self, prices: np.ndarray, shown: ArrayLike = True) -> tuple[np.ndarray, np.ndarray]:
+    def settle(self, prices: np.ndarray, shown: ArrayLike = True) -> tuple[np.ndarray, Any]:
         """Profits and consumer surplus, when buyers see only the firms that are `shown`."""
         utility = np.where(shown, (self.quality - prices) / self.mu, -np.inf)
         inclusive = np.logaddexp(0, logsumexp(utility, axis=-1))
@@ -60,8 +60,7 @@ class LogitDemand(NamedTuple):
 
     def _benchmark(self, markups: np.ndarray) -> Benchmark:
         prices = self.cost + self.mu * markups
-        profits, surplus = self.settle(prices)
-        return Benchmark(prices, profits, float(surplus))
+        return Benchmark(prices, *self.settle(prices))
 
 
 def bertrand(

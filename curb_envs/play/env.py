@@ -2,7 +2,6 @@
 
 from collections import deque
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -100,7 +99,7 @@ class MarketEnv(ParallelEnv):
         self.state_space = Box(0.0, 1.0, (width,), np.float32)
         self.rng = self._unseeded = np.random.default_rng()
         self._started = False
-        self._play = direct(_play)
+        self._play, self._seen = direct(_play), direct(outcome_seen)
         self._known: dict[int, Any] = {}
         self._has_surplus = not np.isnan(market.outcomes.surplus).any()
         self._recent: deque[int] = deque(maxlen=render.PERIODS)
@@ -260,10 +259,6 @@ class MarketEnv(ParallelEnv):
             return text
         print(text)
         return None
-
-    @cached_property
-    def _seen(self) -> Any:
-        return direct(outcome_seen)
 
     def _actions_in(self, outcome: int) -> tuple[int, ...]:
         return tuple(map(int, np.unravel_index(outcome % self.game.n_joint, self.market.shape)))

@@ -158,9 +158,7 @@ def _path(criterion: OffPath, n_actions: list[int], payoffs: Payoffs) -> np.ndar
     path, n_firms = checks.finite_array("path", criterion.path), len(n_actions)
     if path.ndim != 2 or path.shape[1] != n_firms or len(path) == 0:
         raise checks.invalid("path", criterion.path, f"list joint actions of {n_firms} firms")
-    for (_, firm), action in np.ndenumerate(path):
-        checks.integer(f"firm {firm}'s action in path", float(action), at_most=n_actions[firm] - 1)
-    return path.astype(np.int64)
+    return np.array([checks.actions("action", "path", row, n_actions) for row in path.tolist()])
 
 
 @jit
@@ -196,13 +194,7 @@ def _place_of(criterion: CriterionState, firm: int, value: float) -> int:
     """The place of `value` among the firm's levels, which makes room for it while it can."""
     levels, counts = criterion.levels[firm], criterion.counts[firm]
     quantile = criterion.quantiles[firm]
-    place, end = 0, quantile.used
-    while place < end:
-        middle = (place + end) >> 1
-        if levels[middle] < value:
-            place = middle + 1
-        else:
-            end = middle
+    place = int(np.searchsorted(levels[: quantile.used], value))
     if place < quantile.used and levels[place] == value:
         return place
     if quantile.used == len(levels):

@@ -13,13 +13,13 @@ from curb_envs.play.game import state_reached
 from curb_jit import direct
 from curb_wrappers import rules
 from curb_wrappers.curb.core import CurbState
-from curb_wrappers.curb.own_parts import ask_recipe, checked_actions
+from curb_wrappers.curb.own_parts import ask_recipe
 from curb_wrappers.curb.unread import UnreadCheck
 from curb_wrappers.layers import shown_by
 from curb_wrappers.payoffs import Payoffs
 from curb_wrappers.remedy import as_transition
 from curb_wrappers.rules import SKIP, Period, Synthetic
-from curb_wrappers.stack import as_paid, combine, make_synthetic
+from curb_wrappers.stack import Remedies, as_paid, make_synthetic
 from curb_wrappers.transition import Transition
 
 Callback = Callable[[Transition], object]
@@ -69,19 +69,19 @@ class Delivery:
         self._made = []
 
     def make(
-        self, core: CurbState, cores: Sequence[Any], period: Period, seen: Mapping[Any, Any]
+        self, core: CurbState, stack: Remedies, period: Period, seen: Mapping[Any, Any]
     ) -> None:
         """Make the transitions of the agents in `seen`.
 
         Args:
-            cores: Those of the whole stack, which have their say on a synthetic reward.
+            stack: All its remedies have their say on a synthetic reward.
             seen: Each agent's observation of the current state, and a market's number for it.
         """
         if self.recipe != "observed":
             self._payoffs.verify(period.rewards, "use injection='observed'")
         for agent, (observation, state) in seen.items():
             self._here[agent] = _Origin(copy.deepcopy(observation))
-            self._make_for(agent, state, core, cores, period)
+            self._make_for(agent, state, core, stack, period)
 
     def announce(self, callbacks: Sequence[Callback]) -> None:
         """Call each callback with each transition."""
@@ -115,11 +115,11 @@ class Delivery:
         self.times_read += bool(found)
         return found
 
-    def require_states(self, cores: Sequence[Any]) -> None:
+    def require_states(self, stack: Remedies) -> None:
         """Refuse a recipe that makes up states, where they cannot be made."""
         if not isinstance(self._env, MarketEnv):
             obstacle = f"only an unwrapped market can give, not {type(self._env).__name__}"
-        elif self._env.market.movers is not None or any(map(rules.show.has_case, cores)):
+        elif self._env.market.movers is not None or stack.having(rules.show):
             obstacle = "is not defined where firms take turns or are shown other states"
         else:
             return
@@ -143,14 +143,14 @@ class Delivery:
             )
 
     def _make_for(
-        self, agent: Any, state: int, core: CurbState, cores: Sequence[Any], period: Period
+        self, agent: Any, state: int, core: CurbState, stack: Remedies, period: Period
     ) -> None:
-        firm, remedies = list(self._spaces).index(agent), combine(cores)
+        firm, remedies = list(self._spaces).index(agent), stack.core
         game = self._env.game if isinstance(self._env, MarketEnv) else None
         for _ in range(core.injection.n_each):
             origin = self._here[agent]
             if callable(self.recipe):
-                made, made_up = self._ask(core, cores, period, firm)
+                made, made_up = self._ask(core, stack, period, firm)
                 made = self._as_paid(remedies, game, firm, made)
             else:
                 if core.injection.plans["next"][firm]:  # An adaptive pass keeps its first state.
@@ -167,7 +167,7 @@ class Delivery:
                 self._made.append((transition, origin))
 
     def _ask(
-        self, core: CurbState, cores: Sequence[Any], period: Period, firm: int
+        self, core: CurbState, stack: Remedies, period: Period, firm: int
     ) -> tuple[Synthetic, bool]:
         """The transition of a user's recipe, and whether its states are made up."""
         defection = ask_recipe(
@@ -178,7 +178,7 @@ class Delivery:
         actions, advance, reward, ends, source = defection
         state, following, joint = 0, 0, int(np.ravel_multi_index(actions, self._payoffs.shape))
         if made_up := advance or source is not None:
-            self.require_states(cores)
+            self.require_states(stack)
             state = following = self._state_of(source)
         if advance:
             following = state_reached(self._env.game, state, joint, self.rng.random())
@@ -191,7 +191,8 @@ class Delivery:
             return self._env.state_index
         if np.ndim(source) == 0:
             return checks.integer("your recipe's source", source, at_most=game.memory.n_states - 1)
-        state, joint = 0, self._env.joint_number(checked_actions("source action", source, shape))
+        actions = checks.actions("source action", "your recipe", source, shape)
+        state, joint = 0, self._env.joint_number(actions)
         for _ in range(game.memory.depth):
             state = state_reached(game, state, joint, self.rng.random())
         return state

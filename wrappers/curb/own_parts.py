@@ -73,19 +73,11 @@ def ask_recipe(
         return None
     if not isinstance(defection, Defection):
         raise ValueError(f"Your recipe gave {defection!r}: return a Defection or None.")
-    actions = checked_actions("action", defection.actions, shape)
+    actions = checks.actions("action", "your recipe", defection.actions, shape)
     reward = defection.reward
     if reward is None:
         reward = payoffs.rewards("A Defection without a reward")[(*actions, firm)]
     return defection._replace(actions=actions, reward=checks.number("your recipe's reward", reward))
-
-
-def checked_actions(what: str, actions: Any, shape: Sequence[int]) -> tuple[int, ...]:
-    """A joint action that a user's recipe gave."""
-    return tuple(
-        checks.integer(f"firm {i}'s {what} in your recipe", action, at_most=shape[i] - 1)
-        for i, action in enumerate(checks.one_each(f"{what}s", actions, len(shape)))
-    )
 
 
 def observe_with(criterion: Any, divergence: Any, core: CurbState, period: Period) -> None:

@@ -19,9 +19,10 @@ from curb_wrappers.curb.penalty import Divergence, Recorded, make_penalty
 from curb_wrappers.curb.window import COUNTS, make_window, recount
 from curb_wrappers.layers import layers, observation_maps
 from curb_wrappers.payoffs import PayoffModel, Payoffs
-from curb_wrappers.remedy import Needs, Remedies, Remedy, StepEffects, apply_core
+from curb_wrappers.remedy import Needs, Remedy, StepEffects, apply_core
 from curb_wrappers.rules import ABSENT, NEVER, Period
 from curb_wrappers.scope import adopters, make_term
+from curb_wrappers.stack import Remedies
 from curb_wrappers.transition import Transition
 
 MAX_WINDOW, MAX_INJECTED = 1_000_000, 10_000
@@ -236,7 +237,7 @@ class CURB(Remedy):
 
     def check_stack(self, stack: Remedies) -> None:
         if self.injection in MAKES_UP_STATES:
-            self._delivery.require_states([remedy.core for remedy in stack])
+            self._delivery.require_states(Remedies(stack))
 
     def begin_episode(self, seed: int | None) -> None:
         self._delivery.begin_episode(seed)
@@ -262,7 +263,7 @@ class CURB(Remedy):
                 for agent, firm in self._number.items()
                 if due[firm] and period.actions[firm] != ABSENT and not terminations[agent]
             }
-            self._delivery.make(self.core, [remedy.core for remedy in stack], period, seen)
+            self._delivery.make(self.core, Remedies(stack), period, seen)
             self._delivery.announce(self.callbacks)
 
     def infos(self, firm: int) -> dict[str, float]:
