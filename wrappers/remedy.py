@@ -265,38 +265,14 @@ class Remedy(Layer):
 
     def step(self, actions: dict[Any, Any]) -> Step:
         """Play a period, have each remedy `judge` it, and return the step as they have left it."""
-        stack, effects, market, base = self.stack, self._effects, self._market, self.base
-        if self._allows:
-            actions = self._allowed(actions)
-        if bare := self._by_rules and "step" not in vars(base):
-            # The quick way: a bare market checks the actions, and knows the rest.
-            step, arrays = base.step(actions), self._arrays
-            period = Period._make(arrays + self._read_period(base.game, arrays, effects))
-        else:
-            step, period = self._step_any(actions)
-            for remedy in stack:
-                remedy.check_period(period)
-        shaped = effects.rewards.tolist()
+        stack, effects = self.stack, self._effects
+        step, period = self._play_period(actions)
         for remedy in stack:
+            remedy._before = effects.rewards.tolist()
             remedy.judge(period, effects)
-            remedy._before, shaped = shaped, effects.rewards.tolist()
-            remedy._after, remedy._steps = shaped, remedy._steps + 1
-        if market and market.market.movers is not None:
-            effects.synthetic[~market.to_move] = 0
-
-        observations, rewards, _, _, infos = step
-        for agent, firm in self._number.items():
-            if agent in rewards:
-                rewards[agent] = shaped[firm]
-                for remedy in stack:
-                    infos[agent] |= remedy.infos(firm)
-        if self._shows or not bare:
-            states = effects.states.tolist()
-            if set(states) != {market.state_index if market else 0}:
-                self._require_market()
-                observations |= base.show(states)
-        if self._own_injectors:
-            self._inject_own(stack)
+            remedy._after = effects.rewards.tolist()
+            remedy._steps += 1
+        self._write_effects(stack, step)
         for remedy in stack:
             remedy.end_step(stack, period, effects, step)
         return step
@@ -310,6 +286,39 @@ class Remedy(Layer):
 
     def end_step(self, stack: Remedies, period: Period, verdicts: StepEffects, step: Step) -> None:
         """Called with what `step` is about to return, once the whole stack has judged."""
+
+    def _play_period(self, actions: dict[Any, Any]) -> tuple[Step, Period]:
+        """Step what the stack wraps. The effects are then those of no remedy."""
+        base, arrays = self.base, self._arrays
+        if self._allows:
+            actions = self._allowed(actions)
+        if self._by_rules and "step" not in vars(base):
+            # The quick way: a bare market checks the actions, and knows the rest.
+            step = base.step(actions)
+            return step, Period._make(arrays + self._read_period(base.game, arrays, self._effects))
+        step, period = self._step_any(actions)
+        for remedy in self.stack:
+            remedy.check_period(period)
+        return step, period
+
+    def _write_effects(self, stack: Remedies, step: Step) -> None:
+        """Put into a step what the remedies pay, tell and show."""
+        observations, rewards, _, _, infos = step
+        effects, market = self._effects, self._market
+        for agent, firm in self._number.items():
+            if agent in rewards:
+                rewards[agent] = self._after[firm]
+                for remedy in stack:
+                    infos[agent] |= remedy.infos(firm)
+        if self._shows or not self._by_rules:
+            states = effects.states.tolist()
+            if set(states) != {market.state_index if market else 0}:
+                self._require_market()
+                observations |= self.base.show(states)
+        if market and market.market.movers is not None:
+            effects.synthetic[~market.to_move] = 0
+        if self._own_injectors:
+            self._inject_own(stack)
 
     def _checked(self, given: dict[Any, Any]) -> tuple[dict[Any, Any], dict[Any, int]]:
         """An action for each live agent: as the environment takes it, and counted from 0."""
