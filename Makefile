@@ -4,6 +4,8 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --no-compile
 TORCH := torch==2.13.0
 JOBS ?= 2
+# pip leaves each module to be compiled when it is first imported, so Python must keep the result.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: run reproduce test test-slow test-rllib test-floors lint docs
 
