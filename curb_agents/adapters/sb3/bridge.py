@@ -9,9 +9,9 @@ from typing import Any, Self
 import gymnasium
 import numpy as np
 
-from curb_agents.adapters.sb3.injection import BufferWriter, has_replay
+from curb_agents.adapters.sb3.injection import add_to_buffer, has_replay, require_stock_buffer
 from curb_agents.adapters.sb3.models import copy_of, environment_for
-from curb_agents.adapters.sb3.turns import PrivateRandomness, Turns
+from curb_agents.adapters.sb3.turns import Turns
 from curb_agents.learners.protocol import Role, is_sb3, require_fit
 from curb_envs import checks
 from curb_envs.seats.trained import ModelPolicy
@@ -52,7 +52,7 @@ def sb3(algorithm: Any, policy: Any = "MlpPolicy", **options: Any) -> Callable[[
 def learner_like(model: Any, role: Role) -> "SB3Learner":
     """A learner that trains a copy of `model`."""
     require_fit(model, role)
-    return SB3Learner(role, copy_of(model, _Seat(role, Turns(PrivateRandomness()))))
+    return SB3Learner(role, copy_of(model, _Seat(role, Turns())))
 
 
 class _FixedSeed:
@@ -106,12 +106,12 @@ class SB3Learner:
         self.observation_space, self.action_space = role.observation_space, role.action_space
         if getattr(role.action_space, "start", 0) or getattr(role.observation_space, "start", 0):
             raise role.misfit("Stable-Baselines3", "spaces that start at 0", "shift them.")
-        self._role, self._randomness = role, PrivateRandomness()
-        self._turns = Turns(self._randomness, own_thread=role.steps is None)
+        self._role = role
+        self._turns = Turns(own_thread=role.steps is None)
         self._seat = _Seat(role, self._turns)
         self._fixed: _FixedSeed | None = options.pop("seed", None)
         seed = self._fixed.value if self._fixed else _seed_of(role.seed)
-        with self._randomness.in_use():
+        with self._turns.randomness.in_use():
             if isinstance(algorithm, type):
                 # Models write into `policy_kwargs` and the like, which other firms may share.
                 own = {k: dict(v) if isinstance(v, dict) else v for k, v in options.items()}
@@ -127,7 +127,8 @@ class SB3Learner:
         self.name, self.identity = type(self.model).__name__, id(self.model)
         self.greedy = ModelPolicy(self.model, in_sequence=True)
         if has_replay(self.model):
-            self._writer = BufferWriter(self.model) if role.injected else None
+            if role.injected:
+                require_stock_buffer(self.model)
             self.inject = self._inject
         self._learn_options = learn_options or {}
         self._stopped = self._holds_back = False
@@ -150,7 +151,7 @@ class SB3Learner:
         if not (turns.running or self._stopped):
             self._start()
         if turns.question is _RESET:
-            self._turns.answer(observation)
+            turns.answer(observation)
         if not turns.running:
             return self.greedy(observation)
         return turns.question if np.ndim(turns.question) else int(turns.question)
@@ -182,7 +183,7 @@ class SB3Learner:
     def reseed(self, seed: np.random.SeedSequence) -> None:
         self._role = replace(self._role, seed=seed)
         if not self._fixed:
-            with self._randomness.in_use():
+            with self._turns.randomness.in_use():
                 self.model.set_random_seed(_seed_of(seed))
 
     def close(self) -> None:
@@ -195,7 +196,7 @@ class SB3Learner:
             self._stopped = False
             self.greedy.reset()
         if cut_short:
-            with self._randomness.in_use():
+            with self._turns.randomness.in_use():
                 for callback in self._callbacks():
                     callback.on_training_end()
 
@@ -244,8 +245,7 @@ class SB3Learner:
         if self._held:
             self._held.append(transition)
         elif not self._stopped:
-            self._writer = self._writer or BufferWriter(self.model)
-            self._writer.add([transition])
+            add_to_buffer(self.model, [transition])
 
     def _learn(self) -> None:
         model = self.model

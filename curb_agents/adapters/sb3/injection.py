@@ -19,42 +19,41 @@ def has_replay(model: Any) -> bool:
     return getattr(model, "replay_buffer", None) is not None
 
 
-class BufferWriter:
-    """Adds transitions to a model's buffer, which takes one per vector environment at a time."""
+def require_stock_buffer(model: Any) -> None:
+    buffer = model.replay_buffer
+    # Both of these read a transition's future from the rows stored after it.
+    if buffer.optimize_memory_usage:
+        raise ValueError(
+            "Injection would corrupt a replay buffer with optimize_memory_usage=True: "
+            "set it to False, or use injection=None."
+        )
+    if type(buffer) is not ReplayBuffer:
+        raise ValueError(
+            f"Injection is not safe in a {type(buffer).__name__}: use the stock ReplayBuffer "
+            "with n_steps=1, or injection=None."
+        )
 
-    def __init__(self, model: Any) -> None:
-        self.model = model
-        buffer = model.replay_buffer
-        # Both of these read a transition's future from the rows stored after it.
-        if buffer.optimize_memory_usage:
-            raise ValueError(
-                "Injection would corrupt a replay buffer with optimize_memory_usage=True: "
-                "set it to False, or use injection=None."
-            )
-        if type(buffer) is not ReplayBuffer:
-            raise ValueError(
-                f"Injection is not safe in a {type(buffer).__name__}: use the stock ReplayBuffer "
-                "with n_steps=1, or injection=None."
-            )
 
-    def add(self, transitions: Iterable[Transition]) -> None:
-        buffer = self.model.replay_buffer
-        # Those short of a full row wait on the buffer, to be saved with it and outlast this writer.
-        count, waiting = buffer.n_envs, vars(buffer).setdefault("curb_waiting", [])
-        for transition in transitions:
-            if np.shape(transition.observation) != buffer.observation_space.shape:
-                raise ValueError(
-                    f"The seat injects observations of shape {np.shape(transition.observation)}, "
-                    f"but the model observes {buffer.observation_space}: transform observations "
-                    "inside CURB, or use injection=None."
-                )
-            waiting.append(tuple(transition))
-        while len(waiting) >= count:
-            row = [waiting.pop(0) for _ in range(count)]
-            _, seen, actions, rewards, following, ends, _ = map(np.array, zip(*row, strict=True))
-            if isinstance(self.model.action_space, Box):
-                actions = self.model.policy.scale_action(actions)
-            buffer.add(seen, following, actions, rewards, ends, [{}] * count)
+def add_to_buffer(model: Any, transitions: Iterable[Transition]) -> None:
+    """Add transitions to a model's buffer, which takes one per vector environment at a time."""
+    require_stock_buffer(model)
+    buffer = model.replay_buffer
+    # Those short of a full row wait on the buffer, to be saved with it and outlast this call.
+    count, waiting = buffer.n_envs, vars(buffer).setdefault("curb_waiting", [])
+    for transition in transitions:
+        if np.shape(transition.observation) != buffer.observation_space.shape:
+            raise ValueError(
+                f"The seat injects observations of shape {np.shape(transition.observation)}, "
+                f"but the model observes {buffer.observation_space}: transform observations "
+                "inside CURB, or use injection=None."
+            )
+        waiting.append(tuple(transition))
+    while len(waiting) >= count:
+        row = [waiting.pop(0) for _ in range(count)]
+        _, seen, actions, rewards, following, ends, _ = map(np.array, zip(*row, strict=True))
+        if isinstance(model.action_space, Box):
+            actions = model.policy.scale_action(actions)
+        buffer.add(seen, following, actions, rewards, ends, [{}] * count)
 
 
 class InjectionCallback(BaseCallback):
@@ -66,14 +65,14 @@ class InjectionCallback(BaseCallback):
 
     def __init__(self) -> None:
         super().__init__()
-        self._writer: BufferWriter | None = None
         self._wrappers: dict[int, ThroughWrappers] = {}
         self._due: list[Transition] = []
 
     def _init_callback(self) -> None:
         self._wrappers = {}
-        self._writer = BufferWriter(self.model) if has_replay(self.model) else None
-        if not self._writer:
+        if has_replay(self.model):
+            require_stock_buffer(self.model)
+        else:
             warn_of_penalty_only(type(self.model).__name__)
 
     def _on_step(self) -> bool:
@@ -81,13 +80,13 @@ class InjectionCallback(BaseCallback):
         self._on_rollout_end()
         for index, info in enumerate(self.locals["infos"]):
             synthetic = injected_in(info)
-            if self._writer and (synthetic or self.locals["dones"][index]):
+            if has_replay(self.model) and (synthetic or self.locals["dones"][index]):
                 self._due += self._carry(index, synthetic)
         return True
 
     def _on_rollout_end(self) -> None:
-        if self._writer and self._due:
-            self._writer.add(self._due)
+        if self._due and has_replay(self.model):
+            add_to_buffer(self.model, self._due)
         self._due = []
 
     def _on_training_end(self) -> None:

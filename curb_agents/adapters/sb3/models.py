@@ -51,10 +51,11 @@ def copy_of(model: Any, env: gymnasium.Env) -> Any:
 def _line_up(wide: Any, narrow: Any) -> None:
     """Put the rows of several environments into a buffer for one, oldest first."""
     size = wide.size()
+    total = size * wide.n_envs
     oldest = wide.pos if wide.full else 0
     for name, table in vars(wide).items():
         if isinstance(table, np.ndarray) and table.shape[:2] == (wide.buffer_size, wide.n_envs):
             rows = np.roll(table[:size], -oldest, axis=0).swapaxes(0, 1)
-            getattr(narrow, name)[: size * wide.n_envs, 0] = rows.reshape(-1, *table.shape[2:])
-    narrow.full, narrow.pos = divmod(size * wide.n_envs, narrow.buffer_size)
-    narrow.full = bool(narrow.full)
+            getattr(narrow, name)[:total, 0] = rows.reshape(-1, *table.shape[2:])
+    narrow.pos = total % narrow.buffer_size
+    narrow.full = total >= narrow.buffer_size

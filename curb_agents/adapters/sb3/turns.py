@@ -38,25 +38,21 @@ class PrivateRandomness:
 
     @contextmanager
     def in_use(self) -> Iterator[None]:
-        with _exclusive(), self._swapped_in():
-            yield
-
-    @contextmanager
-    def _swapped_in(self) -> Iterator[None]:
-        python, tensors = random.getstate(), torch.get_rng_state()
-        numpy, state = get_bit_generator(), np.random.get_state(legacy=False)  # noqa: NPY002
-        random.setstate(self._python)
-        torch.set_rng_state(self._torch)
-        set_bit_generator(self._numpy)
-        try:
-            yield
-        finally:
-            self._python, self._torch = random.getstate(), torch.get_rng_state()
-            random.setstate(python)
-            torch.set_rng_state(tensors)
-            set_bit_generator(numpy)
-            if state["has_gauss"]:  # The exchange drops the spare of a pair of normal draws.
-                np.random.set_state(state)  # noqa: NPY002
+        with _exclusive():
+            python, tensors = random.getstate(), torch.get_rng_state()
+            numpy, state = get_bit_generator(), np.random.get_state(legacy=False)  # noqa: NPY002
+            random.setstate(self._python)
+            torch.set_rng_state(self._torch)
+            set_bit_generator(self._numpy)
+            try:
+                yield
+            finally:
+                self._python, self._torch = random.getstate(), torch.get_rng_state()
+                random.setstate(python)
+                torch.set_rng_state(tensors)
+                set_bit_generator(numpy)
+                if state["has_gauss"]:  # The exchange drops the spare of a pair of normal draws.
+                    np.random.set_state(state)  # noqa: NPY002
 
 
 class Turns:
@@ -67,9 +63,10 @@ class Turns:
             its own. Each turn then waits for the scheduler twice.
     """
 
-    def __init__(self, randomness: PrivateRandomness, own_thread: bool = False) -> None:
+    def __init__(self, own_thread: bool = False) -> None:
         self.question: Any = None
-        self._randomness, self._own_thread = randomness, own_thread
+        self.randomness = PrivateRandomness()
+        self._own_thread = own_thread
         self._loop: greenlet | None = None
         self._home: ThreadPoolExecutor | None = None
 
@@ -115,5 +112,5 @@ class Turns:
         assert self._loop is not None
         self._loop.parent, self.question = getcurrent(), None
         # The caller may be acting under `no_grad`, and the model must learn all the same.
-        with self._randomness.in_use(), one_thread(), torch.inference_mode(False):
+        with self.randomness.in_use(), one_thread(), torch.inference_mode(False):
             resume(self._loop, *answer)
