@@ -10,7 +10,6 @@
 The other rows are zeros. A firm that is never sent a transition has `injected_count` alone.
 """
 
-import copy
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Self
 
@@ -136,12 +135,9 @@ class WatchedInfo(dict[str, Any]):
         self._note(PREFIX)
         return super().values()
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        return self.of(copy.deepcopy(dict(super().items()), memo), self.watched)
-
     def __reduce__(self) -> tuple[Any, ...]:
         return self.of, (dict(super().items()), self.watched)
 
     def _note(self, key: Any) -> None:
         if str(key).startswith(PREFIX):
-            iter(self.watched)
+            iter(self.watched)  # `WatchedTransitions` count this as being read.

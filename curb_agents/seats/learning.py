@@ -20,7 +20,7 @@ from curb_agents.training import transitions
 from curb_envs import MarketEnv, Seat, Strategy, checks
 from curb_envs.play.env import Info, Options, Step
 from curb_envs.seats.trained import Policy
-from curb_wrappers import CURB, Transition, find_curb
+from curb_wrappers import Transition, find_curb
 from curb_wrappers.continuous import find_injector, injected_into
 from curb_wrappers.curb.unread import UnreadCheck, WatchedTransitions
 
@@ -176,7 +176,7 @@ class NumericSeat(LearningSeat, gymnasium.Env):  # skrl looks at direct bases on
         keep_learning: bool = False,
     ) -> None:
         super().__init__(env, rivals, firm, keep_learning)
-        rows = rows_for(self.curb, self.agent)
+        rows = rows_for(env, [self.agent])
         self.layout = Layout(self.observation_space, self.action_space, rows)
         self.held: list[Transition] = []
         self.agents = [self.agent]
@@ -202,9 +202,10 @@ class NumericSeat(LearningSeat, gymnasium.Env):  # skrl looks at direct bases on
         return WatchedInfo.of(info, self._watch(())) if due else info
 
 
-def rows_for(curb: CURB | None, agent: Any) -> int:
+def rows_for(env: ParallelEnv, agents: Iterable[Any]) -> int:
     """The rows of a seat's layout: twice an injection's, where two steps running may bring one."""
-    if curb is None or not curb.injects(agent):
+    curb = find_curb(env)
+    if curb is None or not any(map(curb.injects, agents)):
         return 0
     close = curb.core.injection.every == 1 or curb.unwrapped.market.movers is not None
     return curb.core.injection.n_each * (2 if close else 1)
@@ -227,27 +228,26 @@ class AllFirms(gymnasium.Env):
         seen = [env.observation_space(agent) for agent in self.agents]
         played = [env.action_space(agent) for agent in self.agents]
         self.observation_space, self.action_space = _together(seen), _together(played)
-        rows = max(rows_for(find_curb(env), agent) for agent in self.agents)
-        self.layout = Layout(seen[0], played[0], rows)
+        self.layout = Layout(seen[0], played[0], rows_for(env, self.agents))
         self._source = find_injector(env)
         self.rivals = self.learners = dict[str, Any]()  # As on a seat: here there are none.
-        self._held: list[list[Transition]] = [[] for _ in self.agents]
+        self._held: dict[Any, list[Transition]] = {}
 
     def reset(self, *, seed: int | None = None, options: Options = None) -> tuple[np.ndarray, Info]:
         observations, infos = self.env.reset(seed=seed, options=options)
         if seed is not None:
-            self._held = [[] for _ in self.agents]
-        return self._array(observations), self._info(infos, [[] for _ in self.agents])
+            self._held = {}
+        return self._array(observations), self._info(infos, {})
 
     def step(self, action: Any) -> tuple[np.ndarray, Any, bool, bool, dict[str, Any]]:
         step = self.env.step(dict(zip(self.agents, action, strict=True)))
         observations, rewards, terminations, truncations, infos = step
         terminated, truncated = any(terminations.values()), any(truncations.values())
-        due, self._held = self._held, [[] for _ in self.agents]
-        if self._source:
-            into = self._held if terminated or truncated else due
-            for made, agent in zip(into, self.agents, strict=True):
-                made += injected_into(self.env, agent, observations[agent], self._source)
+        due, self._held = self._held, {}
+        into = self._held if terminated or truncated else due
+        for agent in self.agents:
+            made = injected_into(self.env, agent, observations[agent], self._source)
+            into.setdefault(agent, []).extend(made)
         info = self._info(infos, due)
         return self._array(observations), self._array(rewards), terminated, truncated, info
 
@@ -260,10 +260,9 @@ class AllFirms(gymnasium.Env):
     def _array(self, by_agent: dict[Any, Any]) -> np.ndarray:
         return np.array([by_agent[agent] for agent in self.agents])
 
-    def _info(self, infos: dict[Any, Any], due: list[list[Transition]]) -> dict[str, Any]:
-        full = {a: infos[a] | self.layout.pack(t) for a, t in zip(self.agents, due, strict=True)}
-        keys = full[self.agents[0]]
-        return {key: self._array({a: info[key] for a, info in full.items()}) for key in keys}
+    def _info(self, infos: dict[Any, Any], due: dict[Any, list[Transition]]) -> dict[str, Any]:
+        full = [infos[agent] | self.layout.pack(due.get(agent, ())) for agent in self.agents]
+        return {key: np.array([info[key] for info in full]) for key in full[0]}
 
 
 def _together(spaces: list[Any]) -> Space:

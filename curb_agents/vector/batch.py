@@ -75,8 +75,7 @@ class Batch:
     def __init__(self, single: Single, count: int) -> None:
         self._single, self.market = single, single.env.unwrapped
         game, agents = self.market.game, self.market.possible_agents
-        rows = max(rows_for(find_curb(single.env), agent) for agent in agents)
-        self._latest = kernel.make_latest(game, rows)
+        self._latest = kernel.make_latest(game, rows_for(single.env, agents))
         one, n_rngs = self._one(), kernel.FIRMS + len(agents)
         shared = [array for array in arrays_in(game).values() if array is not game.position]
         for rival in _chain(one.tables):
