@@ -97,7 +97,8 @@ class VectorMarket(VectorEnv):
 
     def injected(self, infos: Mapping[str, Any], copy: int) -> list[Transition]:
         """The synthetic transitions for one copy in a step's `infos`, each naming its agent."""
-        copy, found = checks.integer("copy", copy, at_most=self.num_envs - 1), []
+        copy = checks.integer("copy", copy, at_most=self.num_envs - 1)
+        found = []
         for part in filter(None, (infos.get("final_info"), infos)):
             for place, agent in enumerate(self.agents):
                 where = (copy, place)[: len(self._shape)]
@@ -171,7 +172,8 @@ class PythonVector(VectorMarket, VectorEnv):
         return opening
 
     def _step(self, actions: Any) -> tuple[VectorStep, bool]:
-        step = *_, terminated, truncated, infos = self._sync.step(np.asarray(actions))
+        step = self._sync.step(np.asarray(actions))
+        _, _, terminated, truncated, infos = step
         if self.autoreset_mode is not AutoresetMode.SAME_STEP:
             self._ended[:] = terminated | truncated
         return step, any(part[COUNT].any() for part in (infos, infos.get("final_info", infos)))

@@ -79,7 +79,8 @@ class Batch:
         one, n_rngs = self._one(), kernel.FIRMS + len(agents)
         shared = [array for array in arrays_in(game).values() if array is not game.position]
         for rival in _chain(one.tables):
-            shared += [] if rival.learns else arrays_in(rival.core).values()
+            if not rival.learns:
+                shared += arrays_in(rival.core).values()
         each = own_bytes(one, shared) + n_rngs * Generators.BYTES + _info_bytes(single)
         require_room(count, each)
 
@@ -114,7 +115,11 @@ class Batch:
         seeded = {c: seed for c, seed in enumerate(seeds) if mask[c] and seed is not None}
         if seeded:
             self._seed(seeded)
-        self.advance(np.where(mask, kernel.RESTART, kernel.WAIT).astype(np.uint8), joint)
+        self.restart(mask, joint)
+
+    def restart(self, mask: np.ndarray, start: int = ANY_START) -> None:
+        """Begin a new episode in the copies in `mask`."""
+        self.advance(np.where(mask, kernel.RESTART, kernel.WAIT).astype(np.uint8), start)
 
     def advance(self, orders: np.ndarray, start: int = ANY_START) -> tuple[bool, bool]:
         """Carry out each copy's order. Returns whether any episode ended, and any injection."""
@@ -140,11 +145,11 @@ class Batch:
 
     def _seed(self, seeds: dict[int, int]) -> None:
         """Give copies all that a seeded reset makes anew. It remains to restart them."""
-        single, market, remedies = self._single, self.market, remedies_of(self._single.env)
+        single, market = self._single, self.market
         for remedy in self._of_first_copy if 0 in seeds else ():
             remedy.warn_if_always_cut_short(int(self.all.latest.steps[0, 0]))
         single.reset(seed=0)
-        for remedy in remedies:
+        for remedy in remedies_of(single.env):
             remedy.core = remedy.make_core()
         self._stacked.put([*seeds], arrays_in(self._one()))
         injector = find_curb(single.env)

@@ -6,7 +6,6 @@ import numpy as np
 from gymnasium.spaces import Discrete
 from gymnasium.vector import AutoresetMode, VectorEnv
 
-from curb_agents.engines import vector as kernel
 from curb_agents.seats.infos import COUNT, FIELDS, PREFIX
 from curb_agents.vector.base import Seeds, VectorMarket, VectorStart, VectorStep
 from curb_agents.vector.batch import Batch, Single
@@ -33,9 +32,10 @@ class CompiledVector(VectorMarket, VectorEnv):
         self._batch = batch = Batch(single, num_envs)
         super().__init__(single, num_envs, mode)
         self._given, self._ended = batch.plan.given, batch.plan.ended
-        firms: Any = batch.plan.firms if len(self._shape) > 1 else int(batch.plan.firms[0])
-        n_firms = self.market.n_firms
-        self._own: Any = slice(None), slice(None) if len(self._shape) > 1 else firms
+        # Your part of an array by copy and firm. A seat's has no axis of firms.
+        all_firms = len(self._shape) > 1
+        firms: Any = batch.plan.firms if all_firms else int(batch.plan.firms[0])
+        self._own: Any = np.s_[:, :] if all_firms else np.s_[:, firms]
         self._scaled = not isinstance(env.observation_space(self.agents[0]), Discrete)
         self._columns = {
             key: (self._shape + shape, np.dtype(kind)) for key, (shape, kind) in columns.items()
@@ -45,9 +45,10 @@ class CompiledVector(VectorMarket, VectorEnv):
             assert isinstance(env, Continuous)
             grid = range(max(self.market.shape))
             self._in_box = np.array([[env.unquote(a, k) for k in grid] for a in self.agents])
+        n_firms = self.market.n_firms
         self._ledger = {"profit": firms, self.market.action_name: firms + n_firms}
         if not np.isnan(self.market.outcomes.surplus).any():
-            self._ledger["consumer_surplus"] = 0 * firms + 2 * n_firms
+            self._ledger["consumer_surplus"] = 0 * firms + 2 * n_firms  # One column, for each firm.
         self._mask_keys = [f"_{key}" for key in self._figures(due=False)]
         self._everyone = np.ones(num_envs, bool)
 
@@ -80,7 +81,7 @@ class CompiledVector(VectorMarket, VectorEnv):
                 last[copy] = seen[copy]
             final = {"final_obs": last, "_final_obs": truncated.copy()}
             final |= {"final_info": self._infos(due, truncated), "_final_info": truncated.copy()}
-            batch.advance(np.where(truncated, kernel.RESTART, kernel.WAIT).astype(np.uint8))
+            batch.restart(truncated)
         infos = self._infos(due)
         infos.update(final)
         return (self._observations(), rewards, np.zeros(self.num_envs, bool), truncated, infos), due
@@ -89,14 +90,14 @@ class CompiledVector(VectorMarket, VectorEnv):
         return self._batch.learners(copy)
 
     def _observations(self) -> np.ndarray:
-        return self._as_seen(self._batch.all.latest.states[self._own].copy())
+        return self._as_seen(self._batch.all.latest.states[self._own])
 
     def _as_seen(self, states: np.ndarray) -> np.ndarray:
         if not self._scaled:
-            return states
+            return states.copy()
         memory = self._batch.market.game.memory
         scaled = np.empty((states.size, memory.width), np.float32)
-        _scale_states(memory, states.ravel(), scaled)
+        _scale_states(memory, states.flatten(), scaled)
         return scaled.reshape(*states.shape, memory.width)
 
     def _infos(self, due: bool, mask: np.ndarray | None = None) -> dict[str, Any]:
@@ -128,7 +129,7 @@ class CompiledVector(VectorMarket, VectorEnv):
 
     def _fields(self, synthetic: np.ndarray, places: Any) -> tuple[np.ndarray, ...]:
         """The `FIELDS` of transitions, as the agents in these `places` see and play."""
-        seen, following = (self._as_seen(synthetic[key].copy()) for key in ("state", "following"))
+        seen, following = self._as_seen(synthetic["state"]), self._as_seen(synthetic["following"])
         actions = synthetic["action"].copy()
         actions = actions if self._in_box is None else self._in_box[places, actions]
         return seen, actions, synthetic["reward"].copy(), following, synthetic["terminated"].copy()
