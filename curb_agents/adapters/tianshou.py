@@ -73,7 +73,7 @@ class FirmsVectorEnv(DummyVectorEnv):
 
     def step(self, action: Any, id: Any = None) -> Any:
         count, rows = len(self.agents), []
-        self._reading[0].check()
+        self._unread.check()
         for place, number in enumerate(self._games_of(id)):
             joint = dict(zip(self.agents, action[place * count :], strict=False))
             seen, rewards, terminations, truncations, infos = self.games[number].step(joint)
@@ -104,20 +104,26 @@ class FirmsVectorEnv(DummyVectorEnv):
             game.close()
 
     @cached_property
-    def _reading(self) -> tuple[UnreadCheck, list[int]]:
-        """Whether the injections are read, and each game's `times_read` at its last step."""
-        return UnreadCheck("Give the collector an InjectingBuffer."), [0] * len(self.games)
+    def _unread(self) -> UnreadCheck:
+        """Whether the injections are read."""
+        return UnreadCheck("Give the collector an InjectingBuffer.")
+
+    @cached_property
+    def _times_read(self) -> list[int]:
+        """Each game's `times_read` at its last step."""
+        return [0] * len(self.games)
 
     def _injected(self, number: int, joint: Any, rewards: Any, seen: Any) -> dict[Any, _Injected]:
-        game, found, (unread, times_read) = self.games[number], {}, self._reading
+        game = self.games[number]
+        found = {}
         if curb := find_curb(game):
-            unread.read |= bool(curb.callbacks) or curb.times_read > times_read[number]
+            self._unread.read |= bool(curb.callbacks) or curb.times_read > self._times_read[number]
             for agent in self.agents:
                 if made := injected_into(game, agent, seen[agent], find_injector(game)):
                     bare = outcome(joint[agent], rewards[agent], seen[agent])
-                    found[agent] = _Injected(made, bare, unread)
-            times_read[number] = curb.times_read
-            unread.lost += bool(found)
+                    found[agent] = _Injected(made, bare, self._unread)
+            self._times_read[number] = curb.times_read
+            self._unread.lost += bool(found)
         return found
 
     def _games_of(self, env_id: Any) -> list[int]:
