@@ -3,13 +3,12 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from curb_agents.diagnostics.markov import NEGLIGIBLE, BestResponse, discounted, optimal
-from curb_envs import MarketEnv, checks
+from curb_envs import Market, MarketEnv, checks
 from curb_envs.play.game import Memory, remember
 from curb_jit import in_python
 
@@ -88,12 +87,6 @@ class Dynamics:
         discount = self.discounts[firm]
         return math.ceil(math.log(NEGLIGIBLE, discount)) if discount else 1
 
-    @cached_property
-    def values(self) -> np.ndarray:
-        """`[state, firm]`, when every firm follows its policy."""
-        own = zip(self.profits[self.joint].T, self.discounts, strict=True)
-        return np.column_stack([discounted(row, self.successor, each) for row, each in own])
-
     def options(self, firm: int) -> tuple[np.ndarray, np.ndarray]:
         """The profit and next state, `[state, action]`, of all that one firm could do."""
         shift = np.arange(self.market.shape[firm]) - self.policies[firm][:, None]
@@ -103,7 +96,7 @@ class Dynamics:
     def one_shot_gains(self, firm: int) -> np.ndarray:
         """In each state, the most that a deviation of one period adds to the firm's value."""
         profits, following = self.options(firm)
-        values = self.values[:, firm]
+        values = discounted(self.profits[self.joint, firm], self.successor, self.discounts[firm])
         return (profits + self.discounts[firm] * values[following]).max(axis=1) - values
 
     def best_response(self, firm: int) -> BestResponse:
@@ -164,6 +157,13 @@ def judged(temptation: float, retaliation: float, gain: float, tolerance: float)
     }
 
 
+def depth_of(market: Market, firm: int, levels: np.ndarray, usual: np.ndarray) -> np.ndarray:
+    """A `Deviation`'s `depth`, from prices or quantities `[..., period, firm]`."""
+    sign = 1 if market.aggressive == "high" else -1
+    beyond = (sign * levels).max(axis=-2) - (sign * usual).max(axis=-2)
+    return np.delete(beyond, firm, axis=-1).max(axis=-1, initial=0.0)
+
+
 def deviate(dynamics: Dynamics, cycle: list[int], at: int, forcing: Forcing) -> Deviation:
     """See `Diagnosis.deviate`."""
     market, n_firms = dynamics.market, dynamics.market.n_firms
@@ -191,8 +191,6 @@ def deviate(dynamics: Dynamics, cycle: list[int], at: int, forcing: Forcing) -> 
     on_cycle = dynamics.joint[cycle]
     joint = np.append(on_cycle[at - 1], played @ dynamics.strides)
     levels = dynamics.env.game.ledger[:, n_firms : 2 * n_firms]
-    sign, rivals = 1 if market.aggressive == "high" else -1, np.arange(n_firms) != firm
-    harshest, usual_harshest = ((sign * levels[rows]).max(axis=0) for rows in (joint, on_cycle))
     once, loop = dynamics.orbit(state)
     off_cycle = np.flatnonzero(~np.isin(dynamics.joint[once], on_cycle))
 
@@ -200,7 +198,7 @@ def deviate(dynamics: Dynamics, cycle: list[int], at: int, forcing: Forcing) -> 
     return Deviation(
         firm=firm,
         **judged(temptation, retaliation, gain, dynamics.tolerance),
-        depth=max(float((harshest - usual_harshest)[rivals].max()), 0.0),
+        depth=float(depth_of(market, firm, levels[joint], levels[on_cycle])),
         length=len(off_cycle) if loop[0] in cycle else None,
         actions=np.column_stack(np.unravel_index(shown, market.shape)),
         values=levels[shown],

@@ -46,17 +46,17 @@ class Positions:
             )
         self.env, self.market, self.game = env, env.market, env.game
         self.policies, self.delay, self.firms = policies, delay, np.arange(len(policies))
+        self.tolerance = cycle.tolerance_of(env)
         self.has_turns = self.market.movers is not None
         self._allowed, self._limits = allowed, limits
         self.kept = max(delay, int(self.has_turns or limits is not None))
         self._states = slice(1 + self.kept, 1 + self.kept + len(policies))
         self._new_clock = [] if limits is None else [0] * (1 + len(policies))
         self.width = self._states.stop + len(self._new_clock)
-        self._counts = np.array(self.market.shape)
 
     def actions_in(self, joint: np.ndarray) -> np.ndarray:
         """Each firm's part, in a last axis, of numbered joint actions or outcomes."""
-        return joint[..., None] // self.game.strides % self._counts
+        return joint[..., None] // self.game.strides % self.market.shape
 
     def movers(self, rows: np.ndarray) -> np.ndarray:
         """`[row, firm]`: who may move."""
@@ -215,16 +215,14 @@ class PairedPlay:
         ahead = np.column_stack([figures(world, outcomes[..., 0]), levels, off_path])
         paths = _paths(ahead, chain.successors, chain.starts, max(horizon, self.periods + FOLLOWED))
 
-        sign, rivals = 1 if world.market.aggressive == "high" else -1, world.firms != firm
-        harshest, usual_harshest = ((sign * paths[..., k * n : (k + 1) * n]).max(1) for k in (1, 3))
-        depths = (harshest - usual_harshest)[:, rivals].max(axis=1, initial=0.0)
+        depths = cycle.depth_of(world.market, firm, paths[..., n : 2 * n], paths[..., 3 * n : -1])
         returns = paths[:, -FOLLOWED // 4 :, -1].max(axis=1) < 1e-6
         lengths = paths[..., -1].sum(axis=1)
         shown = np.concatenate([before[:, None], paths[:, :horizon, : 3 * n]], axis=1)
         return [
             Deviation(
                 firm=firm,
-                **cycle.judged(temptation, retaliation, gain, cycle.tolerance_of(world.env)),
+                **cycle.judged(temptation, retaliation, gain, world.tolerance),
                 depth=float(depths[k]),
                 length=float(lengths[k]) if returns[k] else None,
                 actions=shown[k, :, 2 * n :].round().astype(np.int64),
@@ -265,7 +263,7 @@ def changed_answers(
     count, shocks = world.market.shape[firm], world.game.n_shocks
     markov.require_room(len(positions) * count * shocks)
     usual = positions.repeat(count - 1, axis=0)
-    actions, weights = world.asked(usual), shares.repeat(count - 1) / max(count - 1, 1)
+    actions, weights = world.asked(usual), shares.repeat(count - 1) / (count - 1)
     actions[:, firm] = (actions[:, firm] + np.tile(np.arange(1, count), len(positions))) % count
     other, waiting = world.step(usual, actions)[0], np.tile(world.firms != firm, (len(usual), 1))
     chances = np.zeros(len(world.firms))

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from curb_agents.diagnostics import markov
-from curb_agents.diagnostics.cycle import Deviation, Forcing, tolerance_of
+from curb_agents.diagnostics.cycle import Deviation, Forcing
 from curb_agents.diagnostics.markov import BestResponse, Chain
 from curb_agents.diagnostics.markov_play import PairedPlay, Positions, changed_answers, figures
 from curb_agents.diagnostics.report import Diagnosis
@@ -28,7 +28,7 @@ class ChainDiagnosis(Diagnosis):
     def __init__(
         self, world: Positions, start: np.ndarray, discounts: list[float], margin: float
     ) -> None:
-        self._world, self._margin, self._tolerance = world, margin, tolerance_of(world.env)
+        self._world, self._margin, self._tolerance = world, margin, world.tolerance
         self.env, self.market, self.policies = world.env, world.market, world.policies
         self.discounts = discounts
         chain = self._followed(start)

@@ -182,8 +182,7 @@ class SimpleProfile:
 
     def binding_period(self, discount: float, firm: int = 0) -> int:
         """t*: the period of the cooperative path in which `firm` comes closest to deviating."""
-        self._require_two_firms()
-        firm = checks.integer("firm", firm, at_most=1)
+        firm = self._one_of_two(firm)
         check = self.sustainability(discount)
         if not check.holds:
             raise ValueError(
@@ -204,8 +203,7 @@ class SimpleProfile:
         Cooperation is that in `period` of the path, or by default all of its loop, pooled as a
         rolling window would pool it.
         """
-        self._require_two_firms()
-        firm = checks.integer("firm", firm, at_most=1)
+        firm = self._one_of_two(firm)
         answers = self.actions[:, 1 - firm]
         usual = answers[self._loops[0]]
         if period is not None:
@@ -227,12 +225,13 @@ class SimpleProfile:
         row = self.rewards[tuple(index)]
         return float(np.delete(row, joint[firm]).max(initial=-np.inf) - row[joint[firm]])
 
-    def _require_two_firms(self) -> None:
+    def _one_of_two(self, firm: int) -> int:
         if self.market.n_firms != 2:
             raise ValueError(
                 f"The paper proves its bounds for two firms, and this market has "
                 f"{self.market.n_firms}: use sustainability(), which holds for any number."
             )
+        return checks.integer("firm", firm, at_most=1)
 
 
 class _Follower(Strategy):
