@@ -7,7 +7,6 @@ import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
-from dataclasses import replace
 from itertools import islice
 from typing import Any
 
@@ -18,14 +17,12 @@ from curb_agents.engines import choice
 from curb_agents.engines.choice import Progress
 from curb_agents.learners.protocol import Learners, Role, is_learner
 from curb_agents.learners.saving import StoredLearner
-from curb_agents.training.curves import merged
 from curb_agents.training.memory import memory_left, require_memory, run_bytes
-from curb_agents.training.run import Result, Run
+from curb_agents.training.run import PATIENCE, POINTS, Result, Run
 from curb_agents.training.transitions import penalty_only, warn_of_penalty_only
 from curb_envs import checks
 from curb_wrappers import find_curb
 
-PATIENCE, POINTS = 100_000, 200
 MAX_COUNT = 100_000
 """The most seeds, and the most environments."""
 _SMALLER = (
@@ -72,7 +69,7 @@ def train(
     run = Run(env, learners, steps, seed, until_converged, patience, points)
     _warn_of_unused(run)
     warn_of_penalty_only(*penalty_only(run.curb, run.learners))
-    return _finish([run], engine, progress, points)[0]
+    return _finish([run], engine, progress)[0]
 
 
 def train_many(
@@ -117,7 +114,7 @@ def train_many(
 
     def finish(group: list[int], progress: Progress | None) -> list[Result]:
         runs = [begun.pop(task) if task in begun else begin(task) for task in group]
-        return _finish(runs, engine, progress, options.get("points", POINTS))
+        return _finish(runs, engine, progress)
 
     results = finish(batched, progress)
     results += _in_threads(lambda task, report: finish([task], report)[0], threaded, jobs, progress)
@@ -175,16 +172,12 @@ def _warn_of_unused(run: Run) -> None:
         checks.unused("patience", patience, "these learners count no `policy_changes`.")
 
 
-def _finish(runs: list[Run], engine: str, progress: Progress | None, points: int) -> list[Result]:
+def _finish(runs: list[Run], engine: str, progress: Progress | None) -> list[Result]:
     with ExitStack() as stack:
         for run in runs:
             stack.callback(run.close)
         names = choice.advance(runs, engine=engine, progress=progress)
-    results = [run.result(name) for run, name in zip(runs, names, strict=True)]
-    if points < POINTS and any(run.recording.until_converged for run in runs):
-        # A run of unknown length keeps finer bins than were asked for, to find its last tenth.
-        return [replace(each, curves=merged(each.curves, int(points))) for each in results]
-    return results
+    return [run.result(name) for run, name in zip(runs, names, strict=True)]
 
 
 def _in_threads(

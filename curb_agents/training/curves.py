@@ -7,6 +7,9 @@ import numpy as np
 from curb_envs import Market, checks
 from curb_jit import jit, records
 
+FEWEST_BINS = 200
+"""A run of unknown length keeps this many, even for fewer points, to find its last tenth."""
+
 
 class Curves(NamedTuple):
     """Means over consecutive parts of a run, each ending at `steps`.
@@ -53,7 +56,7 @@ def make_recording(
     checks.table_fits(f"Curves of {points:,} points", 2 * points * columns, "Use fewer points.")
     if until_converged:
         # The length is not known yet: start with bins of one step, and let `coarsen` widen them.
-        edges = np.arange(2 * max(points, 200) + 1)
+        edges = np.arange(2 * max(points, FEWEST_BINS) + 1)
     else:
         even = np.linspace(0, steps, min(points, steps) + 1).round().astype(np.int64)
         edges = np.union1d(even, [last_tenth(steps)])
@@ -110,7 +113,7 @@ def record_step(recording: Recording, figures: np.ndarray, policy_changed: bool)
 
 
 def read_curves(
-    recording: Recording, market: Market | None, measures_tv: bool
+    recording: Recording, points: int, market: Market | None, measures_tv: bool
 ) -> tuple[Curves, Curves]:
     """The curves of a run so far, and the single point that is the mean of its last tenth."""
     steps = int(recording.clock["steps"][0])
@@ -125,13 +128,14 @@ def read_curves(
         tv = tv if measures_tv else np.full(tv.shape, np.nan)
         return Curves(ends, index, profits, actions, surplus[:, 0], tv, penalty)
 
-    return (
-        curves(edges[1:], sums / np.diff(edges)[:, None]),
-        curves(edges[-1:], sums[first:].sum(axis=0, keepdims=True) / (steps - edges[first])),
-    )
+    whole = curves(edges[1:], sums / np.diff(edges)[:, None])
+    final = curves(edges[-1:], sums[first:].sum(axis=0, keepdims=True) / (steps - edges[first]))
+    if recording.until_converged and points < FEWEST_BINS:
+        whole = _merged(whole, points)
+    return whole, final
 
 
-def merged(curves: Curves, points: int) -> Curves:
+def _merged(curves: Curves, points: int) -> Curves:
     """The same curves in at most `points` parts."""
     groups = np.array_split(np.arange(len(curves.steps)), min(points, len(curves.steps)))
     widths = np.diff(curves.steps, prepend=0)

@@ -20,6 +20,7 @@ from curb_wrappers.own_rules import has_own_injection
 from curb_wrappers.remedy import remedies_of
 from curb_wrappers.rules import add_measures
 
+PATIENCE, POINTS = 100_000, 200
 MAX_STEPS = 10**12
 CHECKPOINT_VERSION = 2
 """Version 1 also held the window's counts, which are ignored: they are made anew on restoring."""
@@ -77,8 +78,8 @@ class Run:
         steps: int,
         seed: int = 0,
         until_converged: bool = False,
-        patience: int = 100_000,
-        points: int = 200,
+        patience: int = PATIENCE,
+        points: int = POINTS,
     ) -> None:
         if not isinstance(env, ParallelEnv):
             raise ValueError(f"env={env!r} is not a PettingZoo ParallelEnv: use parallel_env().")
@@ -88,13 +89,11 @@ class Run:
         self.remedies = remedies_of(env)
         self.steps = checks.integer("steps", steps, at_least=1, at_most=MAX_STEPS)
         self.seed = checks.integer("seed", seed)
-        self.recording = make_recording(
-            len(env.possible_agents),
-            self.steps,
-            checks.integer("points", points, at_least=1),
-            checks.integer("patience", patience, at_least=1, at_most=MAX_STEPS),
-            checks.flag("until_converged", until_converged),
-        )
+        self.points = checks.integer("points", points, at_least=1)
+        patience = checks.integer("patience", patience, at_least=1, at_most=MAX_STEPS)
+        until_converged = checks.flag("until_converged", until_converged)
+        n_firms = len(env.possible_agents)
+        self.recording = make_recording(n_firms, self.steps, self.points, patience, until_converged)
         self.learners: dict[Any, Any] = make_learners(env, learners, self.seed, self.steps)
         self.can_converge = all(hasattr(each, "policy_changes") for each in self.learners.values())
         if until_converged and not self.can_converge:
@@ -146,7 +145,7 @@ class Run:
 
     def result(self, engine: str) -> Result:
         measures_tv = bool(self.remedies.having(add_measures))
-        curves, final = read_curves(self.recording, self.market, measures_tv)
+        curves, final = read_curves(self.recording, self.points, self.market, measures_tv)
         frozen = self._frozen
         injects = any(has_own_injection(remedy.core) for remedy in self.remedies)
         if injects and freezing.can_bend(self.learners.values()):
