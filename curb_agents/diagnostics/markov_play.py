@@ -175,9 +175,6 @@ class PairedPlay:
     def __init__(self, world: Positions, forcing: Forcing) -> None:
         self.world, (self.firm, self.action, self.periods, self.horizon) = world, forcing
 
-    def begin(self, positions: np.ndarray) -> np.ndarray:
-        return np.column_stack([positions, positions, positions[:, 0], 0 * positions[:, 0]])
-
     def step(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The next rows, and `[row, shock, 3]` outcomes: actual, undisturbed and unanswered."""
         world, firm, count = self.world, self.firm, len(rows)
@@ -188,7 +185,8 @@ class PairedPlay:
         following, outcomes = world.play(both, actions)
         actions[count:, firm] = actions[:count, firm]
         alone = world.outcomes(rows[:, -2], actions[count:])
-        made = np.minimum(rows[:, -1] + moves, self.periods + 1)[:, None] + 0 * alone
+        made = np.minimum(rows[:, -1] + moves, self.periods + 1)
+        made = made[:, None].repeat(world.game.n_shocks, axis=1)
         parts = following[:count], following[count:], world.game.next_regime[alone], made
         return np.dstack(parts), np.dstack([outcomes[:count], outcomes[count:], alone])
 
@@ -200,9 +198,9 @@ class PairedPlay:
         `on_path` lists the joint actions that undisturbed play keeps to.
         """
         world, firm, n, horizon = self.world, self.firm, len(self.world.firms), self.horizon
-        chain = markov.explore(
-            self.begin(positions), lambda rows: self.step(rows)[0], world.game.n_shocks
-        )
+        no_moves = np.zeros(len(positions), np.int64)
+        starts = np.column_stack([positions, positions, positions[:, 0], no_moves])
+        chain = markov.explore(starts, lambda rows: self.step(rows)[0], world.game.n_shocks)
         following, outcomes = self.step(chain.rows)
         actual, usual, alone = world.game.ledger[outcomes, firm].mean(axis=1).T
         stands = following[:, 0, -1] <= self.periods

@@ -133,7 +133,8 @@ def cross_play(
         profits = _learning(env, firms, steps, checks.flag("explore", explore), seed, options)
     else:
         ends = [r.standing() if isinstance(r, Result) else Standing(r, None) for r in listed]
-        profits = _frozen(env, ends, _random_positions(env, random_starts, seed))
+        starts = _random_positions(env, random_starts, seed) if random_starts else []
+        profits = _frozen(env, ends, starts)
     return CrossPlay(env.unwrapped.market.collusion_index(profits), profits, groups)
 
 
@@ -150,7 +151,7 @@ def _flattened(runs: Any) -> tuple[list[str], list[Any]]:
 
 
 def _random_positions(env: ParallelEnv, count: int, seed: int) -> list[Any]:
-    env, positions = copy.deepcopy(env) if count else env, []
+    env, positions = copy.deepcopy(env), []
     for number in range(count):
         env.reset(seed=None if number else seed)
         positions.append(position_of(env))

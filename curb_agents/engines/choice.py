@@ -117,8 +117,9 @@ def obstacle_in(env: Any) -> str | None:
 
 def _compiled_for(run: Run) -> Engine | str:
     learners = list(run.learners.values())
-    for each in learners if any(has_own_injection(r.core) for r in run.remedies) else ():
-        if not hasattr(each, "inject"):
+    injects = any(has_own_injection(remedy.core) for remedy in run.remedies)
+    for each in learners:
+        if injects and not hasattr(each, "inject"):
             return f"{type(each).__name__}, which cannot take your remedy's synthetic transitions"
     kind = type(learners[0])
     if hasattr(kind, "own_engine") and all(type(e) is kind and _as_registered(e) for e in learners):

@@ -167,8 +167,10 @@ class RuleRival:
     def greedy(self, observation: Any) -> int:
         """The answer to a state, for a diagnosis. A grim trigger at Nash counts as triggered."""
         market, policy = self._market.market, make_rival(self.rule, self._market, self._firm)
-        if type(policy) in (Nash, Monopoly) or not isinstance(policy, Strategy):
-            return policy.open() if isinstance(policy, Strategy) else policy(observation)
+        if not isinstance(policy, Strategy):
+            return policy(observation)
+        if type(policy) in (Nash, Monopoly):
+            return policy.open()
         memory = self._market.game.memory
         if not (is_automaton(self.rule) and memory.depth and market.outcomes.signal is None):
             raise checks.NotApplicable(

@@ -69,7 +69,8 @@ class UCBLearner(TabularLearner):
         count = int(self.action_space.n)
         checks.table_fits(f"A bandit of {count:,} actions", 4 * count, "Use fewer actions.")
         self.settings = {"bonus": checks.number("bonus", bonus, at_least=0)}
-        played, untried, greedy, changes = (np.array([n], np.int64) for n in (0, count, 0, 0))
+        played, greedy, changes = (np.zeros(1, np.int64) for _ in range(3))
+        untried = np.array([count], np.int64)
         actions = np.zeros(count, np.int64), np.zeros(count), np.zeros(count), np.zeros(count)
         high = role.aggressive == "high"
         self.core = Arms(*actions, played, untried, greedy, changes, self.settings["bonus"], high)

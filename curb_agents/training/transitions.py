@@ -56,8 +56,9 @@ def deliver_step(
     # Only the outermost wrapper's are in the terms in which the learners see and play.
     if isinstance(synthetic := vars(env).get("synthetic"), dict) and synthetic:
         for agent, learner in acted:
-            for transition in synthetic.pop(agent) if hasattr(learner, "inject") else ():
-                learner.inject(transition)
+            if hasattr(learner, "inject"):
+                for transition in synthetic.pop(agent):
+                    learner.inject(transition)
 
 
 def require_alternatives(env: ParallelEnv, learners: Iterable[Any]) -> None:
