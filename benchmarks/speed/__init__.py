@@ -7,7 +7,7 @@ from typing import Any
 
 import curb_agents
 from curb_benchmarks.output.tables import Table
-from curb_benchmarks.speed import command, engines, timing, vectors
+from curb_benchmarks.speed import command, engines, timing
 from curb_benchmarks.speed.workloads import UNREAD
 from curb_benchmarks.text import Notify
 from curb_envs import checks
@@ -18,8 +18,8 @@ PARTS: dict[str, Callable[..., Table]] = {
     "phases": engines.phases,
     "start": command.start,
     "scaling": command.scaling,
-    "vectors": vectors.rates,
-    "vector-memory": vectors.memory,
+    "vectors": engines.vectors,
+    "vector-memory": engines.vector_memory,
     "diagnosis": engines.diagnosis,
     "deep": engines.deep,
 }

@@ -1,12 +1,16 @@
-"""The speed of training and of diagnosis."""
+"""The speed of training, of vector environments and of diagnosis."""
 
+import gc
 import shlex
 import subprocess
 import sys
+import tracemalloc
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+import gymnasium
 import numpy as np
 
 import curb_agents
@@ -15,51 +19,58 @@ from curb_agents.engines import choice
 from curb_agents.training.run import Run
 from curb_benchmarks.diagnoses import diagnose_file
 from curb_benchmarks.output.tables import Table
-from curb_benchmarks.speed.timing import STEPS, Work, compare, timed, warmed, works_at
-from curb_benchmarks.speed.workloads import SEEDS, WORKLOADS, step_at_random, train_seeds
+from curb_benchmarks.speed.timing import STEPS, WARM_UP, shared, timed, warm_and_compare
+from curb_benchmarks.speed.workloads import (
+    COPIES,
+    SEAT,
+    SEEDS,
+    seats,
+    step_at_random,
+    step_vector,
+    train_seeds,
+)
 from curb_envs import bertrand_v0
 from curb_envs.registry import make_seat
+from curb_envs.seats.seat import SEAT_PERIODS
 from curb_wrappers import CURB, PriceRule, RegretTax, Yardstick
 
-CALLS = 20_000
+CALLS, VECTOR_STEPS = 20_000, 3_000
+CARTPOLE = "CartPole-v1"
+"""Gymnasium's own vector environment, beside which ours are timed."""
 
 
 def tabular(repeats: int, peer: str | None = None, before: Path | None = None) -> Table:
     """Whole runs of the compiled engine. `peer` is a command that prints its steps last."""
-    plain, shared = bertrand_v0.parallel_env(), ("plain", "CURB", "noisy Cournot, plain")
-    others = {
-        "CURB.paper, λ = 0.5": (CURB.paper(plain, 0.5), 1),
+    plain = bertrand_v0.parallel_env()
+    envs = {
+        "CURB.paper, λ = 0.5": CURB.paper(plain, 0.5),
         # Near the threshold, play takes longer to settle under either recipe.
-        "CURB, λ = 0.2": (CURB(plain, 0.2), 1),
-        "CURB.paper, λ = 0.2": (CURB.paper(plain), 1),
-        "RegretTax": (RegretTax(plain), 1),
-        "PriceRule, rise_every=3": (PriceRule(plain, rise_every=3), 1),
-        "PriceRule, hold_cuts=5": (PriceRule(plain, hold_cuts=5), 1),
-        "PriceRule, cap=1.7": (PriceRule(plain, cap=1.7), 1),
-        "Yardstick": (Yardstick(plain), 1),
-        "CURB, adaptive": (CURB(plain, injection="adaptive"), 1),
-        "CURB, window 50,000": (CURB(plain, window=50_000), 1),
-        "CURB, two cores": (CURB(plain), 2),
+        "CURB, λ = 0.2": CURB(plain, 0.2),
+        "CURB.paper, λ = 0.2": CURB.paper(plain),
+        "RegretTax": RegretTax(plain),
+        "PriceRule, rise_every=3": PriceRule(plain, rise_every=3),
+        "PriceRule, hold_cuts=5": PriceRule(plain, hold_cuts=5),
+        "PriceRule, cap=1.7": PriceRule(plain, cap=1.7),
+        "Yardstick": Yardstick(plain),
+        "CURB, adaptive": CURB(plain, injection="adaptive"),
+        "CURB, window 50,000": CURB(plain, window=50_000),
     }
-    runs = {name: WORKLOADS[name] for name in shared}
-    for name, (env, jobs) in others.items():
-        runs[name] = partial(train_seeds, env, QLearner, seeds=SEEDS, jobs=jobs)
-    with works_at(before, dict.fromkeys(shared, STEPS)) as earlier:
-        works = warmed(runs, dict.fromkeys(runs, STEPS))
-        if peer:
-            works["peer"] = partial(run_peer, peer)
-        references = ["plain", "CURB", *(["peer"] if peer else [])]
-        return compare("Q-learning, two firms, compiled", works, references, repeats, earlier)
+    works = shared({"plain": STEPS, "CURB": STEPS, "noisy Cournot, plain": STEPS})
+    train_tables = partial(train_seeds, learner=QLearner, steps=STEPS, seeds=SEEDS)
+    works |= {name: partial(train_tables, env) for name, env in envs.items()}
+    works["CURB, two cores"] = partial(train_tables, CURB(plain), jobs=2)
+    if peer:
+        works["peer"] = partial(run_peer, peer)
+    references = ["plain", "CURB", *(["peer"] if peer else [])]
+    return warm_and_compare("Q-learning, two firms, compiled", works, references, repeats, before)
 
 
 def python(repeats: int, before: Path | None = None) -> Table:
     """The path that learners of other libraries take, one call of `step` after another."""
-    shared = {"market's step": CALLS, "CURB's step": CALLS, "train, CURB": CALLS // 5}
-    tax = partial(step_at_random, RegretTax(bertrand_v0.parallel_env()))
-    runs = {name: WORKLOADS[name] for name in shared} | {"RegretTax's step": tax}
-    with works_at(before, shared) as earlier:
-        works = warmed(runs, dict.fromkeys(runs, CALLS) | shared)
-        return compare("The Python path", works, ["market's step"], 3 * repeats, earlier)
+    works = shared({"market's step": CALLS, "CURB's step": CALLS, "train, CURB": CALLS // 5})
+    taxed = RegretTax(bertrand_v0.parallel_env())
+    works["RegretTax's step"] = partial(step_at_random, taxed, steps=CALLS)
+    return warm_and_compare("The Python path", works, ["market's step"], 3 * repeats, before)
 
 
 def phases(repeats: int) -> Table:
@@ -73,7 +84,7 @@ def phases(repeats: int) -> Table:
     }
     rows = []
     for name, env in envs.items():
-        train(env, QLearner, 200)
+        train(env, QLearner, WARM_UP)
         seconds = np.zeros((repeats, 10, 3))
         for repeat, seed in np.ndindex(seconds.shape[:2]):
             run = Run(env, QLearner, STEPS, seed)
@@ -104,25 +115,77 @@ def deep(repeats: int, before: Path | None = None) -> Table:
         "device": "cpu",
     }
 
-    def each_alone() -> int:
+    def each_alone(steps: int) -> int:
         # Their best case: two plain `learn` calls, with no bridge and no wrapper to pay for.
         with one_thread():
             for _ in range(2):
                 seat = make_seat("bertrand", rivals=0, observation="scaled")
-                DQN("MlpPolicy", seat, **options).learn(1_000)
-        return 1_000
+                DQN("MlpPolicy", seat, **options).learn(steps)
+        return steps
 
-    for learner in (sb3(DQN, **options), ours):
-        train(env, learner, 200, engine="python")
-    works: dict[str, Work] = {
-        baseline: each_alone,
-        "SB3 pair, bridged": partial(train_seeds, env, sb3(DQN, **options), 1_000, 1),
-        "DQNLearner pair, Python path": partial(train_seeds, env, ours, 5_000, 1, engine="python"),
+    train_one = partial(train_seeds, env, seeds=1)
+    works = {
+        baseline: partial(each_alone, steps=1_000),
+        "SB3 pair, bridged": partial(train_one, sb3(DQN, **options), steps=1_000),
+        "DQNLearner pair, Python path": partial(train_one, ours, steps=5_000, engine="python"),
+        **shared({"DQNLearner pair": 20_000, "DQNLearner, 20 seeds batched": 10_000}),
     }
-    shared = {"DQNLearner pair": 20_000, "DQNLearner, 20 seeds batched": 10_000}
-    with works_at(before, shared) as earlier:
-        works |= warmed({name: WORKLOADS[name] for name in shared}, shared)
-        return compare("DQN under CURB, one core", works, [baseline], repeats, earlier)
+    return warm_and_compare("DQN under CURB, one core", works, [baseline], repeats, before)
+
+
+def vectors(repeats: int, before: Path | None = None) -> Table:
+    """Steps of a copy, with random actions, a seeded reset and every autoreset included."""
+    market = CURB(bertrand_v0.parallel_env(max_cycles=SEAT_PERIODS))
+    step = partial(step_vector, steps=VECTOR_STEPS)
+    works = {
+        CARTPOLE: partial(step, gymnasium.make_vec(CARTPOLE, COPIES)),
+        **shared({"seats, plain": VECTOR_STEPS, "seats, CURB": VECTOR_STEPS}),
+        "seats, RegretTax": partial(step, seats(curb=False, regret_tax=True)),
+        "seats, Delay": partial(step, seats(curb=False, delay=True)),
+        "seats, CURB, scaled observations": partial(step, seats(observation="scaled")),
+        "seats, CURB, episodes of 20": partial(step, seats(max_cycles=20)),
+        **shared({"seats, CURB, rivals that learn": VECTOR_STEPS}),
+        "all firms, CURB": partial(step, curb_agents.vector_markets(market, COPIES)),
+        "seats, CURB, one by one": partial(step, seats(engine="python"), steps=VECTOR_STEPS // 30),
+    }
+    if find_spec("stable_baselines3"):
+        env = curb_agents.sb3_vec_env(SEAT, COPIES, seed=0)
+        works["seats, CURB, as a VecEnv"] = partial(_step_vec_env, env, steps=VECTOR_STEPS // 10)
+    title = f"Vector environments of {COPIES:,} copies"
+    return warm_and_compare(title, works, [CARTPOLE], repeats, before)
+
+
+def vector_memory(copies: int = COPIES, steps: int = VECTOR_STEPS) -> Table:
+    """The peak of all that Python and NumPy allocate, from making the seats to their last step."""
+    sizes = {
+        "usual size": (copies, steps),
+        "10 times the copies": (10 * copies, steps),
+        "10 times the steps": (copies, 10 * steps),
+    }
+    step_vector(gymnasium.make_vec(SEAT, 2), 1)  # Compiled code is not the copies' to pay for.
+    peaks = {name: _peak(*size) for name, size in sizes.items()}
+    rows = []
+    for name, size in sizes.items():
+        ratio = peaks[name] / peaks["usual size"]
+        rows.append([name, *(f"{n:,}" for n in size), f"{peaks[name] / 2**20:.1f}", f"{ratio:.2f}"])
+    return Table("Vector seats under CURB", ["", "Copies", "Steps", "Peak MB", "× usual"], rows)
+
+
+def _step_vec_env(env: Any, steps: int) -> int:
+    env.reset()
+    for actions in np.random.default_rng(0).integers(15, size=(steps, env.num_envs)):
+        env.step(actions)
+    return steps * env.num_envs
+
+
+def _peak(copies: int, steps: int) -> int:
+    gc.collect()
+    tracemalloc.start()
+    try:
+        step_vector(gymnasium.make_vec(SEAT, copies), steps)
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
 
 
 def diagnosis(strategies: Path | None = None) -> Table:

@@ -18,8 +18,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from curb_benchmarks.output.tables import Table
+from curb_benchmarks.speed.workloads import WORKLOADS
 
 STEPS = 3_000_000
+WARM_UP = 200
+"""The steps of a first run, which compiles what the timed ones need."""
 Work = Callable[[], int]
 """Does something, and returns the number of steps that it took."""
 
@@ -54,11 +57,25 @@ def compare(
     return Table(title, ["", "Steps a second", *(f"× {name}" for name in columns)], rows)
 
 
-def warmed(runs: Mapping[str, Callable[[int], int]], lengths: Mapping[str, int]) -> dict[str, Work]:
-    """Each run at its length, after a short one that compiles what it needs."""
-    for run in runs.values():
-        run(200)
-    return {name: partial(run, lengths[name]) for name, run in runs.items()}
+def shared(lengths: Mapping[str, int]) -> dict[str, partial[int]]:
+    """These of the `WORKLOADS`, which an earlier version can run too, at these lengths."""
+    return {name: partial(WORKLOADS[name], steps=length) for name, length in lengths.items()}
+
+
+def warm_and_compare(
+    title: str,
+    works: Mapping[str, partial[int]],
+    references: list[str],
+    repeats: int,
+    before: Path | None,
+) -> Table:
+    """Warm up the works that have `steps`, and time the shared ones in the version `before` too."""
+    lengths = {name: work.keywords["steps"] for name, work in works.items() if name in WORKLOADS}
+    with works_at(before, lengths) as earlier:
+        for work in works.values():
+            if "steps" in work.keywords:
+                work(steps=WARM_UP)
+        return compare(title, works, references, repeats, earlier)
 
 
 def ratio(these: Sequence[float], those: Sequence[float]) -> str:
@@ -137,5 +154,5 @@ def works_at(path: Path | None, lengths: Mapping[str, int]) -> Iterator[dict[str
             return int(answer)
 
         for name in lengths:
-            ask(name, 200)
+            ask(name, WARM_UP)
         yield {name: partial(ask, name, length) for name, length in lengths.items()}

@@ -50,8 +50,8 @@ def step_vector(env: Any, steps: int) -> int:
 
 
 @functools.cache
-def seats(copies: int = COPIES, **options: Any) -> Any:
-    return gymnasium.make_vec(SEAT, copies, **options)
+def seats(**options: Any) -> Any:
+    return gymnasium.make_vec(SEAT, COPIES, **options)
 
 
 def _train_networks(steps: int, seeds: int) -> int:
@@ -59,7 +59,7 @@ def _train_networks(steps: int, seeds: int) -> int:
 
 
 _bertrand, _noisy = curb_envs.bertrand_v0.parallel_env, curb_envs.noisy_cournot_v0.parallel_env
-WORKLOADS: dict[str, Callable[[int], int]] = {
+WORKLOADS: dict[str, Callable[..., int]] = {
     "plain": lambda steps: train_seeds(_bertrand(), QLearner, steps, SEEDS),
     "CURB": lambda steps: train_seeds(CURB(_bertrand()), QLearner, steps, SEEDS),
     "noisy Cournot, plain": lambda steps: train_seeds(_noisy(), QLearner, steps, SEEDS // 2),

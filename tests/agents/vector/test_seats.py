@@ -17,7 +17,7 @@ import pytest
 from gymnasium.wrappers.vector import DictInfoToList, NormalizeReward, RecordEpisodeStatistics
 
 from curb_agents import Frozen, QLearner, Role, injected_in
-from curb_benchmarks.speed import vectors
+from curb_benchmarks.speed.engines import vector_memory
 from curb_envs import Strategy, bertrand_v0
 from curb_envs.registry import MARKETS
 from curb_envs.seats.rivals import STRATEGIES
@@ -235,7 +235,7 @@ def test_a_duplicate_goes_on_alike_and_apart(paired, same, duplicate):
 
 
 def test_memory_is_flat_in_steps_and_linear_in_copies():
-    usual, copies, steps = (float(row[-1]) for row in vectors.memory(20, 30).rows)
+    usual, copies, steps = (float(row[-1]) for row in vector_memory(20, 30).rows)
     assert steps < 1.5 * usual and 2 * usual < copies < 11 * usual
 
 
