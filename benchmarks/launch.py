@@ -50,7 +50,7 @@ def launch(
 def _train(sweep: Sweep, jobs: int | None, scheduler: str | None) -> list[Failure]:
     due, count = 0.0, len(sweep.pending)
 
-    def progress(_: int) -> None:
+    def progress() -> None:
         nonlocal due
         # A forecast goes through every run, so in a large sweep it is made less often.
         if time.monotonic() >= due:

@@ -84,8 +84,9 @@ class _Task:
         if self.on_donor:
             self.run = _donor(self.settings, self.seed)
             # A checkpoint of an earlier release has the run's own state, but not the donor's TV.
-            own, saved = saved, under("donor", saved)
-            self.put_off = None if saved else own
+            of_donor = under("donor", saved)
+            self.put_off = None if of_donor else saved
+            saved = of_donor
         else:
             self._start()
         if saved:

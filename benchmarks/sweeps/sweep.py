@@ -66,11 +66,11 @@ class Forecast:
 
     def __init__(self) -> None:
         self._steps: Counter[Pace] = Counter()
-        self._seconds: dict[Pace, float] = {}
+        self._seconds: dict[Pace, float] = defaultdict(float)
 
     def note(self, pace: Pace, steps: int, seconds: float) -> None:
         self._steps[pace] += steps
-        self._seconds[pace] = self._seconds.get(pace, 0.0) + seconds
+        self._seconds[pace] += seconds
 
     def seconds(self, left: Iterable[tuple[Pace, float]]) -> tuple[float, bool]:
         """One worker's time for these steps, and whether none is untimed or of unknown number."""
@@ -110,7 +110,7 @@ class Sweep:
 
     def __init__(self, store: Store, notify: Notify = print) -> None:
         self.store, self.notify = store, notify
-        store.own_markets()
+        store.own_markets()  # This refuses one that has changed.
         self._damaged: list[tuple[Condition, int]] = []
         self.pending = [run for c in store.experiment.conditions for run in self._unfinished(c)]
         self._runs = [(run, run.left) for run in self.pending]
@@ -136,7 +136,7 @@ class Sweep:
         self,
         jobs: int | None = None,
         scheduler: str | None = None,
-        progress: Callable[[int], object] | None = None,
+        progress: Callable[[], object] = lambda: None,
     ) -> list[Failure]:
         """Finish the runs on `jobs` local cores (all by default), or on a Dask cluster."""
         if jobs is not None and scheduler is not None:
@@ -150,20 +150,19 @@ class Sweep:
             self._require_memory(jobs)
             threads = all(run.pace.threads for run in self.pending)
             place = executors.threads(jobs) if threads else executors.processes(jobs)
-        with place as (executor, workers):
-            return self.run_on(executor, workers, progress)
+        with place as (executor, count_workers):
+            return self.run_on(executor, count_workers, progress)
 
     def run_on(
         self,
         executor: futures.Executor,
-        workers: int | Callable[[], int],
-        progress: Callable[[int], object] | None = None,
+        count_workers: Callable[[], int],
+        progress: Callable[[], object] = lambda: None,
     ) -> list[Failure]:
         """Finish the runs on any executor. A run that fails is returned, and stops no other."""
         self.store.create()
         while self._damaged:
             self.store.discard(*self._damaged.pop())
-        count = workers if callable(workers) else lambda: workers
         kinds = Counter(run.pace for run in self.pending)
         fresh = deque(sorted(self.pending, key=lambda run: (run.pace.threads, run.pace, -run.left)))
         # One run of each pace goes first, so that the time left is soon known.
@@ -174,21 +173,19 @@ class Sweep:
         failures, counted = [], -math.inf
         while fresh or begun or running:
             if time.monotonic() >= counted + RECOUNT_EVERY:
-                size, counted = max(count(), 1), time.monotonic()
-                self._workers = size
-            while (fresh or begun) and len(running) < 2 * size:
-                batch = begun.popleft() if begun else _next_batch(fresh, kinds, size)
+                self._workers = max(count_workers(), 1)
+                counted = time.monotonic()
+            while (fresh or begun) and len(running) < 2 * self._workers:
+                batch = begun.popleft() if begun else _next_batch(fresh, kinds, self._workers)
                 running[self._submit(executor, batch)] = batch
             lost = None
             for future in futures.wait(running, RECOUNT_EVERY, futures.FIRST_COMPLETED).done:
                 batch = running.pop(future)
                 error = futures.CancelledError() if future.cancelled() else future.exception()
                 if error is None:
-                    before = sum(run.left for run in batch)
                     if unfinished := self._keep(batch, future.result()):
                         begun.appendleft(unfinished)
-                    if progress:
-                        progress(before - sum(run.left for run in unfinished))
+                    progress()
                 elif isinstance(error, futures.BrokenExecutor | futures.CancelledError):
                     lost = error
                 elif len(batch) > 1:

@@ -31,5 +31,5 @@ def test_runs_to_convergence_are_not_forecast_at_their_limit(tmp_path):
     data = {"name": "s", "seeds": 3, "steps": 10**11, "until_converged": True, "learner": frozen}
     sweep, seen = Sweep(Store.at(tmp_path, experiment.parse(data))), []
     assert sweep.time_left() == (0, False)
-    sweep.run(1, progress=lambda _: seen.append(sweep.time_left()))
+    sweep.run(1, progress=lambda: seen.append(sweep.time_left()))
     assert all(whole and seconds < 1000 for seconds, whole in seen) and len(seen) == 3

@@ -59,12 +59,12 @@ def test_checkpoints_and_workers_do_not_change_results(tmp_path, monkeypatch, le
     unbroken = finish(tmp_path / "a", chosen, jobs=1)
     monkeypatch.setattr(learner_class(learner), "checkpoint_every", steps // 3 + 7)
 
-    def interrupt(steps):
+    def interrupt():
         raise KeyboardInterrupt
 
     store = Store.at(tmp_path / "b", chosen)
     with pytest.raises(KeyboardInterrupt), ThreadPoolExecutor(1) as pool:
-        Sweep(store).run_on(pool, 1, interrupt)
+        Sweep(store).run_on(pool, lambda: 1, interrupt)
     assert list(store.folder.rglob("checkpoint.npz"))
     assert Sweep(store).steps_left < 6 * steps
     assert stored(finish(tmp_path / "b", chosen, jobs=2)) == stored(unbroken)
@@ -185,8 +185,8 @@ def test_a_dask_cluster_with_a_worker_killed_in_mid_sweep(tmp_path):
             client.wait_for_workers(2, timeout=60)
         chosen, done = study(seeds=8, steps=1_000_000), []
 
-        def kill_a_worker(steps):
-            done.append(steps)
+        def kill_a_worker():
+            done.append(True)
             if len(done) == 3:
                 processes[1].kill()
 
