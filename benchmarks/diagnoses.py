@@ -32,9 +32,8 @@ Reports = Mapping[str, Mapping[int, Diagnosis]]
 """Diagnoses by condition or file, and then by seed or line."""
 
 
-def diagnose_stored(path: Path, notify: Notify = print) -> Reports:
+def diagnose_stored(folder: Path, notify: Notify = print) -> Reports:
     """One run's folder, or every finished run of an experiment."""
-    folder = path if path.is_dir() else path.parent
     if (folder / CONFIG).exists():
         if (found := load_run(folder)) is None:
             raise ValueError(f"{folder} holds no result: run its sweep again.")
@@ -50,20 +49,20 @@ def diagnose_stored(path: Path, notify: Notify = print) -> Reports:
     for condition in store.experiment.conditions:
         if condition.inapplicable:
             continue
-        env, bent = scoring_env(store.run_folder(condition, 0), condition.settings), 0
+        env, too_late = scoring_env(store.run_folder(condition, 0), condition.settings), 0
         gaps = Counter[str]()
         for seed in store.experiment.seeds_of(condition):
             try:
                 if (saved := store.load(condition, seed)) and saved.figures:
                     report = diagnose_run(env, condition.settings, saved)
                     reports.setdefault(condition.name, {})[seed] = report
-                    bent += frozen_too_late(condition.settings, saved.figures)
+                    too_late += frozen_too_late(condition.settings, saved.figures)
             except ValueError as error:
                 gaps[str(error)] += 1
         for gap, count in gaps.items():
             notify(f"{condition.name!r} is not diagnosed in full, for {count:,} runs: {gap}")
-        if bent:
-            notify(f"{condition.name!r} has {bent:,} runs {TOO_LATE}")
+        if too_late:
+            notify(f"{condition.name!r} has {too_late:,} runs {TOO_LATE}")
     if not reports:
         raise ValueError(f"{folder} holds no run that can be diagnosed: finish its sweep.")
     return reports

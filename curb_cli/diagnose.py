@@ -35,8 +35,9 @@ def diagnose(
     if diagnoses.is_stored(path):
         if extra := given(market=market, firms=firms, set=sets, discount=discount):
             raise ValueError(f"A stored run knows its settings: leave out --{next(iter(extra))}.")
-        require_folder(out := out or (path if path.is_dir() else path.parent) / "diagnosis")
-        reports = diagnoses.diagnose_stored(path, terminal.warn)
+        folder = path if path.is_dir() else path.parent
+        require_folder(out := out or folder / "diagnosis")
+        reports = diagnoses.diagnose_stored(folder, terminal.warn)
     else:
         require_folder(out := out or options.RESULTS / f"diagnosis-{file_name(path.stem)}")
         table = experiment.flag_tables(sets, market={"name": market, "n_firms": firms})["market"]

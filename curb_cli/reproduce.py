@@ -1,7 +1,6 @@
 """`curb reproduce`"""
 
 from pathlib import Path
-from typing import Any
 
 import typer
 
@@ -24,9 +23,9 @@ def reproduce(
 ) -> None:
     """Run built-in experiments at full size. If interrupted, repeat the command to resume."""
     from curb_benchmarks.launch import launch
-    from curb_benchmarks.planning.experiment import load_built_in
+    from curb_benchmarks.planning.experiment import Experiment, load_built_in
 
-    def plan() -> list[Any]:
+    def plan() -> list[Experiment]:
         return [load_built_in(name, seeds, steps) for name in dict.fromkeys(names or PAPER)]
 
     raise typer.Exit(launch(plan, out, jobs, scheduler, judged=True))

@@ -1,6 +1,5 @@
 """`curb run`"""
 
-from functools import partial
 from pathlib import Path
 
 import typer
@@ -40,11 +39,15 @@ def run(
     from curb_benchmarks.launch import launch
     from curb_benchmarks.planning import experiment
 
-    where, curb = {"name": market, "n_firms": firms}, {"penalty": penalty, "injection": recipe}
-    plan = partial(experiment.comparison, where, learner, remedy, curb, sets, seeds, steps)
-    if file is not None:
-        named = given(market=market, firms=firms, learner=learner, remedy=remedy, set=sets)
-        for flag in named | given(penalty=penalty, recipe=recipe):
-            raise ValueError(f"--{flag} does not go with a file: set it in {file}.")
-        plan = partial(experiment.load, file, seeds, steps)
-    raise typer.Exit(launch(lambda: [plan()], out, jobs, scheduler))
+    def plan() -> list[experiment.Experiment]:
+        if file is None:
+            where = {"name": market, "n_firms": firms}
+            curb = {"penalty": penalty, "injection": recipe}
+            return [experiment.comparison(where, learner, remedy, curb, sets, seeds, steps)]
+        flags = given(market=market, firms=firms, learner=learner, remedy=remedy, set=sets)
+        flags |= given(penalty=penalty, recipe=recipe)
+        if flags:
+            raise ValueError(f"--{next(iter(flags))} does not go with a file: set it in {file}.")
+        return [experiment.load(file, seeds, steps)]
+
+    raise typer.Exit(launch(plan, out, jobs, scheduler))

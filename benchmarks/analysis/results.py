@@ -6,7 +6,6 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -107,30 +106,23 @@ class Group:
 
 def read(store: Store, notify: Notify = print) -> dict[str, Group]:
     """Every condition that has a finished run. `notify` is told of runs that are not there."""
-    groups, missing, bent, gaps = {}, 0, 0, Counter[str]()
+    groups = {}
+    missing = too_late = 0
     for condition in store.experiment.conditions:
-        missing += len(store.experiment.seeds_of(condition))
-        outcomes = _finished(store, condition)  # One at a time, as their policies can be large.
-        if not (first := next(outcomes, None)):
-            continue
-        env = scoring_env(store.run_folder(condition, 0), condition.settings)
-        names: dict[str, Any] = {"condition": condition.name}
-        if condition.setting:
-            names |= {"setting": condition.setting, "treatment": condition.treatment}
-        for key, value in condition.swept.items():
-            key = "swept_steps" if key == "steps" else key  # `steps` is how many were played.
-            names[key] = json.dumps(value) if isinstance(value, list | dict) else value
-        records = []
-        for seed, outcome in chain([first], outcomes):
-            bent += frozen_too_late(condition.settings, outcome.figures or {})
-            records.append(_record({**names, "seed": seed}, env, condition, outcome))
-        missing -= len(records)
-        gaps.update(gap for record in records for gap in record.gaps)
-        groups[condition.name] = Group(condition, env.unwrapped.market, records)
+        records: list[Record] = []
+        for seed, outcome in _finished(store, condition):  # One at a time: policies can be large.
+            if not records:
+                env = scoring_env(store.run_folder(condition, 0), condition.settings)
+            too_late += frozen_too_late(condition.settings, outcome.figures or {})
+            records.append(_record(env, condition, seed, outcome))
+        missing += len(store.experiment.seeds_of(condition)) - len(records)
+        if records:
+            groups[condition.name] = Group(condition, env.unwrapped.market, records)
     if missing:
         notify(f"{store.folder} has {missing:,} unfinished or damaged runs, which are left out.")
-    if bent:
-        notify(f"{store.folder} has {bent:,} runs {TOO_LATE}")
+    if too_late:
+        notify(f"{store.folder} has {too_late:,} runs {TOO_LATE}")
+    gaps = Counter(gap for g in groups.values() for record in g.records for gap in record.gaps)
     for gap, count in gaps.items():
         notify(f"{count:,} runs {gap.rstrip('.')}.")
     return groups
@@ -165,9 +157,17 @@ def _finished(store: Store, condition: Condition) -> Iterator[tuple[int, Outcome
                 yield seed, outcome
 
 
-def _record(
-    row: dict[str, Any], env: ParallelEnv, condition: Condition, outcome: Outcome
-) -> Record:
+def _naming_columns(condition: Condition) -> dict[str, Any]:
+    columns: dict[str, Any] = {"condition": condition.name}
+    if condition.setting:
+        columns |= {"setting": condition.setting, "treatment": condition.treatment}
+    for key, value in condition.swept.items():
+        key = "swept_steps" if key == "steps" else key  # `steps` is how many were played.
+        columns[key] = json.dumps(value) if isinstance(value, list | dict) else value
+    return columns
+
+
+def _record(env: ParallelEnv, condition: Condition, seed: int, outcome: Outcome) -> Record:
     settings, figures, arrays = condition.settings, outcome.figures or {}, outcome.arrays
     curves = Curves(**under("curves", arrays))
     final = {**figures, **arrays}
@@ -182,7 +182,9 @@ def _record(
     if settings["score_in"]:
         # Training figures are another market's, so they never stand in for a missing score.
         final |= {key: getattr(report, key, np.nan * np.asarray(final[key])) for key in SCORED}
-    row |= {
+    row = {
+        **_naming_columns(condition),
+        "seed": seed,
         "collusion_index": final["collusion_index"],
         **{f"action_{firm}": value for firm, value in enumerate(final["actions"].tolist())},
         **{f"profit_{firm}": value for firm, value in enumerate(final["profits"].tolist())},
@@ -199,8 +201,8 @@ def _record(
         "injection": recipe(settings),
         "penalty_only": condition.penalty_only,
         "needs": condition.needs,
+        **analysed,
     }
-    row |= analysed
     for key, value in figures.get("measures", {}).items():
         row[f"measured_{key}" if key in row else key] = value
     if "unmeasured" in figures:

@@ -62,9 +62,8 @@ def finals(title: str, groups: Sequence[Group]) -> Figure:
     return figure
 
 
-def heatmap(title: str, groups: Sequence[Group], planned: Sequence[Condition] = ()) -> Figure:
+def heatmap(title: str, groups: Sequence[Group], planned: Sequence[Condition]) -> Figure:
     """The mean final collusion index, by setting and treatment. `planned` has empty cells too."""
-    planned = planned or [group.condition for group in groups]
     rows = list(dict.fromkeys(condition.setting for condition in planned))
     columns = list(dict.fromkeys(condition.treatment for condition in planned))
     places = {c.name: (rows.index(c.setting), columns.index(c.treatment)) for c in planned}
@@ -150,8 +149,8 @@ def responses(title: str, panels: Sequence[tuple[str, Market, np.ndarray]]) -> F
         first = style.band(axes, periods, deviator, color=style.COLOURS[2], marker=".")
         lines = [first, style.band(axes, periods, rivals, color=style.COLOURS[1], ls="--")]
         last = place % columns == columns - 1 or place == len(panels) - 1
-        levels = (float(b.actions.mean()) for b in (market.nash, market.monopoly))
-        style.mark_benchmarks(axes, next(levels), next(levels), named=last)
+        nash, monopoly = (float(b.actions.mean()) for b in (market.nash, market.monopoly))
+        style.mark_benchmarks(axes, nash, monopoly, named=last)
         axes.set(title=style.label(name, 30), xlabel="period", xticks=periods[::5])
         axes.set_ylabel("" if same and place % columns else market.action_name)
     figure.legend(lines, ["firm 0, which deviates", "rivals"], loc="outside lower center", ncols=2)

@@ -19,13 +19,13 @@ NEAR_NASH = 0.1
 
 def ranking(title: str, conditions: Sequence[Condition], groups: Mapping[str, Group]) -> Table:
     """Treatments by their distance from Nash, in the settings whose learners they reach."""
-    cells = defaultdict(list)
+    by_treatment = defaultdict(list)
     for condition in conditions:
         if condition.name in groups:
-            cells[condition.treatment].append(groups[condition.name])
+            by_treatment[condition.treatment].append(groups[condition.name])
     count, first = len({condition.setting for condition in conditions}), conditions[0].treatment
-    baseline = {group.setting: group for group in cells.get(first, [])}
-    ranked = sorted(cells.values(), key=lambda row: _distance(_reached(row)))
+    baseline = {group.setting: group for group in by_treatment.get(first, [])}
+    ranked = sorted(by_treatment.values(), key=lambda row: _distance(_reached(row)))
     header = [
         "Remedy",
         "Needs",

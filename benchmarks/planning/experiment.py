@@ -7,13 +7,11 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 from curb_agents.archives import FORMAT_VERSION, require_version
 from curb_benchmarks import EXPERIMENTS, built_in
 from curb_benchmarks.planning import conditions, own, settings
 from curb_benchmarks.planning.conditions import Condition, Table, at, text
-from curb_benchmarks.planning.own import is_own
 from curb_benchmarks.text import digest, read_text
 from curb_envs import checks
 from curb_wrappers.registry import REMEDIES
@@ -224,18 +222,18 @@ def comparison(
     In the paper's own settings, our default CURB has the paper's beside it.
     """
     names = list(dict.fromkeys(remedies or ["curb"]))
-    keys = ["remedy" if is_own(n) else checks.choice("remedy", n, REMEDIES) for n in names]
+    keys = ["remedy" if own.is_own(n) else checks.choice("remedy", n, REMEDIES) for n in names]
     if "curb" not in keys and any(value is not None for value in curb.values()):
         raise ValueError("--penalty and --recipe are CURB's: add --remedy curb, or leave them out.")
     if curb.get("injection") == "paper":
         curb = {**curb, "preset": "paper"}
     of_remedies = {key: curb if key == "curb" else {} for key in keys}
     given = flag_tables(sets, market=market, learner={"name": learner}, **of_remedies)
-    rows = [
-        {"name": settings.label(name), key: given[key] | ({"name": name} if is_own(name) else {})}
-        for name, key in zip(names, keys, strict=True)
-    ]
-    data: dict[str, Any] = {"market": given["market"], "condition": [{"name": "plain"}, *rows]}
+    rows: list[Table] = [{"name": "plain"}]
+    for name, key in zip(names, keys, strict=True):
+        table = given[key] | {"name": name} if key == "remedy" else given[key]
+        rows.append({"name": settings.label(name), key: table})
+    data: Table = {"market": given["market"], "condition": rows}
     usual = settings.ALWAYS["learner"]["name"]
     if (learner := given["learner"].pop("name", usual)) != usual:
         data["learner"] = {"name": learner}
@@ -248,7 +246,7 @@ def comparison(
     where = str(given["market"]["name"]).rpartition(":")[2]
     who = "Q-learning" if learner == usual else str(learner).rpartition(":")[2]
     what = " or ".join(map(settings.label, names))
-    place = where if is_own(given["market"]["name"]) else where.replace("_", " ").capitalize()
+    place = where if own.is_own(given["market"]["name"]) else where.replace("_", " ").capitalize()
     described = {
         "name": f"{where}-{digest(json.dumps([data, seeds, steps], default=str))}",
         "title": f"{place}: {who} with and without {what}",
@@ -256,5 +254,5 @@ def comparison(
     in_paper = given["market"]["name"] in PAPER_MARKETS and learner in PAPER_LEARNERS
     # Added after the name is made, so that the folder of an earlier release gains the row.
     if not (remedies or given["curb"]) and in_paper:
-        data["condition"].insert(1, {"name": "paper's CURB λ=0.2", "curb": "paper"})
+        rows.insert(1, {"name": "paper's CURB λ=0.2", "curb": "paper"})
     return parse(described | data, seeds, steps, Path.cwd())

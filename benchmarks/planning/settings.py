@@ -152,13 +152,13 @@ def label(name: str) -> str:
 
 def injects(settings: Settings) -> bool:
     """Whether CURB sends synthetic transitions."""
-    curb = settings["curb"]
+    curb = settings.get("curb")
     return bool(curb and _has_recipe(curb) and curb["inject_count"])
 
 
 def recipe(settings: Settings) -> str | None:
     """The recipe by which CURB injects, if it does."""
-    return settings["curb"]["injection"] if settings.get("curb") and injects(settings) else None
+    return settings["curb"]["injection"] if injects(settings) else None
 
 
 def _defaults(function: Callable[..., Any]) -> dict[str, Any]:
@@ -204,7 +204,7 @@ def _not_shared(settings: Settings) -> Iterator[str]:
             yield f"[learner] applies to {name} alone: give {others} their settings in `learners`."
 
 
-def _changed(settings: Settings, table: str, key: str) -> Any:
+def _changed(settings: Settings, table: str, key: str) -> bool:
     given = settings.get(table)
     if not given or key not in given:
         return False
