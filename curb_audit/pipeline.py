@@ -12,7 +12,7 @@ from curb_audit import pooling
 from curb_audit.clock import choose_clock
 from curb_audit.controls import Context
 from curb_audit.markets import build_markets, check_rivals, leaders
-from curb_audit.pairs import LEVEL, Tested, run_tests, workers
+from curb_audit.pairs import LEVEL, PairTest, Tested, run_tests, workers
 from curb_audit.paths import PricePath, price_path
 from curb_audit.reading.log import read_log
 from curb_audit.reading.notes import with_guesses
@@ -25,8 +25,9 @@ Table: TypeAlias = pd.DataFrame
 Progress = Callable[[str, int, int], None]
 Pair = tuple[Seller, Context]
 """A mover, and a responder in its context."""
-LATER = ["q_value", "detectable"]
-"""These columns come last, so that the others keep their places."""
+COLUMNS = [*PAIR_COLUMNS, "finding", *PairTest._fields, "p_corrected", "control", "why_no_control"]
+COLUMNS += ["flags", "shape", "depth", "remaining", "q_value", "detectable"]
+"""Those of the findings. New ones come last, so that the others keep their places."""
 FEWEST_PATHS = 4
 """Where few pairs have a finding, those nearest to one get a path too."""
 
@@ -63,7 +64,8 @@ def audit(
         markets = build_markets(log, clock)
     tell("Reading", 1, 1)
 
-    count, products = len({market.product for market in markets}), []
+    count = len({market.product for market in markets})
+    products = []
     tell("Checking controls", 0, count)
     # The matrices are small: more threads would be slower, and could round differently.
     with threadpool_limits(1):
@@ -76,14 +78,13 @@ def audit(
             for batch in each(run_tests, contexts):
                 tested += batch
                 tell("Testing pairs", len(tested), len(pairs))
-            findings, summary = _judge(about, tested, pairs)
+            findings, summary = _judge(about, tested)
             paths = _trace_paths(findings, pairs, each, tell)
     findings["shape"] = [str(paths[row].shape) if row in paths else "" for row in findings.index]
     findings["depth"] = pd.Series({row: paths[row].depth for row in paths}, dtype=float)
     findings["remaining"] = pd.Series({row: paths[row].remaining for row in paths}, dtype=float)
     rounds = pd.DataFrame(row for market in markets for row in leaders(market, clock))
-    findings = findings[[*findings.columns.drop(LATER), *LATER]]
-    return Audit(findings, rounds, log, clock, products, paths, log.files, summary)
+    return Audit(findings[COLUMNS], rounds, log, clock, products, paths, log.files, summary)
 
 
 def _list_pairs(products: list[Product]) -> tuple[list[Context], list[Pair], Table]:
@@ -92,35 +93,34 @@ def _list_pairs(products: list[Product]) -> tuple[list[Context], list[Pair], Tab
     for product in products:
         for market in product.markets:
             for responder in market.sellers:
-                contexts.append(context := product.context(responder))
+                context = product.context(responder)
+                contexts.append(context)
+                firm = responder.owner or responder.name
                 for mover in context.movers:
                     pairs.append((mover, context))
                     names = market.name, market.product, mover.name, responder.name
                     flags = product.flags(market, mover, responder)
-                    rows.append((*names, *product.control(mover, context), flags))
-    columns = [*PAIR_COLUMNS, "control", "why_no_control", "flags"]
+                    rows.append((*names, firm, *product.control(mover, context), flags))
+    columns = [*PAIR_COLUMNS, "firm", "control", "why_no_control", "flags"]
     return contexts, pairs, pd.DataFrame(rows, columns=columns)
 
 
-def _judge(about: Table, tested: list[Tested], pairs: list[Pair]) -> tuple[Table, Table]:
+def _judge(about: Table, tested: list[Tested]) -> tuple[Table, Table]:
     """The findings, corrected for the number of pairs, and their summary."""
-    tests, evidence = [test for test, _ in tested], [part for _, part in tested]
-    table, controlled = about[PAIR_COLUMNS].join(pd.DataFrame(tests)), about["control"] != NONE
+    table = about.join(pd.DataFrame([test for test, _ in tested]))
     p_values = table["p_value"].to_numpy()
-    table["p_corrected"] = corrected = pooling.holm(p_values)
-    table.insert(
-        len(PAIR_COLUMNS), "finding", pooling.findings_of(corrected, controlled.to_numpy())
-    )
-    table["q_value"], count = pooling.q_values(p_values), int(np.isfinite(p_values).sum())
+    count = int(np.isfinite(p_values).sum())
+    table["controlled"] = table["control"] != NONE
+    table["p_corrected"] = pooling.holm(p_values)
+    table["finding"] = pooling.findings_of(table)
+    table["q_value"] = pooling.q_values(p_values)
     table["detectable"] = [
         pooling.detectable(part, min(test.cuts, test.periods - test.cuts) - 1, count)
         if part and np.isfinite(test.p_value)
         else np.nan
-        for test, part in zip(tests, evidence, strict=True)
+        for test, part in tested
     ]
-    firms = [context.responder.owner or context.responder.name for _, context in pairs]
-    summary = pooling.summary(about.assign(firm=firms, controlled=controlled), evidence)
-    return table.join(about.drop(columns=PAIR_COLUMNS)), summary
+    return table, pooling.summary(table, [part for _, part in tested])
 
 
 def _trace_paths(
@@ -128,11 +128,10 @@ def _trace_paths(
 ) -> dict[int, PricePath]:
     """The paths of the clearest pairs, by their row in the findings."""
     count = max((findings["p_corrected"] < LEVEL).sum(), FEWEST_PATHS)
-    wanted, paths = findings["p_value"].dropna().nsmallest(count).index, {}
-    movers, contexts = ([pairs[row][part] for row in wanted] for part in (0, 1))
-    for done, (row, path) in enumerate(
-        zip(wanted, each(price_path, movers, contexts), strict=True), 1
-    ):
+    wanted = findings["p_value"].dropna().nsmallest(count).index
+    traced = each(price_path, [pairs[row][0] for row in wanted], [pairs[row][1] for row in wanted])
+    paths = {}
+    for done, (row, path) in enumerate(zip(wanted, traced, strict=True), 1):
         if path:
             paths[row] = path
         tell("Tracing paths", done, len(wanted))

@@ -37,9 +37,9 @@ def q_values(p_values: np.ndarray) -> np.ndarray:
     return found
 
 
-def findings_of(corrected: np.ndarray, controlled: np.ndarray) -> list[str]:
+def findings_of(tests: pd.DataFrame) -> list[str]:
     kinds = [Finding.TOO_LITTLE, Finding.NO_EVIDENCE, Finding.RESPONDS]
-    conditions = [np.isnan(corrected), corrected >= LEVEL, controlled]
+    conditions = [tests["p_corrected"].isna(), tests["p_corrected"] >= LEVEL, tests["controlled"]]
     return np.select(conditions, kinds, Finding.MOVES_TOGETHER).tolist()
 
 
@@ -88,8 +88,8 @@ def summary(pairs: pd.DataFrame, evidence: Sequence[Evidence | None]) -> pd.Data
             groups[name][controlled] += [part] if part else []
         table = pd.DataFrame(_rows(scope, groups))
         corrected = holm(table["p_value"].to_numpy())
-        table.insert(2, "finding", findings_of(corrected, table["controlled"].to_numpy()))
         table.insert(table.columns.get_loc("p_value") + 1, "p_corrected", corrected)
+        table.insert(2, "finding", findings_of(table))
         blind = (table["finding"] == Finding.NO_EVIDENCE) & (table["detectable"] > WORTH_SEEING)
         table.loc[blind, "finding"] = str(Finding.TOO_LITTLE)
         tables.append(table)
