@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from curb_audit.reading.log import Log
 from curb_audit.reading.times import DAY
@@ -47,6 +48,10 @@ class Clock:
     def slack(self) -> float:
         """Changes this close are simultaneous: a minute, where the period is a day."""
         return self.step / 1440
+
+    def edges(self, times: np.ndarray, lags: ArrayLike) -> np.ndarray:
+        """`[lag, time]`: so many periods from each time, past what is simultaneous with it."""
+        return times + self.slack + self.step * np.asarray(lags)[:, None]
 
     def local(self, positions: np.ndarray) -> np.ndarray:
         """The local clock's reading, in seconds since 1970 or in the log's own numbers."""

@@ -15,7 +15,7 @@ from curb_audit.sellers import Seller, Steps, happened, since, total
 
 COST_COVERAGE = 0.8
 """The share of periods in which a cost that changes must be seen."""
-LAGS = np.arange(-4, 4)[:, None]
+LAGS = np.arange(-4, 4)
 """The periods around a moment at which the cost and other markets are read."""
 NOW = 4
 
@@ -162,7 +162,7 @@ class Context(NamedTuple):
 def responder_controls(times: np.ndarray, context: Context) -> np.ndarray:
     """The calendar, the responder's own recent moves, and its gap to the cost or other markets."""
     responder, clock = context.responder, context.clock
-    edges = times + clock.slack + clock.step * LAGS
+    edges = clock.edges(times, LAGS)
     price, recent = responder.price.at(edges[NOW]), edges[NOW - 2 : NOW + 1]
     waits = [since(events, edges[NOW]) for events in (responder.times, responder.rises)]
     count = _band_count(times)
@@ -175,7 +175,7 @@ def responder_controls(times: np.ndarray, context: Context) -> np.ndarray:
     ]
     if context.reference is not None:
         levels = context.reference.at(edges)
-        gaps = price - _pass_through(responder, context) * levels[NOW - 1 : NOW + 2]
+        gaps = price - _pass_through(responder, context.reference) * levels[NOW - 1 : NOW + 2]
         steps = np.diff(levels, axis=0)
         binned = [_bands(gap, count) for gap in gaps]
         rows += [*binned, levels[NOW], steps]
@@ -195,7 +195,7 @@ def mover_controls(mover: Seller, times: np.ndarray, context: Context) -> np.nda
     pair = {context.responder, *context.lockstep.get(mover, ())}
     involved = [seller for seller in context.sellers if seller in pair]
     clock = context.clock
-    before = times - clock.slack + clock.step * LAGS[NOW - 2 : NOW + 1]
+    before = times - clock.slack + clock.step * LAGS[NOW - 2 : NOW + 1, None]
     price = mover.price.at(before[-1])
     recent = before + 2 * clock.slack
     others = context.totals.cuts.at(recent)[0]
@@ -208,7 +208,7 @@ def mover_controls(mover: Seller, times: np.ndarray, context: Context) -> np.nda
     if len(context.sellers) > len(involved):
         rows.append(level)
     if context.reference is not None:
-        gap = price - _pass_through(mover, context) * context.reference.at(recent[-1])
+        gap = price - _pass_through(mover, context.reference) * context.reference.at(recent[-1])
         rows.append(_bands(gap, _band_count(times) // 2 + 1))
     return np.vstack(rows)
 
@@ -221,11 +221,11 @@ def calendar_controls(times: np.ndarray, clock: Clock) -> np.ndarray:
     return np.vstack(rows)
 
 
-def _pass_through(seller: Seller, context: Context) -> float:
+def _pass_through(seller: Seller, reference: Steps | OtherMarkets) -> float:
     """How far the seller's newly set prices follow the reference, which may be in other units."""
-    if context.reference is None or len(seller.times) < 2:
+    if len(seller.times) < 2:
         return 0.0
-    levels = context.reference.at(seller.times)
+    levels = reference.at(seller.times)
     if np.ptp(levels) <= 1e-9 * np.abs(levels).max():
         return 0.0
     levels = levels - levels.mean()
@@ -245,7 +245,7 @@ def _band_count(times: np.ndarray) -> int:
 
 def _habit(responder: Seller, times: np.ndarray, clock: Clock) -> np.ndarray | None:
     """How often the responder moves at this time of the week, if that matters."""
-    moves = happened(responder.times, times + clock.slack + clock.step * LAGS[NOW : NOW + 2])[0]
+    moves = happened(responder.times, clock.edges(times, [0, 1]))[0]
     rates = []
     for slots in clock.calendar(times):
         counts = np.bincount(slots)

@@ -2,7 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,7 +23,8 @@ WELL_OUTSIDE = 3
 NEARBY = Limit(20_000_000, "pairs of sellers within three radii", "Use a smaller --radius.")
 
 
-class Market(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Market:
     """The sellers of one product in one market. With a radius, those that rivalry links up.
 
     Attributes:
@@ -32,8 +34,8 @@ class Market(NamedTuple):
     product: str
     name: str
     sellers: list[Seller]
-    within: dict[Seller, list[Seller]] | None = None
-    nearby: dict[Seller, list[Seller]] | None = None
+    within: dict[Seller, list[Seller]] = field(default_factory=dict)
+    nearby: dict[Seller, list[Seller]] = field(default_factory=dict)
 
     @property
     def title(self) -> str:
@@ -41,11 +43,11 @@ class Market(NamedTuple):
 
     def around(self, seller: Seller) -> list[Seller]:
         """A seller and its rivals."""
-        return self.within[seller] if self.within else self.sellers
+        return self.within.get(seller, self.sellers)
 
     def near(self, seller: Seller) -> list[Seller]:
         """Those whose prices may follow this seller's."""
-        return self.nearby[seller] if self.nearby else self.sellers
+        return self.nearby.get(seller, self.sellers)
 
 
 def check_rivals(log: Log) -> None:
@@ -79,7 +81,7 @@ def build_markets(log: Log, clock: Clock) -> list[Market]:
     if log.radius is not None:
         return _by_distance(log, log.radius, {key[0]: each for key, each in groups.items()})
     markets = [Market(*place, _by_owner(sellers)) for place, sellers in groups.items()]
-    if any(len(market.sellers) < len(groups[market[:2]]) for market in markets):
+    if any(len(market.sellers) < len(groups[market.product, market.name]) for market in markets):
         log.notes.say("The outlets that one owner has in a market count as one seller.")
     alone = [market.title for market in markets if len(market.sellers) == 1]
     if len(alone) == len(markets):
@@ -122,19 +124,20 @@ def _by_distance(log: Log, radius: float, products: dict[str, list[Seller]]) -> 
     titles = {clusters[k]: f"around {names[k]}" for k in np.argsort(-counts, kind="stable")[::-1]}
 
     markets: dict[tuple[str, str], Market] = {}
-    numbers, alone, pairs = {name: k for k, name in enumerate(names)}, set(names), 0
+    numbers = {name: k for k, name in enumerate(names)}
     for product, sellers in products.items():
         here = {numbers[seller.name]: seller for seller in sellers}
         for k, seller in sorted(here.items()):
             place = product, titles[clusters[k]]
-            market = markets.setdefault(place, Market(*place, [], {}, {}))
-            assert market.within is not None and market.nearby is not None
+            market = markets.setdefault(place, Market(*place, []))
             market.sellers.append(seller)
             market.nearby[seller] = [here[j] for j in nearby[k] if j in here]
             around = [here[j] for j in within[k] if j in here]
             around = [s for s in around if s is seller or not s.owner or s.owner != seller.owner]
-            market.within[seller], pairs = around, pairs + len(around) - 1
-            alone -= {seller.name} if len(around) > 1 else set()
+            market.within[seller] = around
+    rivals = {s: len(m.around(s)) - 1 for m in markets.values() for s in m.sellers}
+    pairs = sum(rivals.values())
+    alone = set(names) - {seller.name for seller, count in rivals.items() if count}
     PAIRS.check(log.name, pairs)
     if not pairs:
         nearest = 2 * EARTH_KM * np.arcsin(tree.query(tree.data, 2)[0][:, 1].min() / 2)

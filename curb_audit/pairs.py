@@ -170,7 +170,7 @@ def moments(mover: Seller, responder: Seller, clock: Clock) -> np.ndarray:
 
 def _answers(responder: Seller, times: np.ndarray, clock: Clock) -> np.ndarray:
     """Whether the responder cuts, holds or only rises in the period after each moment."""
-    window = times + clock.slack + clock.step * np.array([[0], [1]])
+    window = clock.edges(times, [0, 1])
     cuts, rises = (happened(events, window)[0] for events in (responder.cuts, responder.rises))
     return np.stack([cuts, ~cuts & ~rises, rises & ~cuts])
 

@@ -60,7 +60,7 @@ def price_path(mover: Seller, context: Context) -> PricePath | None:
     for seller in sellers:
         times = seller.selling(times, -BEFORE * clock.step, AFTER * clock.step)
     past = 2 * LONGEST_PATTERN if clock.regular else BEFORE
-    edges = times + clock.slack + clock.step * np.arange(-past, AFTER + 1)[:, None]
+    edges = clock.edges(times, np.arange(-past, AFTER + 1))
     if not clock.regular:
         edges[:past] += clock.step - 2 * clock.slack  # Period -1 ends just before the cut.
     logs = 100 * np.log(np.maximum([seller.price.at(edges) for seller in sellers], 1e-300))
