@@ -7,16 +7,7 @@ import numpy as np
 import pandas as pd
 
 from curb_audit.reading.cells import DATE, NUMBER, joined, per_value, rough_number, share
-from curb_audit.reading.names import (
-    ALL_WORDS,
-    NAMES,
-    POSITIONS,
-    WORDS,
-    best_named,
-    compact,
-    find,
-    words,
-)
+from curb_audit.reading.names import ALL_WORDS, POSITIONS, WORDS, best_named, compact, find, words
 from curb_audit.reading.notes import Notes, some
 from curb_audit.reading.options import Options, listed
 from curb_audit.reading.time_columns import completed, unit_of
@@ -41,7 +32,7 @@ _OF_A_COST = """price prezzo prix preis precio unit unitario unitaire marginal v
 def assign(table: pd.DataFrame, options: Options, elsewhere: list[str], notes: Notes) -> Roles:
     """The log's columns by role. A market or owner may be among the columns `elsewhere`."""
     roles: Roles = {}
-    for role in NAMES:
+    for role in WORDS:
         if names := listed(getattr(options, role)):
             roles[role] = _given(role, names, list(table.columns), elsewhere)
     if options.radius:
@@ -52,10 +43,10 @@ def assign(table: pd.DataFrame, options: Options, elsewhere: list[str], notes: N
         taken = {title for titles in roles.values() for title in titles}
         return [title for title in table.columns if title not in taken]
 
-    for role in NAMES:
+    for role in WORDS:
         if role not in roles and (title := find(role, free())):
             roles[role] = [title]
-    if "price" not in roles and "cost" not in roles and (pairs := paired_costs(free())):
+    if "price" not in roles and "cost" not in roles and (pairs := _paired_costs(free())):
         roles["price"], roles["cost"] = list(pairs), list(pairs.values())
     exact = set(roles)
     # In this order, "price date" is a time and "wholesale price" a cost.
@@ -71,7 +62,7 @@ def assign(table: pd.DataFrame, options: Options, elsewhere: list[str], notes: N
         places = table[table[address] != ""].groupby(roles["seller"])[address].nunique()
         roles["seller"] += [address] if places.max() > 1 else []
     if not roles["price"] and "price" not in given:
-        roles["price"] = untitled_prices(table, free(), roles["seller"], notes)
+        roles["price"] = _untitled_prices(table, free(), roles["seller"], notes)
 
     for role in ("time", "price", *(["seller"] if len(roles["price"]) < 2 else [])):
         if not roles[role]:
@@ -93,7 +84,7 @@ def assign(table: pd.DataFrame, options: Options, elsewhere: list[str], notes: N
 
 def _sellers_columns(table: pd.DataFrame) -> list[str]:
     """The columns of a wide log, whose titles are names: "Cost Cutter" or "Station A"."""
-    titles = [title for title in number_columns(table) if not {*words(title)} <= ALL_WORDS]
+    titles = [title for title in _number_columns(table) if not {*words(title)} <= ALL_WORDS]
     named = best_named("seller", table.columns.drop(titles))
     return titles if len(titles) > 1 and not named else []
 
@@ -111,7 +102,7 @@ def _given(role: str, names: list[str], titles: list[str], elsewhere: list[str])
 def _guess(role: str, table: pd.DataFrame) -> list[str]:
     titles = list(table.columns)
     if role in ("price", "cost"):
-        titles = [t for t in titles if (is_cost(t) if role == "cost" else not is_charge(t))]
+        titles = [t for t in titles if (_is_cost(t) if role == "cost" else not _is_charge(t))]
         titles = [title for title in titles if share(table[title], NUMBER) > 0.6]
     elif role == "product":
         # "Fuel E10" over a column of prices is a product's name, not the column of names.
@@ -125,7 +116,7 @@ def _guess(role: str, table: pd.DataFrame) -> list[str]:
     return found[:1]
 
 
-def is_charge(title: str) -> bool:
+def _is_charge(title: str) -> bool:
     """Whether a title names what a buyer pays on top of a price."""
     found = {*words(title)}
     return bool(found & _CHARGES) and (
@@ -133,13 +124,13 @@ def is_charge(title: str) -> bool:
     )
 
 
-def is_cost(title: str) -> bool:
+def _is_cost(title: str) -> bool:
     """Whether a title says "cost" and nothing that would make it another's, or another cost."""
     found, costs = {*words(title)}, {*WORDS["cost"]}
     return bool(found & costs) and found <= costs | {*_OF_A_COST.split()}
 
 
-def paired_costs(titles: Collection[str]) -> dict[str, str]:
+def _paired_costs(titles: Collection[str]) -> dict[str, str]:
     """Titles such as `price_A` with their `cost_A`, if each of several prices has one."""
 
     def by_name(role: str) -> dict[tuple[str, ...], str]:
@@ -147,13 +138,13 @@ def paired_costs(titles: Collection[str]) -> dict[str, str]:
         return {tuple(w for w in words(title) if w not in WORDS[role]): title for title in named}
 
     prices, costs = by_name("price"), by_name("cost")
-    prices = {name: title for name, title in prices.items() if not is_charge(title)}
+    prices = {name: title for name, title in prices.items() if not _is_charge(title)}
     if len(prices) < 2 or () in prices or prices.keys() - costs.keys():
         return {}
     return {title: costs[name] for name, title in prices.items()}
 
 
-def number_columns(table: pd.DataFrame) -> list[str]:
+def _number_columns(table: pd.DataFrame) -> list[str]:
     """The columns of numbers whose titles do not say that they are something other than prices."""
     titles = [title for title in table.columns if not _is_other_number(title)]
     # A supermarket may be called Dia, so a unit of time must also have whole numbers.
@@ -166,15 +157,15 @@ def _is_other_number(title: str) -> bool:
     ends = found[-1:] + (found[:1] if "_" in title else [])
     if _NO_PRICE.search(" ".join(found)) or compact(title) in {*_OTHER_NUMBERS, *WORDS["market"]}:
         return True
-    a_cost = is_cost(title) or ("cost" in ends and "low" not in found)
-    return a_cost or is_charge(title) or any(compact(title) in p for p in POSITIONS.values())
+    a_cost = _is_cost(title) or ("cost" in ends and "low" not in found)
+    return a_cost or _is_charge(title) or any(compact(title) in p for p in POSITIONS.values())
 
 
-def untitled_prices(
+def _untitled_prices(
     table: pd.DataFrame, free: list[str], seller: list[str], notes: Notes
 ) -> list[str]:
     """The `free` columns that hold prices, in a log with one for each product or seller."""
-    titles = number_columns(table[free])
+    titles = _number_columns(table[free])
     if len(titles) < 2:
         return titles
     numbers = pd.DataFrame(

@@ -74,12 +74,11 @@ def _code_page(data: bytes) -> str | None:
     runs = re.findall(rb"[\x80-\xff]+", sample)
     latin = sum(map(len, runs)) < 1.5 * len(runs) and not re.search(rb"[\x81\x83\x8d\x8f]", sample)
     verdict = chardet.detect(sample, include_encodings=_LATIN if latin else _LATIN + _OTHER)
-    guess = verdict["encoding"] if verdict["confidence"] >= CONFIDENT else None
-    if latin and _fits(data, "cp1252") and not _SIGN_IN_WORD.search(sample.decode("cp1252")):
+    guess = verdict["encoding"] if latin or verdict["confidence"] >= CONFIDENT else None
+    western = latin and _fits(data, "cp1252") and not _SIGN_IN_WORD.search(sample.decode("cp1252"))
+    if western and verdict["confidence"] < 5 * CONFIDENT:
         # A few French names look Hungarian to the detector, so the commonest page goes first.
-        guess = guess if verdict["confidence"] >= 5 * CONFIDENT else "cp1252"
-    elif latin:
-        guess = verdict["encoding"]
+        guess = "cp1252"
     return codecs.lookup(guess).name if guess and _fits(data, guess) else None
 
 

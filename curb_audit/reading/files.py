@@ -61,8 +61,10 @@ class Files:
                     self.skip(f"{name}/{inner}", "are the table of sellers")
                 elif not _may_be_table(inner):
                     self.skip(f"{name}/{inner}")
+                elif _is_own_output(file):
+                    self.skip(f"{name}/{inner}", "are the output of an audit")
                 else:
-                    yield from self._in_folder(file, f"{name}/{inner}")
+                    yield from self.read(file, f"{name}/{inner}")
         elif not path.is_file():
             raise ValueError(f"{path} is not a file or a folder.")
         elif path.resolve() in self.on_disk:
@@ -71,14 +73,6 @@ class Files:
             self.on_disk.append(path.resolve())
             self._check(name, path.stat().st_size)
             yield from self._unpacked(name, path.read_bytes(), 0)
-
-    def _in_folder(self, file: Path, name: str) -> Iterator[tuple[str, bytes]]:
-        with file.open("rb") as stream:
-            own = _OWN_OUTPUT.match(stream.readline(4096))
-        if own:
-            self.skip(name, "are the output of an audit")
-        else:
-            yield from self.read(file, name)
 
     def _check(self, name: str, more: int) -> None:
         what = f"The log, unpacked as far as {name}," if self.size else f"{name}, unpacked,"
@@ -132,6 +126,11 @@ class Files:
                     self.skip(inner, "are the output of an audit")
                 else:
                     yield from self._unpacked(inner, content, depth + 1)
+
+
+def _is_own_output(file: Path) -> bool:
+    with file.open("rb") as stream:
+        return bool(_OWN_OUTPUT.match(stream.readline(4096)))
 
 
 def _may_be_table(name: str) -> bool:

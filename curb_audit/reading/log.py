@@ -76,7 +76,8 @@ def _read_log(source: Source, options: Options, notes: Notes) -> Log:
     sellers, more_files = read_sellers(options, notes)
     elsewhere = [] if sellers is None else list(sellers.columns)
     position = position_columns(table.columns, options) if options.radius else []
-    if options.radius and not (position or position_columns(elsewhere, options)):
+    placed = any(position_columns(titles, options) for titles in (table.columns, elsewhere))
+    if options.radius and not placed:
         wanted = [getattr(options, axis) or axis for axis in AXES]
         raise ValueError(
             f"--radius needs the columns {some(wanted)} in one table, but the columns are "
@@ -100,8 +101,9 @@ def _read_log(source: Source, options: Options, notes: Notes) -> Log:
         one_place_each(rows, notes)
         rows = _leave_out(rows, rows["latitude"].isna(), "a seller without a position", notes)
     elif list(rows["market"].cat.categories) == [ONE_MARKET]:
-        placed = position_columns(table.columns, options) or position_columns(elsewhere, options)
-        hint = " The log has positions, so --radius can choose rivals by distance." * bool(placed)
+        hint = (
+            " The log has positions, so --radius can choose rivals by distance." if placed else ""
+        )
         notes.say(f"No markets are given, so all sellers are taken to be rivals (--market).{hint}")
     rows["price"] = to_numbers(rows["cell"], "price", options.decimal, notes)
     used = [title for titles in roles.values() for title in titles]

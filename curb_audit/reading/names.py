@@ -6,7 +6,7 @@ from collections.abc import Collection
 from curb_audit.reading.cells import key, unaccented
 from curb_audit.reading.options import Options, listed
 
-NAMES = {
+_NAMES = {
     "time": "time timestamp datetime date day period week month step round t datum zeit data "
     "fecha dt",
     "seller": "seller stationid storeid station store shop retailer vendor merchant firm outlet "
@@ -22,7 +22,7 @@ POSITIONS = {
     "latitude": {"latitude", "lat", "latitudine", "latitud", "breite", "breitengrad"},
     "longitude": {"longitude", "lon", "lng", "long", "longitudine", "longitud", "langengrad"},
 }
-WORDS = {role: names.split() for role, names in NAMES.items()}
+WORDS = {role: names.split() for role, names in _NAMES.items()}
 _ROLE_WORDS = {word for words in WORDS.values() for word in words}
 _FILLERS = {"id", "code", "name", "type", "desc", "service", "updated", "unit", "marginal"}
 ALL_WORDS = _ROLE_WORDS | _FILLERS
@@ -42,7 +42,7 @@ def words(title: str) -> list[str]:
 
 def is_known(title: str, options: Options) -> bool:
     """Whether a cell is the name of a column that the audit can use."""
-    given = [name for role in NAMES for name in listed(getattr(options, role))]
+    given = [name for role in WORDS for name in listed(getattr(options, role))]
     return compact(title) in map(compact, given) or (
         len(title) < 40 and ":" not in title and not _ROLE_WORDS.isdisjoint(words(title))
     )

@@ -74,12 +74,11 @@ class Options:
 
     def _check_radius(self) -> None:
         radius = self.radius
+        is_number = isinstance(radius, numbers.Real) and not isinstance(radius, bool)
         if radius is None:
             if self.latitude or self.longitude:
                 raise ValueError("--latitude and --longitude serve only --radius: give that too.")
-        elif isinstance(radius, bool) or not (
-            isinstance(radius, numbers.Real) and math.isfinite(radius) and radius > 0
-        ):
+        elif not (is_number and math.isfinite(radius) and radius > 0):
             raise ValueError(f"--radius is {radius!r}: give kilometres above 0, such as 2.")
         elif listed(self.market) not in ([], ["none"]):
             raise ValueError("--radius and --market both say who the rivals are: give only one.")

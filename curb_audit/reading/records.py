@@ -138,6 +138,5 @@ def _singular(name: str) -> str:
 
 def _within(outer: Row, inner: Row, name: str) -> Row:
     """Both records as one. Where they share a title, the outer one is told apart."""
-    return {
-        f"{key} of {name or 'all'}" if key in inner else key: outer[key] for key in outer
-    } | inner
+    apart = {f"{key} of {name or 'all'}" if key in inner else key: outer[key] for key in outer}
+    return apart | inner

@@ -153,9 +153,8 @@ def _alike(parts: list[Part], options: Options) -> list[Part]:
         given = [title for name in listed(options.price) if (title := find(name, titles))]
         return [given or best_named("price", titles), date_columns(part.table.head(200))]
 
-    examples = {
-        layout: needed(part) for layout, part in dict(zip(layouts, parts, strict=True)).items()
-    }
+    last = dict(zip(layouts, parts, strict=True))
+    examples = {layout: needed(part) for layout, part in last.items()}
     main = max(sizes, key=lambda layout: (sum(map(bool, examples[layout])), sizes[layout]))
     vital = [{*map(compact, titles)} for titles in examples[main] if titles]
     return [
@@ -192,8 +191,9 @@ def _roles_of(title: str, options: Options) -> list[str]:
 
 def _own_dates(parts: list[Part]) -> list[str] | None:
     """Each part's date, or "", from their names or else their titles, if several differ."""
-    readings = dates_in([part.name for part in parts]), dates_in([part.title for part in parts])
-    dates = max(readings, key=lambda dates: len(set(dates) - {""}))
+    names, titles = [part.name for part in parts], [part.title for part in parts]
+    # The reading that tells the most parts apart counts.
+    dates = max(_readings(names) + _readings(titles), key=lambda dates: len(set(dates) - {""}))
     return dates if len(set(dates) - {""}) > 1 else None
 
 
@@ -214,15 +214,12 @@ def _joined(parts: list[Part], options: Options, notes: Notes) -> pd.DataFrame:
     for number, part in enumerate(parts, 1):
         titles = [spellings.setdefault(compact(title), title) for title in _titles(part.table)]
         _refuse_repeats(titles, part.name)
-        tables.append(
-            part.table.set_axis(titles, axis=1).set_axis(part.table.index + number * PART)
-        )
+        index = part.table.index + number * PART
+        tables.append(part.table.set_axis(titles, axis=1).set_axis(index))
     check_size("The log", sum(map(len, tables)), len(spellings))
     if partial := [t for t in spellings.values() if any(t not in table for table in tables)]:
         notes.say(f"Columns that some {kind}s lack are blank there: {some(partial)}.")
-    table = pd.concat(
-        [each.reindex(columns=[*spellings.values()], fill_value="") for each in tables]
-    )
+    table = pd.concat(each.reindex(columns=[*spellings.values()], fill_value="") for each in tables)
 
     def add(title: str, values: list[str]) -> None:
         column = pd.Series(values, dtype=object).to_numpy()[table.index // PART - 1]
@@ -267,17 +264,16 @@ def _dates(parts: list[Part], notes: Notes) -> list[str]:
     return dates
 
 
-def dates_in(names: list[str]) -> list[str]:
-    """Each name's date, or "", in the one form that tells the most names apart."""
+def _readings(names: list[str]) -> list[list[str]]:
+    """Each name's date, or "", in each form that a date may have."""
     plain = [re.sub(r"(\.[a-z]{2,7})+$", "", unaccented(name).lower()) for name in names]
     paths = [name.split("/") for name in plain]
     # The shortest end of the path goes first, as a folder may bear the date of the download.
-    readings = [
+    return [
         [_date("/".join(path[-depth:]), *form) for path in paths]
         for depth in range(1, min(max(map(len, paths)), 5) + 1)
         for form in _FORMS
     ]
-    return max(readings, key=lambda dates: len(set(dates) - {""}))
 
 
 def _date(name: str, pattern: str, spelling: str) -> str:

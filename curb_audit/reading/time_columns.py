@@ -23,7 +23,8 @@ _FILLERS = {"iso", "calendar", "no", "nr", "num", "number", "the", "utc", "local
 _CLOCK = r"(?i)(0 days )?\d\d?([:h]\d\d(:[\d.]+)? ?([ap]m)?(z|[-+][\d:]+)?| ?[ap]m|h)"
 _BARE = r"(?i)[a-z]{0,4} ?\d{1,3}|[^\W\d]{3,10}\.?"
 _MIDNIGHT = re.compile(r"[ T]00:00(:00(\.0+)?)?(?=$|[-+Z])")
-_COMPACT_DATE = r"(19|20)\d\d[01]\d[0-3]\d"
+_WHOLE_DATE = rf"{DATE}|(19|20)\d\d[01]\d[0-3]\d"
+_CLOCK_AS_NUMBER = r"\d{1,6}|0\.\d+"
 
 
 def unit_of(title: str) -> str | None:
@@ -71,11 +72,10 @@ def _date_beside(title: str, table: pd.DataFrame, free: list[str]) -> str | None
     """The column of dates, if `title` is only their clock."""
     cells = table[title]
     written = share(cells, _CLOCK) > 0.8
-    if not written and (
-        compact(title) not in ("time", "zeit") or share(cells, r"\d{1,6}|0\.\d+") < 0.8
-    ):
+    as_number = compact(title) in ("time", "zeit") and share(cells, _CLOCK_AS_NUMBER) >= 0.8
+    if not (written or as_number):
         return None
-    dates = [other for other in free if share(table[other], f"{DATE}|{_COMPACT_DATE}") > 0.8]
+    dates = [other for other in free if share(table[other], _WHOLE_DATE) > 0.8]
     # A clock comes round again on other days, and a number of a period does not.
     if dates and (written or table[dates[0]].groupby(cells.to_numpy()).nunique().max() > 1):
         return dates[0]
@@ -108,10 +108,10 @@ def _runs_on(table: pd.DataFrame, title: str, larger: list[str | None]) -> bool:
         return False
     numbers = table[[*keys, title]].drop_duplicates().apply(pd.to_numeric, errors="coerce")
     ends = numbers.dropna().groupby(keys)[title].agg(["min", "max"])
-    unit, in_year = unit_of(title), [*map(unit_of, keys)] == ["year"]
-    gaps = ends["min"].to_numpy()[1:] - ends["max"].to_numpy()[:-1]
     if ends.empty:
         return False
+    unit, in_year = unit_of(title), [*map(unit_of, keys)] == ["year"]
+    gaps = ends["min"].to_numpy()[1:] - ends["max"].to_numpy()[:-1]
     if not unit:
         return bool((gaps > 0).all())
     most = {"quarter": 4, "month": 12, "week": 53}.get(unit, 366 if in_year else 31)
@@ -127,9 +127,8 @@ def written_times(table: pd.DataFrame, titles: list[str]) -> pd.Series:
     units = {unit: title for title in titles if (unit := unit_of(title))}
     clock = [units[unit] for unit in ("hour", "minute", "second") if unit in units]
     clock = clock or [title for title in titles if share(table[title], _CLOCK) > 0.8][:1]
-    if not clock and not unit_of(titles[-1]) and share(table[titles[-1]], r"\d{1,6}|0\.\d+") > 0.8:
-        whole = share(table[titles[0]], f"{DATE}|{_COMPACT_DATE}") > 0.8
-        clock = titles[-1:] if whole else []
+    if not clock and not unit_of(titles[-1]) and share(table[titles[-1]], _CLOCK_AS_NUMBER) > 0.8:
+        clock = titles[-1:] if share(table[titles[0]], _WHOLE_DATE) > 0.8 else []
     dates = _dates(table, [title for title in titles if title not in clock], units)
     if not clock:
         return dates.rename(" ".join(titles))
