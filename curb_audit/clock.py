@@ -109,7 +109,7 @@ def _parse(period: str | float, dated: bool) -> float:
     found = re.fullmatch(r"(\d+\.?\d*) ?([a-z]*)", str(period).strip().lower())
     length = 0.0
     if found and bool(found[2]) == dated:
-        start = found[2][:-1] if len(found[2]) > 1 and found[2].endswith("s") else found[2]
+        start = found[2].removesuffix("s") or found[2]
         sizes = [size for unit, size in _UNITS.items() if unit.startswith(start)] if dated else [1]
         length = float(found[1]) * sizes[0] if sizes and found[2] != "ms" else 0.0
     if not 0 < length < math.inf:
@@ -201,12 +201,11 @@ def _uneven_rounds(log: Log, times: np.ndarray) -> tuple[np.ndarray, float] | No
     seen = pd.Series(rounds).groupby(series).agg(["min", "max"])
     if len(starts) < 10 or len(series) < 0.7 * (seen["max"] - seen["min"] + 1).sum():
         return None
-    length = float(np.median(gaps := np.diff(starts)))
+    gaps = np.diff(starts)
+    length = float(np.median(gaps))
     # A log with a column for each product repeats one price whenever another changes.
-    reports, moves = (
-        len(t.groupby(["market", "seller", "time"], observed=True).size())
-        for t in (log.rows, log.changes)
-    )
+    reports = len(log.rows.drop_duplicates(["market", "seller", "time"]))
+    moves = len(log.changes.drop_duplicates(["market", "seller", "time"]))
     steady = np.mean((gaps > length / 2) & (gaps < 2 * length)) >= 0.7
     if length <= _divisor(times) or not (steady or moves < (1 - FEWEST_REPEATS) * reports):
         return None
@@ -224,7 +223,9 @@ def _round_starts(times: np.ndarray, series: np.ndarray) -> np.ndarray:
     again = np.full(len(distinct), len(distinct))
     same = np.diff(series) == 0
     np.minimum.at(again, places[:-1][same], places[1:][same])
-    soonest, pauses, starts = np.minimum.accumulate(again[::-1])[::-1], np.diff(distinct), [0]
+    soonest = np.minimum.accumulate(again[::-1])[::-1]
+    pauses = np.diff(distinct)
+    starts = [0]
     while (end := soonest[starts[-1]]) < len(distinct):
         first = starts[-1] + again[starts[-1] : end].argmin()
         starts.append(end - pauses[first:end][::-1].argmax())

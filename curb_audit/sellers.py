@@ -97,9 +97,8 @@ class Seller:
 
     def selling(self, times: np.ndarray, start: float, end: float) -> np.ndarray:
         """Those of `times` for which it is on sale from `start` after them until `end` after."""
-        first, last = (
-            self._switches.searchsorted(times + shift, "right") for shift in (start, end)
-        )
+        first = self._switches.searchsorted(times + start, "right")
+        last = self._switches.searchsorted(times + end, "right")
         return times[(first == last) & (first % 2 == 1)]
 
 
@@ -153,7 +152,8 @@ def _as_seen(
         returns = np.setdiff1d(ends + step, times)
     standing = prices[times.searchsorted(returns, "right") - 1]
     times = np.concatenate([times, np.nextafter(starts, np.inf), returns])
-    prices, order = np.concatenate([prices, starts * np.nan, standing]), times.argsort()
+    prices = np.concatenate([prices, starts * np.nan, standing])
+    order = times.argsort()
     return times[order], prices[order], closes, len(starts)
 
 

@@ -79,9 +79,8 @@ class Product:
         elsewhere = others if others.size > 0 and not self.mostly_national else None
         lockstep = {s: self._same_moment[market.name][s].intersection(around) for s in around}
         cost = self.costs.get(responder)
-        return Context(
-            responder, around, self._total(around), lockstep, self.clock, cost, elsewhere
-        )
+        totals = self._total(around)
+        return Context(responder, around, totals, lockstep, self.clock, cost, elsewhere)
 
     def control(self, mover: Seller, context: Context) -> tuple[str, str]:
         """The pair's valid control, or `NONE` and the reason."""
