@@ -28,7 +28,7 @@ from curb_agents.seats.learning import LearningSeat
 from curb_agents.trainer import train, train_many
 from curb_agents.training.curves import Curves
 from curb_agents.training.freezing import position_of
-from curb_agents.training.run import Result
+from curb_agents.training.result import Result
 from curb_agents.vector.making import vector_markets
 
 if TYPE_CHECKING:

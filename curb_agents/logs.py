@@ -9,7 +9,7 @@ from pettingzoo import ParallelEnv
 
 from curb_agents.diagnostics.policies import one_per_firm
 from curb_agents.learners.rivals import RuleRival, is_rule
-from curb_agents.training.run import Result
+from curb_agents.training.result import Result
 from curb_envs import MarketEnv, checks
 from curb_envs.seats.trained import frozen_policy
 

@@ -18,7 +18,8 @@ from curb_agents.engines.choice import Progress
 from curb_agents.learners.protocol import Learners, Role, is_learner
 from curb_agents.learners.saving import StoredLearner
 from curb_agents.training.memory import memory_left, require_memory, run_bytes
-from curb_agents.training.run import PATIENCE, POINTS, Result, Run
+from curb_agents.training.result import Result
+from curb_agents.training.run import PATIENCE, POINTS, Run
 from curb_agents.training.transitions import penalty_only, warn_of_penalty_only
 from curb_envs import checks
 from curb_wrappers import find_curb

@@ -2,16 +2,19 @@
 
 import json
 import math
+import pickle
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
-from curb_agents import DQNLearner, QLearner, archives
+from curb_agents import DQNLearner, QLearner, archives, diagnose, train
 from curb_benchmarks.analysis import results
 from curb_benchmarks.planning import experiment
 from curb_benchmarks.sweeps.store import Store
 from curb_benchmarks.sweeps.sweep import Sweep
+from curb_envs import MarketEnv
 
 V1, V2 = (Path(__file__).parent / "stored" / version for version in ("v1", "v2"))
 RELEASED = json.loads((V1.parent / "surface.json").read_text())["experiments"]
@@ -49,3 +52,11 @@ def test_the_folder_of_a_released_experiment_can_go_on(tmp_path, name):
     store = Store.at(tmp_path, experiment.load_built_in(name))
     assert store.folder == tmp_path / name
     assert {c.name for c in released.conditions} <= {c.name for c in store.experiment.conditions}
+
+
+def test_a_result_and_a_market_that_release_0_2_pickled():
+    market, result = pickle.loads((V2 / "result.pickle").read_bytes())
+    again = train(MarketEnv(market), QLearner, 300, engine="python")
+    assert result.collusion_index == pytest.approx(again.collusion_index)
+    np.testing.assert_allclose(result.learners["firm_0"].q, again.learners["firm_0"].q)
+    assert diagnose(MarketEnv(market), result).cycle == diagnose(MarketEnv(market), again).cycle

@@ -8,7 +8,7 @@ from gymnasium.spaces import Discrete
 from pettingzoo import ParallelEnv
 
 from curb_agents import QLearner, Result, Role, cross_play, diagnose
-from curb_agents.learners.q import QTable, greedy, update
+from curb_agents.learners.values import QTable, greedy, update
 from curb_envs import markets
 from curb_jit import jit
 

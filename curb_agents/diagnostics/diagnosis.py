@@ -19,7 +19,7 @@ from curb_agents.diagnostics.policies import (
 )
 from curb_agents.diagnostics.report import Diagnosis
 from curb_agents.training.freezing import BENT, delays_of, displays_of, freeze_at
-from curb_agents.training.run import Result
+from curb_agents.training.result import Result
 from curb_envs import MarketEnv, checks
 from curb_wrappers import PriceRule, find_curb
 from curb_wrappers.remedy import remedies_of

@@ -15,7 +15,7 @@ from curb_agents.learners.protocol import Frozen, is_learner
 from curb_agents.learners.rivals import RuleRival
 from curb_agents.trainer import train_many
 from curb_agents.training.freezing import Standing, position_of
-from curb_agents.training.run import Result
+from curb_agents.training.result import Result
 from curb_envs import checks
 
 if TYPE_CHECKING:

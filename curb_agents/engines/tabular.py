@@ -17,7 +17,14 @@ from numpy.random import Generator
 
 from curb_agents.engines import period
 from curb_agents.learners.exploration import EXPLOIT, explore_at, next_epsilon
-from curb_agents.learners.q import QTable, best_value, needs_search, revise, revised, search_row
+from curb_agents.learners.values import (
+    QTable,
+    best_value,
+    needs_search,
+    revise,
+    revised,
+    search_row,
+)
 from curb_agents.training.curves import Recording, end_steps, steps_to_pause
 from curb_agents.training.run import Run
 from curb_envs.play.game import Game, regime_stayed

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from curb_agents.learners import rules
 from curb_agents.learners.protocol import Role
-from curb_agents.learners.q import QTable, ValueLearner, best_value, plays_by_table, update
+from curb_agents.learners.values import QTable, ValueLearner, best_value, plays_by_table, update
 from curb_envs import checks
 from curb_jit import Arrays, records
 

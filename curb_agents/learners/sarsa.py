@@ -6,7 +6,7 @@ import numpy as np
 
 from curb_agents.learners import rules
 from curb_agents.learners.exploration import EXPLOIT, explore
-from curb_agents.learners.q import QTable, ValueLearner, greedy, plays_by_table, update
+from curb_agents.learners.values import QTable, ValueLearner, greedy, plays_by_table, update
 from curb_jit import Arrays, records
 
 

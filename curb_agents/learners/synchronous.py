@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from curb_agents.learners import rules
-from curb_agents.learners.q import (
+from curb_agents.learners.values import (
     QTable,
     ValueLearner,
     best_value,

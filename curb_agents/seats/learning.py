@@ -14,7 +14,7 @@ from pettingzoo import ParallelEnv
 
 from curb_agents.learners import protocol
 from curb_agents.learners.protocol import Learner, Role, close_all, is_learner, is_sb3
-from curb_agents.learners.q import ValueLearner
+from curb_agents.learners.values import ValueLearner
 from curb_agents.seats.infos import Layout, WatchedInfo
 from curb_agents.training import transitions
 from curb_envs import MarketEnv, Seat, Strategy, checks

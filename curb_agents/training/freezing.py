@@ -13,8 +13,8 @@ import numpy as np
 from pettingzoo import ParallelEnv
 
 from curb_agents.learners.protocol import Frozen
-from curb_agents.learners.q import ValueLearner
 from curb_agents.learners.tabular import TabularLearner
+from curb_agents.learners.values import ValueLearner
 from curb_envs import MarketEnv, checks
 from curb_jit import is_shipped
 from curb_wrappers import CURB, Delay, PriceRule

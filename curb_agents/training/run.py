@@ -1,16 +1,15 @@
-"""A run in progress, with its environment, learners and record, and its result."""
+"""A run in progress: an environment, its learners and its record."""
 
-from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 from pettingzoo import ParallelEnv
 
 from curb_agents import archives
 from curb_agents.learners.protocol import Learners, close_all, make_learners
 from curb_agents.training import freezing, transitions
-from curb_agents.training.curves import Curves, Recording, coarsen, make_recording, read_curves
+from curb_agents.training.curves import Recording, coarsen, make_recording, read_curves
 from curb_agents.training.freezing import BeforeInjection, Standing
+from curb_agents.training.result import Result
 from curb_envs import checks
 from curb_envs.play.env import market_of
 from curb_envs.play.game import Game
@@ -24,48 +23,6 @@ PATIENCE, POINTS = 100_000, 200
 MAX_STEPS = 10**12
 CHECKPOINT_VERSION = 2
 """Version 1 also held the window's counts, which are ignored: they are made anew on restoring."""
-
-
-@dataclass(frozen=True, eq=False)
-class Result:
-    """A finished run. Its figures are means over the last tenth of its steps, unshaped.
-
-    Attributes:
-        tv: CURB's measure for each firm, and its `penalty`. Other remedies' charges are not in it.
-        converged_at: The first step at which no greedy policy had changed for `patience` steps.
-        engine: The path that ran: `"compiled"` or `"python"`.
-        state: The state in which a market's play ended.
-        learners: The trained learners, by agent.
-        position: That state with what firms do not see of it, as `position_of` gives it.
-        displays: The remedies that changed what the firms were shown, or what they played.
-        before_injection: Where a run ended just after an injection, how it stood before that.
-    """
-
-    collusion_index: float
-    profits: np.ndarray
-    actions: np.ndarray
-    consumer_surplus: float
-    tv: np.ndarray
-    penalty: np.ndarray
-    steps: int
-    converged_at: int | None
-    seed: int
-    engine: str
-    state: int | None
-    curves: Curves = field(repr=False)
-    learners: dict[Any, Any] = field(repr=False)
-    position: dict[str, Any] | None = field(default=None, repr=False)
-    displays: tuple[str, ...] = field(default=(), repr=False)
-    before_injection: BeforeInjection | None = field(default=None, repr=False)
-
-    @property
-    def converged(self) -> bool:
-        return self.converged_at is not None
-
-    def standing(self) -> Standing:
-        """The policies by which the run is judged: those that no injection has just bent."""
-        kept = self.before_injection and self.before_injection.standing(self.learners)
-        return kept or Standing(self.learners, self.position or self.state)
 
 
 class Run:
