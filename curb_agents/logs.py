@@ -11,7 +11,7 @@ from curb_agents.diagnostics.policies import one_per_firm
 from curb_agents.learners.rivals import RuleRival, is_rule
 from curb_agents.training.result import Result
 from curb_envs import MarketEnv, checks
-from curb_envs.seats.trained import frozen_policy
+from curb_envs.seats.trained import ModelPolicy, frozen_policy
 
 MOST_PERIODS = 1_000_000
 
@@ -71,6 +71,9 @@ def price_log(
         prices[period] = [infos[agent]["price"] for agent in plays]
         if not env.agents:
             observations, _ = env.reset()
+            for play in plays.values():
+                if isinstance(play, ModelPolicy):
+                    play.reset()
 
     log = {
         "time": np.repeat(np.arange(periods), len(plays)),

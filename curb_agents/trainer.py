@@ -106,20 +106,24 @@ def train_many(
     if not conditions or not seeds:
         raise ValueError(f"envs={envs!r} and seeds={seeds!r} leave nothing to train: add one.")
     count = len(conditions) * len(seeds)
+    begun: dict[int, Run] = {}
 
     def begin(task: int) -> Run:
         place, seed = divmod(task, len(seeds))
         return run_on_copies(conditions[place], learners, steps, seeds[seed], **options)
 
-    begun, batched, threaded, in_turn = _plan(begin, count, len(seeds), engine, jobs)
-
     def finish(group: list[int], progress: Progress | None) -> list[Result]:
         runs = [begun.pop(task) if task in begun else begin(task) for task in group]
         return _finish(runs, engine, progress)
 
-    results = finish(batched, progress)
-    results += _in_threads(lambda task, report: finish([task], report)[0], threaded, jobs, progress)
-    results += [finish([task], progress)[0] for task in in_turn]
+    try:
+        batched, threaded, in_turn = _plan(begin, begun, count, len(seeds), engine, jobs)
+        results = finish(batched, progress)
+        results += _in_threads(finish, threaded, jobs, progress)
+        results += [finish([task], progress)[0] for task in in_turn]
+    finally:
+        for run in begun.values():  # Those that a refusal or a fault kept from training.
+            run.close()
     by_task = dict(zip(batched + threaded + in_turn, results, strict=True))
     return [by_task[task] for task in range(count)]
 
@@ -136,20 +140,26 @@ def _listed(name: str, values: Any) -> list[Any]:
 
 
 def _plan(
-    begin: Callable[[int], Run], count: int, seeds: int, engine: str, jobs: int
-) -> tuple[dict[int, Run], list[int], list[int], list[int]]:
-    """The runs begun so far, and the tasks to train as a batch, in threads, and in turn.
+    begin: Callable[[int], Run],
+    begun: dict[int, Run],
+    count: int,
+    seeds: int,
+    engine: str,
+    jobs: int,
+) -> tuple[list[int], list[int], list[int]]:
+    """The tasks to train as a batch, in threads, and in turn. Runs that it keeps go into `begun`.
 
     Each environment's first run shows its path, its size and any fault, before anything is trained.
     """
     limit, held, passing = memory_left(), 0, 0
-    begun = {task: begin(task) for task in range(min(count, 2))}
+    for task in range(min(count, 2)):
+        begun[task] = begin(task)
     _warn_of_unused(begun[0])
     batched: list[int] = []
     threaded: list[int] = []
     in_turn: list[int] = []
     for first in range(0, count, seeds):
-        run = begun.get(first) or begin(first)
+        run = begun[first] = begun.get(first) or begin(first)
         warn_of_penalty_only(*penalty_only(run.curb, run.learners))
         chosen = choice.select(run, engine)
         group = batched if chosen.batches else in_turn if chosen.name == "python" else threaded
@@ -161,11 +171,10 @@ def _plan(
             passing = max(passing, working * (min(jobs, len(group)) if group is threaded else 1))
             what = f"{first + seeds:,} of {count:,} runs".removeprefix(f"{count:,} of ")
             require_memory(what, held + passing, limit, _SMALLER)
-        if first in begun or held < limit / 8:
-            begun[first] = run
-        else:  # It is begun again in its turn, so that a refusal does not first fill the memory.
-            run.close()
-    return begun, batched, threaded, in_turn
+        if first > 1 and held >= limit / 8:
+            # It is begun again in its turn, so that a refusal does not first fill the memory.
+            begun.pop(first).close()
+    return batched, threaded, in_turn
 
 
 def _warn_of_unused(run: Run) -> None:
@@ -182,7 +191,7 @@ def _finish(runs: list[Run], engine: str, progress: Progress | None) -> list[Res
 
 
 def _in_threads(
-    finish: Callable[[int, Progress], Result],
+    finish: Callable[[list[int], Progress], list[Result]],
     tasks: list[int],
     jobs: int,
     progress: Progress | None,
@@ -198,7 +207,7 @@ def _in_threads(
 
     with ThreadPoolExecutor(jobs) as pool:
         try:
-            return list(pool.map(lambda task: finish(task, report), tasks))
+            return list(pool.map(lambda task: finish([task], report)[0], tasks))
         finally:
             abandoned.set()
 

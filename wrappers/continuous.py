@@ -100,7 +100,8 @@ class Continuous(Layer):
     def agrees_on(self, agent: Any, action: Any, reward: float) -> bool:
         """`CURB.agrees_on`, for an action in the box."""
         source = find_injector(self.env)
-        return source is None or source.agrees_on(agent, self.quote(agent, action), reward)
+        action = None if action is None else self.quote(agent, action)
+        return source is None or source.agrees_on(agent, action, reward)
 
     def on_injection(self, callback: Callback) -> Callback:
         """`CURB.on_injection`, with actions in the box."""

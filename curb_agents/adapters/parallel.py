@@ -9,9 +9,9 @@ from pettingzoo.utils import BaseParallelWrapper
 
 from curb_agents.adapters.through_wrappers import outcome
 from curb_agents.seats.infos import Layout
+from curb_agents.training.transitions import injected_after
 from curb_envs.play.env import Options, Start, Step
 from curb_wrappers import Transition, find_curb
-from curb_wrappers.continuous import find_injector, injected_into
 
 BARE = ("bare_action", "bare_reward", "bare_observation")
 """The real step as it left the wrapper, by which an adapter sees what has changed it since."""
@@ -30,7 +30,7 @@ class InjectedInfos(BaseParallelWrapper):
                 f"env={env!r:.80} is not a PettingZoo ParallelEnv: use parallel_env()."
             )
         super().__init__(env)
-        curb, self._source = find_curb(env), find_injector(env)
+        curb = find_curb(env)
         # The same for all firms, since some libraries stack their infos.
         injects = curb is not None and any(map(curb.injects, env.possible_agents))
         rows = curb.core.injection.n_each if curb and injects else 0
@@ -50,7 +50,7 @@ class InjectedInfos(BaseParallelWrapper):
         observations, rewards, terminations, truncations, infos = self.env.step(actions)
         infos = dict(infos)
         for agent, seen in observations.items():
-            made = injected_into(self.env, agent, seen, self._source)
+            made = injected_after(self.env, agent, actions.get(agent), rewards[agent], seen)
             entries = self._entries(agent, actions.get(agent), rewards[agent], seen, made)
             infos[agent] = {**infos.get(agent, {}), **entries}
         return observations, rewards, terminations, truncations, infos

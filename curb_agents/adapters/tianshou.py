@@ -13,9 +13,9 @@ from pettingzoo import ParallelEnv
 from curb_agents.adapters.parallel import BARE, missing_infos
 from curb_agents.adapters.through_wrappers import ThroughWrappers, outcome
 from curb_agents.seats.infos import COUNT, injected_in
+from curb_agents.training.transitions import injected_after
 from curb_envs import checks
 from curb_wrappers import Transition, find_curb
-from curb_wrappers.continuous import find_injector, injected_into
 from curb_wrappers.curb.unread import UnreadCheck
 
 checks.installed("tianshou", "tianshou")
@@ -119,7 +119,7 @@ class FirmsVectorEnv(DummyVectorEnv):
         if curb := find_curb(game):
             self._unread.read |= bool(curb.callbacks) or curb.times_read > self._times_read[number]
             for agent in self.agents:
-                if made := injected_into(game, agent, seen[agent], find_injector(game)):
+                if made := injected_after(game, agent, joint[agent], rewards[agent], seen[agent]):
                     bare = outcome(joint[agent], rewards[agent], seen[agent])
                     found[agent] = _Injected(made, bare, self._unread)
             self._times_read[number] = curb.times_read

@@ -21,7 +21,6 @@ from curb_envs import MarketEnv, Seat, Strategy, checks
 from curb_envs.play.env import Info, Options, Step
 from curb_envs.seats.trained import Policy
 from curb_wrappers import Transition, find_curb
-from curb_wrappers.continuous import find_injector, injected_into
 from curb_wrappers.curb.unread import UnreadCheck, WatchedTransitions
 
 
@@ -50,7 +49,7 @@ class LearningSeat(Seat, gymnasium.Env):  # skrl looks at direct bases only.
     ) -> None:
         self.keep_learning = checks.flag("keep_learning", keep_learning)
         self.learners: dict[str, Learner] = {}
-        self.curb, self._source = find_curb(env), find_injector(env)
+        self.curb = find_curb(env)
         self._unread = UnreadCheck(
             "Pass callback=curb_agents.InjectionCallback() to Stable-Baselines3, or "
             f"{self.reading}."
@@ -95,9 +94,7 @@ class LearningSeat(Seat, gymnasium.Env):  # skrl looks at direct bases only.
         observation, reward, terminated, truncated, info = super().step(action)
         ends = terminated, truncated
         self.latest = Transition(self.agent, seen, action, reward, observation, *ends)
-        made = injected_into(self.env, self.agent, observation, self._source)
-        if made and self._source is not self.env:
-            transitions.warn_of_other_terms(self._source, self.agent, action, reward)
+        made = transitions.injected_after(self.env, self.agent, action, reward, observation)
         self._times_read = self.curb.times_read if self.curb else 0
         info = self._deliver(info, made, last=terminated or truncated)
         return observation, reward, terminated, truncated, info
@@ -229,7 +226,6 @@ class AllFirms(gymnasium.Env):
         played = [env.action_space(agent) for agent in self.agents]
         self.observation_space, self.action_space = _together(seen), _together(played)
         self.layout = Layout(seen[0], played[0], rows_for(env, self.agents))
-        self._source = find_injector(env)
         self.rivals = self.learners = dict[str, Any]()  # As on a seat: here there are none.
         self._held: dict[Any, list[Transition]] = {}
 
@@ -245,8 +241,9 @@ class AllFirms(gymnasium.Env):
         terminated, truncated = any(terminations.values()), any(truncations.values())
         due, self._held = self._held, {}
         into = self._held if terminated or truncated else due
-        for agent in self.agents:
-            made = injected_into(self.env, agent, observations[agent], self._source)
+        for agent, own in zip(self.agents, action, strict=True):
+            real = own, rewards[agent], observations[agent]
+            made = transitions.injected_after(self.env, agent, *real)
             into.setdefault(agent, []).extend(made)
         info = self._info(infos, due)
         return self._array(observations), self._array(rewards), terminated, truncated, info

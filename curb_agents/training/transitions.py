@@ -48,10 +48,8 @@ def deliver_step(
     if (curb := find_injector(env)) and curb.injected:
         for agent, learner in acted:
             if hasattr(learner, "inject"):
-                transitions = injected_into(env, agent, following[agent], curb)
-                if transitions and curb is not env:
-                    warn_of_other_terms(curb, agent, actions[agent], rewards[agent])
-                for transition in transitions:
+                real = actions[agent], rewards[agent], following[agent]
+                for transition in injected_after(env, agent, *real):
                     learner.inject(transition)
     # Only the outermost wrapper's are in the terms in which the learners see and play.
     if isinstance(synthetic := vars(env).get("synthetic"), dict) and synthetic:
@@ -99,14 +97,19 @@ def warn_of_penalty_only(*kinds: str) -> None:
         )
 
 
-def warn_of_other_terms(source: Any, agent: Any, action: Any, reward: float) -> None:
-    """Warn if a real step reached an agent otherwise than the injecting `source` saw it."""
-    if not source.agrees_on(agent, action, reward):
+def injected_after(
+    env: ParallelEnv, agent: Any, action: Any, reward: float, observation: Any
+) -> list[Transition]:
+    """The synthetic transitions after an agent's step, with a warning if they do not match it."""
+    source = find_injector(env)
+    made = injected_into(env, agent, observation, source)
+    if made and source and source is not env and not source.agrees_on(agent, action, reward):
         checks.warn(
             "A wrapper outside CURB changes rewards or actions, and synthetic transitions do not "
             "pass through it: put it inside CURB, with payoffs= in its terms or "
             "injection='observed'."
         )
+    return made
 
 
 def room_for(learner: Any, count: int) -> Alternatives | None:

@@ -19,7 +19,9 @@ from curb_agents import (
     TabularLearner,
     diagnose,
     train,
+    vector_markets,
 )
+from curb_agents.adapters.parallel import InjectedInfos
 from curb_agents.learners import rules as learning
 from curb_agents.learners.registry import LEARNERS
 from curb_envs import bertrand_v0
@@ -170,6 +172,7 @@ tables = st.fixed_dictionaries(
 @pytest.mark.filterwarnings("ignore:A wrapper outside CURB")
 @settings(max_examples=40)
 @given(tables, st.sampled_from([None] * 6 + METHODS), st.booleans(), st.integers(0, 99))
+@pytest.mark.slow
 def test_auto_equals_python_for_generated_remedies(given, method, with_curb, seed):
     core = partial(everything, **given, of=Charges if with_curb else Everything)
     kind = remedy(core, **({method.__name__: method} if method else {}))
@@ -272,16 +275,24 @@ def test_a_charge_that_cannot_be_known_for_other_actions_is_warned_of():
     assert learned == pytest.approx(env.market.rewards[own, other, 0] - own)
 
 
-def test_a_seat_warns_of_a_wrapper_that_synthetic_rewards_go_round():
+@pytest.mark.parametrize(
+    ("outermost", "action"),
+    [
+        (LearningSeat, 1),
+        (partial(vector_markets, num_envs=1), [[1, 2]]),
+        (InjectedInfos, {"firm_0": 1, "firm_1": 2}),
+    ],
+)
+def test_a_wrapper_that_synthetic_rewards_go_round_gets_a_warning(outermost, action):
     class Doubled(BaseParallelWrapper):
         def step(self, actions):
             seen, rewards, *rest = self.env.step(actions)
             return seen, {agent: 2 * reward for agent, reward in rewards.items()}, *rest
 
-    seat = LearningSeat(Doubled(CURB(SMALL(), inject_every=1)))
-    seat.reset(seed=0)
+    env = outermost(Doubled(CURB(SMALL(), inject_every=1)))
+    env.reset(seed=0)
     with pytest.warns(UserWarning, match="outside CURB changes rewards"):
-        seat.step(1)
+        env.step(action)
 
 
 def test_what_is_shown_holds_from_the_reset_and_from_python_too():

@@ -4,6 +4,7 @@ import pickle
 import gymnasium
 import numpy as np
 import pytest
+import supersuit
 from tianshou.algorithm.modelfree.dqn import DiscreteQLearningPolicy
 from tianshou.data import Collector, VectorReplayBuffer
 from tianshou.env import DummyVectorEnv, SubprocVectorEnv, VectorEnvNormObs
@@ -168,3 +169,11 @@ def test_bad_input():
         collector(envs, InjectingBuffer(99, envs)).collect(n_episode=1)
     with pytest.raises(ValueError, match="ParallelEnv"):
         FirmsVectorEnv([seat])
+
+
+def test_a_wrapper_that_synthetic_rewards_go_round_gets_a_warning():
+    game = CURB(bertrand_v0.parallel_env(), inject_every=1)
+    envs = FirmsVectorEnv([lambda: supersuit.reward_lambda_v0(game, lambda reward: 2 * reward)])
+    envs.reset(seed=0)
+    with pytest.warns(UserWarning, match="outside CURB changes rewards"):
+        envs.step(np.array([1, 2]))

@@ -189,3 +189,13 @@ def test_without_consumers_punishment_alone_decides(dilemma):
     with pytest.warns(UserWarning, match="no consumer surplus"):
         assert report.is_collusive
     assert not diagnose(env, [[[1, 1], [1, 1]]] * 2).is_collusive
+
+
+def test_a_price_log_starts_a_recurrent_model_afresh_in_each_episode():
+    class Climbs:
+        def predict(self, observation, deterministic, state=0):
+            return state, state + 1
+
+    env = bertrand_v0.parallel_env(grid=[1, 2, 3, 4, 5, 6], max_cycles=3)
+    log = price_log(env, [Climbs(), 0], 6, exploration=0)
+    assert log["price"][::2].tolist() == [1, 2, 3, 1, 2, 3]

@@ -139,3 +139,16 @@ def test_the_estimate_of_a_results_size_is_near_what_is_allocated():
     allocated = tracemalloc.get_traced_memory()[0] / len(results)
     tracemalloc.stop()
     assert kept == pytest.approx(allocated, rel=0.2)
+
+
+def test_a_refusal_closes_every_learner_that_was_made():
+    made, closed = [], []
+
+    def make(role):
+        made.append(learner := Dice(random.Random(0)))
+        learner.close = lambda: closed.append(learner)
+        return learner
+
+    with pytest.raises(ValueError, match="engine='compiled' cannot run"):
+        train_many(ENV, make, 10, engine="compiled")
+    assert len(made) == 4 and closed == made

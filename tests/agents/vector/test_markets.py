@@ -55,7 +55,7 @@ def test_firms_with_grids_of_their_own():
         markets.step([[0, 2], [2, 0]])
 
 
-def test_a_wrapper_or_callback_of_your_own_takes_effect(no_warnings):
+def test_a_wrapper_or_callback_of_your_own_takes_effect():
     class Doubled(BaseParallelWrapper):
         def step(self, actions):
             seen, rewards, *rest = self.env.step(actions)
@@ -72,7 +72,7 @@ def test_a_wrapper_or_callback_of_your_own_takes_effect(no_warnings):
     markets = vector_markets(Doubled(env), 2)
     assert markets.engine == "python" and "Doubled" in markets.obstacle
     markets.reset(seed=0)
-    with no_warnings():
+    with pytest.warns(UserWarning, match="outside CURB changes rewards"):  # And of nothing unread.
         for _ in range(30):
             assert (markets.step(np.zeros((2, 2), int))[1] == 2).all()
     assert reader.count == 10 * 2 * 2 * 5
