@@ -80,6 +80,7 @@ def test_an_edit_that_numba_would_not_follow_is_warned_of():
 FEE = 0.5
 
 
+@pytest.mark.slow
 def test_an_edit_reaches_a_remedy_at_its_next_step(monkeypatch):
     monkeypatch.setattr(numba.config, "CACHE_DIR", "")
 

@@ -234,6 +234,7 @@ def test_the_detection_bound_holds_on_constant_paths():
         assert profile.tv(firm) >= profile.detection_bound(discount, firm) > 0
 
 
+@pytest.mark.slow
 def test_the_detection_bound_fails_on_some_cyclic_paths():
     short = [
         profile.tv(firm, profile.binding_period(discount, firm))

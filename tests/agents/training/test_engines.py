@@ -48,7 +48,12 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("case", CASES)
+def marked(case):
+    """A stack of remedies waits for a large kernel that no other test needs."""
+    return pytest.param(case, marks=[pytest.mark.slow] * (CASES[case][1] in (both, all_three)))
+
+
+@pytest.mark.parametrize("case", [marked(case) for case in CASES])
 def test_both_engines_and_a_resumed_checkpoint_agree(case):
     market, remedy, learner = CASES[case]
 

@@ -54,7 +54,10 @@ def test_every_market_and_rival(paired, alike, name, rivals):
         {"curb": {"preset": "paper", "inject_every": 2}, "shock": 0.1, "rivals": QUICK},
         {"curb": {"preset": "paper", "inject_every": 2}, "memory": 2, "continuous": True},
         {"curb": {"preset": "paper", "inject_every": 3}, "observation": "scaled"},
-        {"curb": {"injection": "adaptive", "inject_every": 2}, "memory": 2, "rivals": QUICK},
+        pytest.param(
+            {"curb": {"injection": "adaptive", "inject_every": 2}, "memory": 2, "rivals": QUICK},
+            marks=pytest.mark.slow,
+        ),
         {"curb": {"injection": "median", "inject_every": 2, "criterion": "path"}, "memory": 0},
         {"observation": "scaled", "memory": 2, "continuous": True, "max_cycles": None},
         {"n_firms": 3, "n_actions": 4, "firm": 1, "rivals": ["grim_trigger", "tit_for_tat"]},
@@ -68,6 +71,7 @@ def test_options(paired, alike, mode, options):
     alike(ours, theirs)
 
 
+@pytest.mark.slow
 def test_a_stack_of_remedies_and_two_rivals_that_learn(paired, alike):
     remedies = {"regret_tax": {"payoffs": "learned"}, "delay": {"periods": 2}}
     ours, theirs = paired(n_firms=3, n_actions=4, rivals=[QUICK, QLearner], **remedies)
