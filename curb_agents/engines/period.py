@@ -11,10 +11,10 @@ from numpy.random import Generator
 from curb_agents.learners.rules import inject, learn, learn_alternatives
 from curb_agents.training.transitions import find_alternatives
 from curb_envs.play.game import Game, hold_idle, n_actions, play
-from curb_jit import jit, rule, signed
+from curb_jit import jit, signed
 from curb_wrappers import rules
 from curb_wrappers.rules import ABSENT, SKIP, Period, Synthetic
-from curb_wrappers.stack import NOT_AN_ACTION, Bare, as_paid, finite
+from curb_wrappers.stack import NOT_AN_ACTION, as_paid, finite
 
 
 class Choices(NamedTuple):
@@ -76,14 +76,9 @@ def add_figures(game: Game, remedy: Any, n_firms: int, outcome: int, row: np.nda
     rules.add_measures(remedy, n_firms, row[2 * n_firms + 1 :])
 
 
-@rule
+@jit
 def shaped_reward(remedy: Any, game: Game, outcome: int, firm: int) -> float:
     return finite(rules.shape(remedy, firm, game.rewards[outcome, firm]))
-
-
-@shaped_reward.case(Bare)
-def _unshaped_reward(bare: Bare, game: Game, outcome: int, firm: int) -> float:
-    return game.rewards[outcome, firm]  # A market has checked its own.
 
 
 @jit
