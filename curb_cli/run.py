@@ -16,7 +16,8 @@ def run(
     firms: int | None = options.FIRMS,
     learner: str | None = option("The firms' learning algorithm; q (Q-learning) by default."),
     remedy: list[str] | None = option(
-        "The intervention against collusion to try; curb by default. Can be repeated."
+        "The intervention against collusion to try; curb by default. Repeat it to compare "
+        "several. To combine them, use a file."
     ),
     penalty: float | None = option(
         "λ, the weight of CURB's penalty on a firm that reacts to its rivals' "

@@ -47,7 +47,7 @@ def changes_period(core: Any, n_firms: int) -> bool:
     return False
 
 
-def warn_of_unknown_charges(remedies: Iterable[Any], where: str) -> None:
+def warn_of_unknown_charges(remedies: Iterable[Any], where: str, other_way: str = "") -> None:
     """Warn of each remedy that may charge by the actions, and does not say how for others."""
     for remedy in remedies:
         core, methods = remedy.core, overridden(remedy, *IN_A_STEP)
@@ -63,5 +63,5 @@ def warn_of_unknown_charges(remedies: Iterable[Any], where: str) -> None:
             checks.warn(
                 f"{type(remedy).__name__} does not say what it pays for actions that were not "
                 f"played, so in {where} {what}: give {type(core).__name__} a case of "
-                "rules.shape_imagined (or rules.shape_synthetic, to charge by the period before)."
+                f"rules.shape_imagined{other_way}."
             )

@@ -158,7 +158,8 @@ class Remedy(Layer):
         if stack.injecting:
             asked = stack if self.injecting else [self]
             unsaid = [each for each in asked if not rules.shape_synthetic.has_case(each.core)]
-            warn_of_unknown_charges(unsaid, "synthetic rewards")
+            other_way = " (or rules.shape_synthetic, to charge by the period before)"
+            warn_of_unknown_charges(unsaid, "synthetic rewards", other_way)
         elif rules.shape.has_case(core) and remedies_of(self.base).injecting:
             checks.warn(
                 f"{type(self.base).__name__} stands between {name} and the injection, so synthetic "
@@ -281,7 +282,7 @@ class Remedy(Layer):
         """Refuse a period before any remedy of the stack has taken it in."""
 
     def judge(self, period: Period, verdicts: StepEffects) -> None:
-        """Take a period in, and update its effects. These are the core's rules at work."""
+        """Take a period in, and update its effects, `verdicts`, by the core's rules."""
         self._judge(self.core, period, verdicts)
 
     def end_step(self, stack: Remedies, period: Period, verdicts: StepEffects, step: Step) -> None:

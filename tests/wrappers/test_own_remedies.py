@@ -412,3 +412,12 @@ def test_a_charge_can_depend_on_the_state_that_a_synthetic_transition_starts_fro
     assert paid == {(True, stage - 0.5), (False, stage)}
     with pytest.raises(ValueError, match="RiseFee, which is not listed in"):
         train(env, QLearner, 10, engine="compiled")
+
+
+def test_a_learner_of_unplayed_actions_asks_only_for_the_rule_that_it_uses():
+    class Judged(RiseFee):
+        def judge(self, period, verdicts):
+            verdicts.rewards[:] -= period.actions
+
+    with pytest.warns(UserWarning, match=r"give Rises a case of rules\.shape_imagined\.$"):
+        train(Judged(SMALL()), SynchronousLearner, 5)

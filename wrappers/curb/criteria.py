@@ -3,8 +3,9 @@
 Your own is a subclass of `StepCriterion` or `ActionCriterion`. To add a built-in, compiled one:
 
 1. Give it the next number below and a name in `CRITERIA`, and set it up in `make_criterion`.
-2. Give it a subclass of `CriterionState` with a case of `is_defection`, as `Percentile` has.
-   The case sees actions in the grid's order; `window.firms["high"]` says which end is aggressive.
+2. Give it a subclass of `CriterionState` with a case of `is_defection`, as `Percentile` has, and
+   return that subclass from `make_criterion`. The case sees actions in the grid's order. To know
+   which end is aggressive, copy `window.firms["high"]` into the state there.
 3. Put any array that it needs in `CriterionState`. Checkpoints store that as `judge.NAME`, so leave
    it out of `CURB.arrays` under the other criteria, whose old checkpoints lack it. Clear what
    belongs to one episode in `_begin`, in `core.py`.
