@@ -267,13 +267,13 @@ class Remedy(Layer):
     def step(self, actions: dict[Any, Any]) -> Step:
         """Play a period, have each remedy `judge` it, and return the step as they have left it."""
         stack, effects = self.stack, self._effects
-        step, period = self._play_period(actions)
+        step, period = self._play_period(actions, effects)
         for remedy in stack:
             remedy._before = effects.rewards.tolist()
             remedy.judge(period, effects)
             remedy._after = effects.rewards.tolist()
             remedy._steps += 1
-        self._write_effects(stack, step)
+        self._write_effects(stack, effects, step)
         for remedy in stack:
             remedy.end_step(stack, period, effects, step)
         return step
@@ -288,7 +288,7 @@ class Remedy(Layer):
     def end_step(self, stack: Remedies, period: Period, verdicts: StepEffects, step: Step) -> None:
         """Called with what `step` is about to return, once the whole stack has judged."""
 
-    def _play_period(self, actions: dict[Any, Any]) -> tuple[Step, Period]:
+    def _play_period(self, actions: dict[Any, Any], effects: StepEffects) -> tuple[Step, Period]:
         """Step what the stack wraps. The effects are then those of no remedy."""
         base, arrays = self.base, self._arrays
         if self._allows:
@@ -296,19 +296,19 @@ class Remedy(Layer):
         if self._by_rules and "step" not in vars(base):
             # The quick way: a bare market checks the actions, and knows the rest.
             step = base.step(actions)
-            return step, Period._make(arrays + self._read_period(base.game, arrays, self._effects))
+            return step, Period._make(arrays + self._read_period(base.game, arrays, effects))
         step, period = self._step_any(actions)
         for remedy in self.stack:
             remedy.check_period(period)
         return step, period
 
-    def _write_effects(self, stack: Remedies, step: Step) -> None:
+    def _write_effects(self, stack: Remedies, effects: StepEffects, step: Step) -> None:
         """Put into a step what the remedies pay, tell and show."""
         observations, rewards, _, _, infos = step
-        effects, market = self._effects, self._market
+        paid, market = self._after, self._market
         for agent, firm in self._number.items():
             if agent in rewards:
-                rewards[agent] = self._after[firm]
+                rewards[agent] = paid[firm]
                 for remedy in stack:
                     infos[agent] |= remedy.infos(firm)
         if self._shows or not self._by_rules:

@@ -63,6 +63,9 @@ def require_alternatives(env: ParallelEnv, learners: Iterable[Any]) -> None:
     """Refuse a learner that asks what its other actions would have led to, if that is unknown."""
     base, stack = (env.base, env.stack) if isinstance(env, Remedy) else (env, Remedies())
     for kind in {type(each).__name__ for each in learners if hasattr(each, "learn_alternatives")}:
+        for remedy in stack:
+            if remedy.core is None:  # Its subclass has left this to the first reset.
+                remedy.install()
         if (
             not isinstance(base, MarketEnv)
             or base.market.movers is not None
