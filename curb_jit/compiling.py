@@ -40,7 +40,7 @@ def direct(function: Function) -> Function:
     They are inspected again if the first is another tuple than before, such as a new core. With
     an inspection at every call, CURB's `step` has 0.3 of its speed.
     """
-    return function if INTERPRETED else cast(Function, _Direct(function))
+    return function if INTERPRETED else cast(Function, _Direct(function).call)
 
 
 def in_python(function: Function) -> Function:
@@ -178,7 +178,7 @@ class _Direct:
         self.forget()
         _ALL.add(self)
 
-    def __call__(self, *arguments: Any) -> Any:
+    def call(self, *arguments: Any) -> Any:
         if BOUND and versions.any_rebound():
             refresh()
         if (first := arguments[0]) is not self._first:
