@@ -119,16 +119,13 @@ def test_engines_agree_over_long_stretches_of_settled_play(market, seed):
     pick = random.Random(f"{market} {seed}").choice
     env, start = SETTLING[market](), pick([0, 0, 1777])
     if seed:
-        recipe = pick(RECIPES)
-        # The percentile criterion never skips a step, and has a kernel for each number of firms.
-        rare = ["percentile"] * (market != "three firms" and recipe not in ("adaptive", "observed"))
         env = CURB(
             env,
             pick([0.05, 0.5]),
             pick([2, 9, 60, 700]),
-            recipe,
+            pick(RECIPES),
             inject_every=pick([7, 100, 999]),
-            criterion=pick(["median"] * 4 + ["path", "nash", *rare]),
+            criterion=pick(["median"] * 4 + ["path", "nash", "percentile"]),
             divergence=pick(["tv"] * 4 + ["js", Recorded([[0.1], [0.4]], hold=2345)]),
             start=start,
             stop=pick([None, start + 1111]),
