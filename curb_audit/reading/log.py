@@ -13,7 +13,7 @@ from curb_audit.reading.columns import FAR, Roles, assign, doubt_about_cost
 from curb_audit.reading.names import compact
 from curb_audit.reading.notes import PART, Notes, first, some, with_guesses
 from curb_audit.reading.options import ROWS, Options, Source, listed
-from curb_audit.reading.sellers import (
+from curb_audit.reading.seller_details import (
     AXES,
     look_up,
     one_place_each,
