@@ -381,7 +381,7 @@ class Remedy(Layer):
                 "made: use train, with no other wrapper outside and learners that have "
                 "inject(transition), or pop them from env.synthetic after each step."
             )
-        market, effects = self.base, self._effects
+        market, effects, remedies = self.base, self._effects, stack.core
         rng = next((r for r in stack if hasattr(type(r), "rng")), market).rng  # CURB's, if any.
         self.synthetic = {agent: [] for agent in self.spaces}
         for (agent, firm), remedy in itertools.product(self._number.items(), self._own_injectors):
@@ -389,7 +389,7 @@ class Remedy(Layer):
             effects.synthetic[firm] -= count  # These are not CURB's to make.
             state = effects.states.item(firm)
             for _ in range(count):
-                made = make_synthetic(stack.core, remedy.core, market.game, firm, state, rng)
+                made = make_synthetic(remedies, remedy.core, market.game, firm, state, rng)
                 if made.action != SKIP:
                     self.synthetic[agent].append(as_transition(market, agent, made))
 

@@ -234,7 +234,8 @@ def change_in_play(env: ParallelEnv) -> str | None:
         actions, due = dict(zip(agents, chosen.tolist(), strict=True)), market.periods_played + 1
         actions = {a: box.unquote(a, k) for a, k in actions.items()} if box else actions
         if remedies.having(rules.allow):
-            chosen = np.array([rules.allow(remedies.core, *e) for e in enumerate(chosen.tolist())])
+            core = remedies.core
+            chosen = np.array([rules.allow(core, *each) for each in enumerate(chosen.tolist())])
         seen, *_, infos = env.step(actions)
         getattr(find_curb(env), "injected", None)  # Tells CURB that they are dropped on purpose.
         if market.periods_played != due or (chosen != market.last_actions)[market.moved].any():
