@@ -1,6 +1,6 @@
 """Short runs whose results were released, and must not change.
 
-`stored/golden.json` is the output of this file as a script, run on release 0.2.0. One other action
+`stored/golden.json` is the output of this file as a script, run on a release. One other action
 anywhere in a run moves a figure by far more than the tolerance, which allows only for the rounding
 in which processors differ.
 """
@@ -71,6 +71,8 @@ RUNS = {
     "klein": (lambda: curb(sequential_v0.parallel_env()), KleinLearner),
     "dqn": (lambda: bertrand(observation="scaled"), DQN),
     "dqn, nash": (lambda: curb(cournot()), DQN),
+    "paper": (lambda: CURB.paper(bertrand()), Q),
+    "dqn, paper": (lambda: CURB.paper(bertrand(), window=40, inject_every=9), DQN),
 }
 SEATS = {
     "vector, learning rival": {"rivals": QLearner, "curb": {"inject_every": 9}},
