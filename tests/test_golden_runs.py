@@ -40,7 +40,8 @@ Q, SARSA, SYNCHRONOUS = (
 )
 DQN = partial(DQNLearner, exploration_decay=1e-2, buffer_size=100, target_every=20)
 bertrand, cournot = bertrand_v0.parallel_env, cournot_v0.parallel_env
-curb = partial(CURB, window=40, inject_every=9)
+AS_IN_0_3 = {"injection": "nash", "penalty_units": "reward"}
+curb = partial(CURB, window=40, inject_every=9, **AS_IN_0_3)
 
 
 def own_recipe(situation):
@@ -50,13 +51,18 @@ def own_recipe(situation):
 # Each is a function that makes the environment, and the learner.
 RUNS = {
     "bertrand": (lambda: bertrand(max_cycles=411), Q),
-    "nash": (lambda: CURB(bertrand()), Q),
+    "nash": (lambda: CURB(bertrand(), **AS_IN_0_3), Q),
     "nash, in profit": (lambda: curb(bertrand(), 0.2, penalty_units="profit"), Q),
     "median": (lambda: curb(cournot(), injection="median"), Q),
     "literal": (lambda: curb(noisy_cournot_v0.parallel_env(), injection="literal"), Q),
     "adaptive": (lambda: curb(homogeneous_v0.parallel_env(n_actions=15), injection="adaptive"), Q),
     "observed": (lambda: curb(platform_v0.parallel_env(rule="dpdp"), injection="observed"), Q),
-    "penalty alone": (lambda: CURB(platform_v0.parallel_env(), injection=None, divergence="js"), Q),
+    "penalty alone": (
+        lambda: CURB(
+            platform_v0.parallel_env(), injection=None, divergence="js", penalty_units="reward"
+        ),
+        Q,
+    ),
     "path": (lambda: curb(bertrand(shock=0.1), criterion="path", start=300, stop=900), Q),
     "percentile": (lambda: curb(bertrand(cost=[1, 0.8]), criterion="percentile", firms=[1]), Q),
     "three firms": (lambda: curb(bertrand(n_firms=3, n_actions=4, memory=2)), Q),
@@ -75,8 +81,8 @@ RUNS = {
     "dqn, paper": (lambda: CURB.paper(bertrand(), window=40, inject_every=9), DQN),
 }
 SEATS = {
-    "vector, learning rival": {"rivals": QLearner, "curb": {"inject_every": 9}},
-    "vector, rule rival": {"rivals": "tit_for_tat", "curb": {"injection": "literal"}},
+    "vector, learning rival": {"rivals": QLearner, "curb": {**AS_IN_0_3, "inject_every": 9}},
+    "vector, rule rival": {"rivals": "tit_for_tat", "curb": {**AS_IN_0_3, "injection": "literal"}},
 }
 
 

@@ -12,7 +12,7 @@ from curb_envs import checks
 from curb_envs.play.env import Step
 from curb_wrappers.curb import CURB, find_curb
 from curb_wrappers.curb.delivery import Callback
-from curb_wrappers.layers import Layer, layers, observation_maps
+from curb_wrappers.layers import Layer, layers, observation_changes
 from curb_wrappers.scope import adopters
 from curb_wrappers.transition import Transition
 
@@ -134,6 +134,6 @@ def injected_into(env: Any, agent: Any, observation: Any, source: Any) -> list[T
     """An agent's synthetic transitions as `env` shows them. `source` is its injector, or None."""
     if source is None:
         return []
-    if observation_maps(env, find_curb(source)):
+    if observation_changes(env, find_curb(source), agent):
         return source.injected_for(agent, observation, env)
     return source.injected_for(agent, observation)  # A user's subclass may not take `env`.

@@ -1,13 +1,14 @@
 """Being one of a pile of wrappers, and looking into one."""
 
-import copy
 import inspect
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from functools import partial
 from itertools import takewhile
 from typing import Any
 
 from pettingzoo.utils import BaseParallelWrapper
 
+from curb_envs.seats.frames import Change, supersuit_stack
 from curb_jit import is_shipped
 
 
@@ -31,20 +32,19 @@ def layers(env: Any) -> Iterator[Any]:
         env = inner.get("env", inner.get("aec_env"))
 
 
-def observation_maps(env: Any, inner: Any) -> list[Any]:
-    """The wrappers outside `inner` that only apply a function to observations, innermost first.
+def observation_changes(env: Any, inner: Any, agent: Any) -> list[Change]:
+    """What SuperSuit's wrappers outside `inner` do to an agent's observations, innermost first.
 
-    These are SuperSuit's `observation_lambda_v0` and all that is built on it.
+    These are its frame stacks, and all that is built on `observation_lambda_v0`. They have no
+    public way to be asked.
     """
-    outer = takewhile(lambda layer: layer is not inner, layers(env))
-    return [layer for layer in outer if "change_observation_fn" in vars(layer)][::-1]
-
-
-def shown_by(maps: Sequence[Any], agent: Any, observation: Any) -> Any:
-    """An observation after `observation_maps`, which have no public way to be asked."""
-    for wrapper in maps:
-        observation = wrapper._modify_observation(agent, copy.copy(observation))
-    return observation
+    changes: list[Change] = []
+    for layer in takewhile(lambda layer: layer is not inner, layers(env)):
+        if "change_observation_fn" in vars(layer):
+            changes.insert(0, partial(layer._modify_observation, agent))
+        elif stack := supersuit_stack(vars(layer).get("modifiers", {}).get(agent)):
+            changes.insert(0, stack)
+    return changes
 
 
 def overridden(thing: Any, *members: str) -> list[str]:

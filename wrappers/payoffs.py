@@ -34,7 +34,8 @@ class Payoffs:
         market = market_of(env)
         # A wrapper inside may have changed the actions, and then the market's table is no guide.
         fits = market and list(spaces.values()) == list(env.unwrapped.action_spaces.values())
-        self.from_market = bool(fits) and model is None
+        self.plays_market = bool(fits)
+        self.from_market = self.plays_market and model is None
         model = market if self.from_market else model
         self._doubted = env.unwrapped if self.from_market and env is not env.unwrapped else None
         self._market = model if isinstance(model, Market) else None

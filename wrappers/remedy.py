@@ -378,8 +378,8 @@ class Remedy(Layer):
         if any(self.synthetic.values()):
             checks.warn(
                 f"No learner took the transitions that {type(self._own_injectors[0]).__name__} "
-                "made: use train, with no other wrapper outside and learners that have "
-                "inject(transition), or pop them from env.synthetic after each step."
+                "made: use train, with no other wrapper outside, or pop them from env.synthetic "
+                "after each step."
             )
         market, effects, remedies = self.base, self._effects, stack.core
         rng = next((r for r in stack if hasattr(type(r), "rng")), market).rng  # CURB's, if any.

@@ -231,6 +231,11 @@ class Market:
         """Expected stage rewards, `[a_0, ..., a_n-1, firm]`."""
         return self.profits / self.reward_scale
 
+    @property
+    def collusion_gain(self) -> float:
+        """A firm's monopoly profit less its Nash profit, as a mean over firms."""
+        return float((self.monopoly.profits - self.nash.profits).mean())
+
     def collusion_index(self, profits: ArrayLike) -> Any:
         """0 at Nash and 1 at monopoly, for profits with one firm per entry of the last axis."""
         nash, monopoly = self.nash.profits.sum(), self.monopoly.profits.sum()

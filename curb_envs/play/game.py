@@ -12,6 +12,8 @@ from curb_jit import direct, index, jit, records
 from curb_jit.generators import integer_below
 
 MAX_MEMORY = 60
+LONGEST_WAIT = 1000
+"""The periods for which a made-up transition waits for a firm's turn, which may never come."""
 ANY_START = -1
 """In place of the joint action that an episode starts from: draw one."""
 
@@ -145,27 +147,40 @@ _scale_state = direct(scale_state)
 
 
 @jit
-def find_outcome(game: Game, joint: int, draw: float) -> int:
-    """The outcome of a joint action now, given a uniform `draw` that picks the shock."""
+def find_outcome(game: Game, regime: int, joint: int, draw: float) -> int:
+    """The outcome of a joint action in a regime, given a uniform `draw` that picks the shock."""
     if len(game.signal) == game.n_joint:
         return index(joint)
     shock = int(draw * game.n_shocks)
-    return index((game.position[0].regime * game.n_shocks + shock) * game.n_joint + joint)
+    return index((regime * game.n_shocks + shock) * game.n_joint + joint)
 
 
 @jit
-def random_state(memory: Memory, rng: Generator) -> int:
-    """One of all states, uniformly. One draw would be too coarse for a long memory."""
-    state = 0
-    for _ in range(memory.depth):
-        state = state * memory.n_signals + int(rng.random() * memory.n_signals)
+def state_reached(game: Game, firm: int, state: int, joint: int, rng: Generator) -> int:
+    """Where a firm would make its next move, if a joint action were played from any `state`.
+
+    That is after one period, unless firms take turns. Then all keep to their parts of the action.
+    """
+    regime = game.position[0].regime
+    for _ in range(LONGEST_WAIT):
+        outcome = find_outcome(game, regime, joint, rng.random())
+        state = remember(game.memory, state, int(game.signal[outcome]))
+        regime = game.next_regime[outcome]
+        if game.movers[regime, firm]:
+            break
     return state
 
 
 @jit
-def state_reached(game: Game, state: int, joint: int, draw: float) -> int:
-    """Where a joint action would lead from any `state`, given a uniform `draw` for the shock."""
-    return remember(game.memory, state, int(game.signal[find_outcome(game, joint, draw)]))
+def random_state(game: Game, firm: int, in_turns: bool, rng: Generator) -> int:
+    """One of all states, uniformly; or `in_turns`, where random play gives a firm its turn."""
+    memory, state = game.memory, 0
+    for _ in range(memory.depth):  # One draw would be too coarse for a long memory.
+        if in_turns:
+            state = state_reached(game, firm, state, int(rng.random() * game.n_joint), rng)
+        else:
+            state = state * memory.n_signals + int(rng.random() * memory.n_signals)
+    return state
 
 
 @jit
@@ -207,8 +222,8 @@ def hold_idle(game: Game, actions: np.ndarray, n_firms: int) -> None:
 @jit
 def play(game: Game, joint: int, draw: float) -> int:
     """Play one period, and return its outcome."""
-    outcome = find_outcome(game, joint, draw)
     position = game.position[0]
+    outcome = find_outcome(game, position.regime, joint, draw)
     position.state = remember(game.memory, position.state, int(game.signal[outcome]))
     position.regime = game.next_regime[outcome]
     position.outcome = outcome

@@ -6,7 +6,15 @@ from typing import Any
 import gymnasium
 import numpy as np
 from gymnasium.spaces import Discrete
-from gymnasium.wrappers import DelayObservation, NormalizeObservation, NormalizeReward, StickyAction
+from gymnasium.wrappers import (
+    DelayObservation,
+    FrameStackObservation,
+    NormalizeObservation,
+    NormalizeReward,
+    StickyAction,
+)
+
+from curb_envs.seats.frames import Change, FrameStack, alike, shown, supersuit_stack
 
 OBSERVATIONS = (gymnasium.ObservationWrapper,)
 REWARDS = (gymnasium.RewardWrapper, NormalizeReward)
@@ -20,17 +28,25 @@ class WrapperCopies:
 
     Attributes:
         wrappers: The copies, innermost first.
+        changes: What they and any frame stacks do to observations, in the same order.
         noisy_actions: Whether the action played may differ from the one chosen, by chance.
     """
 
     def __init__(self, env: gymnasium.Env | None = None) -> None:
         self.wrappers: list[Any] = []
+        self.changes: list[Change] = []
         self.noisy_actions = False
         while isinstance(env, gymnasium.Wrapper):
             if isinstance(env, StickyAction):
                 self.noisy_actions = True
             elif isinstance(env, OBSERVATIONS + REWARDS + ACTIONS):
-                self.wrappers.insert(0, _detached(env))
+                self.wrappers.insert(0, own := _detached(env))
+                if isinstance(own, OBSERVATIONS):
+                    self.changes.insert(0, own.observation)
+            elif isinstance(env, FrameStackObservation):
+                self.changes.insert(0, FrameStack(env.stack_size, np.stack))
+            elif stack := supersuit_stack(vars(env).get("modifier")):
+                self.changes.insert(0, stack)
             env = env.env
 
     @property
@@ -40,10 +56,7 @@ class WrapperCopies:
 
     def observation(self, observation: Any) -> Any:
         """An observation of the bare environment, as it comes out."""
-        for wrapper in self.wrappers:
-            if isinstance(wrapper, OBSERVATIONS):
-                observation = wrapper.observation(copy.copy(observation))
-        return observation
+        return shown(self.changes, observation)[0]
 
     def reward(self, reward: float) -> float:
         """A reward of the bare environment, as it comes out."""
@@ -91,12 +104,3 @@ def _undo(wrapper: Any, wanted: Any) -> Any:
     else:
         return None
     return next((each for each in candidates if alike(wrapper.action(each), wanted)), None)
-
-
-def alike(one: Any, other: Any) -> bool:
-    """Whether two values agree, but for single-precision rounding."""
-    if np.shape(one) != np.shape(other):
-        return False
-    if np.asarray(one).dtype.kind != "f":
-        return np.array_equal(one, other)
-    return np.allclose(one, other, rtol=1e-5, atol=1e-6)

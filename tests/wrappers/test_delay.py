@@ -6,7 +6,7 @@ from pettingzoo.utils import BaseParallelWrapper
 
 from curb_envs import bertrand_v0, cournot_v0, noisy_cournot_v0, sequential_v0
 from curb_envs.checks import NotApplicable
-from curb_wrappers import CURB, Delay, find_curb
+from curb_wrappers import CURB, Defection, Delay, find_curb
 
 
 @pytest.mark.parametrize("periods", [0, 1, 3])
@@ -36,9 +36,11 @@ def test_scaled_observations_are_late_too():
     assert seen["firm_0"] == pytest.approx([0.5, 14.5 / 15])
 
 
-@pytest.mark.parametrize("wrap", [lambda env: CURB(Delay(env)), lambda env: Delay(CURB(env))])
-def test_injection_starts_from_the_state_that_the_firm_is_shown(wrap):
-    env = wrap(bertrand_v0.parallel_env())
+@pytest.mark.parametrize("recipe", ["nash", "literal", lambda _: Defection((1, 13), advance=True)])
+@pytest.mark.parametrize("inside", [False, True])
+def test_injection_starts_from_the_state_that_the_firm_is_shown(inside, recipe):
+    market = bertrand_v0.parallel_env()
+    env = CURB(Delay(market), injection=recipe) if inside else Delay(CURB(market, injection=recipe))
     env.reset(seed=0)
     for step in range(100):
         env.step({"firm_0": 3, "firm_1": step % 15})
@@ -57,7 +59,6 @@ def test_what_cannot_be_delayed_is_refused(foreign, dilemma):
         (noisy_cournot_v0.parallel_env(), "nothing to delay"),
         (bertrand_v0.parallel_env(memory=0), "nothing to delay"),
         (BaseParallelWrapper(bertrand_v0.parallel_env()), "other wrappers outside"),
-        (CURB(bertrand_v0.parallel_env(), injection="literal"), "shown other states"),
     ]:
         with pytest.raises(NotApplicable, match=message):
             Delay(env)

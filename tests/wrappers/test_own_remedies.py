@@ -196,7 +196,7 @@ def test_a_remedys_own_transitions_and_curbs_are_both_given(monkeypatch):
 
     actions, kind = [], remedy(partial(everything, every=1, lesson=(3, 0, 0)))
     monkeypatch.setitem(REMEDIES, "own", kind)
-    curb = CURB(SMALL(), inject_every=10, inject_count=1)
+    curb = CURB(SMALL(), injection="nash", inject_every=10, inject_count=1)
     assert train(kind(curb), QLearner, 1).engine == "python"
     train(kind(curb), Counting, 20)
     nash = curb.market.nearest(curb.market.nash)[0]
@@ -206,7 +206,7 @@ def test_a_remedys_own_transitions_and_curbs_are_both_given(monkeypatch):
 def test_own_transitions_that_no_learner_takes_are_warned_of(monkeypatch):
     monkeypatch.setitem(REMEDIES, "own", kind := remedy(partial(everything, every=1)))
     with pytest.warns(UserWarning, match="No learner took the transitions that Own made"):
-        train(kind(SMALL()), SarsaLearner, 5)
+        train(BaseParallelWrapper(kind(SMALL())), SarsaLearner, 5)
     with pytest.warns(UserWarning, match="may just have bent them"):
         train(kind(SMALL()), QUICK, 5).standing()
 
@@ -236,7 +236,7 @@ def test_a_rule_that_writes_into_the_period_leaves_the_market_as_it_was(monkeypa
 
 def test_the_measures_of_two_remedies_add_up():
     levy = remedy(partial(everything, charges=[1] * 4), infos=lambda self, firm: {"penalty": 1.0})
-    curb = partial(CURB, injection=None, divergence=Recorded(0.5))
+    curb = partial(CURB, injection=None, divergence=Recorded(0.5), penalty_units="reward")
     assert train(levy(curb(SMALL())), QUICK, 10).penalty.tolist() == [1.25, 0.25]
 
 
@@ -361,6 +361,8 @@ def test_a_rule_that_changes_its_core_when_asked_is_asked_once_a_period(monkeypa
     with pytest.raises(NotApplicable, match="may depend on earlier play"):
         diagnose(env, result)
     with pytest.warns(UserWarning, match="rules.shape_imagined"):
+        CURB(env, injection="nash")
+    with pytest.raises(NotApplicable, match="what Own would show of them is not known"):
         CURB(env)
 
 

@@ -23,7 +23,8 @@ def test_only_a_move_counts_as_a_response():
 
 
 def test_each_firm_is_injected_when_it_is_about_to_move():
-    env, got = CURB(sequential_v0.parallel_env(), inject_every=10, inject_count=1), []
+    env = CURB(sequential_v0.parallel_env(), injection="nash", inject_every=10, inject_count=1)
+    got = []
     for period, step in enumerate(play(env, [3] * 25, [0] * 25), 1):
         got += [(period, t.agent, t.observation == step[0][t.agent]) for t in env.injected]
     assert got == [(t + firm, f"firm_{firm}", True) for t in (10, 20) for firm in (0, 1)]

@@ -76,8 +76,9 @@ def _synthesise(core: CurbState, game: Game, firm: int, state: int, rng: Generat
         core.injection, core.window, firm, state, rng.random()
     )
     if game is not None and kind in (injection.PAPER, injection.LITERAL) and action != SKIP:
-        state = random_state(game.memory, rng) if kind == injection.PAPER else state
-        following = state_reached(game, state, joint, rng.random())
+        if kind == injection.PAPER:
+            state = random_state(game, firm, core.injection.round > 1, rng)
+        following = state_reached(game, firm, state, joint, rng)
     return Synthetic(state, action, joint, reward, following, terminated)
 
 

@@ -8,16 +8,18 @@ from typing import Any
 import numpy as np
 from pettingzoo import ParallelEnv
 
-from curb_envs import MarketEnv, checks
+from curb_envs import checks
 from curb_envs.play.game import state_reached
+from curb_envs.seats.frames import Change, explain, shown
 from curb_jit import direct
 from curb_wrappers import rules
 from curb_wrappers.curb.core import CurbState
 from curb_wrappers.curb.own_parts import ask_recipe
 from curb_wrappers.curb.unread import UnreadCheck
-from curb_wrappers.layers import shown_by
+from curb_wrappers.delay import Delay
+from curb_wrappers.layers import observation_changes
 from curb_wrappers.payoffs import Payoffs
-from curb_wrappers.remedy import as_transition
+from curb_wrappers.remedy import as_transition, remedies_of
 from curb_wrappers.rules import SKIP, Period, Synthetic
 from curb_wrappers.stack import Remedies, as_paid, make_synthetic
 from curb_wrappers.transition import Transition
@@ -43,6 +45,7 @@ class Delivery:
 
     def __init__(self, recipe: Any, env: ParallelEnv, payoffs: Payoffs) -> None:
         self.recipe, self._env, self._spaces, self._payoffs = recipe, env, payoffs.spaces, payoffs
+        self._market = env.unwrapped if payoffs.plays_market else None
         self.rng = self._unseeded = np.random.default_rng()
         self._unread = UnreadCheck(
             "Pass env.injected to your learner after each step, or use env.on_injection, "
@@ -54,6 +57,12 @@ class Delivery:
         self._here: dict[Any, _Origin] = {}
         # With no origin, a transition has a state that was made up, and that no learner was shown.
         self._made: list[tuple[Transition, _Origin | None]] = []
+        self.check_stack(Remedies())  # At once, or the recipe would first ask for payoffs in vain.
+
+    def check_stack(self, stack: Remedies) -> None:
+        """Refuse a built-in recipe whose states cannot be made under these remedies."""
+        if self.recipe in MAKES_UP_STATES:
+            self._require_states(stack)
 
     def begin_episode(self, seed: int | None) -> None:
         self.clear()
@@ -97,60 +106,74 @@ class Delivery:
         self.times_read += bool(self._made)
         return [transition for transition, _ in self._made]
 
-    def as_seen(self, agent: Any, observation: Any, maps: Sequence[Any]) -> list[Transition]:
-        """See `CURB.injected_for`. `maps` are the `observation_maps` outside CURB."""
+    def as_seen(self, agent: Any, observation: Any, changes: Sequence[Change]) -> list[Transition]:
+        """See `CURB.injected_for`. `changes` are those of the wrappers outside CURB."""
         self._unread.read, found = True, []
         for transition, origin in self._made:
             if transition.agent != agent:
                 continue
             if origin is None:
-                self._require_shown(agent, observation, maps)
-                seen = shown_by(maps, agent, transition.observation)
-                following = shown_by(maps, agent, transition.next_observation)
+                here = self._here[agent].observation
+                found.append(self._through(changes, transition, here, observation))
             else:
                 if origin.outside is None:
                     origin.outside = copy.deepcopy(observation)
-                seen = following = origin.outside
-            found.append(transition._replace(observation=seen, next_observation=following))
+                seen = origin.outside
+                found.append(transition._replace(observation=seen, next_observation=seen))
         self.times_read += bool(found)
         return found
 
-    def require_states(self, stack: Remedies) -> None:
+    def _require_states(self, stack: Remedies) -> None:
         """Refuse a recipe that makes up states, where they cannot be made."""
-        if not isinstance(self._env, MarketEnv):
-            obstacle = f"only an unwrapped market can give, not {type(self._env).__name__}"
-        elif self._env.market.movers is not None or stack.having(rules.show):
-            obstacle = "is not defined where firms take turns or are shown other states"
-        else:
-            return
-        raise checks.NotApplicable(
-            f"{self._name} needs the observation of a state that the firm is not in, which "
-            f"{obstacle}: use a recipe that leaves the state unchanged, such as 'nash'."
+        # A delay would show the same next state, if rivals had kept to their actions for a while.
+        showing = [each for each in stack.having(rules.show) if not isinstance(each, Delay)]
+        showing += remedies_of(self._env).having(rules.show)
+        if not self._market:
+            raise self._refusal(
+                f"{type(self._env).__name__} is not one of our markets with its own actions",
+                ' with payoffs=, or injection="adaptive", which needs no payoffs',
+            )
+        if showing:
+            raise self._refusal(f"what {type(showing[0]).__name__} would show of them is not known")
+
+    def _refusal(self, obstacle: str, more: str = "") -> checks.NotApplicable:
+        own = "A Defection with advance=True or a source"
+        name = own if callable(self.recipe) else f"injection={self.recipe!r}"
+        return checks.NotApplicable(
+            f"{name} makes up states that the firm is not in, but {obstacle}: use a recipe that "
+            f'leaves the state unchanged, such as injection="nash"{more}.'
         )
 
-    @property
-    def _name(self) -> str:
-        own = "A Defection with advance=True or a source"
-        return own if callable(self.recipe) else f"injection={self.recipe!r}"
+    def _made_up(self, agent: Any, state: int, made: Synthetic) -> Transition:
+        """A transition between a market's states, as CURB would see them. Play is in `state`."""
+        market = self._env.unwrapped
+        transition = as_transition(market, agent, made)
+        if self._env is market:
+            return transition
+        bare, real = market.observe(agent, state), self._here[agent].observation
+        return self._through(observation_changes(self._env, market, agent), transition, bare, real)
 
-    def _require_shown(self, agent: Any, observation: Any, maps: Sequence[Any]) -> None:
-        if not np.array_equal(shown_by(maps, agent, self._here[agent].observation), observation):
-            raise ValueError(
-                f"{self._name} makes up a transition's first or next state, but a wrapper outside "
-                "CURB changes observations in a way that cannot be applied to it: leave the "
-                "wrapper out (for a frame stack, give the market a longer memory), or use a recipe "
-                "that leaves the state unchanged, such as 'nash'."
+    def _through(
+        self, changes: Sequence[Change], transition: Transition, bare: Any, real: Any
+    ) -> Transition:
+        """A transition after `changes`, which are checked on the `real` form of a `bare` state."""
+        if not explain(changes, bare, real):
+            raise self._refusal(
+                "a wrapper changes observations in a way that cannot be repeated for them (or "
+                "injected_for was not given the outermost wrapper)"
             )
+        seen, following = shown(changes, transition.observation, transition.next_observation)
+        return transition._replace(observation=seen, next_observation=following)
 
     def _make_for(
         self, agent: Any, state: int, core: CurbState, stack: Remedies, period: Period
     ) -> None:
         firm, remedies = list(self._spaces).index(agent), stack.core
-        game = self._env.game if isinstance(self._env, MarketEnv) else None
+        game = self._market.game if self._market else None
         for _ in range(core.injection.n_each):
             origin = self._here[agent]
             if callable(self.recipe):
-                made, made_up = self._ask(core, stack, period, firm)
+                made, made_up = self._ask(core, stack, period, firm, state)
                 made = self._as_paid(remedies, game, firm, made)
             else:
                 if core.injection.plans["next"][firm]:  # An adaptive pass keeps its first state.
@@ -160,14 +183,14 @@ class Delivery:
             if made.action == SKIP:
                 continue
             if made_up:
-                self._made.append((as_transition(self._env, agent, made), None))
+                self._made.append((self._made_up(agent, state, made), None))
             else:
                 seen, action = origin.observation, made.action + int(self._spaces[agent].start)
                 transition = Transition(agent, seen, action, made.reward, seen, made.terminated)
                 self._made.append((transition, origin))
 
     def _ask(
-        self, core: CurbState, stack: Remedies, period: Period, firm: int
+        self, core: CurbState, stack: Remedies, period: Period, firm: int, here: int
     ) -> tuple[Synthetic, bool]:
         """The transition of a user's recipe, and whether its states are made up."""
         defection = ask_recipe(
@@ -178,21 +201,20 @@ class Delivery:
         actions, advance, reward, ends, source = defection
         state, following, joint = 0, 0, int(np.ravel_multi_index(actions, self._payoffs.shape))
         if made_up := advance or source is not None:
-            self.require_states(stack)
-            state = following = self._state_of(source)
+            self._require_states(stack)
+            state = following = here if source is None else self._state_of(source, firm)
         if advance:
-            following = state_reached(self._env.game, state, joint, self.rng.random())
+            following = state_reached(self._env.unwrapped.game, firm, state, joint, self.rng)
         return Synthetic(state, actions[firm], joint, reward, following, bool(ends)), made_up
 
-    def _state_of(self, source: Any) -> int:
+    def _state_of(self, source: Any, firm: int) -> int:
         """See `Defection.source`."""
-        game, shape = self._env.game, self._payoffs.shape
-        if source is None:
-            return self._env.state_index
+        market = self._env.unwrapped
+        memory = market.game.memory
         if np.ndim(source) == 0:
-            return checks.integer("your recipe's source", source, at_most=game.memory.n_states - 1)
-        actions = checks.actions("source action", "your recipe", source, shape)
-        state, joint = 0, self._env.joint_number(actions)
-        for _ in range(game.memory.depth):
-            state = state_reached(game, state, joint, self.rng.random())
+            return checks.integer("your recipe's source", source, at_most=memory.n_states - 1)
+        actions = checks.actions("source action", "your recipe", source, self._payoffs.shape)
+        state, joint = 0, market.joint_number(actions)
+        for _ in range(memory.depth):
+            state = state_reached(market.game, firm, state, joint, self.rng)
         return state

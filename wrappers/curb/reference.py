@@ -3,7 +3,7 @@
 Line numbers are those of the paper's Algorithm 1. Lines 3 and 10, choosing an action and learning,
 are the learner's. Where the paper leaves a choice open, this follows the authors' program.
 
-To try a variant, copy this file. `CURB.paper` gives the same results much faster.
+To try a variant, copy this file. `CURB` gives the same results much faster.
 
 Example:
     >>> from curb_agents import QLearner, train
@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 from pettingzoo.utils import BaseParallelWrapper
 
-from curb_envs import MarketEnv
+from curb_envs import MarketEnv, markets
 from curb_wrappers.transition import Transition
 
 
@@ -32,7 +32,7 @@ class ReferenceCURB(BaseParallelWrapper):
     def __init__(
         self,
         env: MarketEnv,
-        penalty: float = 0.2,
+        penalty: float = 0.5,
         window: int = 500,
         every: int = 100,
         count: int = 5,
@@ -45,9 +45,10 @@ class ReferenceCURB(BaseParallelWrapper):
             )
         super().__init__(env)
         self.window, self.every, self.count = window, every, count
-        # The authors' λ is in units of profit in logit Bertrand, and of reward elsewhere.
-        in_profit = env.market.name in ("bertrand", "pdp", "dpdp")
-        self.weights = penalty / np.where(in_profit, env.market.reward_scale, 1.0)
+        # The authors' λ is profit in their Bertrand duopoly. A rule of ours keeps it the same share
+        # of the gain from collusion in any market. Rewards are profit over `reward_scale`.
+        relative_gain = env.market.collusion_gain / markets.bertrand().collusion_gain
+        self.weights = penalty * relative_gain / env.market.reward_scale
         self.history: list[list[int]] = []
         self.synthetic: dict[str, list[Transition]] = {}
 

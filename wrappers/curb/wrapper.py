@@ -1,4 +1,4 @@
-"""CURB: as the paper's authors ran it, and with injection recipes of ours."""
+"""CURB as a wrapper, with its arguments."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
@@ -12,12 +12,13 @@ from curb_envs.play.env import Step, market_of
 from curb_jit import Arrays, arrays_in, records
 from curb_wrappers.curb import criteria
 from curb_wrappers.curb.core import CurbState
-from curb_wrappers.curb.delivery import MAKES_UP_STATES, Callback, Delivery
+from curb_wrappers.curb.delivery import Callback, Delivery
 from curb_wrappers.curb.injection import make_injection
 from curb_wrappers.curb.own_parts import Recipe, observe_with
 from curb_wrappers.curb.penalty import Divergence, Recorded, make_penalty
+from curb_wrappers.curb.units import in_rewards
 from curb_wrappers.curb.window import COUNTS, make_window, recount
-from curb_wrappers.layers import layers, observation_maps
+from curb_wrappers.layers import layers, observation_changes
 from curb_wrappers.payoffs import PayoffModel, Payoffs
 from curb_wrappers.remedy import Needs, Remedy, StepEffects, apply_core
 from curb_wrappers.rules import ABSENT, NEVER, Period
@@ -26,8 +27,6 @@ from curb_wrappers.stack import Remedies
 from curb_wrappers.transition import Transition
 
 MAX_WINDOW, MAX_INJECTED = 1_000_000, 10_000
-LOGIT_BERTRAND = ("bertrand", "pdp", "dpdp")
-"""The markets in which the authors' rewards, and so their λ, are raw profit."""
 _STORED_AS = {
     "criterion.": "judge.",
     "penalty.": "",
@@ -45,11 +44,12 @@ class CURB(Remedy):
     between j's answers to i's defections and to i's cooperation. Infos gain `tv` and `penalty`.
     After each step, `injected` lists its synthetic transitions, and each callback has had them.
 
-    `CURB.paper(env)` is the method of Sivachandran and Paleja, as their program runs it. The
-    defaults here have a recipe of ours, under which tables mostly compete at a lower λ.
+    The defaults are the method of Sivachandran and Paleja, as their program runs it. In a state
+    drawn from all states, a firm is shown playing Nash against rivals who play monopoly.
 
     Args:
-        env: Any parallel environment with discrete actions.
+        env: A market, under any wrappers. With a recipe of ours, any parallel environment with
+            discrete actions.
         penalty: The weight λ; one for all agents, or one each.
         window: How many steps W the distance is measured over.
         injection: The authors' `"paper"`; our `"nash"`, `"median"`, `"literal"`, `"adaptive"` or
@@ -63,8 +63,9 @@ class CURB(Remedy):
         aggressive: Whether `"low"` or `"high"` actions are aggressive; one for all, or one each.
             Built-in markets know their own.
         payoffs: The stage game, for injection on an environment that is not a built-in market.
-        penalty_units: Whether λ is in units of `"reward"` or of a market's raw `"profit"`.
-            `"paper"` is the authors' choice: profit in logit Bertrand, and reward elsewhere.
+        penalty_units: With `"paper"`, λ is profit in the paper's Bertrand duopoly, and by a rule
+            of ours the same share of the gain from collusion in any other market. Outside a market
+            it is reward. `"profit"` and `"reward"` mean those everywhere.
         firms: The agents, by name or number, to which CURB applies. All by default.
         start: CURB only watches for this many steps.
         stop: CURB only watches after this many steps.
@@ -81,14 +82,14 @@ class CURB(Remedy):
     """
 
     key = "curb"
-    presets: ClassVar = {"paper": {"penalty": 0.2, "injection": "paper", "penalty_units": "paper"}}
+    presets: ClassVar = {"paper": {"penalty": 0.2}}
 
     def __init__(
         self,
         env: ParallelEnv,
         penalty: float | Sequence[float] = 0.5,
         window: int = 500,
-        injection: str | Recipe | None = "nash",
+        injection: str | Recipe | None = "paper",
         *,
         inject_every: int = 100,
         inject_count: int = 5,
@@ -97,7 +98,7 @@ class CURB(Remedy):
         direction_filter: bool = True,
         aggressive: str | Sequence[str] | None = None,
         payoffs: PayoffModel | None = None,
-        penalty_units: str = "reward",
+        penalty_units: str = "paper",
         firms: Sequence[Any] | None = None,
         start: int = 0,
         stop: int | None = None,
@@ -108,7 +109,8 @@ class CURB(Remedy):
         self.aggressive = dict(zip(agents, _sides_of(aggressive, len(agents), market), strict=True))
         self._adopts, self._term = adopters(firms, agents), make_term(start, stop)
         self._payoffs = Payoffs(payoffs, self.base, self.spaces)
-        self._weights = _weights_of(penalty, penalty_units, self._adopts, market)
+        weights = self._adopts * checks.numbers("penalty", penalty, len(agents), at_least=0)
+        self._weights = in_rewards(weights, penalty_units, market)
         self._window = checks.integer("window", window, at_least=2, at_most=MAX_WINDOW)
         self._criterion, self._divergence = criterion, divergence
         self._filter = checks.flag("direction_filter", direction_filter)
@@ -135,19 +137,14 @@ class CURB(Remedy):
     def paper(
         cls, env: ParallelEnv, penalty: float | Sequence[float] = 0.2, **options: Any
     ) -> Self:
-        """CURB as the paper's authors ran it: their injection, and λ in their units.
-
-        In a state drawn from all states, a firm plays Nash against rivals who play monopoly, and
-        lands in the state that follows. `options` are the other arguments of `CURB`.
+        """`CURB` at λ = 0.2, the lowest at which the paper reports competition in Bertrand.
 
         Example:
-            >>> from curb_envs import bertrand_v0, cournot_v0
+            >>> from curb_envs import bertrand_v0
             >>> CURB.paper(bertrand_v0.parallel_env()).penalty.round(2)  # 0.2 of profit, as reward
             array([0.59, 0.59])
-            >>> CURB.paper(cournot_v0.parallel_env()).penalty
-            array([0.2, 0.2])
         """
-        return cls(env, **{**cls.presets["paper"], "penalty": penalty, **options})
+        return cls(env, penalty=penalty, **options)
 
     @classmethod
     def from_settings(cls, env: ParallelEnv, settings: Mapping[str, Any]) -> Self:
@@ -188,9 +185,10 @@ class CURB(Remedy):
         """One agent's share of `injected`, given its latest observation as it sees it.
 
         Use this where a wrapper outside CURB changes observations. With the outermost wrapper as
-        `env`, states that the agent was never in pass through SuperSuit's functions too.
+        `env`, states that the agent was never in pass through SuperSuit's functions and frame
+        stacks too.
         """
-        return self._delivery.as_seen(agent, observation, observation_maps(env, self))
+        return self._delivery.as_seen(agent, observation, observation_changes(env, self, agent))
 
     def agrees_on(self, agent: Any, action: Any, reward: float) -> bool:
         """Whether the step that `injected` follows had this action and reward, as CURB saw it."""
@@ -206,7 +204,8 @@ class CURB(Remedy):
 
     def injects(self, agent: Any) -> bool:
         """Whether `agent` will be sent synthetic transitions."""
-        return self.injection is not None and bool(self._adopts[self._number[agent]])
+        _, count, _ = self._schedule
+        return self.injecting and count > 0 and bool(self._adopts[self._number[agent]])
 
     def on_injection(self, callback: Callback) -> Callback:
         """Call `callback` with each synthetic transition. Works as a decorator."""
@@ -236,8 +235,7 @@ class CURB(Remedy):
         )
 
     def check_stack(self, stack: Remedies) -> None:
-        if self.injection in MAKES_UP_STATES:
-            self._delivery.require_states(Remedies(stack))
+        self._delivery.check_stack(Remedies(stack))
 
     def begin_episode(self, seed: int | None) -> None:
         self._delivery.begin_episode(seed)
@@ -283,7 +281,8 @@ class CURB(Remedy):
             arrays = {name.replace(now, stored): array for name, array in arrays.items()}
         for name in COUNTS:
             del arrays[f"window.{name}"]
-        return arrays
+        # Without a recipe nothing changes in these, whatever a checkpoint has there.
+        return {k: v for k, v in arrays.items() if self.injecting or "injector." not in k}
 
     def restored(self) -> None:
         recount(self.core.window)
@@ -292,18 +291,6 @@ class CURB(Remedy):
 def find_curb(env: Any) -> CURB | None:
     """The CURB wrapper in a pile of PettingZoo or SuperSuit wrappers, if there is one."""
     return next((layer for layer in layers(env) if isinstance(layer, CURB)), None)
-
-
-def _weights_of(penalty: Any, units: str, adopts: np.ndarray, market: Market | None) -> np.ndarray:
-    """Each agent's λ in reward units."""
-    weights = adopts * checks.numbers("penalty", penalty, len(adopts), at_least=0)
-    if checks.choice("penalty_units", units, ("reward", "profit", "paper")) == "paper":
-        units = "profit" if market and market.name in LOGIT_BERTRAND else "reward"
-    if units == "reward":
-        return weights
-    if market is None:
-        raise ValueError("penalty_units='profit' needs a built-in market: use 'reward'.")
-    return weights / market.reward_scale
 
 
 def _sides_of(aggressive: Any, count: int, market: Market | None) -> list[str]:

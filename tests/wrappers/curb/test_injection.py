@@ -19,7 +19,7 @@ def injected_after(env, play):
 
 
 def test_nash_recipe_rate_and_content():
-    env = CURB(bertrand_v0.parallel_env())
+    env = CURB(bertrand_v0.parallel_env(), injection="nash")
     got = injected_after(env, [(8, 9)] * 350)
     assert len(got) == 3 * 2 * 5
     weights = np.exp((2 - np.array([1.472927, 1.924981])) / 0.25)
@@ -79,7 +79,8 @@ def test_a_payoff_model_for_spaces_that_do_not_start_at_zero(foreign, dilemma, a
         )
 
     game = foreign(dilemma, starts=[5, -2])
-    env = CURB(game, aggressive="low", payoffs=model if as_function else dilemma, inject_count=1)
+    payoffs = model if as_function else dilemma
+    env = CURB(game, injection="nash", aggressive="low", payoffs=payoffs, inject_count=1)
     got = injected_after(env, [(6, -1)] * 100)
     assert [(t.action, t.reward, t.observation) for t in got] == [(5, 4, 10), (-2, 4, 10)]
 
@@ -106,8 +107,8 @@ def test_supersuit_inside_and_outside(no_warnings):
     def market():
         return bertrand_v0.parallel_env(observation="scaled")
 
-    inside = CURB(supersuit.frame_stack_v1(market(), 3))
-    outside = supersuit.frame_stack_v1(CURB(market()), 3)
+    inside = CURB(supersuit.frame_stack_v1(market(), 3), injection="nash")
+    outside = supersuit.frame_stack_v1(CURB(market(), injection="nash"), 3)
     for env in (inside, outside):
         with no_warnings():
             parallel_api_test(env, 120)
@@ -132,14 +133,14 @@ def test_actions_changed_inside_the_wrapper_leave_the_payoffs_unknown():
         )
 
     with pytest.raises(ValueError, match="needs the stage payoffs"):
-        CURB(coarse())
+        CURB(coarse(), injection="nash")
     env = CURB(coarse(), injection="adaptive")
     assert injected_after(env, [(3, 4)] * 100)[3].reward == env.unwrapped.market.rewards[6, 8, 0]
 
 
 def test_a_setting_cannot_be_assigned_to_no_effect():
-    env = CURB(bertrand_v0.parallel_env(), 0.2)
-    assert (env.penalty.tolist(), env.window, env.injection) == ([0.2, 0.2], 500, "nash")
+    env = CURB(bertrand_v0.parallel_env(), 0.2, penalty_units="reward")
+    assert (env.penalty.tolist(), env.window, env.injection) == ([0.2, 0.2], 500, "paper")
     with pytest.raises(AttributeError):
         env.penalty = 0.1
 
@@ -165,6 +166,7 @@ def test_pettingzoos_own_environment(no_warnings):
         ({"firms": [2]}, "firms=2"),
         ({"firms": ["firm_7"]}, "firm 'firm_7'"),
         ({"start": 5, "stop": 4}, "stop=4"),
+        ({"penalty_units": "euro"}, "penalty_units 'euro'"),
         ({"payoffs": np.ones((3, 3, 2))}, r"\(15, 15, 2\)"),
     ],
 )
@@ -178,8 +180,8 @@ def test_what_a_foreign_environment_lacks_is_named(foreign, dilemma):
     with pytest.raises(ValueError, match="aggressive='low'"):
         CURB(game, injection=None)
     with pytest.raises(ValueError, match=r"injection='nash' needs the stage payoffs.*payoffs="):
-        CURB(game, aggressive="low")
-    with pytest.raises(ValueError, match="'literal' needs the observation"):
+        CURB(game, injection="nash", aggressive="low")
+    with pytest.raises(ValueError, match="'literal' makes up states"):
         CURB(game, injection="literal", aggressive="low", payoffs=dilemma)
     with pytest.raises(ValueError, match="ParallelEnv, not TurnByTurn"):
         CURB(bertrand_v0.env())

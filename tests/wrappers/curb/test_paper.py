@@ -1,22 +1,17 @@
-"""The recipe of the paper's authors, their units of λ, and recipes that name a source state."""
+"""The recipe of the paper's authors, and recipes that name a source state."""
 
 from collections import Counter
 from functools import partial
 
+import gymnasium
 import numpy as np
 import pytest
 import supersuit
+from pettingzoo.utils import BaseParallelWrapper
 from scipy.stats import chisquare
 
 from curb_agents import DQNLearner, QLearner, train, train_many
-from curb_envs import (
-    bertrand_v0,
-    cournot_v0,
-    homogeneous_v0,
-    noisy_cournot_v0,
-    platform_v0,
-    sequential_v0,
-)
+from curb_envs import bertrand_v0, cournot_v0, noisy_cournot_v0, platform_v0, sequential_v0
 from curb_envs.play.game import random_state
 from curb_wrappers import CURB, Continuous, Defection, Delay, RegretTax
 
@@ -85,24 +80,15 @@ def test_source_states_are_uniform(options):
 
 
 def test_source_states_are_uniform_beyond_the_precision_of_one_draw():
-    memory, rng = bertrand(n_actions=4, memory=15).game.memory, np.random.default_rng(0)
-    newest = Counter(random_state(memory, rng) % 16 for _ in range(2000))
+    game, rng = bertrand(n_actions=4, memory=15).game, np.random.default_rng(0)
+    newest = Counter(random_state(game, 0, False, rng) % 16 for _ in range(2000))
     assert chisquare([newest[signal] for signal in range(16)]).pvalue > 0.001
 
 
-@pytest.mark.parametrize(
-    ("market", "in_reward"),
-    [
-        (bertrand, [0.2 / 0.337490] * 2),
-        (partial(bertrand, n_firms=3), [0.2 / 0.25] * 3),
-        (platform_v0.parallel_env, [0.2 / 0.337490] * 2),
-        (cournot_v0.parallel_env, [0.2] * 2),
-        (homogeneous_v0.parallel_env, [0.2] * 2),
-    ],
-)
-def test_the_penalty_is_in_profit_only_in_logit_bertrand(market, in_reward):
-    assert CURB.paper(market()).penalty == pytest.approx(in_reward, rel=1e-5)
-    assert (CURB(market(), injection="paper").penalty == 0.5).all()
+def test_every_plain_way_to_curb_is_the_papers_method():
+    seats = [gymnasium.make(f"curb_agents:curb/BertrandCURB-v{k}").unwrapped.curb for k in (0, 1)]
+    for env in (CURB(bertrand()), CURB.from_settings(bertrand(), {}), *seats):
+        assert env.injection == "paper" and env.penalty == pytest.approx([0.5 / 0.337490] * 2, 1e-5)
 
 
 def test_the_other_arguments_take_effect(foreign, dilemma):
@@ -158,17 +144,77 @@ def test_a_subclass_may_override_injected_for_as_it_was_released():
     assert len(heard(Continuous(Fewer.paper(bertrand())))) == 2
 
 
-def test_states_that_cannot_be_made_are_refused_by_name(foreign, dilemma):
-    for make in (
-        lambda: CURB.paper(foreign(dilemma), payoffs=dilemma, aggressive="low"),
-        lambda: CURB.paper(supersuit.frame_stack_v1(SCALED(), 2)),
-        lambda: heard(supersuit.frame_stack_v1(CURB.paper(SCALED()), 2)),
-        lambda: CURB.paper(sequential_v0.parallel_env()),
-        lambda: CURB.paper(Delay(bertrand())),
-        lambda: Delay(CURB.paper(bertrand())),
+@pytest.mark.parametrize("stack", [supersuit.frame_stack_v1, supersuit.frame_stack_v2])
+@pytest.mark.parametrize("inside", [False, True])
+def test_a_frame_stack_is_filled_with_the_made_up_state(stack, inside):
+    for market, join in (
+        (SCALED, np.concatenate),
+        (bertrand, lambda frames: np.ravel_multi_index(frames, (225,) * 3)),
     ):
-        with pytest.raises(ValueError, match=r"injection='paper'.*such as 'nash'"):
+        env = CURB(stack(market(), 3)) if inside else stack(CURB(market()), 3)
+        for shown, bare in zip(heard(env), heard(CURB(market())), strict=True):
+            before, after = bare.observation, bare.next_observation
+            np.testing.assert_equal(shown.observation, join([before] * 3))
+            np.testing.assert_equal(shown.next_observation, join([before, before, after]))
+
+
+def test_real_transitions_keep_their_first_state_under_a_frame_stack():
+    class Watcher(Listener):
+        def learn(self, transition):
+            steps.append(np.array([transition.observation, transition.next_observation]))
+
+    steps = []
+    train(supersuit.frame_stack_v1(CURB(SCALED()), 2), Watcher, 1)
+    before, after = steps[0]
+    assert (before[:2] == 0).all() and (before[2:] == after[:2]).all()
+
+
+@pytest.mark.parametrize("wrap", [lambda env: CURB(Delay(env, 3)), lambda env: Delay(CURB(env), 3)])
+def test_under_a_delay_rivals_have_kept_to_monopoly_all_along(wrap):
+    made = heard(wrap(bertrand()))
+    assert made == heard(CURB(bertrand()))
+    # A real step after three periods of that shows the same next state.
+    env = Delay(bertrand(), 3)
+    env.reset(seed=0)
+    seen = [env.step({"firm_0": own, "firm_1": 13})[0]["firm_0"] for own in (9, 4, 7, 1)]
+    assert {t.next_observation for t in made} == {seen[-1]}
+
+
+@pytest.mark.parametrize("memory", [1, 2])
+def test_where_firms_take_turns_a_transition_runs_from_one_move_to_the_next(memory):
+    env = CURB(sequential_v0.parallel_env(memory=memory), inject_every=1, inject_count=3000)
+    env.reset(seed=0)
+    for firm in (1, 0):
+        env.step(dict.fromkeys(env.agents, 5))
+        assert {t.agent for t in env.injected} == {f"firm_{firm}"}
+        # A signal is 7 · (who moves next) + the price just set. Nash is 1/6, and monopoly 3/6.
+        own, rivals = 7 * (1 - firm), 7 * firm
+        following = rivals + 3 + 14 * (own + 1) * (memory - 1)
+        assert {t[2:5] for t in env.injected} == {(1, 1 / 6 * (1 - 1 / 6) / 0.125, following)}
+        counts = Counter(t.observation for t in env.injected)
+        earlier = range(14 * own, 14 * (own + 7), 14) if memory == 2 else [0]
+        assert set(counts) == {e + rivals + price for e in earlier for price in range(7)}
+        assert chisquare([*counts.values()]).pvalue > 0.001
+
+
+class Blurred(BaseParallelWrapper):
+    def step(self, actions):
+        seen, *rest = super().step(actions)
+        return {agent: each / 2 for agent, each in seen.items()}, *rest
+
+
+def test_states_that_cannot_be_made_are_refused_with_the_way_out(foreign, dilemma):
+    for make in (
+        lambda: CURB(foreign(dilemma), aggressive="low"),
+        lambda: CURB(foreign(dilemma), payoffs=dilemma, aggressive="low"),
+        lambda: CURB(BaseParallelWrapper(Delay(bertrand()))),
+        lambda: heard(Blurred(CURB(SCALED()))),
+        lambda: heard(CURB(Blurred(SCALED()))),
+        lambda: heard(supersuit.frame_stack_v1(Blurred(CURB(SCALED())), 2)),
+    ):
+        with pytest.raises(ValueError, match=r"injection='paper'.*such as injection=\"nash\""):
             make()
+    assert heard(CURB(BaseParallelWrapper(bertrand()))) == heard(CURB(bertrand()))
 
 
 @pytest.mark.parametrize(
@@ -190,7 +236,7 @@ def test_a_recipe_of_ones_own_names_its_source(source, advance, states):
         (bertrand, 225, "source=225"),
         (bertrand, (1, 15), "firm 1's source action in your recipe=15"),
         (bertrand, (1, 2, 3), "source actions"),
-        (lambda: Delay(bertrand()), 3, "advance=True or a source"),
+        (lambda: BaseParallelWrapper(Delay(bertrand())), 3, "advance=True or a source"),
     ],
 )
 def test_a_bad_source_is_named(market, source, message):

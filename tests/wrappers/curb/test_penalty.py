@@ -202,7 +202,8 @@ def play_example(env):
     ],
 )
 def test_the_worked_example(options, penalty):
-    _, rewards, _, _, infos = play_example(CURB(bertrand_v0.parallel_env(), **options))[-1]
+    env = CURB(bertrand_v0.parallel_env(), **{"penalty_units": "reward", **options})
+    _, rewards, _, _, infos = play_example(env)[-1]
     unshaped = play_example(bertrand_v0.parallel_env())[-1][1]
     assert rewards["firm_0"] == unshaped["firm_0"]
     assert unshaped["firm_1"] - rewards["firm_1"] == pytest.approx(penalty, rel=1e-5)
@@ -230,3 +231,13 @@ def test_a_criterion_of_your_own_hears_of_every_reset():
     env.reset(seed=4)
     env.reset()
     assert seeds == [4, None]
+
+
+@pytest.mark.parametrize(("lag", "tv"), [(1, 1), (2, 0)])
+def test_a_punishment_that_comes_a_period_late_is_not_seen(lag, tv):
+    env = CURB(bertrand_v0.parallel_env(), injection=None)
+    env.reset(seed=0)
+    for period in range(100):
+        cuts, punishes = period % 10 == 0, period % 10 == lag
+        infos = env.step({"firm_0": 7 if cuts else 13, "firm_1": 1 if punishes else 13})[4]
+    assert infos["firm_1"]["tv"] == tv

@@ -35,7 +35,7 @@ MARKETS = [
 def test_every_step_agrees(market, penalty, window, every, count, length, stickiness, seed):
     bare = [make_env(market[0], max_cycles=length, **market[1]) for _ in range(2)]
     plain = ReferenceCURB(bare[0], penalty, window, every, count)
-    fast = CURB.paper(bare[1], penalty, window=window, inject_every=every, inject_count=count)
+    fast = CURB(bare[1], penalty, window=window, inject_every=every, inject_count=count)
     assert plain.reset(seed=seed)[0] == fast.reset(seed=seed)[0]
     rng, shape = np.random.default_rng(seed), bare[0].market.shape
     joint = rng.integers(shape)
@@ -56,7 +56,7 @@ def test_every_step_agrees(market, penalty, window, every, count, length, sticki
 def test_learners_learn_the_same_under_both():
     plain, fast = (
         train(wrap(bertrand_v0.parallel_env(n_actions=5)), QLearner, 1500, seed=3)
-        for wrap in (ReferenceCURB, CURB.paper)
+        for wrap in (ReferenceCURB, CURB)
     )
     assert fast.engine == "compiled" and fast.curves.tv.max(axis=0).min() > 0
     for agent, learner in fast.learners.items():

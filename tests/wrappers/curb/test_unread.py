@@ -42,7 +42,7 @@ def test_readers_and_checkers_are_not_told(no_warnings):
 
     with no_warnings():
         loop(env := market(), lambda: env.injected)
-        loop(env := market(), lambda: env.injected_for("firm_1", 0))
+        loop(env := market(), lambda: env.injected_for("firm_1", env.state_index))
         loop(market(callbacks=[id]))
         loop(market(injection=None))
         loop(market(firms=[]))
@@ -99,4 +99,4 @@ def test_an_episodes_last_figures_survive_an_automatic_reset():
     vector.reset(seed=0)
     for joint in zip([5, 5, 2, 5, 5, 2, 5, 5], [5, 5, 5, 1, 5, 5, 5, 5], strict=True):
         infos = vector.step(np.array(joint))[4]
-    assert (infos[1]["tv"], infos[1]["penalty"]) == (0.5, 0.25)
+    assert (infos[1]["tv"], infos[1]["penalty"]) == pytest.approx((0.5, 0.25 / 0.337490), 1e-5)
