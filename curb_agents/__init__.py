@@ -13,6 +13,7 @@ from curb_agents.diagnostics.markov_report import ChainDiagnosis
 from curb_agents.diagnostics.partners import CrossPlay, cross_play
 from curb_agents.diagnostics.penal_codes import Play, SimpleProfile
 from curb_agents.diagnostics.report import Diagnosis, Verdict
+from curb_agents.learners.actor_critic import ActorCriticLearner
 from curb_agents.learners.exp3 import Exp3Learner
 from curb_agents.learners.klein import KleinLearner
 from curb_agents.learners.protocol import Frozen, Learner, Role
@@ -39,6 +40,7 @@ if TYPE_CHECKING:
 
 __version__ = version("curb-marl")
 __all__ = [
+    "ActorCriticLearner",
     "ChainDiagnosis",
     "CrossPlay",
     "Curves",

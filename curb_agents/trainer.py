@@ -20,7 +20,6 @@ from curb_agents.learners.saving import StoredLearner
 from curb_agents.training.memory import memory_left, require_memory, run_bytes
 from curb_agents.training.result import Result
 from curb_agents.training.run import PATIENCE, POINTS, Run
-from curb_agents.training.transitions import penalty_only, warn_of_penalty_only
 from curb_envs import checks
 from curb_wrappers import find_curb
 
@@ -69,7 +68,6 @@ def train(
     checks.choice("engine", engine, choice.CHOICES)
     run = Run(env, learners, steps, seed, until_converged, patience, points)
     _warn_of_unused(run)
-    warn_of_penalty_only(*penalty_only(run.curb, run.learners))
     return _finish([run], engine, progress)[0]
 
 
@@ -160,7 +158,6 @@ def _plan(
     in_turn: list[int] = []
     for first in range(0, count, seeds):
         run = begun[first] = begun.get(first) or begin(first)
-        warn_of_penalty_only(*penalty_only(run.curb, run.learners))
         chosen = choice.select(run, engine)
         group = batched if chosen.batches else in_turn if chosen.name == "python" else threaded
         group.extend(range(first, first + seeds))

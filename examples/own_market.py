@@ -22,7 +22,7 @@ print(f"Nash prices: {market.nash.actions.round(3)}, monopoly: {market.monopoly.
 envs = {
     "no remedy": MarketEnv(market),
     "a rise every 3 periods": PriceRule(MarketEnv(market), rise_every=3),
-    "the paper's CURB": CURB.paper(MarketEnv(market)),
+    "CURB": CURB(MarketEnv(market)),
 }
 
 figure = Figure(figsize=(6, 3.5), layout="constrained")

@@ -1,6 +1,6 @@
 """Two stock Stable-Baselines3 models learn against each other under CURB.
 
-DQN gets the penalty and injection. PPO is on-policy, so it gets the penalty only, and says so.
+DQN stores the synthetic transitions in its replay buffer, and PPO adds them to its next update.
 """
 
 import sys

@@ -1,5 +1,6 @@
-"""A DQN in one file against a Q-learner, under CURB: ours, or as second argument `paper` or `tax`.
+"""A DQN in one file against a Q-learner, under CURB or (as second argument) the `tax`.
 
+With `paper` as second argument, λ is 0.2 in place of 0.5.
 All that CURB asks of such a loop is the two lines that call `injected_in`.
 """
 

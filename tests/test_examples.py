@@ -16,7 +16,7 @@ from curb_envs import bertrand_v0
 ROOT = Path(__file__).parents[1]
 PACKAGES = ("curb_jit", "curb_envs", "curb_wrappers", "curb_agents")
 # These run in tests/agents/adapters, which looks into their buffers too.
-ELSEWHERE = ("rllib_pair", "single_file_dqn", "tianshou_pair", "torchrl_iql")
+ELSEWHERE = ("rllib_pair", "single_file_dqn", "single_file_ppo", "tianshou_pair", "torchrl_iql")
 MARKET = bertrand_v0.parallel_env().market
 
 
@@ -44,7 +44,7 @@ def test_every_example_has_a_test():
 
 
 def test_quickstart(run):
-    assert figures(run().printed)[::3] == [0.90, 0.15, 0.00]  # As the README has them.
+    assert figures(run().printed)[::3] == [0.90, 0.00]  # As the README has them.
 
 
 def test_find_the_threat(run):
@@ -90,9 +90,10 @@ def test_own_market(run):
 def test_own_loop(run):
     ran = run(100)
     # Each of the last step's five transitions adds about 0.15 · (reward − 0.05 · 16).
-    made = ran.env.injected[0]
-    assert (made.action, made.reward) == (1, ran.env.market.rewards[1, 5, 0])
-    assert ran.q["firm_0"][made.observation, 1] > 16 + 3 * 0.15 * (made.reward - 0.8)
+    made = ran.env.injected[:5]
+    assert {(t.action, t.reward) for t in made} == {(1, ran.env.market.rewards[1, 5, 0])}
+    added = np.median([ran.q["firm_0"][t.observation, 1] - 16 for t in made])
+    assert added == pytest.approx(0.15 * (made[0].reward - 0.8), abs=0.01)
 
 
 def test_own_learner_and_recipe(run):
@@ -124,8 +125,9 @@ def test_sb3_seat(run):
 
 @pytest.mark.slow
 def test_sb3_pair(run):
-    with pytest.warns(UserWarning, match="PPO gets the penalty only"):
-        assert "transitions in DQN's buffer: 315" in run(300).printed
+    ran = run(300)
+    assert "transitions in DQN's buffer: 315" in ran.printed
+    assert len(ran.result.learners["firm_1"].model.rollout_buffer.waiting) == 5
 
 
 @pytest.mark.slow

@@ -1,12 +1,14 @@
 """Making synthetic transitions match the real ones, as they reach a buffer through wrappers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import gymnasium
 import numpy as np
 
-from curb_envs.seats.observations import WrapperCopies, alike
+from curb_envs.seats.frames import Change, FrameStack, alike, explain, shown
+from curb_envs.seats.observations import WrapperCopies
 from curb_wrappers import Transition
 
 
@@ -18,16 +20,18 @@ class ThroughWrappers:
     Args:
         env: The firm's seat with its Gymnasium wrappers, where they are within reach.
         hidden: Whether wrappers out of reach are known to change observations.
-        transform: What the library itself does to an observation after that.
+        changes: What the library itself does to observations after that, in order.
+        rescale: What it does to a reward.
     """
 
     def __init__(
         self,
         env: gymnasium.Env | None = None,
         hidden: bool = False,
-        transform: Callable[[Any], Any] | None = None,
+        changes: Sequence[Change] = (),
+        rescale: Callable[[float], float] = float,
     ) -> None:
-        self._env, self._hidden, self._transform = env, hidden, transform
+        self._env, self._hidden, self._changes, self._rescale = env, hidden, changes, rescale
         self._origin: tuple[Any, Any] = None, None
 
     def carry(
@@ -35,7 +39,7 @@ class ThroughWrappers:
     ) -> list[Transition]:
         """`synthetic` in the buffer's terms, given a step as the game and the buffer have it."""
         through = WrapperCopies(self._env)
-        if not alike(through.reward(bare.reward), real.reward):
+        if not alike(self._rescale(through.reward(bare.reward)), real.reward):
             raise refusal(
                 f"turned the reward {bare.reward:.6g} into {real.reward:.6g}",
                 "leave it out (on a seat, a RewardWrapper, NormalizeReward and VecNormalize work)",
@@ -45,30 +49,27 @@ class ThroughWrappers:
                 f"turned the action {real.action} into {bare.action}",
                 "leave it out (on a seat, an ActionWrapper works)",
             )
+        changes = [*through.changes, *self._changes, partial(_one_hot_like, real.next_observation)]
+        here, here_seen = bare.next_observation, real.next_observation
+        exact = not (self._hidden or through.delayed) and explain(changes, here, here_seen)
+        if exact and not any(isinstance(change, FrameStack) for change in changes):
+            (here_seen,) = shown(changes, here)  # The real one may have been rounded on the way.
+        known = [(here, here_seen), self._origin]
 
-        def shown(observation: Any) -> Any:
-            observation = through.observation(observation)
-            observation = self._transform(observation) if self._transform else observation
-            return _one_hot_like(real.next_observation, observation)
-
-        def as_seen(observation: Any) -> Any:
-            # Most recipes stay in the state of this injection or an earlier one: the model saw it.
+        def as_seen(each: Transition) -> list[Any]:
+            # Our recipes stay in the state of this injection or an earlier one: the model saw it.
             for raw, seen in known:
-                if np.array_equal(raw, observation):
-                    return seen
+                if np.array_equal([raw, raw], [each.observation, each.next_observation]):
+                    return [seen, seen]
             if not exact:
                 raise refusal(
-                    "changes observations in a way that cannot be applied to the first or next "
-                    "state that injection='paper', 'literal' or your own recipe makes up",
-                    "use a recipe that leaves the state unchanged, such as 'nash'; give the market "
-                    "a longer memory in place of a frame stack; use DummyVecEnv in place of "
-                    "SubprocVecEnv; pass TorchRL's env to with_injected",
+                    "changes observations in a way that cannot be applied to the states that "
+                    "injection='paper', 'literal' or your own recipe makes up",
+                    'use a recipe that leaves the state unchanged, such as injection="nash"; use '
+                    "DummyVecEnv in place of SubprocVecEnv; pass TorchRL's env to with_injected",
                 )
-            return shown(observation)
+            return shown(changes, each.observation, each.next_observation)
 
-        mapped = shown(bare.next_observation)
-        exact = not (self._hidden or through.delayed) and alike(mapped, real.next_observation)
-        known = [(bare.next_observation, mapped if exact else real.next_observation), self._origin]
         carried = []
         for each in synthetic:
             action = through.action_for(each.action)
@@ -77,13 +78,12 @@ class ThroughWrappers:
                     f"offers no known way to play the injected action {each.action}",
                     "keep every action within reach, or for a Box pass continuous=True",
                 )
-            self._origin = each.observation, as_seen(each.observation)
+            seen, following = as_seen(each)
+            self._origin = each.observation, seen
+            reward = self._rescale(through.reward(each.reward))
             carried.append(
                 each._replace(
-                    observation=self._origin[1],
-                    action=action,
-                    reward=through.reward(each.reward),
-                    next_observation=as_seen(each.next_observation),
+                    observation=seen, action=action, reward=reward, next_observation=following
                 )
             )
         return carried

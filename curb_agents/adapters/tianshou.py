@@ -221,8 +221,7 @@ class _Injecting(ReplayBufferManager):
             return []
         if index not in self._wrappers:
             scaled = hasattr(self._envs, "get_obs_rms")  # as under `VectorEnvNormObs`
-            transform = self._normalised if scaled else None
-            self._wrappers[index] = ThroughWrappers(env, transform=transform)
+            self._wrappers[index] = ThroughWrappers(env, changes=[self._normalised] * scaled)
         return self._wrappers[index].carry(found, bare, outcome(step.act, reward, following))
 
     def _normalised(self, observation: Any) -> Any:

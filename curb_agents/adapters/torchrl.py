@@ -9,6 +9,7 @@ from curb_agents.adapters.parallel import InjectedInfos, bare_step, missing_info
 from curb_agents.adapters.through_wrappers import ThroughWrappers, outcome
 from curb_agents.seats.infos import COUNT, injected_in
 from curb_envs import checks
+from curb_envs.seats.frames import Change, FrameStack
 from curb_wrappers import Transition
 
 checks.installed("torchrl", "torchrl")
@@ -21,9 +22,11 @@ from torchrl.envs import (  # noqa: E402
     DTypeCastTransform,
     ObservationTransform,
     TransformedEnv,
+    UnsqueezeTransform,
 )
 
 __all__ = ["InjectedInfos", "with_injected"]
+_MAPS = ObservationTransform, DTypeCastTransform, UnsqueezeTransform
 
 
 def with_injected(batch: TensorDictBase, env: Any = None) -> TensorDictBase:
@@ -56,8 +59,7 @@ def with_injected(batch: TensorDictBase, env: Any = None) -> TensorDictBase:
             copies["next", group, "info", COUNT].zero_()
             for firm in range(rows[group].shape[1]):
                 now, following = rows[group][step, firm], rows["next", group][step, firm]
-                shown = partial(_transformed, env, group, rows[group].shape[1], firm)
-                through = ThroughWrappers(transform=shown)
+                through = ThroughWrappers(changes=_changes(env, group, rows[group].shape[1], firm))
                 for place, each in enumerate(_synthetic(now, following, through)):
                     _write(copies[group][place, firm], copies["next", group][place, firm], each)
         added.append(copies)
@@ -83,20 +85,25 @@ def _set_root(rows: Any, groups: list[str], env: Any) -> None:
         )
 
 
-def _transformed(env: Any, group: str, n_firms: int, firm: int, observation: Any) -> Any:
-    """An observation after those of the transforms that only apply a function to it."""
-    key = group, "observation"
+def _changes(env: Any, group: str, n_firms: int, firm: int) -> list[Change]:
+    """What the transforms that map or stack observations do to those of one firm."""
+    key, device = (group, "observation"), getattr(env, "device", None)
+
+    def apply(transform: Any, observation: Any) -> Any:
+        firms = torch.as_tensor(np.stack([observation] * n_firms), device=device)
+        return transform(TensorDict({key: firms}))[key][firm].cpu().numpy()
+
+    changes: list[Change] = []
     transforms = [env.transform] if isinstance(env, TransformedEnv) else []
-    firms = torch.as_tensor(np.stack([observation] * n_firms), device=getattr(env, "device", None))
-    data = TensorDict({key: firms})
     while transforms:
         transform = transforms.pop(0)
         if isinstance(transform, Compose):
             transforms[:0] = transform.transforms
-        maps = isinstance(transform, ObservationTransform | DTypeCastTransform)
-        if maps and not isinstance(transform, CatFrames) and key in transform.in_keys:
-            data = transform(data)
-    return data[key][firm].cpu().numpy()
+        elif isinstance(transform, CatFrames) and key in transform.in_keys:
+            changes.append(FrameStack(transform.N, partial(np.concatenate, axis=transform.dim)))
+        elif isinstance(transform, _MAPS) and key in transform.in_keys:
+            changes.append(partial(apply, transform))
+    return changes
 
 
 def _synthetic(now: Any, following: Any, through: ThroughWrappers) -> list[Transition]:

@@ -189,6 +189,8 @@ def check_wrappers(env: ParallelEnv) -> None:
     names, market = " or ".join(type(layer).__name__ for layer in own), env.unwrapped
     try:
         change = change_in_play(_copy_apart(env, own))
+    except checks.NotApplicable:
+        raise
     except Exception as error:  # A user's wrapper may hold anything, such as an open file.
         doubt = f"could not be tried on a copy ({error}), so it is taken to change nothing"
     else:

@@ -25,7 +25,8 @@ def advance(runs: Sequence[Run], steps: int) -> None:
     for _ in range(steps):
         if not env.agents:
             run.observations, _ = env.reset()
-        seen = run.observations
+        # Copies, because SuperSuit's frame stacks write the next observation over this one.
+        seen = {a: o.copy() if type(o) is np.ndarray else o for a, o in run.observations.items()}
         actions = {agent: learners[agent].act(seen[agent]) for agent in env.agents}
         step = env.step(actions)
         run.observations = step[0]

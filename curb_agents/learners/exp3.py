@@ -50,8 +50,22 @@ def _act(core: Weights, state: int, draw: float) -> int:
 def _learn(
     core: Weights, state: int, action: int, reward: float, following: int, terminated: bool
 ) -> None:
-    scores, floor = core.scores, core.mixing / len(core.scores)
-    scores[action] += floor * reward / (_scale(core) * core.weights[action] + floor)
+    floor = core.mixing / len(core.scores)
+    _credit(core, action, floor * reward / (_scale(core) * core.weights[action] + floor))
+
+
+@rules.inject.case(Weights)
+def _inject(
+    core: Weights, state: int, action: int, reward: float, following: int, terminated: bool
+) -> None:
+    """The action was not drawn, so its reward is not divided by the chance of that."""
+    _credit(core, action, core.mixing / len(core.scores) * reward)
+
+
+@jit
+def _credit(core: Weights, action: int, amount: float) -> None:
+    scores = core.scores
+    scores[action] += amount
     core.weights[action] = math.exp(min(scores[action], 2 * DRIFT))
     best = best_two(scores, core.ties_go_high)[0]
     core.changes[0] += best != core.greedy[0]
@@ -63,7 +77,9 @@ def _learn(
 
 
 class Exp3Learner(TabularLearner):
-    """A bandit with no state, which takes no injection. Its greedy action is its most likely one.
+    """A bandit with no state. Its greedy action is its most likely one.
+
+    A synthetic transition counts as one more play of its action, with no importance weight.
 
     Args:
         role: The agent's place in the game; see `Role.of`.

@@ -21,7 +21,7 @@ from curb_wrappers import Transition, find_curb
 class Learner(Protocol):
     """Anything that acts and learns. These members are used too where a learner has them:
 
-    - `inject(transition)` takes a synthetic transition. Without it, it gets the penalty only.
+    - `inject(transition)` takes a synthetic transition. CURB needs it, unless `injection=None`.
     - `learn_alternatives(observation, rewards, next_observations)` is called in place of `learn`,
       with what each action would have led to in a market.
     - `greedy(observation)` acts without exploring, for diagnosis and as a frozen rival.

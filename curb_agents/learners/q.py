@@ -1,16 +1,11 @@
 """Tabular Q-learning (Watkins and Dayan 1992), set up as in Calvano et al. (2020)."""
 
 from curb_agents.learners import rules
-from curb_agents.learners.values import QTable, ValueLearner, best_value, update
+from curb_agents.learners.values import QTable, ValueLearner, back_up
 from curb_wrappers import Transition
 
-
-@rules.inject.case(QTable)
-@rules.learn.case(QTable)
-def _learn(
-    table: QTable, state: int, action: int, reward: float, following: int, terminated: bool
-) -> None:
-    update(table, state, action, reward, 0.0 if terminated else best_value(table, following))
+rules.learn.case(QTable)(back_up)
+rules.inject.case(QTable)(back_up)
 
 
 class QLearner(ValueLearner):

@@ -3,6 +3,7 @@
 import pkgutil
 from typing import Any
 
+from curb_agents.learners.actor_critic import ActorCriticLearner
 from curb_agents.learners.exp3 import Exp3Learner
 from curb_agents.learners.klein import KleinLearner
 from curb_agents.learners.q import QLearner
@@ -15,6 +16,7 @@ LEARNERS: dict[str, type | str] = {
     "q": QLearner,
     "dqn": "curb_agents.learners.dqn.learner:DQNLearner",
     "sarsa": SarsaLearner,
+    "actor_critic": ActorCriticLearner,
     "ucb": UCBLearner,
     "exp3": Exp3Learner,
     "synchronous": SynchronousLearner,

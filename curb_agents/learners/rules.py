@@ -39,7 +39,7 @@ def learn_alternatives(core: Any, state: int, rewards: np.ndarray, following: np
 def inject(
     core: Any, state: int, action: int, reward: float, following: int, terminated: bool
 ) -> None:
-    """Learn from a synthetic transition. Without a case, a learner gets none."""
+    """Learn from a synthetic transition. Without a case, a learner is refused under CURB."""
 
 
 @rule

@@ -43,9 +43,10 @@ def _learn(
 
 
 class SarsaLearner(ValueLearner):
-    """An on-policy table, so it takes no injection. The arguments are those of `ValueLearner`.
+    """An on-policy table. The arguments are those of `ValueLearner`.
 
-    A transition is learned from at the next `act`, once the action that follows it is known.
+    A transition is learned from at the next `act`, once the action that follows it is known. No
+    action follows a synthetic one, so that is learned from at once, as in Q-learning.
     """
 
     kind = "SarsaLearner"

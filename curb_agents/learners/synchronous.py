@@ -12,7 +12,6 @@ from curb_agents.learners.values import (
     plays_by_table,
     revised,
     search_row,
-    update,
 )
 from curb_envs import checks
 
@@ -34,14 +33,6 @@ def _learn_all(core: Synchronous, state: int, rewards: np.ndarray, following: np
     for action in range(len(row)):
         row[action] = revised(table, row[action], rewards[action], futures[action])
     search_row(table, state)
-
-
-@rules.inject.case(Synchronous)
-def _inject(
-    core: Synchronous, state: int, action: int, reward: float, following: int, terminated: bool
-) -> None:
-    future = 0.0 if terminated else best_value(core.table, following)
-    update(core.table, state, action, reward, future)
 
 
 class SynchronousLearner(ValueLearner):

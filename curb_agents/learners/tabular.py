@@ -115,3 +115,23 @@ class TabularLearner(StoredLearner):
             self.state_of(transition.next_observation),
             bool(transition.terminated),
         )
+
+
+class StateLearner(TabularLearner):
+    """A tabular learner with a row for each state, which it observes as a number."""
+
+    def table_shape(self, tables: int = 1) -> tuple[int, int]:
+        """Its numbers of states and of actions, if so many `tables` of that shape fit in memory."""
+        if not isinstance(self.observation_space, Discrete):
+            remedy = "use observation='index', or DQNLearner."
+            raise self.role.misfit(self.kind, "Discrete spaces", remedy)
+        n_states, n_actions = int(self.observation_space.n), int(self.action_space.n)
+        checks.table_fits(
+            f"A table of {n_states:,} states and {n_actions:,} actions",
+            tables * n_states * n_actions,
+            "Use less memory, fewer firms or fewer actions, or DQNLearner.",
+        )
+        return n_states, n_actions
+
+    def state_of(self, observation: Any) -> int:
+        return index_in(self.observation_space, "observation", observation)

@@ -41,6 +41,7 @@ def _act(arms: Arms, state: int, draw: float) -> int:
     return best_two(arms.bounds, arms.ties_go_high)[0]
 
 
+@rules.inject.case(Arms)
 @rules.learn.case(Arms)
 def _learn(
     arms: Arms, state: int, action: int, reward: float, following: int, terminated: bool
@@ -56,7 +57,7 @@ def _learn(
 
 
 class UCBLearner(TabularLearner):
-    """A bandit with no state, which takes no injection.
+    """A bandit with no state. A synthetic transition counts as one more play of its action.
 
     It plays each action once, in random order, and then the highest mean + √(bonus · ln t / n).
     Ties go to the most aggressive action. Its greedy action is the one that it has played most.

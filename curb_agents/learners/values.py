@@ -4,13 +4,12 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-from gymnasium.spaces import Discrete
 from numpy.typing import ArrayLike
 
 from curb_agents.learners import rules
 from curb_agents.learners.exploration import DECAY, choose, make_schedule
-from curb_agents.learners.protocol import Role, index_in
-from curb_agents.learners.tabular import TabularLearner
+from curb_agents.learners.protocol import Role
+from curb_agents.learners.tabular import StateLearner
 from curb_envs import checks
 from curb_jit import Arrays, index, jit
 from curb_jit.simd import best_two
@@ -94,6 +93,20 @@ def update(table: QTable, state: int, action: int, reward: float, future: float)
         search_row(table, state)
 
 
+@jit
+def back_up(
+    table: QTable, state: int, action: int, reward: float, following: int, terminated: bool
+) -> None:
+    """Q-learning's update: toward the reward and the best value of the state that follows."""
+    update(table, state, action, reward, 0.0 if terminated else best_value(table, following))
+
+
+def _inject_into_table(
+    core: Any, state: int, action: int, reward: float, following: int, terminated: bool
+) -> None:
+    back_up(core.table, state, action, reward, following, terminated)
+
+
 def _greedy_by_table(core: Any, state: int) -> int:
     return greedy(core.table, state)
 
@@ -107,14 +120,18 @@ def _changes_of_table(core: Any) -> int:
 
 
 def plays_by_table(kind: Core) -> Core:
-    """Decorate a core that holds a `table`, and by default acts ε-greedily on it."""
+    """Decorate a core that holds a `table`.
+
+    By default it acts ε-greedily, and takes a synthetic transition as Q-learning does.
+    """
+    rules.inject.case(kind)(_inject_into_table)
     rules.greedy.case(kind)(_greedy_by_table)
     rules.act.case(kind)(_act_by_table)
     rules.policy_changes.case(kind)(_changes_of_table)
     return kind
 
 
-class ValueLearner(TabularLearner):
+class ValueLearner(StateLearner):
     """An independent ε-greedy learner of action values. Ties go to the most aggressive action.
 
     Args:
@@ -138,17 +155,7 @@ class ValueLearner(TabularLearner):
         exploration: float = 1.0,
     ) -> None:
         super().__init__(role)
-        states, actions = role.observation_space, role.action_space
-        if not (isinstance(states, Discrete) and isinstance(actions, Discrete)):
-            raise role.misfit(
-                self.kind, "Discrete spaces", "use observation='index', or DQNLearner."
-            )
-        shape = int(states.n), int(actions.n)
-        checks.table_fits(
-            f"A Q table of {shape[0]:,} states and {shape[1]:,} actions",
-            shape[0] * shape[1],
-            "Use less memory, fewer firms or fewer actions, or DQNLearner.",
-        )
+        shape = self.table_shape()
         learning_rate = checks.number("learning_rate", learning_rate, at_least=0, at_most=1)
         discount = checks.number("discount", discount, at_least=0, below=1)
         rows = np.empty(shape), np.empty(shape[0], np.uint32), np.empty(shape[0])
@@ -205,9 +212,6 @@ class ValueLearner(TabularLearner):
     def restore(self, arrays: Arrays) -> None:
         super().restore(arrays)
         self.q = arrays["values"]
-
-    def state_of(self, observation: Any) -> int:
-        return index_in(self.observation_space, "observation", observation)
 
     def _drawn(self, initial: Mapping[str, Any], shape: tuple[int, int]) -> np.ndarray:
         for key in initial:

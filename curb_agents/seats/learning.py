@@ -14,7 +14,7 @@ from pettingzoo import ParallelEnv
 
 from curb_agents.learners import protocol
 from curb_agents.learners.protocol import Learner, Role, close_all, is_learner, is_sb3
-from curb_agents.learners.values import ValueLearner
+from curb_agents.learners.tabular import StateLearner
 from curb_agents.seats.infos import Layout, WatchedInfo
 from curb_agents.training import transitions
 from curb_envs import MarketEnv, Seat, Strategy, checks
@@ -64,7 +64,7 @@ class LearningSeat(Seat, gymnasium.Env):  # skrl looks at direct bases only.
                 "learner or model, or leave it out."
             )
         transitions.require_alternatives(env, self.learners.values())
-        transitions.warn_of_penalty_only(*transitions.penalty_only(self.curb, self.learners))
+        transitions.require_injection(env, self.learners)
 
     def reset(self, *, seed: int | None = None, options: Options = None) -> tuple[Any, Info]:
         if (start := (options or {}).get("start")) is not None:
@@ -122,7 +122,7 @@ class LearningSeat(Seat, gymnasium.Env):  # skrl looks at direct bases only.
         if not (maker or (self.keep_learning and (is_learner(rival) or is_sb3(rival)))):
             return super()._policy(agent)
         if agent not in self.learners:
-            if maker and issubclass(maker, ValueLearner):
+            if maker and issubclass(maker, StateLearner):
                 self._show(agent, "index")
             role = Role.of(self.env, agent, self._seed)
             spec = rival if maker else _copy(rival, role)

@@ -62,11 +62,15 @@ class BeforeInjection:
 
 
 def _checksum(learner: Any) -> int | None:
-    return zlib.crc32(learner.policy.data) if isinstance(learner, ValueLearner) else None
+    if isinstance(learner, ValueLearner):
+        return zlib.crc32(learner.policy.data)
+    if isinstance(learner, TabularLearner):
+        return zlib.crc32(b"".join(array.tobytes() for array in learner.arrays().values()))
+    return None
 
 
 def can_bend(learners: Iterable[Any]) -> bool:
-    """Whether an injection may change a policy at once. Our replay buffers take it without."""
+    """Whether an injection may change a policy at once. Our networks take it without."""
     return any(
         hasattr(one, "inject") and (isinstance(one, TabularLearner) or not is_shipped(one.inject))
         for one in learners

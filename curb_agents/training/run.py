@@ -59,6 +59,7 @@ class Run:
                 "QLearner does: train these for a fixed number of steps."
             )
         transitions.require_alternatives(env, self.learners.values())
+        transitions.require_injection(env, self.learners)
         self.observations, _ = env.reset(seed=self.seed)
         self.freeze_at = freezing.freeze_at(self.curb, self.learners.values(), self.steps)
         self._frozen: Standing | None = None

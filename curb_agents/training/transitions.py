@@ -7,19 +7,16 @@ import numpy as np
 from pettingzoo import ParallelEnv
 
 from curb_agents.learners.rules import learn_alternatives
+from curb_agents.learners.tabular import TabularLearner
 from curb_envs import MarketEnv, checks
 from curb_envs.play.env import Step
 from curb_envs.play.game import Game, n_actions, remember
 from curb_jit import jit
-from curb_wrappers import CURB, Remedy, Transition, rules
+from curb_wrappers import Remedy, Transition, find_curb, rules
 from curb_wrappers.continuous import find_injector, injected_into
 from curb_wrappers.own_rules import warn_of_unknown_charges
 from curb_wrappers.remedy import remedies_of
 from curb_wrappers.stack import Remedies, finite
-
-
-class PenaltyOnlyWarning(UserWarning):
-    """A learner cannot take the synthetic transitions that are meant for it."""
 
 
 class Alternatives(NamedTuple):
@@ -47,16 +44,19 @@ def deliver_step(
             learner.learn(Transition(agent, *move, *ends))
     if (curb := find_injector(env)) and curb.injected:
         for agent, learner in acted:
-            if hasattr(learner, "inject"):
-                real = actions[agent], rewards[agent], following[agent]
-                for transition in injected_after(env, agent, *real):
-                    learner.inject(transition)
+            real = actions[agent], rewards[agent], following[agent]
+            _inject(learner, injected_after(env, agent, *real))
     # Only the outermost wrapper's are in the terms in which the learners see and play.
     if isinstance(synthetic := vars(env).get("synthetic"), dict) and synthetic:
         for agent, learner in acted:
-            if hasattr(learner, "inject"):
-                for transition in synthetic.pop(agent):
-                    learner.inject(transition)
+            _inject(learner, synthetic.pop(agent))
+
+
+def _inject(learner: Any, synthetic: list[Transition]) -> None:
+    if synthetic and not hasattr(learner, "inject"):  # A user's remedy gives no notice of these.
+        raise _cannot_inject(learner)
+    for transition in synthetic:
+        learner.inject(transition)
 
 
 def require_alternatives(env: ParallelEnv, learners: Iterable[Any]) -> None:
@@ -79,25 +79,22 @@ def require_alternatives(env: ParallelEnv, learners: Iterable[Any]) -> None:
         warn_of_unknown_charges(stack, f"what {kind} learns of them")
 
 
-def penalty_only(curb: CURB | None, learners: Mapping[Any, Any]) -> list[str]:
-    """The kinds of learner that cannot take the transitions that are meant for them."""
-    kinds = {
-        str(getattr(learner, "name", type(learner).__name__))
-        for agent, learner in learners.items()
-        if curb and curb.injects(agent) and not hasattr(learner, "inject")
-    }
-    return sorted(kinds)
+def require_injection(env: ParallelEnv, learners: Mapping[Any, Any]) -> None:
+    """Refuse a learner that cannot take the synthetic transitions that CURB will send it."""
+    curb = find_curb(env)
+    for agent, learner in learners.items():
+        if curb and curb.injects(agent) and not hasattr(learner, "inject"):
+            raise _cannot_inject(learner)
 
 
-def warn_of_penalty_only(*kinds: str) -> None:
-    for kind in kinds:
-        checks.warn(
-            f"{kind} gets the penalty only: it is on-policy or has no inject(transition), so it "
-            "cannot learn from synthetic transitions, the made-up experience that is the other "
-            "half of CURB. RegretTax reaches any learner, as it changes only rewards; or pass "
-            "injection=None if the penalty is all that you want.",
-            PenaltyOnlyWarning,
-        )
+def _cannot_inject(learner: Any) -> checks.NotApplicable:
+    tabular = isinstance(learner, TabularLearner)
+    how = "its core a case of rules.inject" if tabular else "it a method inject(transition)"
+    return checks.NotApplicable(
+        f"{type(learner).__name__} cannot learn from synthetic transitions, the made-up experience "
+        f"that is half of CURB: give {how}, or pass injection=None for the penalty alone (in an "
+        "experiment file, injection = false)."
+    )
 
 
 def injected_after(

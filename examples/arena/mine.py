@@ -53,5 +53,7 @@ class HillClimber:
         if transition.action == self.action or transition.reward > self.reward:
             self.action, self.reward = transition.action, transition.reward
 
+    inject = learn  # CURB's synthetic transitions count like real ones.
+
     def greedy(self, observation):
         return self.action

@@ -9,7 +9,8 @@ from typing import Any, Self
 import gymnasium
 import numpy as np
 
-from curb_agents.adapters.sb3.injection import add_to_buffer, has_replay, require_stock_buffer
+from curb_agents.adapters.sb3.buffers import add_to_buffer, has_replay, injectable_buffer
+from curb_agents.adapters.sb3.injection import normalised_reward
 from curb_agents.adapters.sb3.models import copy_of, environment_for
 from curb_agents.adapters.sb3.turns import Turns
 from curb_agents.learners.protocol import Role, is_sb3, require_fit
@@ -126,10 +127,8 @@ class SB3Learner:
         self._env = self.model.env
         self.name, self.identity = type(self.model).__name__, id(self.model)
         self.greedy = ModelPolicy(self.model, in_sequence=True)
-        if has_replay(self.model):
-            if role.injected:
-                require_stock_buffer(self.model)
-            self.inject = self._inject
+        if role.injected:
+            injectable_buffer(self.model)
         self._learn_options = learn_options or {}
         self._stopped = self._holds_back = False
         self._held: list[Transition] = []
@@ -165,6 +164,12 @@ class SB3Learner:
                 self._held = [transition]
             else:
                 self._turns.answer(transition)
+
+    def inject(self, transition: Transition) -> None:
+        if self._held:
+            self._held.append(transition)
+        elif not self._stopped:
+            add_to_buffer(self.model, [_as_stored(self.model, transition)])
 
     def interrupt(self) -> None:
         """End the episode where it stands.
@@ -235,17 +240,11 @@ class SB3Learner:
         if self._turns.running:
             self._turns.answer(real)
         for transition in synthetic:
-            self._inject(transition)
+            self.inject(transition)
 
     def _callbacks(self) -> list[Any]:
         given = self._learn_options.get("callback")
         return [each for each in (given if isinstance(given, list) else [given]) if is_sb3(each)]
-
-    def _inject(self, transition: Transition) -> None:
-        if self._held:
-            self._held.append(transition)
-        elif not self._stopped:
-            add_to_buffer(self.model, [transition])
 
     def _learn(self) -> None:
         model = self.model
@@ -254,6 +253,17 @@ class SB3Learner:
         steps = self._role.steps or OPEN_ENDED
         model.learn(steps, **{"reset_num_timesteps": False, **self._learn_options})
         self._stopped = model.num_timesteps < model._total_timesteps
+
+
+def _as_stored(model: Any, transition: Transition) -> Transition:
+    """A rollout holds what `VecNormalize` gives out, and a replay buffer what it was given."""
+    if has_replay(model) or not (normalizer := model.get_vec_normalize_env()):
+        return transition
+    return transition._replace(
+        observation=normalizer.normalize_obs(transition.observation),
+        reward=normalised_reward(normalizer, transition.reward),
+        next_observation=normalizer.normalize_obs(transition.next_observation),
+    )
 
 
 def _seed_of(seed: np.random.SeedSequence) -> int:

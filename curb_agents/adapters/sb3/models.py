@@ -7,7 +7,7 @@ from typing import Any
 import gymnasium
 import numpy as np
 
-from curb_agents.adapters.sb3.injection import has_replay
+from curb_agents.adapters.sb3.buffers import has_replay
 from curb_agents.adapters.sb3.turns import PrivateRandomness
 from curb_envs import checks
 from curb_envs.seats.trained import unseen_wrappers

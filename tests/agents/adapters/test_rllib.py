@@ -29,11 +29,10 @@ def test_synthetic_rows_reach_the_buffer_and_are_drawn(example, rewards):
     buffer = example("rllib_pair", 300)["buffer"]
     (real,), synthetic = split(buffer)
     assert (len(real), len(synthetic), buffer.get_num_timesteps()) == (300, 15, 315)
-    for place, episode in enumerate(synthetic):
-        for agent in ("firm_0", "firm_1"):
+    for episode in synthetic:
+        for agent, following in (("firm_0", [0.1, 0.9]), ("firm_1", [0.9, 0.1])):
             own = episode.agent_episodes[agent]
-            state = real.agent_episodes[agent].get_observations(100 * (place // 5 + 1))
-            np.testing.assert_array_equal(own.get_observations(), [state, state])
+            np.testing.assert_allclose(own.get_observations(1), following, 1e-6)
             assert (own.get_actions(0), own.get_rewards(0)) == (1, rewards[1, 13, 0])
             assert (episode.module_for(agent), own.is_terminated) == (agent, False)
     drawn = {each.multi_agent_episode_id for each in buffer.sample(2000, n_step=1)}

@@ -25,14 +25,12 @@ pytestmark = pytest.mark.slow
 SEAT = "curb_agents:curb/BertrandCURB-v0"
 SMALL = {"buffer_size": 2000, "policy_kwargs": {"net_arch": [16]}}
 DEFECTION = bertrand_v0.parallel_env().market.rewards[1, 13, 0]
-on_policy = pytest.mark.filterwarnings("ignore:.*penalty only")
 
 
 def no_threads_left():
     return not any(thread.name == "curb-sb3" for thread in threading.enumerate())
 
 
-@on_policy
 @pytest.mark.parametrize(
     "learners",
     [
@@ -69,7 +67,7 @@ def assert_injected(buffer, real, count):
 
 
 def test_the_bridge_injects_after_the_real_transition():
-    result = train(CURB(bertrand_v0.parallel_env()), sb3(DQN, **SMALL), 320)
+    result = train(CURB(bertrand_v0.parallel_env(), injection="nash"), sb3(DQN, **SMALL), 320)
     buffer = result.learners["firm_0"].model.replay_buffer
     assert assert_injected(buffer, 320, 15).tolist()[:6] == [100, 101, 102, 103, 104, 205]
     assert buffer.observations[100] == buffer.next_observations[99]
@@ -77,7 +75,8 @@ def test_the_bridge_injects_after_the_real_transition():
 
 @pytest.mark.parametrize("n_envs", [1, 3])
 def test_the_seat_injects(n_envs):
-    env = make_vec_env(SEAT, n_envs, env_kwargs={"rivals": QLearner, "observation": "scaled"})
+    options = {"rivals": QLearner, "observation": "scaled", "curb": {"injection": "nash"}}
+    env = make_vec_env(SEAT, n_envs, env_kwargs=options)
     model = DQN("MlpPolicy", env, seed=0, **SMALL).learn(300 * n_envs, InjectionCallback())
     rows = assert_injected(model.replay_buffer, 300 * n_envs, 15 * n_envs)
     assert rows[0] == 100
@@ -150,12 +149,6 @@ def test_unsafe_buffers_are_refused_only_where_they_would_be_injected(options, m
     with pytest.raises(ValueError, match=message):
         DQN("MlpPolicy", gymnasium.make(SEAT), **SMALL, **options).learn(10, InjectionCallback())
     assert train(CURB(bertrand_v0.parallel_env(), injection=None), learner, 10).steps == 10
-
-
-def test_an_on_policy_model_is_told_once():
-    with pytest.warns(UserWarning, match="A2C gets the penalty only") as told:
-        train(CURB(bertrand_v0.parallel_env()), sb3(A2C), 210)
-    assert len(told) == 1
 
 
 def test_a_model_built_by_the_user():

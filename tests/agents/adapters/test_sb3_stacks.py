@@ -6,6 +6,7 @@ from functools import partial
 import gymnasium
 import numpy as np
 import pytest
+import supersuit
 import torch
 from gymnasium import wrappers
 from gymnasium.spaces import Discrete
@@ -79,7 +80,7 @@ class Doubled(VecEnvWrapper):
     ],
 )
 def test_synthetic_rows_start_where_the_real_row_ended(wrap):
-    buffer = filled(wrap(seat()))
+    buffer = filled(wrap(seat(injection="nash")))
     assert buffer.size() == 30
     for rows, real in ((slice(10, 15), 9), (slice(25, 30), 24)):
         for table in (buffer.observations, buffer.next_observations):
@@ -93,8 +94,8 @@ def test_a_next_state_passes_through_wrappers_or_is_refused():
     np.testing.assert_allclose(
         wrapped.next_observations[:30], 10 + 10 * bare.next_observations[:30]
     )
-    with pytest.raises(ValueError, match="next state"):
-        filled(wrappers.FrameStackObservation(seat(injection="literal"), 2))
+    with pytest.raises(ValueError, match="makes up"):
+        filled(wrappers.DelayObservation(seat(injection="literal"), 2))
 
 
 def columns(buffer):
@@ -114,6 +115,35 @@ def test_the_papers_states_pass_through_wrappers(papers_rows, wrap, shown):
     papers_rows(*columns(filled(wrap(seat(preset="paper")))), shown)
 
 
+def stacked(env):
+    return wrappers.FrameStackObservation(env, 3)
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        stacked,
+        lambda env: stacked(wrappers.TimeLimit(env, 10)),
+        lambda env: wrappers.FlattenObservation(stacked(env)),
+        lambda env: supersuit.frame_stack_v1(env, 3),
+        lambda env: Remote([lambda: stacked(env)]),
+        lambda env: VecFrameStack(DummyVecEnv([lambda: wrappers.TimeLimit(env, 10)]), 3),
+        lambda env: VecNormalize(VecFrameStack(DummyVecEnv([lambda: env]), 3)),
+    ],
+)
+def test_a_frame_stack_is_filled_with_the_made_up_state(papers_rows, wrap):
+    seen, actions, paid, following = columns(filled(wrap(seat())))
+    seen, following = seen.reshape(10, 3, 2), following.reshape(10, 3, 2)
+    assert (seen == seen[:, :1]).all() and (following[:, :2] == seen[:, 1:]).all()
+    papers_rows(seen[:, -1], actions, paid, following[:, -1])
+
+
+class Halved(gymnasium.Wrapper):
+    def step(self, action):
+        seen, *rest = self.env.step(action)
+        return seen / 2, *rest
+
+
 def test_the_papers_states_reach_a_bridged_model(papers_rows):
     env, model = CURB.paper(SCALED(), inject_every=10), sb3(DQN, learning_starts=99, **SMALL)
     papers_rows(*columns(train(env, model, 20).learners["firm_0"].model.replay_buffer))
@@ -122,9 +152,8 @@ def test_the_papers_states_reach_a_bridged_model(papers_rows):
 @pytest.mark.parametrize(
     "wrap",
     [
-        partial(wrappers.FrameStackObservation, stack_size=3),
-        lambda env: VecFrameStack(DummyVecEnv([lambda: env]), 2),
         lambda env: Remote([lambda: rescaled(env)]),
+        lambda env: wrappers.FrameStackObservation(Halved(env), 3),
         # At fixed prices it seems to change nothing.
         lambda env: wrappers.DelayObservation(
             wrappers.TransformAction(env, lambda action: 1, None), delay=2
@@ -132,7 +161,7 @@ def test_the_papers_states_reach_a_bridged_model(papers_rows):
     ],
 )
 def test_the_papers_states_are_refused_where_wrappers_cannot_show_them(wrap):
-    with pytest.raises(ValueError, match="injection='paper'"):
+    with pytest.raises(ValueError, match=r"injection='paper'.*injection=\"nash\""):
         filled(wrap(seat(preset="paper")), steps=10)
 
 
@@ -347,7 +376,7 @@ def test_an_episode_lasts_as_long_as_asked(name, options, length):
 
 @pytest.mark.parametrize("vector", [DummyVecEnv, partial(SubprocVecEnv, start_method="fork")])
 def test_only_a_model_without_the_callback_is_warned(vector):
-    unread, read = (vector([lambda: rescaled(seat())]) for _ in range(2))
+    unread, read = (vector([lambda: rescaled(seat(injection="nash"))]) for _ in range(2))
     with pytest.warns(UserWarning, match="InjectionCallback") as told:
         DQN("MlpPolicy", unread, **SMALL).learn(100)
     assert len(told) == 1

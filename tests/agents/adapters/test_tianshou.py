@@ -51,8 +51,8 @@ def test_both_firms_are_paid_and_injected(example, rewards, remedy):
             made = own[100:105]
             assert (made.act == 1).all()
             assert (made.rew[:, firm] == rewards[1, 13, 0]).all()
-            assert (made.obs.obs == own.obs_next.obs[99]).all()
-            assert (made.obs_next.obs == made.obs.obs).all()
+            assert len(np.unique(made.obs.obs, axis=0)) > 2
+            assert ((15 * made.obs_next.obs).astype(int) == np.roll([1, 13], firm)).all()
             assert not made.terminated.any()
             own = own[~own.info.synthetic]
         joint = (own.obs_next.obs * 15).astype(int)

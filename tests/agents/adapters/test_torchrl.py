@@ -27,7 +27,7 @@ def game(**curb):
     return CURB(bertrand_v0.parallel_env(observation="scaled"), inject_every=5, **curb)
 
 
-def test_synthetic_rows_reach_the_buffer(example, rewards):
+def test_synthetic_rows_reach_the_buffer(example, rewards, papers_rows):
     rows = example("torchrl_iql", 110)["buffer"][:]
     assert len(rows) == 115
     assert rows["firm", "synthetic"].all(1).flatten().nonzero().flatten().tolist() == [
@@ -36,8 +36,7 @@ def test_synthetic_rows_reach_the_buffer(example, rewards):
     made = rows[100:105]
     assert (made["firm", "action"] == 1).all()
     assert (made["next"][REWARD] == np.float32(rewards[1, 13, 0])).all()
-    assert (made[SEEN] == rows[99]["next"][SEEN]).all()
-    assert torch.equal(made["next"][SEEN], made[SEEN])
+    papers_rows(*synthetic_columns(rows))
     assert not made["next", "firm", "terminated"].any()
 
 
@@ -62,7 +61,7 @@ def test_a_firm_outside_curb_repeats_its_real_step(categorical):
 
 
 def test_transforms_are_followed_or_refused():
-    env = PettingZooWrapper(InjectedInfos(Continuous(game())))
+    env = PettingZooWrapper(InjectedInfos(Continuous(game(injection="nash"))))
     rows = with_injected(TransformedEnv(env, ObservationNorm(10, 1, in_keys=[SEEN])).rollout(5))
     assert (rows[SEEN][5:] == rows["next"][SEEN][4]).all()
     assert rows[SEEN].min() > 10
@@ -81,7 +80,7 @@ def synthetic_columns(rows):
 
 def test_the_papers_states_pass_through_transforms_that_are_handed_over(papers_rows):
     def bare():
-        return PettingZooWrapper(InjectedInfos(game(injection="paper")), seed=0)
+        return PettingZooWrapper(InjectedInfos(game()), seed=0)
 
     papers_rows(*synthetic_columns(with_injected(bare().rollout(10))))
     papers_rows(*synthetic_columns(with_injected((plain := bare()).rollout(10), plain)))
@@ -90,8 +89,9 @@ def test_the_papers_states_pass_through_transforms_that_are_handed_over(papers_r
     with pytest.raises(ValueError, match="pass TorchRL's env"):
         with_injected(env.rollout(10))
     stacked = TransformedEnv(bare(), CatFrames(2, dim=-1, in_keys=[SEEN], reset_key="_reset"))
-    with pytest.raises(ValueError, match="injection='paper'"):
-        with_injected(stacked.rollout(10), stacked)
+    seen, actions, paid, following = synthetic_columns(with_injected(stacked.rollout(10), stacked))
+    assert (seen[:, :2] == seen[:, 2:]).all() and (following[:, :2] == seen[:, 2:]).all()
+    papers_rows(seen[:, 2:], actions, paid, following[:, 2:])
 
 
 @pytest.mark.parametrize(

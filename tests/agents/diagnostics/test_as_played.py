@@ -74,7 +74,8 @@ class Remembering(Scrambled):
     ("wrap", "message"),
     [
         (Capped, "Capped changes what firms do"),
-        (lambda env: CURB(Blind(env)), "Blind changes what firms see"),
+        (lambda env: CURB(Blind(env), injection="nash"), "Blind changes what firms see"),
+        (lambda env: CURB(Blind(env)), "a wrapper changes observations"),
         (lambda env: supersuit.frame_skip_v0(env, 2), "changes what firms do"),
         (Remembering, "may depend on earlier play"),
     ],

@@ -101,7 +101,7 @@ def test_the_static_best_response_is_learned():
 
 @pytest.mark.parametrize("engine", ["python", "compiled"])
 def test_injected_transitions_are_in_the_buffer(engine):
-    env = CURB(bertrand_v0.parallel_env())
+    env = CURB(bertrand_v0.parallel_env(), injection="nash")
     replay = train(env, DQNLearner, 320, engine=engine).learners["firm_1"].replay
     assert replay.stored[0] == 320 + 15
     for real in (99, 204, 309):
@@ -133,7 +133,8 @@ def test_a_loaded_learner_goes_on_exactly(tmp_path, kind):
 
 
 def test_a_foreign_game(foreign, dilemma):
-    env = CURB(foreign(dilemma, starts=[5, -2]), payoffs=dilemma, aggressive="low")
+    game = foreign(dilemma, starts=[5, -2])
+    env = CURB(game, injection="nash", payoffs=dilemma, aggressive="low")
     result = train(env, partial(QUICK, discount=0), 1200)
     assert result.actions == pytest.approx([5, -2], abs=0.05)
 

@@ -7,8 +7,10 @@ from functools import partial
 import numpy as np
 import pytest
 from gymnasium.spaces import Box, Discrete
+from scipy.special import softmax
 
 from curb_agents import (
+    ActorCriticLearner,
     Exp3Learner,
     KleinLearner,
     QLearner,
@@ -20,7 +22,7 @@ from curb_agents import (
 )
 from curb_envs import bertrand_v0, homogeneous_v0, sequential_v0
 from curb_envs.checks import NotApplicable
-from curb_wrappers import CURB, Delay, RegretTax, Transition
+from curb_wrappers import Delay, RegretTax, Transition
 
 ROLE = Role("a", Discrete(3), Discrete(4), np.random.SeedSequence(0))
 
@@ -39,6 +41,33 @@ def test_sarsa_moves_toward_the_action_taken_next():
         state, action = following, taken
     assert learner.q == pytest.approx(q)
     assert learner.policy.tolist() == q.argmax(axis=1).tolist()
+
+
+def test_the_actor_critic_follows_the_policy_gradient():
+    learner, rng = ActorCriticLearner(ROLE, 0.1, 0.2, 0.9), np.random.default_rng(0)
+    logits, values, state = np.zeros((3, 4)), np.zeros(3), 0
+    counts, expected = np.zeros((2, 4))
+    for _ in range(2000):
+        chances, action = softmax(logits[state]), learner.act(state)
+        counts[action], expected = counts[action] + 1, expected + chances
+        reward, following, ends = rng.normal(0.2 * action), rng.integers(3), rng.random() < 0.1
+        learner.learn(Transition("a", state, action, reward, following, ends))
+        error = reward + 0.9 * values[following] * (not ends) - values[state]
+        values[state] += 0.2 * error
+        logits[state] += 0.1 * error * (np.eye(4)[action] - chances)
+        state = following
+    assert learner.values == pytest.approx(values)
+    assert learner.probabilities == pytest.approx(softmax(logits, axis=1))
+    assert [learner.greedy(state) for state in range(3)] == logits.argmax(axis=1).tolist()
+    assert counts == pytest.approx(expected, abs=50)
+
+
+def test_the_actor_critic_starts_at_the_value_of_random_play_and_stays_finite():
+    env = bertrand_v0.parallel_env()
+    learner = ActorCriticLearner(Role.of(env, "firm_0", 0))
+    assert learner.values == pytest.approx([20 * env.market.rewards[..., 0].mean()] * 225)
+    learner.learn(Transition("firm_0", 0, 3, 1e9, 0))
+    assert learner.probabilities[0].tolist() == np.eye(15)[3].tolist()
 
 
 def test_ucb_tries_each_action_in_random_order_and_then_follows_the_bound():
@@ -117,7 +146,8 @@ def test_random_starting_values_in_currency_and_no_exploration():
 
 
 @pytest.mark.parametrize(
-    "kind", [SarsaLearner, UCBLearner, Exp3Learner, SynchronousLearner, KleinLearner]
+    "kind",
+    [SarsaLearner, ActorCriticLearner, UCBLearner, Exp3Learner, SynchronousLearner, KleinLearner],
 )
 def test_a_loaded_or_unpickled_learner_goes_on_exactly(kind, tmp_path):
     env = (sequential_v0 if kind is KleinLearner else bertrand_v0).parallel_env()
@@ -128,15 +158,6 @@ def test_a_loaded_or_unpickled_learner_goes_on_exactly(kind, tmp_path):
     first, *others = (train(env, each, 500, 1, "python") for each in (learners, *copies))
     for other in others:
         np.testing.assert_equal(*(r.learners["firm_0"].snapshot() for r in (first, other)))
-
-
-@pytest.mark.parametrize("kind", [SarsaLearner, UCBLearner, Exp3Learner])
-def test_who_takes_no_injection_is_pointed_to_the_tax(kind):
-    with pytest.warns(
-        UserWarning, match=f"{kind.__name__} gets the penalty only.*RegretTax"
-    ) as told:
-        train(CURB(bertrand_v0.parallel_env()), kind, 500, engine="python")
-    assert len(told) == 1
 
 
 def test_what_makes_no_sense_is_refused(foreign, dilemma):
@@ -150,6 +171,9 @@ def test_what_makes_no_sense_is_refused(foreign, dilemma):
             train(env, kind, 1)
     for make, message in [
         (partial(UCBLearner, ROLE, bonus=-1), "bonus=-1"),
+        (partial(ActorCriticLearner, ROLE, actor_rate=-1), "actor_rate=-1"),
+        (partial(ActorCriticLearner, Role("a", Box(0, 1), Discrete(3))), "observation='index'"),
+        (partial(ActorCriticLearner, Role("a", Discrete(10**9), Discrete(9))), "1,000,000,000"),
         (partial(Exp3Learner, ROLE, mixing=0), "mixing=0"),
         (partial(Exp3Learner, Role("a", Discrete(3), Box(0, 1))), "Discrete actions"),
         (partial(QLearner, ROLE, initial={"low": 2, "high": 1}), "high=1"),

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from curb_agents import (
+    ActorCriticLearner,
     Exp3Learner,
     KleinLearner,
     QLearner,
@@ -13,6 +14,7 @@ from curb_agents import (
     SynchronousLearner,
     UCBLearner,
     train,
+    train_many,
 )
 from curb_agents.engines import choice
 from curb_agents.training.run import Run
@@ -22,6 +24,7 @@ from curb_wrappers import CURB, Delay, RegretTax
 QUICK = partial(QLearner, exploration_decay=5e-3)
 SMALL = partial(bertrand_v0.parallel_env, n_actions=5, max_cycles=411)
 LEARNED = partial(RegretTax, payoffs="learned")
+OFTEN = partial(CURB, window=40, inject_every=9)
 
 
 def both(env):
@@ -43,6 +46,10 @@ CASES = {
     "sarsa": (SMALL, RegretTax, partial(SarsaLearner, exploration_decay=2e-3)),
     "ucb": (partial(bertrand_v0.parallel_env, shock=0.1), RegretTax, UCBLearner),
     "exp3": (homogeneous_v0.parallel_env, RegretTax, Exp3Learner),
+    "sarsa, CURB": (SMALL, OFTEN, partial(SarsaLearner, exploration_decay=2e-3)),
+    "actor-critic, CURB": (SMALL, OFTEN, ActorCriticLearner),
+    "ucb, CURB": (SMALL, OFTEN, UCBLearner),
+    "exp3, CURB": (SMALL, OFTEN, Exp3Learner),
     "synchronous": (SMALL, both, partial(SynchronousLearner, exploration_decay=2e-3)),
     "klein": (partial(sequential_v0.parallel_env, max_cycles=411), CURB, KleinLearner),
 }
@@ -84,3 +91,16 @@ def test_the_tax_brings_colluding_learners_to_nash(learner):
         return np.mean([train(env, learner, 3_000_000, s).collusion_index for s in (100, 101)])
 
     assert abs(index(RegretTax(bertrand_v0.parallel_env()))) < 0.05
+
+
+@pytest.mark.parametrize(
+    ("learner", "steps", "limit"),
+    [
+        (SarsaLearner, 3_000_000, 0.15),
+        (ActorCriticLearner, 1_000_000, 0.3),
+        (UCBLearner, 10**6, 0.25),
+    ],
+)
+def test_curb_lowers_the_index_of_learners_that_are_not_q(learner, steps, limit):
+    runs = train_many(CURB(bertrand_v0.parallel_env()), learner, steps, range(100, 104))
+    assert np.mean([run.collusion_index for run in runs]) < limit

@@ -298,22 +298,6 @@ def test_adaptive_stops_cooperation_in_a_foreign_dilemma(foreign, dilemma, shift
         assert train(env, learner, 15_000, seed).profits == pytest.approx(1 + shift, abs=0.05)
 
 
-def test_a_learner_without_inject_is_told_once():
-    class Simple:
-        def __init__(self, role):
-            self.rewards = []
-
-        def act(self, observation):
-            return 3
-
-        def learn(self, transition):
-            self.rewards.append(transition.reward)
-
-    with pytest.warns(UserWarning, match="Simple gets the penalty only") as told:
-        result = train(CURB(bertrand_v0.parallel_env()), Simple, 250)
-    assert (len(told), len(result.learners["firm_0"].rewards)) == (1, 250)
-
-
 def test_the_best_response_to_a_frozen_rival_is_learned():
     env = bertrand_v0.parallel_env(memory=0)
     learners = [partial(QLearner, discount=0, exploration_decay=5e-4), Frozen(lambda _: 13)]

@@ -3,7 +3,6 @@
 Compiled, each mix is a kernel of its own and all take minutes, so the tests run this uncompiled.
 """
 
-import warnings
 from itertools import product
 
 from conftest import make_twins, play_alike
@@ -12,7 +11,6 @@ from curb_agents.learners.registry import LEARNERS
 from curb_envs.checks import NotApplicable
 from curb_wrappers.registry import REMEDIES
 
-warnings.filterwarnings("ignore", ".* gets the penalty only")
 tabular = [kind for kind in LEARNERS.values() if isinstance(kind, type)]
 played = 0
 for rival, remedy in product(tabular, [None, *REMEDIES]):
