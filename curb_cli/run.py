@@ -24,10 +24,9 @@ def run(
         "defections, such as price cuts. 0.5 by default, or 0.2 with --recipe paper."
     ),
     recipe: str | None = option(
-        "How CURB makes the synthetic experience that it gives to learners. 'paper' is "
-        "the authors' recipe, with λ in their units. Ours are 'nash' (the default), "
-        "'median', 'literal', 'adaptive' and 'observed'. 'none' leaves only the "
-        "penalty."
+        "How CURB makes the synthetic experience that it gives to learners. By default it is "
+        "the authors' recipe, 'paper'. Ours are 'nash', 'median', 'literal', 'adaptive' and "
+        "'observed'. 'none' leaves only the penalty."
     ),
     sets: list[str] | None = options.SETS,
     seeds: int | None = options.SEEDS,

@@ -1,6 +1,5 @@
 """Files in `stored/` were written by a release, and are never written again."""
 
-import json
 import math
 import pickle
 import shutil
@@ -10,6 +9,7 @@ import numpy as np
 import pytest
 
 from curb_agents import DQNLearner, QLearner, archives, diagnose, train
+from curb_benchmarks import built_in
 from curb_benchmarks.analysis import results
 from curb_benchmarks.planning import experiment
 from curb_benchmarks.sweeps.store import Store
@@ -17,7 +17,8 @@ from curb_benchmarks.sweeps.sweep import Sweep
 from curb_envs import MarketEnv
 
 V1, V2 = (Path(__file__).parent / "stored" / version for version in ("v1", "v2"))
-RELEASED = json.loads((V1.parent / "surface.json").read_text())["experiments"]
+RERUN = {"arena", "auction", "learners", "regulation", "robustness"}
+"""The built-in experiments that use CURB's defaults, which changed in release 0.4."""
 
 
 def test_learners_of_version_1():
@@ -37,21 +38,35 @@ def test_a_sweep_of_version_1_resumes_from_its_result_and_its_checkpoint(
     if checkpoint_version == 2:
         shutil.copy(V2 / "checkpoint.npz", checkpoint)
     assert archives.load(checkpoint, "run", 2)[0]["format_version"] == checkpoint_version
-    store = Store.at(tmp_path, experiment.load(V1 / "study.toml"))
+    with pytest.raises(ValueError, match='penalty_units = "reward"'):
+        Store.at(tmp_path, experiment.load(V1 / "study.toml"))
+    text = (
+        (V1 / "study.toml")
+        .read_text()
+        .replace('"adaptive"', '"adaptive", penalty_units = "reward"')
+    )
+    (tmp_path / "study.toml").write_text(text)
+    store = Store.at(tmp_path, experiment.load(tmp_path / "study.toml"))
     sweep = Sweep(store)
     assert (sweep.steps_left, sweep.run()) == (350, [])
     found = results.read(store)["CURB"].column("overall_profit")
     assert found == pytest.approx([0.2089992128, 0.2119564716], abs=1e-9)
 
 
-@pytest.mark.parametrize("name", RELEASED)
-def test_the_folder_of_a_released_experiment_can_go_on(tmp_path, name):
-    """A built-in experiment may gain conditions. It must not lose, rename or change one."""
-    shutil.unpack_archive(V2 / "experiments.zip", tmp_path)
-    released = Store.open(tmp_path / name).experiment
-    store = Store.at(tmp_path, experiment.load_built_in(name))
-    assert store.folder == tmp_path / name
-    assert {c.name for c in released.conditions} <= {c.name for c in store.experiment.conditions}
+@pytest.mark.parametrize("name", built_in())
+def test_the_folder_of_a_released_experiment_goes_on_or_is_refused(tmp_path, name):
+    shutil.unpack_archive(V2 / "experiments.zip", tmp_path / "0.2")
+    shutil.unpack_archive(V2.parent / "v3" / "files.zip", tmp_path)
+    wanted = experiment.load_built_in(name)
+    for out in (tmp_path / "0.2", tmp_path / "built-in"):
+        if not (out / name).exists():
+            continue
+        assert Store.open(out / name).experiment.name == name
+        if name in RERUN:
+            with pytest.raises(ValueError, match="holds results of other settings"):
+                Store.at(out, wanted)
+        else:
+            assert Store.at(out, wanted).folder == out / name
 
 
 def test_a_result_and_a_market_that_release_0_2_pickled():

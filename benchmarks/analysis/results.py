@@ -199,7 +199,6 @@ def _record(env: ParallelEnv, condition: Condition, seed: int, outcome: Outcome)
         "grid_nash": env.unwrapped.market.grid_nash_range[1],
         **{name: figures[name] for name in ("steps", "converged_at", "engine")},
         "injection": recipe(settings),
-        "penalty_only": condition.penalty_only,
         "needs": condition.needs,
         **analysed,
     }

@@ -65,8 +65,14 @@ def finals(title: str, groups: Sequence[Group]) -> Figure:
 def heatmap(title: str, groups: Sequence[Group], planned: Sequence[Condition]) -> Figure:
     """The mean final collusion index, by setting and treatment. `planned` has empty cells too."""
     rows = list(dict.fromkeys(condition.setting for condition in planned))
-    columns = list(dict.fromkeys(condition.treatment for condition in planned))
-    places = {c.name: (rows.index(c.setting), columns.index(c.treatment)) for c in planned}
+    # A cell that its file keeps out has no settings, and so takes the label of the others.
+    labels = {c.treatment: c.remedy for c in planned if c.settings}
+    column_of = [c.remedy if c.settings else labels.get(c.treatment, c.remedy) for c in planned]
+    columns = list(dict.fromkeys(column_of))
+    places = {
+        condition.name: (rows.index(condition.setting), columns.index(column))
+        for condition, column in zip(planned, column_of, strict=True)
+    }
     means = np.full((len(rows), len(columns)), np.nan)
     for group in groups:
         means[places[group.name]] = group.column("collusion_index").mean()
@@ -75,19 +81,14 @@ def heatmap(title: str, groups: Sequence[Group], planned: Sequence[Condition]) -
     image = axes.imshow(abs(means), cmap="cividis", vmin=0, vmax=1, aspect="auto")
     for condition in planned:
         mean = means[places[condition.name]]
-        text = "" if np.isnan(mean) else tables.marked(f"{mean:z.2f}", condition)
+        text = "" if np.isnan(mean) else f"{mean:z.2f}"
         colour = "white" if abs(mean) <= 0.55 else "black"
         text, colour = ("n/a", style.GREY) if condition.inapplicable else (text, colour)
         axes.text(*places[condition.name][::-1], text, ha="center", va="center", color=colour)
-    keys = {
-        f"{tables.PENALTY_MARK} gets the penalty only": any(c.penalty_only for c in planned),
-        f"n/a: {tables.DOES_NOT_APPLY}": any(c.inapplicable for c in planned),
-    }
-    if marks := [key for key in keys if keys[key]]:
-        figure.supxlabel("    ".join(marks), fontsize=8, color=style.GREY)
+    if any(condition.inapplicable for condition in planned):
+        figure.supxlabel(f"n/a: {tables.DOES_NOT_APPLY}", fontsize=8, color=style.GREY)
     _name_rows(axes, rows)
-    shown = {c.treatment: c.credited(c.treatment) for c in planned if c.settings}
-    names = [style.label(shown.get(name, name), 24) for name in columns]
+    names = [style.label(name, 24) for name in columns]
     axes.set_xticks(range(len(columns)), names, rotation=30, ha="right")
     bar = figure.colorbar(image, label="mean final index,\nas a distance from Nash")
     bar.set_ticks([0, 0.5, 1], labels=["0 Nash", "0.5", "1 monopoly"])
@@ -230,7 +231,7 @@ def _panel_of(condition: Condition, keys: Sequence[str]) -> str:
     words = re.sub(r"[^\s,;]*\{[\w.]+\}[^\s,;]*[,;]?", "", condition.series).split()
     others = [f"{key}={_shown(value)}" for key, value in condition.swept.items() if key not in keys]
     name = " ".join([*words, *others]).rstrip(",;")
-    return tables.marked(condition.credited(name), condition).strip()
+    return condition.credited(name).strip()
 
 
 def _label(axis: Axis, names: list[str], **look: Any) -> None:

@@ -11,26 +11,24 @@ from curb_benchmarks.analysis.results import Group, estimate
 from curb_benchmarks.output import tables
 from curb_benchmarks.output.tables import DOES_NOT_APPLY, Table
 from curb_benchmarks.planning.conditions import Condition
-from curb_benchmarks.planning.settings import learner_names
 
 NEAR_NASH = 0.1
 """The greatest distance at which a cell is near Nash."""
 
 
 def ranking(title: str, conditions: Sequence[Condition], groups: Mapping[str, Group]) -> Table:
-    """Treatments by their distance from Nash, in the settings whose learners they reach."""
+    """Treatments by their distance from Nash, in the settings where they apply."""
     by_treatment = defaultdict(list)
     for condition in conditions:
         if condition.name in groups:
-            by_treatment[condition.treatment].append(groups[condition.name])
-    count, first = len({condition.setting for condition in conditions}), conditions[0].treatment
+            by_treatment[condition.remedy].append(groups[condition.name])
+    count, first = len({condition.setting for condition in conditions}), conditions[0].remedy
     baseline = {group.setting: group for group in by_treatment.get(first, [])}
-    ranked = sorted(by_treatment.values(), key=lambda row: _distance(_reached(row)))
+    ranked = sorted(by_treatment.values(), key=_distance)
     header = [
         "Remedy",
         "Needs",
         "Reach",
-        "Learners reached",
         "Distance from Nash [95%]",
         f"Same settings, {first}",
         "Near Nash in",
@@ -40,20 +38,19 @@ def ranking(title: str, conditions: Sequence[Condition], groups: Mapping[str, Gr
         "Furthest",
     ]
     notes = [
-        "Reach counts the settings in which a remedy applies and the learners can take all of it. "
-        "The later columns are over those settings alone, each counting the same, so compare a "
-        "distance with the one beside it. A run's distance is how far its collusion index is from "
-        f"0, on either side. Near Nash is a mean distance of {NEAR_NASH} at most, and below Nash a "
-        f"mean index under −{NEAR_NASH}. Consumer surplus is a share of Nash's. Furthest is the "
-        "setting with the greatest distance."
+        "Reach counts the settings in which a remedy applies. The later columns are over those "
+        "settings alone, each counting the same, so compare a distance with the one beside it. A "
+        "run's distance is how far its collusion index is from 0, on either side. Near Nash is a "
+        f"mean distance of {NEAR_NASH} at most, and below Nash a mean index under −{NEAR_NASH}. "
+        "Consumer surplus is a share of Nash's. Furthest is the setting with the greatest distance."
     ]
     rows = [_rank(row, baseline, count) for row in ranked]
     if any("money_moved" in group.records[0].row for group in groups.values()):
         header.append("Money moved")
         notes.append("Money moved is a firm's mean payment or receipt, over its monopoly profit.")
         for row, cells_of_row in zip(rows, ranked, strict=True):
-            moved = [group.column("money_moved").mean() for group in _reached(cells_of_row)]
-            row.append(_share(float(np.mean(moved))) if moved else "")
+            moved = [group.column("money_moved").mean() for group in cells_of_row]
+            row.append(_share(float(np.mean(moved))))
     return Table(title, header, rows, notes)
 
 
@@ -71,23 +68,13 @@ def cells(conditions: Sequence[Condition], groups: Mapping[str, Group]) -> Table
             ]
         else:
             figures = ["", DOES_NOT_APPLY if condition.inapplicable else "not finished", "", "", ""]
-        name = tables.marked(condition.credited(condition.treatment), condition)
-        rows.append([condition.setting, name, *figures])
+        rows.append([condition.setting, condition.remedy, *figures])
     header = ["Setting", "Remedy", "Seeds", "Index [95%]", "Distance from Nash"]
     header += ["Consumer surplus", "Held by punishment"]
     return Table("Every cell", header, rows, tables.notes_on(conditions))
 
 
-def _rank(row: list[Group], baseline: Mapping[str, Group], count: int) -> list[str]:
-    groups, condition = _reached(row), row[0].condition
-    reach = [
-        condition.credited(condition.treatment),
-        " or ".join(dict.fromkeys(group.condition.needs or "not stated" for group in row)),
-        f"{len(groups)} of {count}",
-        ", ".join(dict.fromkeys(n for g in groups for n in learner_names(g.condition.settings))),
-    ]
-    if not groups:
-        return reach + [""] * 7
+def _rank(groups: list[Group], baseline: Mapping[str, Group], count: int) -> list[str]:
     # Settings share their seeds, so the interval is over each seed's mean across settings.
     by_seed = [dict(zip(g.column("seed"), abs(_indices(g)), strict=True)) for g in groups]
     shared = sorted(set.intersection(*map(set, by_seed)))
@@ -97,7 +84,9 @@ def _rank(row: list[Group], baseline: Mapping[str, Group], count: int) -> list[s
     held = [share for share in map(_held, groups) if not math.isnan(share)]
     worst = max(groups, key=lambda group: _distance([group]))
     return [
-        *reach,
+        groups[0].condition.remedy,
+        " or ".join(dict.fromkeys(group.condition.needs or "not stated" for group in groups)),
+        f"{len(groups)} of {count}",
         f"{estimate(np.array(means if whole else [_distance(groups)])):.2f}",
         f"{_distance([*filter(None, compared)]):.2f}" if all(compared) else "",
         str(sum(_distance([group]) <= NEAR_NASH for group in groups)),
@@ -108,17 +97,13 @@ def _rank(row: list[Group], baseline: Mapping[str, Group], count: int) -> list[s
     ]
 
 
-def _reached(row: Sequence[Group]) -> list[Group]:
-    return [group for group in row if not group.condition.penalty_only]
-
-
 def _indices(group: Group) -> np.ndarray:
     return group.column("collusion_index")
 
 
 def _distance(groups: Sequence[Group]) -> float:
     """Taken run by run, so that one below Nash cancels none above it."""
-    return float(np.mean([abs(_indices(group)).mean() for group in groups])) if groups else math.inf
+    return float(np.mean([abs(_indices(group)).mean() for group in groups]))
 
 
 def _surplus(group: Group) -> float:

@@ -16,7 +16,7 @@ from curb_benchmarks.analysis.results import Group, estimate
 from curb_benchmarks.planning.conditions import Condition
 from curb_benchmarks.text import cell, inline
 
-DOES_NOT_APPLY, PENALTY_MARK = "does not apply", "†"
+DOES_NOT_APPLY = "does not apply"
 CURVE_COLUMNS = ("condition", "seed", "step", "collusion_index", "action", "tv", "penalty")
 
 
@@ -64,7 +64,7 @@ def overview(title: str, groups: Sequence[Group], absent: Sequence[Condition] = 
     """The collusion index with its interval, and what consumers face."""
     rows = [
         [
-            marked(group.label, group.condition),
+            group.label,
             str(len(group.records)),
             f"{estimate(group.column('collusion_index')):.3f}",
             ", ".join(f"{column.mean():.3f}" for column in _actions(group)),
@@ -74,20 +74,13 @@ def overview(title: str, groups: Sequence[Group], absent: Sequence[Condition] = 
     ]
     header = ["Condition", "Seeds", "Collusion index [95%]", _action(groups), "Consumer surplus"]
     rows += [[c.credited(c.name), "", DOES_NOT_APPLY, "", ""] for c in absent]
-    return Table(title, header, rows, notes_on([*(group.condition for group in groups), *absent]))
-
-
-def marked(text: str, condition: Condition) -> str:
-    return f"{text} {PENALTY_MARK}" if condition.penalty_only else text
+    return Table(title, header, rows, notes_on(absent))
 
 
 def notes_on(conditions: Sequence[Condition]) -> list[str]:
-    """What the marks in a table of these conditions mean."""
+    """The reasons for which any of these conditions do not apply."""
     reasons = dict.fromkeys(each.inapplicable for each in conditions if each.inapplicable)
-    notes = [f"{DOES_NOT_APPLY.capitalize()}: {reason}" for reason in reasons]
-    if any(each.penalty_only for each in conditions):
-        notes.insert(0, f"{PENALTY_MARK} Gets the penalty only: this learner takes no injection.")
-    return notes
+    return [f"{DOES_NOT_APPLY.capitalize()}: {reason}" for reason in reasons]
 
 
 def spreads(title: str, groups: Sequence[Group], prefix: str = "", ddof: int = 1) -> Table:

@@ -19,7 +19,6 @@ from curb_agents.learners.registry import learner_class
 from curb_agents.learners.rivals import is_rule
 from curb_agents.training.freezing import delays_of
 from curb_agents.training.run import Run
-from curb_agents.training.transitions import penalty_only
 from curb_benchmarks.planning import own
 from curb_benchmarks.planning.settings import NOT_DATA, Settings, options, remedies
 from curb_envs import Market, MarketEnv, checks
@@ -121,17 +120,14 @@ def _as_if_in(other: MarketEnv, kind: Any, given: Mapping[str, Any], role: Role)
     return kind(replace(role, mean_rewards=rewards), **{**given, "initial": None})
 
 
-def dry_run(settings: Settings) -> tuple[str, bool]:
-    """Build a condition once, to find bad values before any training.
-
-    Returns what its remedies need, and whether its learners get the penalty only.
-    """
+def dry_run(settings: Settings) -> str:
+    """Build a condition once, to find bad values early. Returns what its remedies need."""
     if name := settings.get("measure"):
         own.require_arguments(name, own.find(name), 3, {})
     with closing(start(settings, seed=0)) as run:
         if settings["score_in"]:
             _check_scoring(settings, run)
-        return _needs(settings, run), bool(penalty_only(run.curb, run.learners))
+        return _needs(settings, run)
 
 
 def policies_of(settings: Settings, run: Run) -> np.ndarray:

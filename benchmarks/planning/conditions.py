@@ -103,7 +103,6 @@ class Condition:
     Attributes:
         seeds: How many it has, where that is not the experiment's number.
         needs: What it takes to impose its remedies, in words.
-        penalty_only: Whether its learners cannot take the injection that is meant for them.
         inapplicable: Why it makes no sense, if so. It then has no runs.
         swept: Its value on each axis of its grid, by dotted key.
         series: Its name as the file has it, before those values were put in.
@@ -114,7 +113,6 @@ class Condition:
     settings: Settings
     seeds: int | None = None
     needs: str = ""
-    penalty_only: bool = False
     inapplicable: str = ""
     swept: dict[str, Any] = field(default_factory=dict)
     series: str = ""
@@ -124,9 +122,17 @@ class Condition:
         return f"{self.setting}: {self.treatment}" if self.setting else self.treatment
 
     def credited(self, name: str) -> str:
-        """A name of this row as readers are shown it: "CURB" with a recipe of ours says so."""
-        ours = "CURB" in self.treatment and settings.recipe(self.settings) not in (None, "paper")
-        return f"{name} (ours)" if ours else name
+        """A name of this row as readers are shown it. "CURB" alone is the paper's, whole."""
+        recipe = settings.recipe(self.settings)
+        if "CURB" not in self.treatment or not self.settings.get("curb") or recipe == "paper":
+            return name
+        note = {None: "no injection", settings.SOME_FIRMS: "partial injection"}.get(recipe, "ours")
+        return f"{name} ({note})"
+
+    @property
+    def remedy(self) -> str:
+        """The treatment, as readers are shown it."""
+        return self.credited(self.treatment)
 
 
 def build(
@@ -189,13 +195,13 @@ def checked(condition: Condition) -> Condition:
         return condition
     with at(f"condition {condition.name!r}"):
         try:
-            needs, penalty_only = dry_run(condition.settings)
+            needs = dry_run(condition.settings)
         except checks.NotApplicable as error:
             # Crossing yields combinations that nobody asked for. A row on its own is a mistake.
             if not condition.setting:
                 raise
             return replace(condition, inapplicable=str(error))
-    return replace(condition, needs=condition.needs or needs, penalty_only=penalty_only)
+    return replace(condition, needs=condition.needs or needs)
 
 
 @contextmanager

@@ -23,7 +23,6 @@ MOST_LISTED = 150
 """Beyond this many conditions, a row for each is of no use in a terminal or a figure."""
 
 _OWN_KEYS = ("format", "name", "title", "seeds", "first_seed", "condition", "setting", "figure")
-PAPER_MARKETS, PAPER_LEARNERS = ("bertrand", "cournot"), ("q", "dqn")
 
 
 @dataclass(frozen=True)
@@ -217,10 +216,7 @@ def comparison(
     seeds: int | None,
     steps: int | None,
 ) -> Experiment:
-    """One learner on one market: plain, and under each of `remedies`, by default CURB.
-
-    In the paper's own settings, our default CURB has the paper's beside it.
-    """
+    """One learner on one market: plain, and under each of `remedies`, by default CURB."""
     names = list(dict.fromkeys(remedies or ["curb"]))
     keys = ["remedy" if own.is_own(n) else checks.choice("remedy", n, REMEDIES) for n in names]
     if "curb" not in keys and any(value is not None for value in curb.values()):
@@ -247,12 +243,10 @@ def comparison(
     who = "Q-learning" if learner == usual else str(learner).rpartition(":")[2]
     what = " or ".join(map(settings.label, names))
     place = where if own.is_own(given["market"]["name"]) else where.replace("_", " ").capitalize()
+    # CURB's defaults are part of the name, so that runs under other defaults keep their folder.
+    defining = [data, seeds, steps, *([settings.filled("curb", {})] if "curb" in keys else [])]
     described = {
-        "name": f"{where}-{digest(json.dumps([data, seeds, steps], default=str))}",
+        "name": f"{where}-{digest(json.dumps(defining, default=str))}",
         "title": f"{place}: {who} with and without {what}",
     }
-    in_paper = given["market"]["name"] in PAPER_MARKETS and learner in PAPER_LEARNERS
-    # Added after the name is made, so that the folder of an earlier release gains the row.
-    if not (remedies or given["curb"]) and in_paper:
-        rows.insert(1, {"name": "paper's CURB λ=0.2", "curb": "paper"})
     return parse(described | data, seeds, steps, Path.cwd())

@@ -29,6 +29,8 @@ _OPTIONAL = ("remedy", "learners", "continuous", "measure")
 UNLESS_GIVEN = ("observation", "payoffs")
 """Arguments that are stored only where a file gives them."""
 NOT_DATA = ("render_mode", "callbacks")
+SOME_FIRMS = "some firms only"
+"""The `injection` of stored runs in which only some learners took it. No run can go on with it."""
 
 
 def defaults() -> Settings:

@@ -29,12 +29,8 @@ else:
 
 def start(repeats: int, before: Path | None = None) -> Table:
     """How long one waits for help, and for the first run ever, which compiles."""
-    commands = {
-        "curb --help": ["--help"],
-        "the first curb run": ["run"],
-        # Release 0.2 trains no more than these two rows.
-        "the same, without the paper's CURB": ["run", "--remedy=curb"],
-    }
+    # Without the flag, release 0.3 would train a third row.
+    commands = {"curb --help": ["--help"], "the first curb run": ["run", "--remedy=curb"]}
     rows = []
     with version_at(before) if before else nullcontext() as earlier:
         versions = [None, earlier] if earlier else [None]

@@ -43,15 +43,13 @@ def tabular(repeats: int, peer: str | None = None, before: Path | None = None) -
     """Whole runs of the compiled engine. `peer` is a command that prints its steps last."""
     plain = bertrand_v0.parallel_env()
     envs = {
-        "CURB.paper, λ = 0.5": CURB.paper(plain, 0.5),
-        # Near the threshold, play takes longer to settle under either recipe.
-        "CURB, λ = 0.2": CURB(plain, 0.2),
-        "CURB.paper, λ = 0.2": CURB.paper(plain),
+        "CURB, λ = 0.2": CURB(plain, 0.2),  # Near the threshold, play takes longer to settle.
         "RegretTax": RegretTax(plain),
         "PriceRule, rise_every=3": PriceRule(plain, rise_every=3),
         "PriceRule, hold_cuts=5": PriceRule(plain, hold_cuts=5),
         "PriceRule, cap=1.7": PriceRule(plain, cap=1.7),
         "Yardstick": Yardstick(plain),
+        "CURB, nash": CURB(plain, injection="nash"),
         "CURB, adaptive": CURB(plain, injection="adaptive"),
         "CURB, window 50,000": CURB(plain, window=50_000),
     }
@@ -79,8 +77,7 @@ def phases(repeats: int) -> Table:
     envs = {
         "market and learners": plain,
         "with the window and penalty": CURB(plain, injection=None),
-        "with our injection too": CURB(plain),
-        "CURB.paper": CURB.paper(plain),
+        "with injection too": CURB(plain),
     }
     rows = []
     for name, env in envs.items():

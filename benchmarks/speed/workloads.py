@@ -1,6 +1,6 @@
 """The work that is timed both in this version and in an earlier one.
 
-The earlier one runs this file as a script, so it uses only names that every release exports.
+The earlier one runs this file as a script, so it uses only names that release 0.3 exports.
 """
 
 import functools
@@ -19,6 +19,8 @@ from curb_wrappers import CURB
 
 SEEDS, COPIES = 20, 256
 SEAT = "curb_agents:curb/BertrandCURB-v1"
+AS_IN_PAPER: dict[str, Any] = {"injection": "paper", "penalty_units": "profit"}
+"""CURB's defaults in this market, written out because an earlier version had others."""
 UNREAD = "Nothing reads the transitions"
 """The start of a warning that is expected here, where nobody learns."""
 
@@ -50,24 +52,26 @@ def step_vector(env: Any, steps: int) -> int:
 
 
 @functools.cache
-def seats(**options: Any) -> Any:
-    return gymnasium.make_vec(SEAT, COPIES, **options)
+def seats(curb: bool = True, **options: Any) -> Any:
+    return gymnasium.make_vec(SEAT, COPIES, curb=curb and AS_IN_PAPER, **options)
+
+
+def _curbed(**options: Any) -> CURB:
+    return CURB(_bertrand(**options), **AS_IN_PAPER)
 
 
 def _train_networks(steps: int, seeds: int) -> int:
-    return train_seeds(CURB(_bertrand(observation="scaled")), curb_agents.DQNLearner, steps, seeds)
+    return train_seeds(_curbed(observation="scaled"), curb_agents.DQNLearner, steps, seeds)
 
 
 _bertrand, _noisy = curb_envs.bertrand_v0.parallel_env, curb_envs.noisy_cournot_v0.parallel_env
 WORKLOADS: dict[str, Callable[..., int]] = {
     "plain": lambda steps: train_seeds(_bertrand(), QLearner, steps, SEEDS),
-    "CURB": lambda steps: train_seeds(CURB(_bertrand()), QLearner, steps, SEEDS),
+    "CURB": lambda steps: train_seeds(_curbed(), QLearner, steps, SEEDS),
     "noisy Cournot, plain": lambda steps: train_seeds(_noisy(), QLearner, steps, SEEDS // 2),
     "market's step": lambda steps: step_at_random(_bertrand(), steps),
-    "CURB's step": lambda steps: step_at_random(CURB(_bertrand()), steps),
-    "train, CURB": lambda steps: train_seeds(
-        CURB(_bertrand()), QLearner, steps, 1, engine="python"
-    ),
+    "CURB's step": lambda steps: step_at_random(_curbed(), steps),
+    "train, CURB": lambda steps: train_seeds(_curbed(), QLearner, steps, 1, engine="python"),
     "seats, plain": lambda steps: step_vector(seats(curb=False), steps),
     "seats, CURB": lambda steps: step_vector(seats(), steps),
     "seats, CURB, rivals that learn": lambda steps: step_vector(seats(rivals=QLearner), steps),

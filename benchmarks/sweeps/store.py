@@ -9,7 +9,7 @@ runs/CONDITION/seed-N/checkpoint.npz    only while it is unfinished
 
 import json
 from contextlib import suppress
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -23,6 +23,7 @@ from curb_benchmarks.planning import assembly, own, settings
 from curb_benchmarks.planning.conditions import Condition
 from curb_benchmarks.planning.experiment import Experiment, Figure
 from curb_benchmarks.sweeps.jobs import Outcome
+from curb_benchmarks.sweeps.migrations import from_0_3
 from curb_benchmarks.text import file_name
 from curb_envs import Benchmark, Market, Outcomes
 from curb_jit import Arrays
@@ -30,8 +31,9 @@ from curb_jit import Arrays
 MANIFEST, CONFIG = "experiment.json", "run_config.json"
 RESULT, CHECKPOINT = "result.npz", "checkpoint.npz"
 _ABOUT_A_RUN = ("format_version", "condition", "seed", "packages")
-MANIFEST_VERSION = 3
-"""In version 1, a condition had only a treatment, a setting and settings; in 2, no `swept`."""
+MANIFEST_VERSION, CONFIG_VERSION = 4, 2
+"""Earlier versions of both have the settings that `from_0_3` restates. In a manifest of version 1,
+a condition had only a treatment, a setting and settings; in 2, no `swept`."""
 VERSIONS = {RESULT: FORMAT_VERSION, CHECKPOINT: CHECKPOINT_VERSION}
 _GROUPS: dict[str, Any] = {"Benchmark": Benchmark, "Outcomes": Outcomes}
 
@@ -49,7 +51,7 @@ class Store:
         if (folder / MANIFEST).exists():
             if difference := _difference(cls.open(folder).experiment, experiment):
                 raise ValueError(
-                    f"{folder} holds results of other settings ({difference}): "
+                    f"{folder} holds results of other settings {difference} "
                     "choose another --out, or remove that folder."
                 )
         elif folder.is_dir() and any(not path.name.startswith(".") for path in folder.iterdir()):
@@ -64,7 +66,7 @@ class Store:
                 stored["name"],
                 stored["title"],
                 range(stored["first_seed"], stored["first_seed"] + stored["seeds"]),
-                [Condition(**condition) for condition in stored["conditions"]],
+                [_condition(folder, row, stored["format_version"]) for row in stored["conditions"]],
                 [Figure(**figure) for figure in stored["figures"]],
             )
         except (KeyError, TypeError) as error:
@@ -100,13 +102,13 @@ class Store:
             archives.save(path, "market", *_packed(market))
 
     def run_folder(self, condition: Condition, seed: int) -> Path:
-        return self.folder / "runs" / file_name(condition.name) / f"seed-{seed}"
+        return _folder_of(self.folder, condition) / f"seed-{seed}"
 
     def save(self, condition: Condition, seed: int, outcome: Outcome) -> None:
         folder = self.run_folder(condition, seed)
         folder.mkdir(parents=True, exist_ok=True)
         config = {"condition": condition.name, "seed": seed, "packages": outcome.packages}
-        _write_json(folder / CONFIG, {**config, **condition.settings})
+        _write_json(folder / CONFIG, {**config, **condition.settings}, CONFIG_VERSION)
         name = CHECKPOINT if outcome.figures is None else RESULT
         header = {"steps": outcome.steps, "figures": outcome.figures}
         archives.save(folder / name, "run", header, outcome.arrays, VERSIONS[name])
@@ -119,6 +121,10 @@ class Store:
         if (found := load_run(folder)) is None:
             return None
         config, outcome = found
+        if config["format_version"] < CONFIG_VERSION:
+            # Only the manifest knew whether a user's own learner took injection.
+            without = settings.recipe(condition.settings) != settings.recipe(config)
+            config = from_0_3(config, _market_name(folder.parent, config), without)
         if config["seed"] != seed or _changed(config, condition.settings):
             raise ValueError(f"{folder} holds a run of other settings: move it away.")
         return outcome
@@ -126,6 +132,28 @@ class Store:
     def discard(self, condition: Condition, seed: int) -> None:
         for name in (RESULT, CHECKPOINT):
             (self.run_folder(condition, seed) / name).unlink(missing_ok=True)
+
+
+def _folder_of(folder: Path, condition: Condition) -> Path:
+    return folder / "runs" / file_name(condition.name)
+
+
+def _condition(folder: Path, stored: dict[str, Any], version: int) -> Condition:
+    """A condition of the manifest in `folder`."""
+    if version == MANIFEST_VERSION:
+        return Condition(**stored)
+    condition = Condition(**{key: stored[key] for key in stored if key != "penalty_only"})
+    if not condition.settings:
+        return condition
+    market = _market_name(_folder_of(folder, condition), condition.settings)
+    restated = from_0_3(condition.settings, market, stored.get("penalty_only", False))
+    return replace(condition, settings=restated)
+
+
+def _market_name(folder: Path, given: dict[str, Any]) -> str:
+    """A user's own market has its name in its file, in the condition's `folder`."""
+    path = folder / "market.npz"
+    return _load_market(path).name if given["curb"] and path.exists() else given["market"]["name"]
 
 
 def _unchanged(path: Path, table: dict[str, Any]) -> Market:
@@ -153,14 +181,14 @@ def load_run(folder: Path) -> tuple[dict[str, Any], Outcome] | None:
     for name, version in VERSIONS.items():
         if (folder / name).exists():
             header, arrays = archives.load(folder / name, "run", version)
-            config = read_json(folder / CONFIG)
+            config = read_json(folder / CONFIG, CONFIG_VERSION)
             if not {"condition", "seed", "packages", "steps", "market", "learner"} <= config.keys():
                 raise DamagedFileError(f"{folder / CONFIG} is damaged: restore it.")
             return config, Outcome(header["steps"], header["figures"], arrays, config["packages"])
     return None
 
 
-def read_json(path: Path, newest: int = FORMAT_VERSION) -> dict[str, Any]:
+def read_json(path: Path, newest: int) -> dict[str, Any]:
     try:
         content = json.loads(path.read_bytes())
         version = content["format_version"]
@@ -170,25 +198,51 @@ def read_json(path: Path, newest: int = FORMAT_VERSION) -> dict[str, Any]:
     return content
 
 
-def _write_json(path: Path, content: dict[str, Any], version: int = FORMAT_VERSION) -> None:
+def _write_json(path: Path, content: dict[str, Any], version: int) -> None:
     with archives.replacing(path) as file:
         file.write(json.dumps({"format_version": version, **content}, indent=2).encode())
 
 
 def _difference(stored: Experiment, wanted: Experiment) -> str | None:
-    """Why `wanted` cannot go on from `stored`. More seeds or more conditions are no obstacle."""
+    """Why `wanted` cannot go on from `stored`, and the line that would let it, if there is one.
+
+    More seeds or more conditions are no obstacle.
+    """
     by_name = {condition.name: condition for condition in wanted.conditions}
     for condition in stored.conditions:
         if not (seeds := stored.seeds_of(condition)):
             continue
-        if condition.name not in by_name:
-            return f"a condition {condition.name!r}"
-        allowed = wanted.seeds_of(by_name[condition.name])
-        if seeds[0] not in allowed or seeds[-1] not in allowed:
-            return f"seeds {seeds[0]} to {seeds[-1]}"
-        if change := _changed(condition.settings, by_name[condition.name].settings):
-            return f"{condition.name!r} had {change}"
+        if not (now := by_name.get(condition.name)):
+            return f"(a condition {condition.name!r}):"
+        if now.settings and (change := _changed(condition.settings, now.settings)):
+            return f"({condition.name!r} had {change}):{_way_back(condition, now)}"
+        if seeds[0] not in wanted.seeds_of(now) or seeds[-1] not in wanted.seeds_of(now):
+            return f"(seeds {seeds[0]} to {seeds[-1]}):"
     return None
+
+
+def _way_back(stored: Condition, wanted: Condition) -> str:
+    """The line that gives a condition its stored CURB again, where nothing else differs."""
+    curb = stored.settings.get("curb")
+    if not curb or curb["injection"] == settings.SOME_FIRMS:
+        return ""
+    if _changed(stored.settings, {**wanted.settings, "curb": curb}):
+        return ""
+    usual, given = settings.filled("curb", {}), wanted.settings.get("curb") or {}
+    keys = [key for key in curb if not curb[key] == usual.get(key) == given.get(key, curb[key])]
+    pairs = [
+        f"{key} = {_as_toml(curb[key])}"
+        for key in keys
+        if f"curb.{key}" not in wanted.swept and curb[key] is not None
+    ]
+    line = f"curb = {{ {', '.join(pairs)} }}"
+    return f" to go on with them, give it the line `{line}` in your file. Otherwise" * bool(pairs)
+
+
+def _as_toml(value: Any) -> str:
+    if isinstance(value, dict):
+        return f"{{ {', '.join(f'{key} = {_as_toml(each)}' for key, each in value.items())} }}"
+    return json.dumps(value, ensure_ascii=False)
 
 
 def _changed(stored: dict[str, Any], wanted: dict[str, Any]) -> str | None:

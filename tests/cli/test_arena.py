@@ -45,27 +45,24 @@ def test_a_leaderboard_agrees_with_a_recount_and_puts_no_number_on_nonsense(curb
     summary = pd.read_csv(tmp_path / "results/s/summary.csv")
     board = pd.read_csv(tmp_path / "results/s/board.table.csv", index_col=0, dtype=str)
     cells = pd.read_csv(tmp_path / "results/s/board-cells.table.csv", index_col=[0, 1])
-    reached = summary[~summary.penalty_only].set_index(["treatment", "setting"]).collusion_index
+    reached = summary.set_index(["treatment", "setting"]).collusion_index
     distances = reached.abs().groupby(level=[0, 1]).mean()
     for name, row in board.iterrows():
-        own = distances[name.removesuffix(" (ours)")]
+        own = distances[name]
         assert row["Distance from Nash [95%]"].startswith(f"{own.mean():.2f} [")
         assert row["Same settings, none"] == f"{distances['none'][own.index].mean():.2f}"
     assert board.Needs.to_dict() == {
         "none": "nothing",
-        "CURB (ours)": "control of learning, and the payoffs",
+        "CURB": "control of learning, and the payoffs",
         "late": "control of display",
         "platform": "a platform",
     }
-    assert board.Reach[["none", "CURB (ours)", "late"]].tolist() == ["2 of 2", "1 of 2", "1 of 2"]
-    assert board["Learners reached"][["none", "CURB (ours)"]].tolist() == ["q, ucb", "q"]
+    assert board.Reach[["none", "CURB", "late"]].tolist() == ["2 of 2", "2 of 2", "1 of 2"]
     assert (
         cells["Index [95%]"]["b", "late"]
         == cells["Index [95%]"]["b", "platform"]
         == "does not apply"
     )
-    assert set(summary[summary.penalty_only].condition) == {"b: CURB"}
-    assert ("b", "CURB (ours) †") in cells.index
 
     assert "unfinished" not in curb("report results")
     page = (tmp_path / "results/report.html").read_text("utf-8")
@@ -77,39 +74,42 @@ def test_flags_name_the_learner_and_the_remedies(curb, tmp_path):
         "run --learner ucb --remedy curb --remedy delay --set delay.periods=2 "
         "--set learner.bonus=1 --seeds 1 --steps 100"
     )
-    assert "CURB (ours) †" in printed and "Gets the penalty only" in printed
+    assert "CURB" in printed and "(ours)" not in printed
     config = json.loads(next(tmp_path.glob("results/*/runs/delay/*/run_config.json")).read_text())
     assert (config["learner"], config["delay"]) == ({"name": "ucb", "bonus": 1}, {"periods": 2})
 
 
 def test_overshooting_cancels_nothing_and_is_not_near_nash():
-    def cell(treatment, setting, indices, penalty_only=False):
+    def cell(treatment, setting, indices):
         settings = {"learner": {"name": "q"}}
-        condition = Condition(treatment, setting, settings, penalty_only=penalty_only)
+        condition = Condition(treatment, setting, settings)
         rows = [{"seed": seed, "collusion_index": index} for seed, index in enumerate(indices)]
         return Group(condition, markets.bertrand(), [Record(row, None, None) for row in rows])
 
     groups = [
         *(cell("wild", "a", [0.6, -0.6]), cell("wild", "b", [-0.8, -0.8])),
-        *(cell("mild", "a", [0.05, 0.05]), cell("mild", "b", [0.9, 0.9], penalty_only=True)),
-        cell("idle", "a", [0.0, 0.0], penalty_only=True),
+        cell("mild", "a", [0.05, 0.05]),
     ]
     table = leaderboard.ranking("", [g.condition for g in groups], {g.name: g for g in groups})
-    assert [[row[k] for k in (0, 2, 4, 6, 7, 10)] for row in table.rows] == [
+    assert [[row[k] for k in (0, 2, 3, 5, 6, 9)] for row in table.rows] == [
         ["mild", "1 of 2", "0.05 [0.05, 0.05]", "1", "0", "0.05 (index 0.05) in a"],
         ["wild", "2 of 2", "0.70 [0.70, 0.70]", "0", "1", "0.80 (index -0.80) in b"],
-        ["idle", "0 of 2", "", "", "", ""],
     ]
 
 
-def test_the_default_comparison_has_three_curves_and_keeps_its_released_folder(curb, tmp_path):
-    assert "CURB (ours)" in curb("run --seeds 2 --steps 200")
-    summary = pd.read_csv(tmp_path / "results/bertrand-d2e22c8f/summary.csv").fillna("")
-    assert summary.groupby("condition", sort=False).injection.first().to_dict() == {
-        "plain": "",
-        "paper's CURB λ=0.2": "paper",
-        "CURB": "nash",
-    }
+@pytest.mark.parametrize(
+    ("flag", "label", "recipe"),
+    [
+        ("", "CURB  ", "paper"),
+        ("--recipe nash", "CURB (ours)", "nash"),
+        ("--recipe none", "CURB (no injection)", ""),
+    ],
+)
+def test_only_the_papers_whole_method_is_called_curb(curb, tmp_path, flag, label, recipe):
+    assert label in curb(f"run --seeds 2 --steps 200 {flag}")
+    (path,) = tmp_path.glob("results/*/summary.csv")
+    recipes = pd.read_csv(path).fillna("").groupby("condition", sort=False).injection.first()
+    assert recipes.to_dict() == {"plain": "", "CURB": recipe}
 
 
 @pytest.mark.parametrize(
@@ -132,14 +132,3 @@ def test_a_setting_has_its_own_seeds_unless_the_flag_says_otherwise():
     for flag, expected in ((None, [range(5, 25), range(5, 7)]), (3, [range(5, 8)] * 2)):
         study = experiment.parse(data, seeds=flag)
         assert [study.seeds_of(each) for each in study.conditions] == expected
-
-
-def test_a_leaderboard_keeps_its_columns_where_no_remedy_reaches_the_learner(curb, tmp_path):
-    (tmp_path / "s.toml").write_text(
-        'seeds = 2\nsteps = 300\nlearner = { name = "ucb" }\ncurb = true\n'
-        '[[figure]]\nname = "board"\nkind = "leaderboard"'
-    )
-    curb("run s.toml")
-    header, row = (tmp_path / "results/s/board.table.csv").read_text().splitlines()
-    assert header.endswith("Held by punishment,Furthest")
-    assert row.endswith("0 of 1" + "," * 8)

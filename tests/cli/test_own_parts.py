@@ -133,7 +133,7 @@ def test_the_example_enters_the_arena(tmp_path):
     entry = {c.name: c for c in experiment.load(folder / "entry.toml").conditions}
     assert entry["Cournot, q: windfall tax"].needs == "control of rewards"
     assert pace_of(entry["Cournot, q: windfall tax"].settings).threads
-    assert entry["Bertrand, hill climber: CURB"].penalty_only
+    assert not entry["Bertrand, hill climber: CURB"].inapplicable
     assert entry["Bertrand, hill climber: none"].seeds == 3
 
 

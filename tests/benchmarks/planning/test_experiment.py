@@ -116,7 +116,8 @@ def test_the_papers_claims_are_judged_on_the_authors_curb_and_sizes():
         rows = [condition for condition in loaded.conditions if condition.name in judged]
         assert len(rows) == len(judged)
         for curb in filter(None, (row.settings["curb"] for row in rows)):
-            assert curb["penalty_units"] == "paper" and curb["injection"] in ("paper", False)
+            units = "reward" if name == "cournot" else "profit"
+            assert curb["penalty_units"] == units and curb["injection"] in ("paper", False)
         (sizes[name],) = {(len(loaded.seeds_of(r)), r.settings["steps"] / 10**6) for r in rows}
     assert sizes == {
         "bertrand": (20, 3),

@@ -48,7 +48,7 @@ def test_a_stored_run_is_the_run_that_train_gives(tmp_path):
     direct = train(CURB(bertrand_v0.parallel_env()), QLearner, 3000, seed=2)
     assert results.read(store)["CURB"].column("collusion_index")[2] == direct.collusion_index
     config = json.loads((tmp_path / "s/runs/plain/seed-2/run_config.json").read_text())
-    assert (config["format_version"], config["seed"], config["market"]["mu"]) == (1, 2, 0.25)
+    assert (config["format_version"], config["seed"], config["market"]["mu"]) == (2, 2, 0.25)
     assert config["packages"]["numpy"] == np.__version__
 
 
