@@ -9,6 +9,7 @@ import pickle
 import re
 import shutil
 import zipfile
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -91,12 +92,26 @@ def test_an_old_run_without_injection_is_not_taken_for_a_new_one_with_it(stored)
     text = text.replace("true", '{ injection = "nash", penalty_units = "reward" }')
     (stored / "board.toml").write_text(text)
     wanted = experiment.load(stored / "board.toml")
-    with pytest.raises(ValueError, match=r"'ucb: CURB' had curb\.injection = False"):
+    with pytest.raises(ValueError, match=r"'ucb: CURB' had curb\.injection = False\): choose"):
         Store.at(stored, wanted)
     Store.at(stored / "new", wanted).create()
     shutil.copytree(stored / "board" / "runs", stored / "new" / "board" / "runs")
     with pytest.raises(ValueError, match=r"ucb-curb.*a run of other settings"):
         Sweep(Store.at(stored / "new", wanted))
+
+
+@pytest.mark.parametrize(("remedy", "goes_on"), [("CURB", False), ("RegretTax", True)])
+def test_a_users_remedy_that_makes_a_curb_gains_no_runs(tmp_path, remedy, goes_on):
+    def store(seeds):
+        data = {"name": "s", "steps": 10, "remedy": {"name": f"curb_wrappers:{remedy}"}}
+        return Store.at(tmp_path, experiment.parse(data, seeds))
+
+    assert Sweep(store(1)).run() == [] and len(Sweep(store(2)).pending) == 1
+    (path,) = tmp_path.rglob("run_config.json")  # Release 0.3 wrote the same, as version 1.
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 1}))
+    assert Sweep(store(1)).pending == []
+    with nullcontext() if goes_on else pytest.raises(ValueError, match="an earlier release"):
+        Sweep(store(2))
 
 
 def test_an_old_leaderboard_keeps_the_penalty_alone_apart(stored):

@@ -38,6 +38,7 @@ class Payoffs:
         self.from_market = self.plays_market and model is None
         model = market if self.from_market else model
         self._doubted = env.unwrapped if self.from_market and env is not env.unwrapped else None
+        self._wrapped = market if fits and env is not env.unwrapped else None
         self._market = model if isinstance(model, Market) else None
         self._table = None
         if isinstance(model, Market):
@@ -55,6 +56,15 @@ class Payoffs:
     @property
     def known(self) -> bool:
         return self._table is not None
+
+    @property
+    def rescaling(self) -> np.ndarray | float:
+        """The factor by which wrappers round a market stretch each reward, as the model has it."""
+        if self._wrapped is None or self._table is None:
+            return 1.0
+        joint = tuple(range(len(self.shape)))
+        given, paid = np.ptp(self._table, joint), np.ptp(self._wrapped.rewards, joint)
+        return np.divide(given, paid, out=np.ones(len(paid)), where=paid > 0)
 
     def rewards(self, needed_by: str) -> np.ndarray:
         """Stage rewards as `[a_0, ..., a_n-1, agent]`."""

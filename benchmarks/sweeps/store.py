@@ -23,7 +23,7 @@ from curb_benchmarks.planning import assembly, own, settings
 from curb_benchmarks.planning.conditions import Condition
 from curb_benchmarks.planning.experiment import Experiment, Figure
 from curb_benchmarks.sweeps.jobs import Outcome
-from curb_benchmarks.sweeps.migrations import from_0_3
+from curb_benchmarks.sweeps.migrations import from_0_3, own_remedy_may_differ
 from curb_benchmarks.text import file_name
 from curb_envs import Benchmark, Market, Outcomes
 from curb_jit import Arrays
@@ -129,6 +129,21 @@ class Store:
             raise ValueError(f"{folder} holds a run of other settings: move it away.")
         return outcome
 
+    def require_extensible(self, condition: Condition) -> None:
+        """Refuse to train beside runs of an earlier release that no setting can restate."""
+        folder = _folder_of(self.folder, condition)
+        for path in folder.glob(f"*/{CONFIG}") if "remedy" in condition.settings else ():
+            with suppress(DamagedFileError):
+                if read_json(path, CONFIG_VERSION)["format_version"] == CONFIG_VERSION:
+                    continue
+                if not own_remedy_may_differ(condition.settings):
+                    return
+                raise ValueError(
+                    f"{folder} holds runs of an earlier release, in which CURB had other defaults "
+                    "and fewer learners took injection, so your remedy may now do something else: "
+                    "choose another --out, or remove that folder."
+                )
+
     def discard(self, condition: Condition, seed: int) -> None:
         for name in (RESULT, CHECKPOINT):
             (self.run_folder(condition, seed) / name).unlink(missing_ok=True)
@@ -215,10 +230,22 @@ def _difference(stored: Experiment, wanted: Experiment) -> str | None:
         if not (now := by_name.get(condition.name)):
             return f"(a condition {condition.name!r}):"
         if now.settings and (change := _changed(condition.settings, now.settings)):
-            return f"({condition.name!r} had {change}):{_way_back(condition, now)}"
+            way = "" if _needs_two_lines(condition, stored) else _way_back(condition, now)
+            return f"({condition.name!r} had {change}):{way}"
         if seeds[0] not in wanted.seeds_of(now) or seeds[-1] not in wanted.seeds_of(now):
             return f"(seeds {seeds[0]} to {seeds[-1]}):"
     return None
+
+
+def _needs_two_lines(condition: Condition, stored: Experiment) -> bool:
+    """Whether of the rows that one table of a file makes, only some have injection."""
+    rows = [
+        row
+        for row in stored.conditions
+        if row.treatment == condition.treatment or (row.swept and row.series == condition.series)
+    ]
+    injecting = {settings.injects(row.settings) for row in rows if row.settings.get("curb")}
+    return len(injecting) > 1 and "curb.injection" not in condition.swept
 
 
 def _way_back(stored: Condition, wanted: Condition) -> str:

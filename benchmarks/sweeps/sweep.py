@@ -223,7 +223,9 @@ class Sweep:
                     key for key, now in sources.items() if outcome.packages.get(key, now) != now
                 }
             if outcome is None or outcome.figures is None:
-                pace = pace or pace_of(condition.settings)
+                if pace is None:
+                    self.store.require_extensible(condition)
+                    pace = pace_of(condition.settings)
                 taken = outcome.steps if outcome else 0
                 yield _Pending(condition, seed, taken, bool(outcome), pace)
         for module in sorted(edited):

@@ -5,11 +5,14 @@ from functools import cache
 import numpy as np
 
 from curb_envs import Market, checks, markets
+from curb_wrappers.payoffs import Payoffs
 
 UNITS = ("paper", "profit", "reward")
 
 
-def in_rewards(weights: np.ndarray, units: str, market: Market | None) -> np.ndarray:
+def in_rewards(
+    weights: np.ndarray, units: str, market: Market | None, payoffs: Payoffs
+) -> np.ndarray:
     """Each firm's λ in units of its reward. Without a market, rewards are all that there is."""
     if checks.choice("penalty_units", units, UNITS) == "profit" and market is None:
         raise ValueError("penalty_units='profit' needs a built-in market: use 'reward'.")
@@ -18,7 +21,7 @@ def in_rewards(weights: np.ndarray, units: str, market: Market | None) -> np.nda
     if units == "paper":
         # The authors' λ is profit in their Bertrand duopoly. This rule of ours carries it to any
         # market, as the same share of what a firm gains from collusion.
-        weights = weights * (market.collusion_gain / _gain_in_paper())
+        weights = weights * (market.collusion_gain / _gain_in_paper()) * payoffs.rescaling
     return weights / market.reward_scale
 
 

@@ -110,7 +110,7 @@ class CURB(Remedy):
         self._adopts, self._term = adopters(firms, agents), make_term(start, stop)
         self._payoffs = Payoffs(payoffs, self.base, self.spaces)
         weights = self._adopts * checks.numbers("penalty", penalty, len(agents), at_least=0)
-        self._weights = in_rewards(weights, penalty_units, market)
+        self._weights = in_rewards(weights, penalty_units, market, self._payoffs)
         self._window = checks.integer("window", window, at_least=2, at_most=MAX_WINDOW)
         self._criterion, self._divergence = criterion, divergence
         self._filter = checks.flag("direction_filter", direction_filter)

@@ -78,7 +78,7 @@ def injectable_buffer(model: Any) -> Any:
         if type(buffer) is RolloutBuffer:
             # In place, because a rollout that is under way holds on to this very object.
             buffer.__class__ = InjectingRolloutBuffer
-            buffer.policy, buffer.waiting, buffer.synthetic = model.policy, [], {}
+            vars(buffer).update(policy=model.policy, waiting=[], synthetic={})
         elif not isinstance(buffer, InjectingRolloutBuffer):
             raise checks.NotApplicable(
                 f"{type(model).__name__} has neither a replay buffer nor the stock RolloutBuffer, "

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import supersuit
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -51,6 +52,12 @@ def test_a_currency_or_a_fixed_cost_leaves_it_the_same_share(currency, fixed):
     env = CURB(MarketEnv(market))
     assert env.penalty * market.reward_scale == pytest.approx([0.5 * currency] * 2)
     assert ReferenceCURB(MarketEnv(market)).weights == pytest.approx(env.penalty)
+
+
+def test_it_follows_rewards_that_a_wrapper_inside_rescales():
+    rescaled = supersuit.reward_lambda_v0(MarketEnv(PAPER), lambda reward: 100 * reward - 3)
+    env = CURB(rescaled, payoffs=100 * PAPER.rewards - 3)
+    assert env.penalty == pytest.approx(100 * CURB(MarketEnv(PAPER)).penalty)
 
 
 def test_without_benchmarks_it_is_reward(foreign, dilemma):
