@@ -22,6 +22,7 @@ from curb_agents.training.run import CHECKPOINT_VERSION
 from curb_benchmarks.planning import assembly, own, settings
 from curb_benchmarks.planning.conditions import Condition
 from curb_benchmarks.planning.experiment import Experiment, Figure
+from curb_benchmarks.sweeps.differences import changed, difference
 from curb_benchmarks.sweeps.jobs import Outcome
 from curb_benchmarks.sweeps.migrations import from_0_3, own_remedy_may_differ
 from curb_benchmarks.text import file_name
@@ -30,7 +31,6 @@ from curb_jit import Arrays
 
 MANIFEST, CONFIG = "experiment.json", "run_config.json"
 RESULT, CHECKPOINT = "result.npz", "checkpoint.npz"
-_ABOUT_A_RUN = ("format_version", "condition", "seed", "packages")
 MANIFEST_VERSION, CONFIG_VERSION = 4, 2
 """Earlier versions of both have the settings that `from_0_3` restates. In a manifest of version 1,
 a condition had only a treatment, a setting and settings; in 2, no `swept`."""
@@ -49,9 +49,9 @@ class Store:
         """The experiment's place under `out`: new, or holding results of the same settings."""
         folder = out / file_name(experiment.name)
         if (folder / MANIFEST).exists():
-            if difference := _difference(cls.open(folder).experiment, experiment):
+            if found := difference(cls.open(folder).experiment, experiment):
                 raise ValueError(
-                    f"{folder} holds results of other settings {difference} "
+                    f"{folder} holds results of other settings {found} "
                     "choose another --out, or remove that folder."
                 )
         elif folder.is_dir() and any(not path.name.startswith(".") for path in folder.iterdir()):
@@ -125,7 +125,7 @@ class Store:
             # Only the manifest knew whether a user's own learner took injection.
             without = settings.recipe(condition.settings) != settings.recipe(config)
             config = from_0_3(config, _market_name(folder.parent, config), without)
-        if config["seed"] != seed or _changed(config, condition.settings):
+        if config["seed"] != seed or changed(config, condition.settings):
             raise ValueError(f"{folder} holds a run of other settings: move it away.")
         return outcome
 
@@ -216,75 +216,6 @@ def read_json(path: Path, newest: int) -> dict[str, Any]:
 def _write_json(path: Path, content: dict[str, Any], version: int) -> None:
     with archives.replacing(path) as file:
         file.write(json.dumps({"format_version": version, **content}, indent=2).encode())
-
-
-def _difference(stored: Experiment, wanted: Experiment) -> str | None:
-    """Why `wanted` cannot go on from `stored`, and the line that would let it, if there is one.
-
-    More seeds or more conditions are no obstacle.
-    """
-    by_name = {condition.name: condition for condition in wanted.conditions}
-    for condition in stored.conditions:
-        if not (seeds := stored.seeds_of(condition)):
-            continue
-        if not (now := by_name.get(condition.name)):
-            return f"(a condition {condition.name!r}):"
-        if now.settings and (change := _changed(condition.settings, now.settings)):
-            way = "" if _needs_two_lines(condition, stored) else _way_back(condition, now)
-            return f"({condition.name!r} had {change}):{way}"
-        if seeds[0] not in wanted.seeds_of(now) or seeds[-1] not in wanted.seeds_of(now):
-            return f"(seeds {seeds[0]} to {seeds[-1]}):"
-    return None
-
-
-def _needs_two_lines(condition: Condition, stored: Experiment) -> bool:
-    """Whether of the rows that one table of a file makes, only some have injection."""
-    rows = [
-        row
-        for row in stored.conditions
-        if row.treatment == condition.treatment or (row.swept and row.series == condition.series)
-    ]
-    injecting = {settings.injects(row.settings) for row in rows if row.settings.get("curb")}
-    return len(injecting) > 1 and "curb.injection" not in condition.swept
-
-
-def _way_back(stored: Condition, wanted: Condition) -> str:
-    """The line that gives a condition its stored CURB again, where nothing else differs."""
-    curb = stored.settings.get("curb")
-    if not curb or curb["injection"] == settings.SOME_FIRMS:
-        return ""
-    if _changed(stored.settings, {**wanted.settings, "curb": curb}):
-        return ""
-    usual, given = settings.filled("curb", {}), wanted.settings.get("curb") or {}
-    keys = [key for key in curb if not curb[key] == usual.get(key) == given.get(key, curb[key])]
-    pairs = [
-        f"{key} = {_as_toml(curb[key])}"
-        for key in keys
-        if f"curb.{key}" not in wanted.swept and curb[key] is not None
-    ]
-    line = f"curb = {{ {', '.join(pairs)} }}"
-    return f" to go on with them, give it the line `{line}` in your file. Otherwise" * bool(pairs)
-
-
-def _as_toml(value: Any) -> str:
-    if isinstance(value, dict):
-        return f"{{ {', '.join(f'{key} = {_as_toml(each)}' for key, each in value.items())} }}"
-    return json.dumps(value, ensure_ascii=False)
-
-
-def _changed(stored: dict[str, Any], wanted: dict[str, Any]) -> str | None:
-    for key in [*wanted, *stored.keys() - {*wanted, *_ABOUT_A_RUN}]:
-        before, value = stored.get(key, False), wanted.get(key, False)
-        if isinstance(before, dict) and isinstance(value, dict) and before != value:
-            if before.get("name") == value.get("name") and key != "remedy":
-                # A parameter added since the results were stored takes its default.
-                before = json.loads(json.dumps(settings.filled(key, before), default=str))
-            for inner in [*before, *value]:
-                if before.get(inner) != value.get(inner):
-                    return f"{key}.{inner} = {before.get(inner)!r}"
-        elif before != value:
-            return f"{key} = {before!r}"
-    return None
 
 
 def _load_market(path: Path) -> Market:

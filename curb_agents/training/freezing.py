@@ -53,7 +53,7 @@ class BeforeInjection:
         """None if `learners` have been replaced or changed since, or if nothing was kept."""
         for agent, (learner, checksum) in self._ended.items():
             now = learners.get(agent) if isinstance(learners, dict) else None
-            if now is not learner or _checksum(now) != checksum:
+            if now is not learner or checksum not in (None, _checksum(now)):
                 return None
         if self._policies and all(each is not None for each in self._policies.values()):
             return Standing(self._policies, self._position)
