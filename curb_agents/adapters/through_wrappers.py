@@ -22,6 +22,9 @@ class ThroughWrappers:
         hidden: Whether wrappers out of reach are known to change observations.
         changes: What the library itself does to observations after that, in order.
         rescale: What it does to a reward.
+
+    Attributes:
+        waiting: Transitions of an episode's last step that are to be carried with the next step.
     """
 
     def __init__(
@@ -33,11 +36,16 @@ class ThroughWrappers:
     ) -> None:
         self._env, self._hidden, self._changes, self._rescale = env, hidden, changes, rescale
         self._origin: tuple[Any, Any] = None, None
+        self.waiting: list[Transition] = []
 
     def carry(
-        self, synthetic: list[Transition], bare: Transition, real: Transition
+        self, synthetic: list[Transition], bare: Transition, real: Transition, reset: bool = False
     ) -> list[Transition]:
-        """`synthetic` in the buffer's terms, given a step as the game and the buffer have it."""
+        """`synthetic` in the buffer's terms, given a step as the game and the buffer have it.
+
+        A `reset` since that step may have changed the wrappers, as it does a normaliser's means.
+        Where they then fail the check, made-up states wait for the next step's.
+        """
         through = WrapperCopies(self._env)
         if not alike(self._rescale(through.reward(bare.reward)), real.reward):
             raise refusal(
@@ -54,21 +62,22 @@ class ThroughWrappers:
         exact = not (self._hidden or through.delayed) and explain(changes, here, here_seen)
         if exact and not any(isinstance(change, FrameStack) for change in changes):
             (here_seen,) = shown(changes, here)  # The real one may have been rounded on the way.
-        known = [(here, here_seen), self._origin]
+        known, may_wait = [(here, here_seen), self._origin], reset and not self.waiting
+        synthetic, self.waiting = [*self.waiting, *synthetic], []
 
-        def as_seen(each: Transition) -> list[Any]:
+        def as_seen(each: Transition) -> list[Any] | None:
             # Our recipes stay in the state of this injection or an earlier one: the model saw it.
             for raw, seen in known:
                 if np.array_equal([raw, raw], [each.observation, each.next_observation]):
                     return [seen, seen]
-            if not exact:
+            if not (exact or may_wait):
                 raise refusal(
                     "changes observations in a way that cannot be applied to the states that "
                     "injection='paper', 'literal' or your own recipe makes up",
                     'use a recipe that leaves the state unchanged, such as injection="nash"; use '
                     "DummyVecEnv in place of SubprocVecEnv; pass TorchRL's env to with_injected",
                 )
-            return shown(changes, each.observation, each.next_observation)
+            return shown(changes, each.observation, each.next_observation) if exact else None
 
         carried = []
         for each in synthetic:
@@ -78,7 +87,10 @@ class ThroughWrappers:
                     f"offers no known way to play the injected action {each.action}",
                     "keep every action within reach, or for a Box pass continuous=True",
                 )
-            seen, following = as_seen(each)
+            if (states := as_seen(each)) is None:
+                self.waiting.append(each)
+                continue
+            seen, following = states
             self._origin = each.observation, seen
             reward = self._rescale(through.reward(each.reward))
             carried.append(

@@ -39,8 +39,7 @@ class InjectionCallback(BaseCallback):
     def _on_step(self) -> bool:
         self._on_rollout_end()
         for index, info in enumerate(self.locals["infos"]):
-            if (synthetic := injected_in(info)) or self.locals["dones"][index]:
-                self._due += self._carry(index, synthetic)
+            self._due += self._carry(index, injected_in(info))
         # A replay buffer gets the real step after this call, so synthetic ones wait for the next.
         if not has_replay(self.model):
             self._on_rollout_end()
@@ -56,9 +55,10 @@ class InjectionCallback(BaseCallback):
 
     def _carry(self, index: int, synthetic: list[Transition]) -> list[Transition]:
         vector, step = self.training_env, self.locals
-        if step["dones"][index] and vector.has_attr("take_held"):
+        if (done := step["dones"][index]) and vector.has_attr("take_held"):
             synthetic += vector.env_method("take_held", indices=index)[0]
-        if not (synthetic and vector.has_attr("latest")):
+        waiting = index in self._wrappers and self._wrappers[index].waiting
+        if not ((synthetic or waiting) and vector.has_attr("latest")):
             return synthetic
         seen, rewards = step["new_obs"], step["rewards"]
         last = step["infos"][index].get("terminal_observation")
@@ -72,7 +72,8 @@ class InjectionCallback(BaseCallback):
         real = outcome(actions[index], rewards[index], following)
         if index not in self._wrappers:
             self._wrappers[index] = _wrappers_of(vector, index)
-        return self._wrappers[index].carry(synthetic, vector.get_attr("latest", index)[0], real)
+        bare = vector.get_attr("latest", index)[0]
+        return self._wrappers[index].carry(synthetic, bare, real, reset=done)
 
 
 def _wrappers_of(vector: Any, index: int) -> ThroughWrappers:

@@ -115,6 +115,20 @@ def test_the_papers_states_pass_through_wrappers(papers_rows, wrap, shown):
     papers_rows(*columns(filled(wrap(seat(preset="paper")))), shown)
 
 
+@pytest.mark.parametrize("version", ["v0", "v1"])
+def test_made_up_states_pass_wrappers_that_a_reset_changes(version):
+    def episodes(wrap):
+        options = {"observation": "scaled", "max_cycles": 10, "curb": {"inject_every": 10}}
+        return wrap(gymnasium.make(SEAT.replace("v0", version), **options))
+
+    assert filled(episodes(wrappers.NormalizeObservation), 24).size() == 24 + 10
+    timed = filled(episodes(lambda e: wrappers.TimeAwareObservation(wrappers.TimeLimit(e, 10))), 24)
+    np.testing.assert_allclose(timed.next_observations[11:16, 0], [[0.1, 0.9, 1]] * 5, 1e-6)
+    for length in (1, 10):
+        with pytest.raises(ValueError, match="makes up"):
+            filled(episodes(lambda env, n=length: Halved(wrappers.TimeLimit(env, n))), 24)
+
+
 def stacked(env):
     return wrappers.FrameStackObservation(env, 3)
 

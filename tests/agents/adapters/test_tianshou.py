@@ -90,6 +90,14 @@ def test_a_wrapped_seat(rewards):
     assert rows.rew[rows.info.synthetic].tolist() == [2 * rewards[1, 13, 0]] * 40
 
 
+def test_made_up_states_pass_a_normaliser_at_the_end_of_an_episode():
+    wrapped = DummyVectorEnv([lambda: gymnasium.wrappers.NormalizeObservation(seat())] * 2)
+    for envs in (wrapped, VectorEnvNormObs(DummyVectorEnv([seat] * 2))):
+        buffer = InjectingBuffer(400, envs)
+        collector(envs, buffer).collect(n_step=80)
+        assert buffer[:].info.synthetic.sum() == 40
+
+
 @pytest.fixture(params=["pickle", "deepcopy", "hdf5"])
 def restored(request, tmp_path):
     def through_hdf5(buffer):
