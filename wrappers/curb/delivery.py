@@ -109,17 +109,17 @@ class Delivery:
     def as_seen(self, agent: Any, observation: Any, changes: Sequence[Change]) -> list[Transition]:
         """See `CURB.injected_for`. `changes` are those of the wrappers outside CURB."""
         self._unread.read, found = True, []
-        for transition, origin in self._made:
-            if transition.agent != agent:
-                continue
+        own = [(made, origin) for made, origin in self._made if made.agent == agent]
+        if any(origin is None for _, origin in own):
+            self._require_explained(changes, self._here[agent].observation, observation)
+        for made, origin in own:
             if origin is None:
-                here = self._here[agent].observation
-                found.append(self._through(changes, transition, here, observation))
+                found.append(_through(changes, made))
             else:
                 if origin.outside is None:
                     origin.outside = copy.deepcopy(observation)
                 seen = origin.outside
-                found.append(transition._replace(observation=seen, next_observation=seen))
+                found.append(made._replace(observation=seen, next_observation=seen))
         self.times_read += bool(found)
         return found
 
@@ -150,20 +150,17 @@ class Delivery:
         transition = as_transition(market, agent, made)
         if self._env is market:
             return transition
-        bare, real = market.observe(agent, state), self._here[agent].observation
-        return self._through(observation_changes(self._env, market, agent), transition, bare, real)
+        changes, bare = observation_changes(self._env, market, agent), market.observe(agent, state)
+        self._require_explained(changes, bare, self._here[agent].observation)
+        return _through(changes, transition)
 
-    def _through(
-        self, changes: Sequence[Change], transition: Transition, bare: Any, real: Any
-    ) -> Transition:
-        """A transition after `changes`, which are checked on the `real` form of a `bare` state."""
+    def _require_explained(self, changes: Sequence[Change], bare: Any, real: Any) -> None:
+        """Check `changes` on the `real` form that wrappers gave a `bare` observation."""
         if not explain(changes, bare, real):
             raise self._refusal(
                 "a wrapper changes observations in a way that cannot be repeated for them (or "
                 "injected_for was not given the outermost wrapper)"
             )
-        seen, following = shown(changes, transition.observation, transition.next_observation)
-        return transition._replace(observation=seen, next_observation=following)
 
     def _make_for(
         self, agent: Any, state: int, core: CurbState, stack: Remedies, period: Period
@@ -218,3 +215,8 @@ class Delivery:
         for _ in range(memory.depth):
             state = state_reached(market.game, firm, state, joint, self.rng)
         return state
+
+
+def _through(changes: Sequence[Change], transition: Transition) -> Transition:
+    seen, following = shown(changes, transition.observation, transition.next_observation)
+    return transition._replace(observation=seen, next_observation=following)
