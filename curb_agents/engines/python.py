@@ -8,7 +8,7 @@ import numpy as np
 
 from curb_agents.training.curves import record_step
 from curb_agents.training.run import Run
-from curb_agents.training.transitions import deliver_step
+from curb_agents.training.transitions import copied, deliver_step
 from curb_envs.play.env import Step
 from curb_jit import direct
 from curb_wrappers.rules import add_measures
@@ -25,8 +25,7 @@ def advance(runs: Sequence[Run], steps: int) -> None:
     for _ in range(steps):
         if not env.agents:
             run.observations, _ = env.reset()
-        # Copies, because SuperSuit's frame stacks write the next observation over this one.
-        seen = {a: o.copy() if type(o) is np.ndarray else o for a, o in run.observations.items()}
+        seen = copied(run.observations)
         actions = {agent: learners[agent].act(seen[agent]) for agent in env.agents}
         step = env.step(actions)
         run.observations = step[0]

@@ -88,6 +88,7 @@ class LearningSeat(Seat, gymnasium.Env):  # skrl looks at direct bases only.
         return observation, self._opening(info)
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        self._observations = transitions.copied(self._observations)
         seen = self._observations.get(self.agent)
         if self.curb and self.curb.times_read != self._times_read:
             self._unread.read = True  # Since the last step, someone has asked the wrapper itself.

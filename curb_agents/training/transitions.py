@@ -26,6 +26,11 @@ class Alternatives(NamedTuple):
     following: np.ndarray
 
 
+def copied(observations: Mapping[Any, Any]) -> dict[Any, Any]:
+    """Observations that outlast a step. SuperSuit's frame stacks write the next ones over them."""
+    return {a: o.copy() if type(o) is np.ndarray else o for a, o in observations.items()}
+
+
 def deliver_step(
     env: ParallelEnv, learners: Mapping[Any, Any], seen: Any, actions: Any, step: Step
 ) -> None:

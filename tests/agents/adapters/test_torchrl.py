@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -12,6 +14,7 @@ from torchrl.envs import (
     SerialEnv,
     StepCounter,
     TransformedEnv,
+    UnsqueezeTransform,
     check_env_specs,
 )
 
@@ -88,10 +91,13 @@ def test_the_papers_states_pass_through_transforms_that_are_handed_over(papers_r
     papers_rows(*synthetic_columns(with_injected(env.rollout(10), env)), lambda s: 10 + 2 * s)
     with pytest.raises(ValueError, match="pass TorchRL's env"):
         with_injected(env.rollout(10))
-    stacked = TransformedEnv(bare(), CatFrames(2, dim=-1, in_keys=[SEEN], reset_key="_reset"))
-    seen, actions, paid, following = synthetic_columns(with_injected(stacked.rollout(10), stacked))
-    assert (seen[:, :2] == seen[:, 2:]).all() and (following[:, :2] == seen[:, 2:]).all()
-    papers_rows(seen[:, 2:], actions, paid, following[:, 2:])
+    frames = partial(CatFrames, 2, in_keys=[SEEN], reset_key="_reset")
+    for stack in (frames(dim=-1), Compose(UnsqueezeTransform(-2, in_keys=[SEEN]), frames(dim=-2))):
+        stacked = TransformedEnv(bare(), stack)
+        columns = synthetic_columns(with_injected(stacked.rollout(10), stacked))
+        seen, actions, paid, following = (each.reshape(10, -1) for each in columns)
+        assert (seen[:, :2] == seen[:, 2:]).all() and (following[:, :2] == seen[:, 2:]).all()
+        papers_rows(seen[:, 2:], actions, paid, following[:, 2:])
 
 
 @pytest.mark.parametrize(

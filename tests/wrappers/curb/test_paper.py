@@ -10,7 +10,7 @@ import supersuit
 from pettingzoo.utils import BaseParallelWrapper
 from scipy.stats import chisquare
 
-from curb_agents import DQNLearner, QLearner, train, train_many
+from curb_agents import DQNLearner, LearningSeat, QLearner, train, train_many
 from curb_envs import bertrand_v0, cournot_v0, noisy_cournot_v0, platform_v0, sequential_v0
 from curb_envs.play.game import random_state
 from curb_wrappers import CURB, Continuous, Defection, Delay, RegretTax
@@ -165,8 +165,12 @@ def test_real_transitions_keep_their_first_state_under_a_frame_stack():
 
     steps = []
     train(supersuit.frame_stack_v1(CURB(SCALED()), 2), Watcher, 1)
-    before, after = steps[0]
-    assert (before[:2] == 0).all() and (before[2:] == after[:2]).all()
+    seat = LearningSeat(supersuit.frame_stack_v1(CURB(SCALED()), 2), Watcher)
+    seat.reset(seed=0)
+    seat.step(3)
+    assert len(steps) == 3
+    for before, after in steps:
+        assert (before[:2] == 0).all() and (before[2:] == after[:2]).all()
 
 
 @pytest.mark.parametrize("wrap", [lambda env: CURB(Delay(env, 3)), lambda env: Delay(CURB(env), 3)])
