@@ -3,7 +3,6 @@
 import difflib
 import importlib
 import math
-import re
 import sys
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
@@ -128,21 +127,18 @@ def finite_array(name: str, value: Any, *, gaps: bool = False) -> np.ndarray:
     return array
 
 
-def warn(message: str, category: type[Warning] = UserWarning, unless_at: str = "^$") -> bool:
-    """Warn at the line that called into this library, and return whether that was done.
+def read_only(array: np.ndarray) -> np.ndarray:
+    """`array`, for when an edit to it would have no effect, or one that nobody meant."""
+    array.flags.writeable = False
+    return array
 
-    It is not done where that line's `module:function` matches the pattern `unless_at`.
-    """
+
+def warn(message: str) -> None:
+    """Warn of a result that is right but surprising, at the line that called into this library."""
     frame, level = sys._getframe(), 1
-    while frame.f_back:
-        module, function = frame.f_globals.get("__name__", ""), frame.f_code.co_name
-        if re.match(unless_at, f"{module}:{function}"):
-            return False
-        if not (module.startswith(_LIBRARIES) or function == "step"):
-            break
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_LIBRARIES):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
-    return True
+    warnings.warn(message, stacklevel=level)
 
 
 def unused(name: str, value: Any, why: str) -> None:
@@ -193,17 +189,16 @@ def action_index(agent: Any, action: Any, space: Discrete) -> int:
 
 
 def reset_options(options: Any, known: Sequence[str]) -> Mapping[str, Any]:
-    """Return a reset's options, with a warning for each that nothing can have read."""
-    # The second is what PettingZoo's conformance tests send.
-    if options is None or (isinstance(options, Mapping) and list(options) == ["options"]):
+    """Return a reset's options. Others than the `known` may be a wrapper's, unless misspelt."""
+    if options is None:
         return {}
     if not isinstance(options, Mapping):
         raise invalid("options", options, f"use a dict with any of {known}")
-    for key in options:
-        if key not in known:
-            message = f"{options[key]!r} has no effect: a reset reads only {', '.join(known)}."
-            # A user's wrapper or subclass may have options of its own.
-            warn(f"options[{key!r}]={message}", unless_at=f"(?!{'|'.join(_LIBRARIES)}).*:reset$")
+    for key in options.keys() - set(known):
+        if difflib.get_close_matches(str(key).lower(), known, cutoff=0.8):
+            choice("option", key, known)
+        if key != "options":  # What PettingZoo's conformance tests send.
+            unused(f"options[{key!r}]", options[key], f"a market reads only {', '.join(known)}.")
     return options
 
 

@@ -30,7 +30,7 @@ from numba.core.compiler import CompileResult
 from numba.core.compiler_lock import global_compiler_lock
 from numba.misc.appdirs import AppDirs
 
-from curb_jit.versions import cases_of
+from curb_jit.versions import StaleHelper, cases_of
 
 _TOOLS = (sys.implementation.cache_tag, numba.__version__, llvmlite.__version__, np.__version__)
 _COMPILER = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
@@ -43,7 +43,10 @@ IN_USE: dict[Any, Any] = {}
 
 def is_stale() -> bool:
     """Whether any of those has another version now."""
-    return any(_version(source) != then for source, then in list(IN_USE.items()))
+    try:
+        return any(_version(source) != then for source, then in list(IN_USE.items()))
+    except StaleHelper:  # Only the code that still needs that helper is refused.
+        return True
 
 
 def _version(source: Any) -> Any:

@@ -8,9 +8,10 @@ import dis
 import functools
 import hashlib
 import inspect
+import operator
 import sys
 import uuid
-import warnings
+from collections.abc import Callable
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
@@ -25,8 +26,12 @@ _THIS_PROCESS = uuid.uuid4().hex
 _HELPERS: WeakKeyDictionary[Any, str] = WeakKeyDictionary()
 CASES: dict[type, dict[Any, Any]] = {}
 """Each named tuple's cases by rule, which a kernel that takes or makes the tuple may inline."""
-BOUND: dict[tuple[int, str], tuple[dict[str, Any], str, Any]] = {}
-"""Each global that a user's function was found to read: its namespace, its name and its value."""
+BOUND: dict[tuple[int, str], Callable[[], bool]] = {}
+"""For each name and array that a user's function was found to read, whether it has changed."""
+
+
+class StaleHelper(ValueError):
+    """numba holds code of a user's helper that is out of date, and that cannot be replaced."""
 
 
 class Versioned:
@@ -54,7 +59,10 @@ def version_of(function: Any, callers: tuple[Any, ...] = ()) -> str:
     """A hash of a Python function's code, and of all that it reads."""
     text, names, attributes = _read_code(function.__code__)
     values = _look_up(function.__globals__, names)
-    values += [cell.cell_contents for cell in function.__closure__ or ()]
+    for cell in function.__closure__ or ():
+        values.append(cell.cell_contents)
+        if not is_shipped(function):
+            _watch(cell, "", functools.partial(getattr, cell, "cell_contents"), operator.is_not)
     values += [function.__defaults__, *(function.__kwdefaults__ or {}).values()]
     described = _describe(tuple(values), attributes, (*callers, function))
     return hashlib.sha256(f"{text}{described}".encode()).hexdigest()
@@ -70,13 +78,18 @@ def cases_of(kind: type, callers: tuple[Any, ...] = ()) -> list[list[tuple[str, 
 
 
 def any_rebound() -> bool:
-    """Whether a name in `BOUND` has been assigned to since. It is quick enough for every step."""
-    return any(names.get(name) is not value for names, name, value in list(BOUND.values()))
+    """Whether anything in `BOUND` has changed since. It is quick enough for every step."""
+    return any(changed() for changed in list(BOUND.values()))
+
+
+def _watch(owner: Any, name: str, read: Callable[[], Any], differs: Callable[..., bool]) -> None:
+    then = read()
+    BOUND[id(owner), name] = lambda: differs(read(), then)
 
 
 def _look_up(namespace: dict[str, Any], names: list[str]) -> list[Any]:
     for name in () if _in_library(namespace) else namespace.keys() & names:
-        BOUND[id(namespace), name] = namespace, name, namespace[name]
+        _watch(namespace, name, functools.partial(namespace.get, name), operator.is_not)
     return [namespace.get(name) for name in names]
 
 
@@ -105,6 +118,8 @@ def _describe(value: Any, attributes: list[str], callers: tuple[Any, ...]) -> st
         parts = [_describe(part, attributes, callers) for part in value]
         return f"{getattr(value, '_fields', '')}{parts}"
     if isinstance(value, np.ndarray | np.generic):
+        if not is_shipped(callers[-1]):
+            _watch(value, "", value.tobytes, operator.ne)
         return f"{value.dtype}{value.shape}{hashlib.sha256(value.tobytes()).hexdigest()}"
     if not (callable(value) or isinstance(value, ModuleType)):
         return repr(value)
@@ -126,17 +141,17 @@ def _describe(value: Any, attributes: list[str], callers: tuple[Any, ...]) -> st
 
 def _helper_version(helper: Any, version: str) -> str:
     """The version of a user's function that numba compiles apart, and keeps its own code of."""
-    before, _HELPERS[helper] = _HELPERS.get(helper), version
+    before = _HELPERS.get(helper)
+    if before not in (None, version) and not is_jitted(helper):
+        raise StaleHelper(
+            f"A value that {helper.__name__} reads has changed, but numba would keep the old one: "
+            "define that function again, or compile it with numba.njit."
+        )
+    _HELPERS[helper] = version
     if is_jitted(helper):
         if before != version:
             helper.recompile()
         return version
-    if before not in (None, version):
-        warnings.warn(
-            f"A value that {helper.__name__} reads has changed, but numba keeps the old one: "
-            "define that function again, or compile it with numba.njit.",
-            stacklevel=2,
-        )
     return version + _THIS_PROCESS  # An overload's real code is out of sight.
 
 

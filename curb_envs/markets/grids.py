@@ -22,7 +22,7 @@ def firm_count(n_firms: int) -> int:
 def make_grids(
     grid: str | ArrayLike, n_actions: int, nash: Benchmark, monopoly: Benchmark
 ) -> tuple[np.ndarray, ...]:
-    """One ascending grid per firm, by name or from the user's own values."""
+    """One ascending grid per firm: the user's own, or by name between the two benchmarks."""
     require_gap(nash, monopoly)
     n_firms = len(nash.actions)
     if not isinstance(grid, str):
@@ -45,7 +45,7 @@ def make_grids(
                 "two or more values that are not negative and strictly increase."
             )
     if n_actions != USUAL_ACTIONS and any(len(row) != n_actions for row in rows):
-        checks.unused("n_actions", n_actions, "grid= lists the actions, so leave it out.")
+        raise checks.invalid("n_actions", n_actions, f"grid= lists {len(rows[0])}, so leave it out")
     return tuple(rows)
 
 

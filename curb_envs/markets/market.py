@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from curb_envs import checks
 from curb_envs.markets import solving
 from curb_envs.markets.outcomes import (
+    HIDDEN,
     Benchmark,
     Outcomes,
     checked_benchmark,
@@ -85,7 +86,7 @@ class Market:
             )
         for array in (*self.grids, *self.outcomes, *self.nash, *self.monopoly, self.movers):
             if isinstance(array, np.ndarray):
-                array.flags.writeable = False
+                checks.read_only(array)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self
@@ -133,7 +134,7 @@ class Market:
         cls,
         profit: Callable[[np.ndarray], ArrayLike],
         grids: Sequence[ArrayLike],
-        aggressive: str = "low",
+        aggressive: str | None = None,
         surplus: Callable[[np.ndarray], float] | None = None,
         *,
         nash: Benchmark | ArrayLike | None = None,
@@ -148,7 +149,8 @@ class Market:
         Args:
             profit: From an array of each firm's price or quantity to each firm's profit.
             grids: For each firm, the ascending prices or quantities that it may choose.
-            aggressive: The end of a grid that competes: `"low"` prices or `"high"` quantities.
+            aggressive: The end of a grid that competes: `"low"` prices or `"high"` quantities. By
+                default, the side of monopoly on which Nash lies.
             surplus: From the same array to consumer surplus, if you know it.
             nash: Your own benchmark, which is not checked: each firm's action, or a `Benchmark`.
             monopoly: The same for the joint-profit maximum.
@@ -156,11 +158,12 @@ class Market:
                 are aggressive, and otherwise `"quantity"`.
 
         Example:
-            >>> cournot = Market.from_profit(lambda q: (12 - q.sum()) * q, [range(7)] * 2, "high")
+            >>> cournot = Market.from_profit(lambda q: (12 - q.sum()) * q, [range(7)] * 2)
             >>> cournot.nash.actions.round(6), cournot.monopoly.actions.round(6)
             (array([4., 4.]), array([3., 3.]))
         """
-        low = checks.choice("aggressive side", aggressive, SIDES) == "low"
+        if aggressive is not None:
+            checks.choice("aggressive side", aggressive, SIDES)
         rows = checked_grids(grids)
         if len(rows) < 2 or not all(len(row) > 1 and (np.diff(row) > 0).all() for row in rows):
             raise checks.invalid("grids", grids, "give two or more firms ascending values each")
@@ -170,7 +173,7 @@ class Market:
 
         def benchmark(name: str, given: Any) -> Benchmark:
             if isinstance(given, Benchmark):
-                return given
+                return checked_benchmark(name, given, len(rows))
             actions = getattr(solver, name)() if given is None else given
             actions = checks.numbers(name, actions, len(rows))
             profits = solving.evaluate("profit", profit, actions, actions.shape)
@@ -180,15 +183,9 @@ class Market:
 
         outcomes = Outcomes(table[None, None], np.asarray(consumers))
         benchmarks = benchmark("nash", nash), benchmark("monopoly", monopoly)
-        action_name = action_name or ("price" if low else "quantity")
+        aggressive = _aggressive_side(aggressive, *benchmarks, rows)
+        action_name = action_name or ("price" if aggressive == "low" else "quantity")
         market = cls("market", action_name, aggressive, rows, outcomes, *benchmarks)
-        restraint = (market.monopoly.actions - market.nash.actions).sum() * (1 if low else -1)
-        if restraint < -1e-6 * np.ptp(rows[0]):
-            checks.warn(
-                f"aggressive={aggressive!r}, but a monopolist would choose "
-                f"{market.monopoly.actions} and competitors {market.nash.actions}: pass "
-                "aggressive='high' for quantities, and 'low' for prices."
-            )
         if (largest := np.abs(market.rewards).max()) > 1000:
             checks.warn(
                 f"Rewards, which are profit over monopoly profit, reach {largest:,.0f}, and the "
@@ -210,26 +207,68 @@ class Market:
         """Whether the joint action alone decides a period."""
         return self.outcomes.surplus.shape[:2] == (1, 1)
 
-    @property
+    @cached_property
+    def regime_profits(self) -> np.ndarray:
+        """Expected profits, `[regime, a_0, ..., a_n-1, firm]`. One table serves regimes alike."""
+        tables = self.outcomes.profits.mean(axis=1)
+        return checks.read_only(tables[:1] if (tables == tables[0]).all() else tables)
+
+    @cached_property
+    def regime_shares(self) -> np.ndarray:
+        """How much each of `regime_profits` counts: its share of time under random play."""
+        return np.ones(1) if len(self.regime_profits) == 1 else self.outcomes.regime_shares()
+
+    @cached_property
+    def hides_regime(self) -> bool:
+        """Whether regimes differ, and a signal does not always tell the next."""
+        outcomes = self.outcomes
+        return len(self.regime_profits) > 1 and HIDDEN in outcomes.regimes_told()[outcomes.signals]
+
+    @cached_property
     def profits(self) -> np.ndarray:
-        """Expected stage profits, `[a_0, ..., a_n-1, firm]`, in the first regime."""
-        return self.outcomes.profits[0].mean(axis=0)
+        """Expected stage profits, `[a_0, ..., a_n-1, firm]`, over shocks and regimes."""
+        if len(tables := self.regime_profits) == 1:
+            return tables[0]
+        return checks.read_only(np.tensordot(self.regime_shares, tables, 1))
 
     @property
     def reward_scale(self) -> np.ndarray:
         """What each firm's profit is divided by to give its reward: its own monopoly profit.
 
-        A firm that the monopolist would close has none, and takes the mean over firms. Where that
-        is not positive either, as in a table of losses, rewards are the profits themselves.
+        Where the monopolist would sacrifice a firm, all take the mean over firms. If that is not
+        positive either, as in a table of losses, rewards are the profits themselves.
         """
         own = self.monopoly.profits
         shared = own.mean() if own.mean() > 0 else 1.0
-        return np.where(own > 1e-6 * shared, own, shared)
+        return np.full(len(own), shared) if self.sacrifices_a_firm else own
 
     @property
     def rewards(self) -> np.ndarray:
         """Expected stage rewards, `[a_0, ..., a_n-1, firm]`."""
-        return self.profits / self.reward_scale
+        return checks.read_only(self.profits / self.reward_scale)
+
+    @cached_property
+    def sacrifices_a_firm(self) -> bool:
+        """Whether the monopolist would close a firm, or expand one at the expense of another.
+
+        Rivals cannot agree on that. In Cournot, the slightest difference in cost leads to it.
+        """
+        own, shift = self.monopoly.profits, self.monopoly.actions - self.nash.actions
+        apart = shift.min() < 0 < shift.max() and (own < self.nash.profits).any()
+        return bool(apart or own.min() <= 1e-6 * (own.mean() if own.mean() > 0 else 1.0))
+
+    @cached_property
+    def cooperation(self) -> tuple[int, ...]:
+        """The joint action at which firms collude: the grid's nearest to monopoly.
+
+        If that `sacrifices_a_firm`, it is Nash's bargaining solution, where the grid has one: the
+        largest product of the firms' gains over competition.
+        """
+        if self.sacrifices_a_firm:
+            gains = np.maximum(self.profits - self.nash.profits, 0) / self.collusion_gain
+            if (products := gains.prod(axis=-1)).max() > 0:
+                return tuple(map(int, np.unravel_index(products.argmax(), self.shape)))
+        return self.nearest(self.monopoly)
 
     @property
     def collusion_gain(self) -> float:
@@ -256,18 +295,43 @@ class Market:
 
     @cached_property
     def grid_nash_range(self) -> tuple[float, float]:
-        """The lowest and highest collusion index among the grid's pure equilibria, or NaNs."""
-        profits = self.profits
-        levels = [float(self.collusion_index(profits[joint])) for joint in pure_equilibria(profits)]
-        return min(levels, default=math.nan), max(levels, default=math.nan)
+        """The lowest and highest collusion index among the grid's pure equilibria, or NaNs.
 
-    def best_response(self, firm: int, joint: ArrayLike) -> int:
+        Firms that can tell the regime play an equilibrium of each.
+        """
+        tables, shares = self.regime_profits, self.regime_shares
+        if self.hides_regime:
+            tables, shares = self.profits[None], np.ones(1)
+        ends = np.zeros(2)
+        for table, share in zip(tables, shares, strict=True):
+            levels = [self.collusion_index(table[joint]) for joint in pure_equilibria(table)]
+            ends += share * np.array([end(levels, default=math.nan) for end in (min, max)])
+        return float(ends[0]), float(ends[1])
+
+    def best_response(self, firm: int, joint: ArrayLike, regime: int = HIDDEN) -> int:
         """The firm's static best response to the rivals' part of a joint action."""
         index: list[Any] = list(np.asarray(joint))
         index[firm] = slice(None)
-        profits = self.outcomes.profits[0][(slice(None), *index, firm)].mean(axis=0)
+        known = regime != HIDDEN and len(self.regime_profits) > 1
+        profits = (self.regime_profits[regime] if known else self.profits)[*index, firm]
         best = np.flatnonzero(profits == profits.max())
         return int(best[0] if self.aggressive == "low" else best[-1])
+
+
+def _aggressive_side(
+    given: str | None, nash: Benchmark, monopoly: Benchmark, grids: tuple[np.ndarray, ...]
+) -> str:
+    """The side of monopoly on which Nash lies. A side that was `given` must agree."""
+    shift = (nash.actions - monopoly.actions).sum()
+    if not abs(shift) > 1e-6 * np.ptp(grids[0]):
+        return given or "low"
+    side = "high" if shift > 0 else "low"
+    if given not in (None, side):
+        raise ValueError(
+            f"aggressive={given!r}, but a monopolist would choose {monopoly.actions} and "
+            f"competitors {nash.actions}: leave it out, or pass aggressive={side!r}."
+        )
+    return side
 
 
 def require_gap(nash: Benchmark, monopoly: Benchmark) -> None:

@@ -7,6 +7,9 @@ import numpy as np
 
 from curb_envs import checks
 
+HIDDEN = -1
+"""In place of a regime that firms cannot tell from what they see."""
+
 
 class Benchmark(NamedTuple):
     """A reference outcome: each firm's price or quantity and profit, and consumer surplus."""
@@ -49,6 +52,28 @@ class Outcomes(NamedTuple):
         following = 0 if self.next_regime is None else self.next_regime
         return np.broadcast_to(following, self.surplus.shape)
 
+    def regimes_told(self) -> np.ndarray:
+        """For each signal, the regime that follows it, or `HIDDEN` if several may."""
+        signals, following = self.signals, self.next_regimes
+        told = np.full(signals.max() + 1, HIDDEN)
+        told[signals] = following
+        told[signals[told[signals] != following]] = HIDDEN
+        return told
+
+    def regime_shares(self) -> np.ndarray:
+        """The share of all time that firms who play at random spend in each regime."""
+        from scipy import sparse  # Slow to import, and most markets have one regime.
+        from scipy.sparse.linalg import spsolve
+
+        count, following = len(self.profits), self.next_regimes.ravel()
+        before = np.arange(count).repeat(len(following) // count)
+        chances = np.full(len(following), count / len(following))
+        moves = sparse.csc_array((chances, (following, before)), (count, count))
+        # Visits, hardly discounted. Unlike the stationary equations, these have one solution.
+        matrix = sparse.eye_array(count, format="csc") - (1 - 1e-12) * moves
+        visits = spsolve(matrix, np.eye(1, count)[0])
+        return visits / visits.sum()
+
 
 def checked_grids(given: Any) -> tuple[np.ndarray, ...]:
     """Private copies of each firm's prices or quantities."""
@@ -81,10 +106,12 @@ def checked_outcomes(given: Any, shape: tuple[int, ...]) -> Outcomes:
     size = profits.shape[:-1]
     surplus = _spread("outcomes.surplus", outcomes.surplus, size, gaps=True)
     if 0 < np.isnan(surplus).sum() < surplus.size:
-        surplus[:] = np.nan
-        checks.warn("outcomes.surplus is NaN in places, so none of it is used: fill them in.")
+        raise ValueError(
+            f"outcomes.surplus{np.argwhere(np.isnan(surplus))[0].tolist()} is NaN, and other "
+            "entries are not: give all of it, or NaN throughout if it is not known."
+        )
     if len(profits) > 1 and outcomes.next_regime is None:
-        checks.warn(
+        raise ValueError(
             f"outcomes.profits has {len(profits)} regimes, but play never leaves the first: give "
             "next_regime, or put what is drawn at random on the second axis."
         )
@@ -154,9 +181,8 @@ def _indices(name: str, given: Any, shape: tuple[int, ...], count: int) -> np.nd
 def payoff_table(name: str, value: Any, shape: tuple[int, ...] | None = None) -> np.ndarray:
     """A user's payoffs as `[a_0, ..., a_n-1, firm]`, given so or as a matrix for each firm.
 
-    Where the sizes allow both readings, and the actions' `shape` does not tell them apart, only a
-    tuple of arrays or of lists is read as matrices. There is a warning where that is in doubt:
-    if the form could be either, or only the other reading is a symmetric game.
+    Where the sizes allow both readings, and the actions' `shape` does not tell them apart, the
+    form must: matrices are a tuple, and a table is lists. Failing that, a symmetric table passes.
     """
     given = checks.finite_array(name, value)
     ways = (given, np.moveaxis(given, 0, -1)) if given.ndim >= 3 and given.size else ()
@@ -168,25 +194,37 @@ def payoff_table(name: str, value: Any, shape: tuple[int, ...] | None = None) ->
         )
     table, *others = [table for table in readings if table.shape[:-1] == shape] or readings
     for matrices in others:
-        hints = {_form_of(value)}
-        if _is_symmetric(table) != _is_symmetric(matrices):
-            hints.add("table" if _is_symmetric(table) else "matrices")
-        if _form_of(value) == "matrices" and "table" not in hints:
+        symmetric = _is_symmetric(table)
+        if _is_matrices(value, doubtful=symmetric and not _is_symmetric(matrices)):
             table = matrices
-        elif hints - {"either"} != {"table"}:
-            checks.warn(
-                f"{name}={value!r:.80} is read as [a_0][a_1][firm], but may be meant as a matrix "
-                "for each firm: pass those as (np.array(A), np.array(B)), or a table as one array."
+        elif not (symmetric or _is_table(value, matrices) or np.array_equal(table, matrices)):
+            raise ValueError(
+                f"{name} has shape {given.shape}, so it could be a table [a_0][a_1][firm] or a "
+                "matrix for each firm. Pass matrices as a tuple of arrays, (A, B). Pass a table T "
+                "as (T[..., 0], T[..., 1]), or as lists with a tuple of profits in each cell."
             )
     return np.ascontiguousarray(table)
 
 
-def _form_of(value: Any) -> str:
-    """Whether payoffs are written as a `"table"` would be, as `"matrices"` would, or `"either"`."""
-    arrays = isinstance(value, tuple | list) and hasattr(value[0], "__array__")
-    if isinstance(value, tuple):
-        return "matrices" if arrays or isinstance(value[0][0], list) else "either"
-    return "either" if arrays else "table"
+def as_matrices(table: np.ndarray) -> tuple[np.ndarray, ...]:
+    """A table `[a_0, ..., a_n-1, firm]` in the form that is never ambiguous."""
+    return tuple(np.moveaxis(table, -1, 0))
+
+
+def _is_matrices(value: Any, doubtful: bool) -> bool:
+    if not isinstance(value, tuple):
+        return False
+    return hasattr(value[0], "__array__") or (isinstance(value[0][0], list) and not doubtful)
+
+
+def _is_table(value: Any, matrices: np.ndarray) -> bool:
+    """Whether these are lists of tuples, or plain lists that no usual game has as `matrices`."""
+    cell = value
+    while isinstance(cell, list):
+        cell = cell[0]
+    if not isinstance(value, list) or np.ndim(cell) > 1:
+        return False
+    return isinstance(cell, tuple) or len(set(matrices.shape[:-1])) > 1
 
 
 def _is_symmetric(table: np.ndarray) -> bool:

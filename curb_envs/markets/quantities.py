@@ -39,6 +39,14 @@ class LinearDemand(NamedTuple):
         quantities = used * self.margin / (2 * self.slope * used.sum())
         return Benchmark(quantities, *self.settle(quantities))
 
+    def cartel(self) -> Benchmark:
+        """The most that firms earn together if all keep their Nash shares of output."""
+        if np.ptp(self.margin) == 0:
+            return self.monopoly()
+        shares = self.nash().actions / self.nash().actions.sum()
+        quantities = shares * (shares @ self.margin) / (2 * self.slope)
+        return Benchmark(quantities, *self.settle(quantities))
+
 
 def cournot(
     n_firms: int = 2,
@@ -48,7 +56,10 @@ def cournot(
     cost: ArrayLike = 0.0,
     grid: str | ArrayLike = "tight",
 ) -> Market:
-    """Firms set quantities. An intercept per firm stands for differences in quality."""
+    """Firms set quantities. An intercept per firm stands for differences in quality.
+
+    A monopolist would close all but the best firm, so a named grid runs from Nash to the `cartel`.
+    """
     n_firms = firm_count(n_firms)
     demand = LinearDemand(
         checks.numbers("intercept", intercept, n_firms, above=0)
@@ -56,6 +67,6 @@ def cournot(
         checks.number("slope", slope, above=0),
     )
     nash, monopoly = demand.nash(), demand.monopoly()
-    grids = make_grids(grid, n_actions, nash, monopoly)
+    grids = make_grids(grid, n_actions, nash, demand.cartel())
     outcomes = Outcomes(*demand.settle(joint_values(grids)[None, None]))
     return Market("cournot", "quantity", "high", grids, outcomes, nash, monopoly)

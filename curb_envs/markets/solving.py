@@ -11,8 +11,10 @@ from curb_envs import checks
 
 MAX_JOINT_ACTIONS = 1_000_000
 """The most calls of a profit function that a table may take."""
+MOST_REPEATED = 10_000
+"""About how many joint actions a function is asked for twice, to see that it is not random."""
 MAX_STARTS, MAX_ROUNDS, SCANNED = 4, 60, 41
-REACHES = (0, 1, 4)
+REACHES = (0, 1, 4, 16, 64, 256, 1024)
 """How far beyond the grids a benchmark is looked for, in widths of a grid, nearest first."""
 Box = tuple[np.ndarray, np.ndarray]
 """Each firm's lowest and highest action."""
@@ -47,7 +49,19 @@ def tabulate(name: str, function: Any, grids: tuple[np.ndarray, ...], shape: Any
         )
     joints = np.stack(np.meshgrid(*grids, indexing="ij"), axis=-1).reshape(-1, len(grids))
     table = np.array([evaluate(name, function, joint, shape) for joint in joints])
+    require_repeatable(name, lambda joint: evaluate(name, function, joint, shape), joints, table)
     return table.reshape(sizes + shape)
+
+
+def require_repeatable(name: str, function: Any, joints: Any, table: np.ndarray) -> None:
+    """Refuse a function whose `table`, with a row for each of `joints`, is one draw of many."""
+    for row in range(0, len(table), 1 + len(table) // MOST_REPEATED):
+        if not np.allclose(again := function(joints[row]), table[row], 1e-9, 0, equal_nan=True):
+            raise ValueError(
+                f"{name} gave {table[row]} and then {again} for the actions {joints[row]}, so it "
+                "is random or has a memory: return the expected value. To keep the randomness, "
+                "build a Market from Outcomes, which have an axis of shocks."
+            )
 
 
 class Solver:
@@ -86,11 +100,11 @@ class Solver:
                 return found
             first = found if first is None else first
         assert first is not None
-        checks.warn(
-            f"The {name} benchmark is taken to be {first.tolist()}, at an end of the grids, as "
-            f"none was found beyond: pass {name}= if that is what you mean, or widen the grids."
+        raise ValueError(
+            f"Within the grids, the {name} benchmark is {first.tolist()}, at an end of them, and "
+            f"none was found beyond. If firms can go no further, pass {name}={first.tolist()}. "
+            "Otherwise pass the true one, or widen the grids."
         )
-        return first
 
     def _nash_in(self, box: Box) -> np.ndarray:
         found = []
@@ -176,13 +190,15 @@ class Solver:
 
         best = self._at(self._table.sum(axis=-1).argmax())
         found: list[np.ndarray] = []
-        options = {"jac": "3-point", "bounds": np.column_stack(box) / self._width[:, None]}
+        bounds = np.column_stack(box) / self._width[:, None]
+        # At the usual tolerance it stops part way along the ridge of two almost equal firms.
+        options = {"jac": "3-point", "bounds": bounds, "tol": 1e-14}
         for start in (np.clip(best.mean(), *box), best):  # Equal actions come first, to win a tie.
             solved = minimize(lambda x: -total(x * self._width), start / self._width, **options)
             peak = np.clip(solved.x * self._width, *box)
             found += [self._flat_point(total, peak, box), peak, start]
-        highest = max(map(total, found))
-        return next(actions for actions in found if total(actions) > highest - 1e-12)
+        totals = np.array([total(actions) for actions in found])
+        return found[np.argmax(totals >= totals.max() - 1e-12)]
 
     def _flat_point(self, goal: Callable[..., float], start: np.ndarray, box: Box) -> np.ndarray:
         """Where no firm's `goal` rises with its own action, unless an edge of the box stops it.
