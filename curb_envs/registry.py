@@ -13,7 +13,7 @@ from curb_envs.markets.market import Market
 from curb_envs.play import render
 from curb_envs.play.aec import TurnByTurn
 from curb_envs.play.env import MarketEnv
-from curb_envs.seats.seat import Seat, episode_length
+from curb_envs.seats.seat import SEAT_PERIODS, Seat, require_within_limit
 
 MARKETS: dict[str, Callable[..., Market]] = {
     "bertrand": markets.bertrand,
@@ -59,7 +59,8 @@ def entry_points(market: str) -> tuple[Callable[..., MarketEnv], Callable[..., T
 
 def make_seat(market: str, rivals: Any = "best_response", firm: int = 0, **options: Any) -> Seat:
     """What `gymnasium.make` calls."""
-    return Seat(make_env(market, **{"max_cycles": episode_length(), **options}), rivals, firm)
+    require_within_limit(options)
+    return Seat(make_env(market, **options), rivals, firm)
 
 
 # `gymnasium.make` reads an entry point's render modes, to offer each as a list too.
@@ -71,4 +72,5 @@ def register() -> None:
         name, module = env_id(market), f"curb_envs.{market}_v0"
         pettingzoo.register("parallel", name, f"{module}:parallel_env")
         pettingzoo.register("aec", name, f"{module}:env")
-        gymnasium.register(name, "curb_envs.registry:make_seat", kwargs={"market": market})
+        seat, kwargs = "curb_envs.registry:make_seat", {"market": market}
+        gymnasium.register(name, seat, max_episode_steps=SEAT_PERIODS, kwargs=kwargs)

@@ -25,7 +25,7 @@ seats = gymnasium.make_vec(
     SEATS,
     rivals=QLearner,
     observation="scaled",
-    max_cycles=None,
+    max_episode_steps=-1,
 )
 n_inputs, n_actions = seats.single_observation_space.shape[0], int(seats.single_action_space.n)
 actor = nn.Sequential(nn.Linear(n_inputs, 32), nn.Tanh(), nn.Linear(32, n_actions))

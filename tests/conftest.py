@@ -8,6 +8,8 @@ from gymnasium.spaces import Discrete
 from hypothesis import settings
 from pettingzoo import ParallelEnv
 
+from curb_agents.seats import infos
+
 settings.register_profile("quick", deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
@@ -81,3 +83,9 @@ def foreign():
 def dilemma():
     """Action 0 defects."""
     return np.array([[[1, 1], [4, 0]], [[0, 4], [3, 3]]], float)
+
+
+@pytest.fixture(autouse=True)
+def no_reader_yet():
+    """Each test is a program of its own, in which `injected_in` has not been called."""
+    infos._READ[0] = 0

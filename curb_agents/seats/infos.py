@@ -10,18 +10,31 @@
 The other rows are zeros. A firm that is never sent a transition has `injected_count` alone.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, Self
+import mmap
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Space
+from pettingzoo import ParallelEnv
 
 from curb_envs import checks
-from curb_wrappers import Transition
+from curb_wrappers import Transition, find_curb
 
 PREFIX = "injected_"
 COUNT = "injected_count"
 FIELDS = ("observation", "action", "reward", "next_observation", "terminated")
+_READ = mmap.mmap(-1, 1)
+"""One byte: whether anything reads infos. The forked workers of a vector environment share it."""
+
+
+def note_reader() -> None:
+    """Record that this program takes synthetic transitions out of infos."""
+    _READ[0] = 1
+
+
+def has_reader() -> bool:
+    return bool(_READ[0])
 
 
 class Layout:
@@ -70,6 +83,7 @@ def injected_in(info: Mapping[str, Any], index: int | None = None) -> list[Trans
         >>> [int(transition.action) for transition in injected_in(infos, 0)]
         [1, 1, 1, 1, 1]
     """
+    note_reader()
     key = COUNT if COUNT in info else "injected"
     if key not in info:
         raise ValueError(
@@ -97,47 +111,7 @@ def _unpack(info: Mapping[str, Any]) -> list[Transition]:
     ]
 
 
-class WatchedInfo(dict[str, Any]):
-    """An info that notes whether its synthetic transitions are read.
-
-    Going through all of its entries counts as reading, since they cannot be followed further.
-    """
-
-    watched: tuple[Any, ...] = ()
-
-    @classmethod
-    def of(cls, info: Mapping[str, Any], watched: tuple[Any, ...]) -> Self:
-        made = cls(info)
-        made.watched = watched
-        return made
-
-    def __getitem__(self, key: str) -> Any:
-        self._note(key)
-        return super().__getitem__(key)
-
-    def get(self, key: str, default: Any = None) -> Any:
-        self._note(key)
-        return super().get(key, default)
-
-    def pop(self, key: str, *default: Any) -> Any:
-        self._note(key)
-        return super().pop(key, *default)
-
-    def __iter__(self) -> Iterator[str]:
-        # Without this, `dict(info)` and `{**info}` would go round `__getitem__`.
-        return super().__iter__()
-
-    def items(self) -> Any:
-        self._note(PREFIX)
-        return super().items()
-
-    def values(self) -> Any:
-        self._note(PREFIX)
-        return super().values()
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return self.of, (dict(super().items()), self.watched)
-
-    def _note(self, key: Any) -> None:
-        if str(key).startswith(PREFIX):
-            iter(self.watched)  # `WatchedTransitions` count this as being read.
+def warns_of_unread(env: ParallelEnv) -> bool:
+    """Whether to warn if the transitions that go from `env` into infos are never read."""
+    curb = find_curb(env)
+    return bool(curb and curb.warn_unread and not curb.callbacks)

@@ -14,14 +14,31 @@ from pettingzoo import ParallelEnv
 
 from curb_agents.learners import protocol
 from curb_agents.learners.protocol import Learner, Role, close_all, is_learner, is_sb3
+from curb_agents.learners.saving import StoredLearner
 from curb_agents.learners.tabular import StateLearner
-from curb_agents.seats.infos import Layout, WatchedInfo
+from curb_agents.seats.infos import Layout, has_reader, warns_of_unread
 from curb_agents.training import transitions
 from curb_envs import MarketEnv, Seat, Strategy, checks
 from curb_envs.play.env import Info, Options, Step
+from curb_envs.seats.seat import SEAT_PERIODS
 from curb_envs.seats.trained import Policy
 from curb_wrappers import Transition, find_curb
-from curb_wrappers.curb.unread import UnreadCheck, WatchedTransitions
+from curb_wrappers.curb.unread import UnreadCheck
+from curb_wrappers.layers import overridden
+from curb_wrappers.scope import SeededResets
+
+RIVAL_NEEDS = SEAT_PERIODS + 1
+"""A rival that is made anew in fewer steps than this never learns across episodes."""
+
+
+def rival_resets() -> SeededResets:
+    return SeededResets("a rival that learns", times=9)
+
+
+class _Unsent(list[Transition]):
+    """Stands in for a learner, and keeps its real transition and then its synthetic ones."""
+
+    learn = inject = list.append
 
 
 class LearningSeat(Seat, gymnasium.Env):  # skrl looks at direct bases only.
@@ -30,15 +47,18 @@ class LearningSeat(Seat, gymnasium.Env):  # skrl looks at direct bases only.
     A rival given as a learner class (or a `functools.partial` of one, or `sb3(...)`) learns, with
     its own penalty and injection. A seeded reset makes it anew. The live ones are in `learners`.
 
+    A wrapper such as `TimeLimit` ends an episode without telling the seat. So that a rival still
+    hears of the end with the last step, it is given each step when the next, or a reset, comes.
+    The built-in learners make no use of that, and are given theirs at once.
+
     Args:
         keep_learning: Whether a copy of a rival given as a trained learner or model goes on
             learning. Each copy explores with a generator of its own.
 
     Attributes:
         latest: Your latest real step, as the seat saw it inside any wrappers.
+        warn_unread: Whether to warn if `injected_in` is never called.
     """
-
-    reading = "give info['injected'] to your learner"
 
     def __init__(
         self,
@@ -51,10 +71,12 @@ class LearningSeat(Seat, gymnasium.Env):  # skrl looks at direct bases only.
         self.learners: dict[str, Learner] = {}
         self.curb = find_curb(env)
         self._unread = UnreadCheck(
-            "Pass callback=curb_agents.InjectionCallback() to Stable-Baselines3, or "
-            f"{self.reading}."
+            "Pass callback=curb_agents.InjectionCallback() to Stable-Baselines3, or give "
+            "curb_agents.injected_in(info) to your learner."
         )
-        self._times_read = 0
+        self.warn_unread = warns_of_unread(env)
+        self._unsent: dict[str, _Unsent] = {}
+        self._seeded_resets, self._steps = rival_resets(), 0
         self._seed: int | None = None
         self.latest: Transition | None = None
         super().__init__(env, rivals, firm)
@@ -69,53 +91,52 @@ class LearningSeat(Seat, gymnasium.Env):  # skrl looks at direct bases only.
     def reset(self, *, seed: int | None = None, options: Options = None) -> tuple[Any, Info]:
         if (start := (options or {}).get("start")) is not None:
             self.market_env.joint_number(start)  # Refused before any rival is given up.
+        if (seed := self._seed_for(seed)) is not None and self.learners:
+            self._seeded_resets.note(self._steps, RIVAL_NEEDS)
+        self._send(truncated=True)
         if seed is not None:
-            self._seed = checks.integer("seed", seed)
             close_all(self.learners.values())
-            self.learners = {}
+            self.learners, self._seed, self._steps = {}, seed, 0
         elif not self._observations:
             # This seat may be one of many copies, made after its rivals were.
             for agent, learner in self.learners.items():
                 protocol.reseed(learner, Role.of(self.env, agent).seed)
-        elif self.env.agents:
-            # An episode cut short: a rival's own loop is still waiting for the next step of it.
-            for learner in self.learners.values():
-                if hasattr(learner, "interrupt"):
-                    learner.interrupt()
-                else:
-                    close_all([learner])
         observation, info = super().reset(seed=seed, options=options)
         return observation, self._opening(info)
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        self._send()
         self._observations = transitions.copied(self._observations)
         seen = self._observations.get(self.agent)
-        if self.curb and self.curb.times_read != self._times_read:
-            self._unread.read = True  # Since the last step, someone has asked the wrapper itself.
         observation, reward, terminated, truncated, info = super().step(action)
-        ends = terminated, truncated
+        ends, self._steps = (terminated, truncated), self._steps + 1
         self.latest = Transition(self.agent, seen, action, reward, observation, *ends)
-        made = transitions.injected_after(self.env, self.agent, action, reward, observation)
-        self._times_read = self.curb.times_read if self.curb else 0
+        if made := transitions.injected_after(self.env, self.agent, action, reward, observation):
+            self._unread.note(has_reader() or not (self.warn_unread and warns_of_unread(self.env)))
         info = self._deliver(info, made, last=terminated or truncated)
         return observation, reward, terminated, truncated, info
 
     def close(self) -> None:
-        close_all(self.learners.values())
-        super().close()
+        try:
+            self._send()
+        finally:
+            close_all(self.learners.values())
+            super().close()
 
     def _opening(self, info: dict[str, Any]) -> dict[str, Any]:
         """The info of a reset."""
         return {**info, "injected": ()}
 
     def _deliver(self, info: dict[str, Any], made: list[Transition], last: bool) -> dict[str, Any]:
-        """The info of a step, which is the `last` of its episode or not."""
-        return {**info, "injected": self._watch(made) if made else ()}
+        """The info of a step, which is known to be the `last` of its episode or not."""
+        return {**info, "injected": tuple(made)}
 
-    def _watch(self, made: Iterable[Transition]) -> WatchedTransitions:
-        """Transitions that lead to a warning unless their receiver or a callback reads them."""
-        self._unread.read |= bool(self.curb and self.curb.callbacks)
-        return WatchedTransitions.of(made, self._unread)
+    def _send(self, truncated: bool = False) -> None:
+        """Give rivals the step that was kept from them."""
+        while self._unsent:
+            agent, (real, *synthetic) = self._unsent.popitem()
+            self.learners[agent].learn(real._replace(truncated=real.truncated or truncated))
+            transitions.inject_all(self.learners[agent], synthetic)
 
     def _policy(self, agent: str) -> Policy:
         rival = self.rivals[agent]
@@ -132,8 +153,17 @@ class LearningSeat(Seat, gymnasium.Env):  # skrl looks at direct bases only.
 
     def _play(self, actions: dict[str, Any]) -> Step:
         step = super()._play(actions)
-        transitions.deliver_step(self.env, self.learners, self._observations, actions, step)
+        if self.env.agents:
+            self._unsent = {a: _Unsent() for a, each in self.learners.items() if _minds_ends(each)}
+        learners = self.learners | self._unsent
+        transitions.deliver_step(self.env, learners, self._observations, actions, step)
         return step
+
+
+def _minds_ends(learner: Any) -> bool:
+    """Whether a learner may read a transition's `truncated`."""
+    built_in = isinstance(learner, StoredLearner) and not overridden(learner, "learn")
+    return not (built_in or hasattr(learner, "learn_alternatives"))
 
 
 def _copy(trained: Any, role: Role) -> Any:
@@ -157,14 +187,12 @@ class NumericSeat(LearningSeat, gymnasium.Env):  # skrl looks at direct bases on
     """A `LearningSeat` whose infos have the same keys, shapes and types at reset and every step.
 
     `curb_agents.seats.infos` has the layout, and `injected_in` reads it. Collectors and autoresets
-    set aside either an episode's last info or its first, so neither has transitions: those of the
-    last step come with the next episode's first step, before that step's own.
+    set aside either an episode's last info or its first, so where the market ends
+    the episode, those of the last step come with the next episode's first, before that step's own.
 
     Attributes:
         held: The transitions that wait for the next episode. A seeded reset drops them.
     """
-
-    reading = "give curb_agents.injected_in(info) to your learner"
 
     def __init__(
         self,
@@ -178,6 +206,7 @@ class NumericSeat(LearningSeat, gymnasium.Env):  # skrl looks at direct bases on
         self.layout = Layout(self.observation_space, self.action_space, rows)
         self.held: list[Transition] = []
         self.agents = [self.agent]
+        _wait_for_held(env)
 
     def reset(self, *, seed: int | None = None, options: Options = None) -> tuple[Any, Info]:
         start = super().reset(seed=seed, options=options)
@@ -196,8 +225,13 @@ class NumericSeat(LearningSeat, gymnasium.Env):  # skrl looks at direct bases on
     def _deliver(self, info: dict[str, Any], made: list[Transition], last: bool) -> dict[str, Any]:
         due = self.take_held()
         (self.held if last else due).extend(made)
-        info = {**info, **self.layout.pack(due)}
-        return WatchedInfo.of(info, self._watch(())) if due else info
+        return {**info, **self.layout.pack(due)}
+
+
+def _wait_for_held(env: ParallelEnv) -> None:
+    """CURB is not in force until a first injection in an episode's last step has been passed on."""
+    if (curb := find_curb(env)) and curb.injecting and curb.warm_up == env.unwrapped.max_cycles:
+        curb.warm_up += 1
 
 
 def rows_for(env: ParallelEnv, agents: Iterable[Any]) -> int:
@@ -229,6 +263,7 @@ class AllFirms(gymnasium.Env):
         self.layout = Layout(seen[0], played[0], rows_for(env, self.agents))
         self.rivals = self.learners = dict[str, Any]()  # As on a seat: here there are none.
         self._held: dict[Any, list[Transition]] = {}
+        _wait_for_held(env)
 
     def reset(self, *, seed: int | None = None, options: Options = None) -> tuple[np.ndarray, Info]:
         observations, infos = self.env.reset(seed=seed, options=options)

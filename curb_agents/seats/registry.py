@@ -1,5 +1,6 @@
 """The seats under remedies, and their registration with Gymnasium."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,7 +11,7 @@ from pettingzoo import ParallelEnv
 from curb_agents.seats.learning import LearningSeat, NumericSeat
 from curb_envs import checks
 from curb_envs.registry import MARKETS, env_id, make_env
-from curb_envs.seats.seat import episode_length
+from curb_envs.seats.seat import SEAT_PERIODS, require_within_limit
 from curb_wrappers import CURB, Continuous
 from curb_wrappers.registry import REMEDIES
 
@@ -27,7 +28,7 @@ def make_game(market: str, **options: Any) -> ParallelEnv:
     CURB's `"paper"`, or False. The ids are named for CURB, so that one is on unless it is False.
     """
     asked = {name: options.pop(name, None) for name in REMEDIES}
-    env = make_env(market, **{"max_cycles": episode_length(), **options})
+    env = make_env(market, **options)
     for name, remedy in REMEDIES.items():
         given = remedy is CURB if asked[name] is None else asked[name]
         if isinstance(given, str) and given in remedy.presets:
@@ -39,13 +40,29 @@ def make_game(market: str, **options: Any) -> ParallelEnv:
                 f"{remedy.__name__}'s arguments."
             )
         if isinstance(given, Mapping):
-            env = remedy.from_settings(env, given)
+            # Every copy of a seat is made from the same arguments, and a criterion may keep state.
+            own = {k: v if k == "callbacks" else copy.deepcopy(v) for k, v in given.items()}
+            env = remedy.from_settings(env, own)
         elif given:
             env = remedy(env)
     return env
 
 
-def make_seat(
+def make_seat(market: str, **options: Any) -> LearningSeat:
+    """What `gymnasium.make` calls. `options` are those of `build_seat`."""
+    require_within_limit(options)
+    if "frameskip" in options:  # TorchRL's `GymEnv` tries this keyword, and then goes without.
+        seat = build_seat(market, **{key: options[key] for key in options if key != "frameskip"})
+        if seat.warn_unread and seat.curb and seat.curb.injects(seat.agent):
+            raise ValueError(
+                "TorchRL's GymEnv drops the infos that hold CURB's synthetic transitions: use "
+                "curb_agents.adapters.torchrl, or curb=False, regret_tax=True. To evaluate, or to "
+                "read them after auto_register_info_dict(), pass curb={'warn_unread': False}."
+            )
+    return build_seat(market, **options)
+
+
+def build_seat(
     market: str,
     rivals: Any = "best_response",
     firm: int = 0,
@@ -54,7 +71,7 @@ def make_seat(
     version: int = 0,
     **options: Any,
 ) -> LearningSeat:
-    """What `gymnasium.make` calls. `options` are those of `make_game`.
+    """A seat under remedies. `options` are those of `make_game`.
 
     Args:
         continuous: True for you to act in a box, as under `Continuous`; or all the firms that do.
@@ -72,12 +89,12 @@ make_seat.metadata = LearningSeat.metadata  # type: ignore[attr-defined]
 
 
 def register() -> None:
-    entry_point = f"{__name__}:make_seat"
+    seat: Any = {"entry_point": f"{__name__}:make_seat", "max_episode_steps": SEAT_PERIODS}
     for market in MARKETS:
         first = env_id(market, "CURB")
-        gymnasium.register(first, entry_point, kwargs={"market": market})
+        gymnasium.register(first, **seat, kwargs={"market": market})
         second = first.replace("-v0", "-v1")
         kwargs = {"market": market, "version": 1}
-        gymnasium.register(second, entry_point, vector_entry_point=VECTOR, kwargs=kwargs)
+        gymnasium.register(second, **seat, vector_entry_point=VECTOR, kwargs=kwargs)
         # Both are current. Filed under one name, Gymnasium would warn that -v0 is out of date.
         gymnasium.registry[second].name += "-v1"

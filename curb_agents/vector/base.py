@@ -9,14 +9,14 @@ from gymnasium.vector import AutoresetMode, SyncVectorEnv, VectorEnv
 from gymnasium.vector.utils import batch_space
 from gymnasium.wrappers import RenderCollection
 
-from curb_agents.seats.infos import COUNT, PREFIX, WatchedInfo, injected_in
+from curb_agents.seats.infos import COUNT, PREFIX, has_reader, injected_in, warns_of_unread
 from curb_agents.seats.learning import AllFirms
 from curb_agents.vector.batch import Single, bytes_of
 from curb_agents.vector.inputs import ActionReader, mask_of, require_room, seeds_of
 from curb_envs import checks
 from curb_envs.play.env import Info, Options
-from curb_wrappers import Transition, find_curb
-from curb_wrappers.curb.unread import UnreadCheck, WatchedTransitions
+from curb_wrappers import Transition
+from curb_wrappers.curb.unread import UnreadCheck
 
 Seeds = list[int | None]
 VectorStart = tuple[np.ndarray, Info]
@@ -33,7 +33,7 @@ class VectorMarket(VectorEnv):
         obstacle: What keeps it from being compiled, or None.
         market: The stage game.
         agents: Those that you play.
-        unread: Whether anything reads the synthetic transitions.
+        unread: What warns if `injected_in` is never called.
     """
 
     engine: str
@@ -50,6 +50,7 @@ class VectorMarket(VectorEnv):
         self.market, self.agents = single.env.unwrapped.market, single.agents
         self._shape = (num_envs, len(self.agents)) if isinstance(single, AllFirms) else (num_envs,)
         self.unread = UnreadCheck("Give envs.unwrapped.injected(infos, copy) to your learners.")
+        self._warn_unread = warns_of_unread(single.env)
         self._reader = ActionReader(single.env, self.agents, self._shape)
         self._given = np.zeros((num_envs, len(self.agents)), np.int64)
         self._ended = np.zeros(num_envs, np.uint8)
@@ -78,12 +79,9 @@ class VectorMarket(VectorEnv):
             )
         self.check(actions)
         step, due = self._step(actions)
-        if not due:
-            return step
-        infos, watched = step[4], WatchedTransitions.of((), self.unread)
-        if "final_info" in infos:
-            infos["final_info"] = WatchedInfo.of(infos["final_info"], watched)
-        return *step[:4], WatchedInfo.of(infos, watched)
+        if due:
+            self.unread.note(has_reader() or not self._warn_unread)
+        return step
 
     def check(self, actions: Any) -> None:
         """Refuse actions that `step` would refuse."""
@@ -142,11 +140,11 @@ class PythonVector(VectorMarket, VectorEnv):
         require_room(num_envs, bytes_of(first))
         super().__init__(first, num_envs, mode)
         self.obstacle, self._market_env = obstacle, first.env.unwrapped
-        self.unread.read = bool((curb := find_curb(first.env)) and curb.callbacks)
         self._sync = SyncVectorEnv([lambda: first, *[make] * (num_envs - 1)], autoreset_mode=mode)
         self._sync.env_fns = []  # Spent, and in the way of pickling.
         self._sync._rewards = np.zeros(self._shape)  # It expects one reward from each copy.
         self.envs = self._sync.envs
+        self._warn_unread &= isinstance(first, AllFirms)  # A seat warns by itself.
 
     def collect_frames(self) -> None:
         """Have each copy render a list of its frames, as `gymnasium.make` does for one seat."""

@@ -10,15 +10,15 @@ import numpy as np
 from curb_agents.engines import vector as kernel
 from curb_agents.engines.choice import follows_rules, obstacle_in
 from curb_agents.engines.vector import Copy, Plan, TableRival
-from curb_agents.learners.rivals import Automata, is_automaton
+from curb_agents.learners.rivals import MOST_TABULATED, Automata, is_automaton
 from curb_agents.learners.saving import StoredLearner
 from curb_agents.learners.tabular import TabularLearner
-from curb_agents.seats.learning import AllFirms, NumericSeat, rows_for
+from curb_agents.seats.learning import RIVAL_NEEDS, AllFirms, NumericSeat, rival_resets, rows_for
 from curb_agents.training.transitions import room_for
 from curb_agents.vector.inputs import require_room
 from curb_envs.play.game import ANY_START
-from curb_envs.seats.rivals import make_rival
-from curb_envs.seats.trained import frozen_policy
+from curb_envs.seats.rivals import Restraints, make_rival
+from curb_envs.seats.trained import Policy, frozen_policy
 from curb_jit import arrays_in, direct, prefixed, refresh
 from curb_jit.copies import Stacked, own_bytes
 from curb_jit.generators import Generators
@@ -53,6 +53,9 @@ def obstacle_to(single: Single) -> str | None:
                 f"the rival {rival!r:.80}, which is not a named strategy, a fixed action or a "
                 "built-in tabular learner as shipped"
             )
+        waiting = getattr(_rule_of(single, agent), "waiting", 0) if is_automaton(rival) else 0
+        if waiting * len(env.unwrapped.game.signal) > MOST_TABULATED:
+            return f"the rival {rival!r}, which has to count {waiting:,} periods"
     return None
 
 
@@ -87,7 +90,7 @@ class Batch:
         self._stacked = Stacked(one, count, shared)
         self._rngs = Generators(count, n_rngs)
         automatic = {
-            agents.index(agent): make_rival(rival, self.market, agents.index(agent))
+            agents.index(agent): _rule_of(single, agent)
             for agent, rival in single.rivals.items()
             if is_automaton(rival)
         }
@@ -104,7 +107,9 @@ class Batch:
         self.all = self._stacked.all
         self.remedies = _paired(remedies_of(single.env), self.all.remedy)
         # They follow copy 0 alone, whose resets would be lost among the others' in `single`.
-        self._of_first_copy = [copying.copy(remedy) for remedy in remedies_of(single.env)]
+        self._seeded_resets = [(rival_resets(), RIVAL_NEEDS)] * bool(single.learners)
+        for remedy in remedies_of(single.env):
+            self._seeded_resets.append((copying.copy(remedy.seeded_resets), remedy.warm_up))
         self._usual = (remedies_of(single.env).are_usual and len(agents) == 2) or None
         self._advance = direct(kernel.advance)
 
@@ -146,8 +151,8 @@ class Batch:
     def _seed(self, seeds: dict[int, int]) -> None:
         """Give copies all that a seeded reset makes anew. It remains to restart them."""
         single, market = self._single, self.market
-        for remedy in self._of_first_copy if 0 in seeds else ():
-            remedy.warn_if_always_cut_short(int(self.all.latest.steps[0, 0]))
+        for resets, needed in self._seeded_resets if 0 in seeds else ():
+            resets.note(int(self.all.latest.steps[0, 0]), needed)
         single.reset(seed=0)
         for remedy in remedies_of(single.env):
             remedy.core = remedy.make_core()
@@ -209,3 +214,8 @@ def _table_of(single: Any, agent: str) -> Any:
     rival = single.rivals[agent]
     policy: Any = None if hasattr(rival, "strategy") else frozen_policy(rival)
     return policy.__self__ if getattr(policy, "__func__", None) is TabularLearner.greedy else None
+
+
+def _rule_of(single: Any, agent: str) -> Policy:
+    env, firm = single.env, single.env.possible_agents.index(agent)
+    return make_rival(single.rivals[agent], env.unwrapped, firm, Restraints.of(env))

@@ -10,13 +10,14 @@ from pettingzoo import ParallelEnv
 
 from curb_agents.engines.choice import CHOICES
 from curb_agents.seats.learning import AllFirms
-from curb_agents.seats.registry import make_seat
+from curb_agents.seats.registry import build_seat
 from curb_agents.vector.base import PythonVector, VectorMarket
 from curb_agents.vector.batch import obstacle_to
 from curb_agents.vector.compiled import CompiledVector
 from curb_agents.vector.inputs import MAX_COPIES
 from curb_envs import checks
-from curb_wrappers.layers import layers
+from curb_envs.play.env import layers
+from curb_envs.seats.seat import SEAT_PERIODS
 
 
 def make_seats(
@@ -39,16 +40,16 @@ def make_seats(
         ('compiled', (256,))
     """
     options["version"] = checks.integer("version", options.get("version", 1), at_least=1)
-    if max_episode_steps == -1:
-        options.setdefault("max_cycles", None)
-    elif max_episode_steps is not None:
+    # No `TimeLimit` goes round a vector, so `max_cycles` can replace the registered limit.
+    replaced = max_episode_steps == SEAT_PERIODS and "max_cycles" in options
+    if max_episode_steps not in (None, -1) and not replaced:
         limit = checks.integer("max_episode_steps", max_episode_steps, at_least=1)
         if options.get("max_cycles") is not None:
             limit = min(limit, checks.integer("max_cycles", options["max_cycles"], at_least=1))
         options["max_cycles"] = limit
     if as_list := str(options.get("render_mode")).endswith("_list"):
         options["render_mode"] = options["render_mode"].removesuffix("_list")
-    seats = _vector(partial(make_seat, **options), num_envs, autoreset_mode, engine)
+    seats = _vector(partial(build_seat, **options), num_envs, autoreset_mode, engine)
     if as_list and isinstance(seats, PythonVector):
         seats.collect_frames()
     return seats

@@ -1,7 +1,7 @@
 """The one environment class, which repeats any market."""
 
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -98,7 +98,7 @@ class MarketEnv(ParallelEnv):
         width = self.game.memory.width if self._state_is_memory else market.n_firms
         self.state_space = Box(0.0, 1.0, (width,), np.float32)
         self.rng = self._unseeded = np.random.default_rng()
-        self._started = False
+        self.started = False
         self._play, self._seen = direct(_play), direct(outcome_seen)
         self._known: dict[int, Any] = {}
         self._has_surplus = not np.isnan(market.outcomes.surplus).any()
@@ -151,13 +151,13 @@ class MarketEnv(ParallelEnv):
         room = np.empty(self.market.n_firms, np.int64)
         _make_history(game, self.market.movers is not None, joint, room, self.rng)
         self.agents = self.possible_agents.copy()
-        self._started, self.shown = True, None
+        self.started, self.shown = True, None
         self._recent.clear()
         state = self.state_index
         return {agent: self.observe(agent, state) for agent in self.agents}, infos
 
     def step(self, actions: dict[str, Any]) -> Step:
-        checks.in_play(self.agents, self._started)
+        checks.in_play(self.agents, self.started)
         game = self.game
         joint = self._submitted(actions)
         draw = self.rng.random() if game.n_shocks > 1 else 0.0
@@ -301,3 +301,11 @@ class MarketEnv(ParallelEnv):
 def market_of(env: ParallelEnv) -> Market | None:
     """The market under any wrappers, or None for an environment of another kind."""
     return env.unwrapped.market if isinstance(env.unwrapped, MarketEnv) else None
+
+
+def layers(env: Any) -> Iterator[Any]:
+    """An environment and all that it wraps, through PettingZoo's and SuperSuit's wrappers."""
+    while env is not None:
+        yield env
+        inner = getattr(env, "__dict__", {})
+        env = inner.get("env", inner.get("aec_env"))

@@ -8,6 +8,7 @@ from numpy.random import Generator
 
 from curb_envs import checks
 from curb_envs.markets.market import Market
+from curb_envs.markets.outcomes import HIDDEN
 from curb_jit import direct, index, jit, records
 from curb_jit.generators import integer_below
 
@@ -50,6 +51,8 @@ class Game(NamedTuple):
         strides: A joint action's number is its dot product with these.
         position: One record: the state, regime, last outcome and periods since the reset.
         movers: `[regime, firm]`: who may move.
+        regimes_told: By signal, the regime that follows it, or `HIDDEN`. Empty with one regime.
+        injects: One flag: whether learners are given the synthetic transitions that fall due.
     """
 
     rewards: np.ndarray
@@ -62,6 +65,8 @@ class Game(NamedTuple):
     memory: Memory
     position: np.ndarray
     movers: np.ndarray
+    regimes_told: np.ndarray
+    injects: np.ndarray
 
 
 def make_game(market: Market, depth: int) -> Game:
@@ -106,6 +111,8 @@ def make_game(market: Market, depth: int) -> Game:
         memory=Memory(depth, n_signals, n_signals**depth, scaled.copy(order="C")),
         position=records(1, state=np.int64, regime=np.int64, outcome=np.int64, periods=np.int64),
         movers=np.full((size[0], len(shape)), True if market.movers is None else market.movers),
+        regimes_told=outcomes.regimes_told() if size[0] > 1 else np.zeros(0, np.int64),
+        injects=np.ones(1, bool),
     )
 
 
@@ -156,12 +163,21 @@ def find_outcome(game: Game, regime: int, joint: int, draw: float) -> int:
 
 
 @jit
+def regime_in(game: Game, state: int) -> int:
+    """The regime in which play would go on from any `state`: the present one, unless that tells."""
+    told = HIDDEN
+    if len(game.regimes_told) and game.memory.depth:
+        told = game.regimes_told[state % game.memory.n_signals]
+    return game.position[0].regime if told == HIDDEN else told
+
+
+@jit
 def state_reached(game: Game, firm: int, state: int, joint: int, rng: Generator) -> int:
     """Where a firm would make its next move, if a joint action were played from any `state`.
 
     That is after one period, unless firms take turns. Then all keep to their parts of the action.
     """
-    regime = game.position[0].regime
+    regime = regime_in(game, state)
     for _ in range(LONGEST_WAIT):
         outcome = find_outcome(game, regime, joint, rng.random())
         state = remember(game.memory, state, int(game.signal[outcome]))
@@ -174,7 +190,7 @@ def state_reached(game: Game, firm: int, state: int, joint: int, rng: Generator)
 @jit
 def random_state(game: Game, firm: int, in_turns: bool, rng: Generator) -> int:
     """One of all states, uniformly; or `in_turns`, where random play gives a firm its turn."""
-    memory, state = game.memory, 0
+    memory, state = game.memory, game.position[0].state if in_turns else 0
     for _ in range(memory.depth):  # One draw would be too coarse for a long memory.
         if in_turns:
             state = state_reached(game, firm, state, int(rng.random() * game.n_joint), rng)

@@ -1,13 +1,36 @@
 """Rivals for the Gymnasium seat: classic strategies, and anything with a policy."""
 
 import inspect
-from typing import Any
+from collections import ChainMap
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from curb_envs import checks
-from curb_envs.play.env import MarketEnv
-from curb_envs.seats.trained import Policy, frozen_policy
+from curb_envs.markets.outcomes import HIDDEN
+from curb_envs.play.env import MarketEnv, layers
+from curb_envs.seats.trained import Policy, frozen_policy, require_as_trained
+
+
+class Restraints(NamedTuple):
+    """What keeps a firm from being seen to play as it means to. Wrappers say so in `restraints`.
+
+    Attributes:
+        highest: Each firm's highest action.
+        rise_every: A rise takes effect only in every so many periods.
+        hold_cuts: None does for so many periods after a cut.
+        delay: The periods by which rivals are seen late.
+    """
+
+    highest: tuple[int, ...] = ()
+    rise_every: int = 1
+    hold_cuts: int = 0
+    delay: int = 0
+
+    @classmethod
+    def of(cls, env: Any) -> Self:
+        said = [layer.restraints for layer in layers(env) if hasattr(type(layer), "restraints")]
+        return cls(**ChainMap(*said))
 
 
 class Strategy:
@@ -17,19 +40,48 @@ class Strategy:
     asked only for its own moves. Under a remedy such as `Delay`, it sees what its firm is shown.
     """
 
+    restraints = Restraints()
+    waiting = 0
+    """The periods until it can have seen what every rival meant to open with."""
+
     def __init__(self, env: MarketEnv, firm: int) -> None:
         self.env, self.firm, self.market = env, firm, env.market
         self.nash = self.market.nearest(self.market.nash)
-        self.monopoly = self.market.nearest(self.market.monopoly)
+        self.monopoly = self.market.cooperation
         self.opened = False
 
     def __call__(self, observation: Any) -> int:
         if self.market.movers is not None and not self.env.to_move[self.firm]:
-            return self.env.last_actions[self.firm]
-        if self.opened:
-            return self.respond(self.env.actions_seen(self.firm))
-        self.opened = True
-        return self.open()
+            action = self.env.last_actions[self.firm]
+        elif self.opened:
+            action = self.respond(self.as_meant(self.env.actions_seen(self.firm)))
+        else:
+            self.opened = True
+            action = self.open()
+        if self.waiting:
+            self.waiting -= 1
+        return action
+
+    def restrain(self, restraints: Restraints) -> None:
+        """Take in the remedies that it plays under, before its first move."""
+        self.restraints = restraints
+        if self.expected() and (restraints.rise_every > 1 or restraints.delay):
+            turns = 1 if self.market.movers is None else len(self.market.movers)
+            self.waiting = restraints.rise_every * turns + restraints.delay
+
+    def expected(self) -> tuple[int, ...]:
+        """The joint action from which it punishes departures, if it does."""
+        return ()
+
+    def as_meant(self, last: tuple[int, ...]) -> tuple[int, ...]:
+        """`last`, without the departures from the `expected` that no firm could help."""
+        expected, highest = self.expected(), self.restraints.highest
+        if self.waiting:
+            return expected
+        if not (expected and highest):
+            return last
+        each = zip(last, expected, highest, strict=True)
+        return tuple(max(seen, meant) if seen == top else seen for seen, meant, top in each)
 
     def open(self) -> int:
         """The first action of an episode."""
@@ -58,17 +110,24 @@ class Monopoly(Strategy):
 
 
 class BestResponse(Strategy):
-    """Plays the static best response to the last joint action."""
+    """Plays the static best response to the last joint action, in the regime that it can tell."""
 
     def open(self) -> int:
         return self.respond(self.env.actions_seen(self.firm))
 
     def respond(self, last: tuple[int, ...]) -> int:
-        return self.market.best_response(self.firm, last)
+        game, regime = self.env.game, HIDDEN
+        if len(game.regimes_told):
+            first = game.position["outcome"][0] // game.n_joint * game.n_joint
+            regime = game.regimes_told[game.signal[first + game.strides @ last]]
+        return self.market.best_response(self.firm, last, regime)
 
 
 class TitForTat(Strategy):
     """Opens at monopoly, then copies the most aggressive rival's place on its grid."""
+
+    def expected(self) -> tuple[int, ...]:
+        return self.monopoly
 
     def respond(self, last: tuple[int, ...]) -> int:
         tops = np.maximum(np.array(self.market.shape) - 1, 1)
@@ -82,10 +141,13 @@ class GrimTrigger(Strategy):
 
     triggered = False
 
+    def expected(self) -> tuple[int, ...]:
+        return self.monopoly
+
     def open(self) -> int:
-        # Where firms take turns, a rival may have moved already.
-        late = self.env.periods_played
-        return self.respond(self.env.actions_seen(self.firm)) if late else super().open()
+        if self.env.periods_played:  # Where firms take turns, a rival may have moved already.
+            return self.respond(self.as_meant(self.env.actions_seen(self.firm)))
+        return super().open()
 
     def respond(self, last: tuple[int, ...]) -> int:
         shift = np.delete(np.subtract(last, self.monopoly), self.firm)
@@ -110,6 +172,7 @@ def observation_kind(env: MarketEnv, player: Any) -> str | None:
     options = env.observation_options()
     for kind, offered in options.items():
         if space == offered:
+            require_as_trained(player, env.game.memory.scaled_signals)
             return kind
     raise ValueError(
         f"{type(player).__name__} observes {space}, but this market offers {options['index']} or "
@@ -117,8 +180,15 @@ def observation_kind(env: MarketEnv, player: Any) -> str | None:
     )
 
 
-def make_rival(rival: Any, env: MarketEnv, firm: int) -> Policy:
+def make_rival(rival: Any, env: MarketEnv, firm: int, restraints: Restraints) -> Policy:
     """The policy for one episode of a name, a `Strategy` class, a fixed action or a player."""
+    policy = _policy_of(rival, env, firm)
+    if isinstance(policy, Strategy):
+        policy.restrain(restraints)
+    return policy
+
+
+def _policy_of(rival: Any, env: MarketEnv, firm: int) -> Policy:
     if isinstance(rival, str):
         rival = STRATEGIES[checks.choice("rival", rival, STRATEGIES)]
     if hasattr(rival, "strategy"):

@@ -1,6 +1,7 @@
 """One firm's seat in a market, as a Gymnasium environment."""
 
-import inspect
+import copy
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -12,11 +13,11 @@ from pettingzoo import ParallelEnv
 from curb_envs import checks
 from curb_envs.play import render
 from curb_envs.play.env import Info, MarketEnv, Options, Step
-from curb_envs.seats.rivals import make_rival, observation_kind
+from curb_envs.seats.rivals import Restraints, make_rival, observation_kind
 from curb_envs.seats.trained import Policy, frozen_policy
 
 SEAT_PERIODS = 1000
-"""A seat's default episode length: single-agent tools wait for episodes to end."""
+"""A seat's registered `max_episode_steps`: single-agent tools wait for episodes to end."""
 
 
 class Seat(gymnasium.Env):
@@ -52,13 +53,19 @@ class Seat(gymnasium.Env):
                 self._show(agent, kind)
         self.observation_space = env.observation_space(self.agent)
         self.action_space = env.action_space(self.agent)
-        self.render_mode = env.render_mode
+        self.render_mode, self.metadata = env.render_mode, copy.deepcopy(self.metadata)
         self._policies = {agent: self._policy(agent) for agent in others}
         self._observations: dict[str, Any] = {}
 
     def reset(self, *, seed: int | None = None, options: Options = None) -> tuple[Any, Info]:
+        """The market draws from `np_random`. One that is set before the first reset seeds all."""
+        seed = self._seed_for(seed)
+        if seed is None and self._np_random is not None:
+            self.market_env.rng = self._np_random
         self._observations, infos = self.env.reset(seed=seed, options=options)
-        super().reset(seed=seed)
+        self._np_random = self.market_env.rng
+        if seed is not None or self._np_random_seed is None:
+            self._np_random_seed = -1 if seed is None else seed  # Gymnasium's word for not known.
         self._policies = {agent: self._policy(agent) for agent in self.rivals}
         return self._observations[self.agent], infos[self.agent]
 
@@ -81,18 +88,24 @@ class Seat(gymnasium.Env):
     def close(self) -> None:
         self.env.close()
 
+    def _seed_for(self, seed: int | None) -> int | None:
+        if seed is None and self._np_random is not None and not self._observations:
+            return int(self._np_random.integers(2**63))
+        return None if seed is None else checks.integer("seed", seed)
+
     def _show(self, agent: str, kind: str) -> None:
         self.market_env.observation_spaces[agent] = self.market_env.observation_options()[kind]
 
     def _policy(self, agent: str) -> Policy:
         firm = self.env.possible_agents.index(agent)
         rival, space = self.rivals[agent], self.env.action_space(agent)
+        on_grid = partial(make_rival, rival, self.market_env, firm, Restraints.of(self.env))
         if isinstance(space, Discrete):
-            return make_rival(rival, self.market_env, firm)
+            return on_grid()
         # Under `Continuous`, where a rival may know the box or only the grid.
         fits = getattr(rival, "action_space", None) == space
         policy = frozen_policy(rival, in_sequence=True) if fits else None
-        return partial(self._in_box, agent, policy or make_rival(rival, self.market_env, firm))
+        return partial(self._in_box, agent, policy or on_grid())
 
     def _in_box(self, agent: str, policy: Policy, observation: Any) -> Any:
         action = policy(observation)
@@ -102,17 +115,11 @@ class Seat(gymnasium.Env):
         return self.env.step(actions)
 
 
-def episode_length() -> int | None:
-    """The `max_episode_steps` of the `gymnasium.make` that is under way, or else the default.
-
-    Gymnasium does not pass it on, and a limit in the registration would cut `max_cycles` short
-    instead. So it is read from the call.
-    """
-    frame = inspect.currentframe()
-    while frame and frame.f_code is not gymnasium.make.__code__:
-        frame = frame.f_back
-    given = frame.f_locals if frame else {}
-    limit = given.get("max_episode_steps")
-    if limit is None:
-        limit = getattr(given.get("env_spec"), "max_episode_steps", None) or SEAT_PERIODS
-    return None if limit == -1 else checks.integer("max_episode_steps", limit, at_least=1)
+def require_within_limit(options: Mapping[str, Any]) -> None:
+    """Refuse a seat's `max_cycles` beyond the registered limit, which would cut it short."""
+    given = options.get("max_cycles", 1)
+    if given is None or checks.integer("max_cycles", given, at_least=1) > SEAT_PERIODS:
+        raise ValueError(
+            f"max_cycles={given} is beyond the {SEAT_PERIODS:,} steps at which gymnasium.make ends "
+            f"this seat's episodes: pass max_episode_steps={given or -1} in its place."
+        )

@@ -4,7 +4,9 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from curb_envs import checks
+import numpy as np
+from gymnasium.spaces import Box, Discrete
+
 from curb_envs.seats.observations import WrapperCopies
 
 Policy = Callable[[Any], Any]
@@ -33,7 +35,7 @@ class ModelPolicy:
         model = self.model
         if self._wrappers is None:
             self._wrappers = unseen_wrappers(model)
-            _warn_of_lost_scale(model)
+            require_as_trained(model)
         observation = self._wrappers.observation(observation)
         if normalizer := getattr(model, "_vec_normalize_env", None):
             observation = normalizer.normalize_obs(observation)
@@ -73,13 +75,22 @@ def unseen_wrappers(model: Any) -> WrapperCopies:
     return WrapperCopies()
 
 
-def _warn_of_lost_scale(model: Any) -> None:
-    """A saved model keeps its last observation, but not the statistics that scaled it."""
-    last = getattr(model, "_last_obs", None)
-    if last is None or model.env is not None or not hasattr(model.observation_space, "low"):
+def require_as_trained(player: Any, signals: np.ndarray | None = None) -> None:
+    """Refuse a loaded model whose observations were scaled, as its last one shows.
+
+    Args:
+        signals: A market's scaled signals, which are all that its observations consist of.
+    """
+    model = getattr(getattr(player, "greedy", None), "model", player)  # Inside `Frozen`.
+    last, space = getattr(model, "_last_obs", None), getattr(model, "observation_space", None)
+    if last is None or model.env is not None or not isinstance(space, Box):
         return
-    if (last < model.observation_space.low).any() or (last > model.observation_space.high).any():
-        checks.warn(
-            f"This {type(model).__name__} was trained on normalised observations, and is now shown "
-            "raw ones: load it with env=VecNormalize.load(path, venv)."
+    raw = (space.low <= last) & (last <= space.high)
+    if signals is not None and isinstance(model.action_space, Discrete):
+        raw = np.isin(last, [0.5, *np.unique(signals)])  # Without memory, all are ½.
+    if not raw.all():
+        raise ValueError(
+            f"This {type(model).__name__} last saw {last[0]}, which is no observation of the "
+            "market, so it was trained behind a wrapper that a saved model does not keep: load it "
+            "with its environment, as in load(path, env=VecNormalize.load(statistics, venv))."
         )

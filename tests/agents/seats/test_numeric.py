@@ -11,8 +11,8 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv
 
 from curb_agents import InjectionCallback, QLearner, injected_in
+from curb_envs.play.env import layers
 from curb_envs.registry import MARKETS, env_id
-from curb_wrappers.layers import layers
 from curb_wrappers.registry import REMEDIES
 
 V0, V1 = (f"curb_agents:curb/BertrandCURB-v{version}" for version in (0, 1))
