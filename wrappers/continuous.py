@@ -9,10 +9,10 @@ from gymnasium.spaces import Box, Discrete, Space
 from pettingzoo import ParallelEnv
 
 from curb_envs import checks
-from curb_envs.play.env import Step
+from curb_envs.play.env import Step, layers
 from curb_wrappers.curb import CURB, find_curb
 from curb_wrappers.curb.delivery import Callback
-from curb_wrappers.layers import Layer, layers, observation_changes
+from curb_wrappers.layers import Layer, observation_changes
 from curb_wrappers.scope import adopters
 from curb_wrappers.transition import Transition
 
@@ -91,6 +91,11 @@ class Continuous(Layer):
         """`CURB.injected`, with actions in the box. Empty without CURB."""
         source = find_injector(self.env)
         return [self._in_box(each) for each in source.injected] if source else []
+
+    @property
+    def skipped(self) -> bool:
+        """`CURB.skipped`."""
+        return bool((curb := find_curb(self.env)) and curb.skipped)
 
     def injected_for(self, agent: Any, observation: Any, env: Any = None) -> list[Transition]:
         """`CURB.injected_for`, with actions in the box."""

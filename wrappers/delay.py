@@ -103,6 +103,11 @@ class Delay(Remedy):
         """It is fixed at wrapping."""
         return self._periods
 
+    @property
+    def restraints(self) -> dict[str, int]:
+        """For rivals that follow a rule."""
+        return {"delay": self._periods}
+
     def check_stack(self, stack: Sequence[Remedy]) -> None:
         for inner in stack[: stack.index(self)]:
             if rules.show.has_case(inner.core):

@@ -1,13 +1,13 @@
 """Being one of a pile of wrappers, and looking into one."""
 
 import inspect
-from collections.abc import Iterator
 from functools import partial
 from itertools import takewhile
 from typing import Any
 
 from pettingzoo.utils import BaseParallelWrapper
 
+from curb_envs.play.env import layers
 from curb_envs.seats.frames import Change, supersuit_stack
 from curb_jit import is_shipped
 
@@ -22,14 +22,6 @@ class Layer(BaseParallelWrapper):
     @max_cycles.setter
     def max_cycles(self, value: int | None) -> None:
         self.env.max_cycles = value
-
-
-def layers(env: Any) -> Iterator[Any]:
-    """An environment and all that it wraps, through PettingZoo's and SuperSuit's wrappers."""
-    while env is not None:
-        yield env
-        inner = getattr(env, "__dict__", {})
-        env = inner.get("env", inner.get("aec_env"))
 
 
 def observation_changes(env: Any, inner: Any, agent: Any) -> list[Change]:

@@ -47,8 +47,8 @@ def changes_period(core: Any, n_firms: int) -> bool:
     return False
 
 
-def warn_of_unknown_charges(remedies: Iterable[Any], where: str, other_way: str = "") -> None:
-    """Warn of each remedy that may charge by the actions, and does not say how for others."""
+def require_known_charges(remedies: Iterable[Any], where: str, other_way: str = "") -> None:
+    """Refuse a remedy that may charge by the actions, and does not say how for others."""
     for remedy in remedies:
         core, methods = remedy.core, overridden(remedy, *IN_A_STEP)
         if rules.shape_imagined.has_case(core):
@@ -59,9 +59,8 @@ def warn_of_unknown_charges(remedies: Iterable[Any], where: str, other_way: str 
             by_period = rules.shape.has_case(core) and rules.observe.has_case(core)
             unknown = bool(methods) or by_period or changes_core(rules.shape, core, 1.0)
         if unknown:
-            what = f"its {methods[0]}() does not apply" if methods else "it repeats its last charge"
-            checks.warn(
+            raise checks.NotApplicable(
                 f"{type(remedy).__name__} does not say what it pays for actions that were not "
-                f"played, so in {where} {what}: give {type(core).__name__} a case of "
-                f"rules.shape_imagined{other_way}."
+                f"played, which {where} must include: give {type(core).__name__} a case of "
+                f"rules.shape_imagined{other_way}. If it charges nothing, return the reward."
             )

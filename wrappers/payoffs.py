@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from pettingzoo import ParallelEnv
 
 from curb_envs import Market, checks
-from curb_envs.markets.outcomes import payoff_table
+from curb_envs.markets.outcomes import as_matrices, payoff_table
+from curb_envs.markets.solving import require_repeatable
 from curb_envs.play.env import market_of
 from curb_jit import jit
 from curb_wrappers.rules import ABSENT
@@ -35,6 +36,7 @@ class Payoffs:
         # A wrapper inside may have changed the actions, and then the market's table is no guide.
         fits = market and list(spaces.values()) == list(env.unwrapped.action_spaces.values())
         self.plays_market = bool(fits)
+        self._played = market if fits else None
         self.from_market = self.plays_market and model is None
         model = market if self.from_market else model
         self._doubted = env.unwrapped if self.from_market and env is not env.unwrapped else None
@@ -45,8 +47,8 @@ class Payoffs:
             self._table = model.rewards
         elif model is not None:
             self._require_room("Use fewer agents or actions.")
-            values = self._tabulate(model, spaces) if callable(model) else model
-            self._table = payoff_table("payoffs", values, self.shape)
+            values = as_matrices(self._tabulate(model)) if callable(model) else model
+            self._table = checks.read_only(payoff_table("payoffs", values, self.shape))
         if self._table is not None and self._table.shape[:-1] != self.shape:
             raise ValueError(
                 f"payoffs has shape {self._table.shape}, but the agents have {self.shape} actions: "
@@ -77,22 +79,38 @@ class Payoffs:
             )
         return self._table
 
+    def by_regime(self, needed_by: str) -> np.ndarray:
+        """`rewards` with a first axis of regimes, which has one entry unless they differ."""
+        market, played = self._market, self._played
+        if not (market and played and len(market.regime_profits) == len(played.regime_profits)):
+            return self.rewards(needed_by)[None]
+        return checks.read_only(market.regime_profits / market.reward_scale)
+
+    @property
+    def regimes_seen(self) -> int:
+        """How many stage games firms can tell apart by what they see."""
+        market = self._played
+        return len(market.regime_profits) if market and not market.hides_regime else 1
+
     def market(self, needed_by: str) -> Market:
         """The stage game with its benchmarks."""
         self.rewards(needed_by)
         return self._market or self._solved
 
-    def verify(self, rewards: np.ndarray, remedy: str) -> None:
-        """Warn, once, if a wrapper has changed the `rewards` that the market just paid."""
-        if self._doubted is not None:
-            game = self._doubted.game
-            paid = game.rewards[game.position["outcome"][0]]
-            if not np.allclose(paid, rewards, rtol=1e-5):
-                self._doubted = None
-                checks.warn(
-                    f"Rewards arrive as {rewards}, but the market paid {paid}, and the remedy uses "
-                    f"the market's: pass payoffs= in the new units, or {remedy}."
-                )
+    def pays(self, rewards: np.ndarray) -> bool:
+        """Whether these `rewards` of the last period are in the model's units, as far as known."""
+        if self._doubted is None:
+            return True
+        paid = self._doubted.game.rewards[self._doubted.game.position["outcome"][0]]
+        return paid.tolist() == rewards.tolist() or np.allclose(paid, rewards, rtol=1e-5)
+
+    def verify(self, rewards: np.ndarray, other_way: str) -> None:
+        """Refuse a wrapper that has changed the `rewards` that the market just paid."""
+        if not self.pays(rewards):
+            raise ValueError(
+                f"A wrapper turns the market's rewards into {rewards}, and the remedy works from "
+                f"the market's own: pass payoffs= in the new units, or use {other_way}."
+            )
 
     def unseen(self, remedy: str) -> np.ndarray:
         """A table of NaNs by joint action and agent, for `learn_rewards` to fill."""
@@ -106,20 +124,29 @@ class Payoffs:
     @cached_property
     def _solved(self) -> Market:
         # The side only breaks ties between best responses, which no criterion or recipe asks for.
-        return Market.from_table(self.rewards("A benchmark"), aggressive="low")
+        return Market.from_table(as_matrices(self.rewards("A benchmark")), aggressive="low")
 
-    def _tabulate(self, model: Callable[..., Any], spaces: Mapping[Any, Discrete]) -> np.ndarray:
-        choices = [range(int(s.start), int(s.start + s.n)) for s in spaces.values()]
-        table = np.empty((math.prod(self.shape), len(spaces)))
-        for row, joint in enumerate(itertools.product(*choices)):
-            actions = dict(zip(spaces, joint, strict=True))
-            rewards = model(actions)
+    def _tabulate(self, model: Callable[..., Any]) -> np.ndarray:
+        spaces = self.spaces
+
+        def rewards_of(joint: tuple[int, ...]) -> np.ndarray:
+            rewards = model(actions := dict(zip(spaces, joint, strict=True)))
             if not isinstance(rewards, Mapping) or not rewards.keys() >= spaces.keys():
                 raise ValueError(
                     f"payoffs({actions}) gave {rewards!r}: return a dict with a reward for each."
                 )
-            table[row] = [rewards[agent] for agent in spaces]
+            return np.array([rewards[agent] for agent in spaces], float)
+
+        choices = [range(int(s.start), int(s.start + s.n)) for s in spaces.values()]
+        joints = list(itertools.product(*choices))
+        table = np.array([rewards_of(joint) for joint in joints])
+        require_repeatable("payoffs", rewards_of, joints, table)
         return table.reshape(*self.shape, len(spaces))
+
+
+def rows_per_regime(table: np.ndarray, shape: tuple[int, ...]) -> int:
+    """The rows from one regime to the next in a flat table, or 0 where one table serves all."""
+    return math.prod(shape) if len(table) > math.prod(shape) else 0
 
 
 @jit

@@ -150,6 +150,13 @@ class PriceRule(Remedy):
         self._caps = np.array([_highest(*each) for each in zip(market.grids, caps, strict=True)])
         self.install()
 
+    @property
+    def restraints(self) -> dict[str, Any]:
+        """For rivals that follow a rule."""
+        rise_every, hold_cuts = self._timing
+        highest = tuple(self._caps.tolist())
+        return {"highest": highest, "rise_every": rise_every, "hold_cuts": hold_cuts}
+
     def make_core(self) -> Limits:
         firms = records(len(self._caps), last=int, held=int)
         return Limits(*self._timing, self._caps, firms, np.zeros(1, np.int64))

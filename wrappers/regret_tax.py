@@ -91,6 +91,11 @@ def _shape(tax: Tax, firm: int, reward: float) -> float:
     return reward - tax.firms[firm].stage + tax.firms[firm].paid
 
 
+@rules.imagine.case(Tax)
+def _imagine(tax: Tax, regime: int) -> None:
+    tax.clock[0].first = regime * tax.per_regime
+
+
 @rules.shape_imagined.case(Tax)
 def _shape_imagined(tax: Tax, firm: int, joint: int, reward: float) -> float:
     if not _applies(tax, firm):

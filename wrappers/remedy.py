@@ -10,13 +10,14 @@ from gymnasium.spaces import Discrete
 from pettingzoo import ParallelEnv
 
 from curb_envs import MarketEnv, checks
-from curb_envs.play.env import Options, Start, Step
+from curb_envs.play.env import Options, Start, Step, layers
 from curb_envs.play.game import Game, split_joint
 from curb_jit import Arrays, arrays_in, direct, has_cases, in_python, jit, refresh
 from curb_wrappers import rules
-from curb_wrappers.layers import Layer, layers, overridden
-from curb_wrappers.own_rules import IN_A_STEP, has_own_injection, warn_of_unknown_charges
+from curb_wrappers.layers import Layer, overridden
+from curb_wrappers.own_rules import IN_A_STEP, has_own_injection, require_known_charges
 from curb_wrappers.rules import ABSENT, SKIP, Period, Synthetic
+from curb_wrappers.scope import SeededResets
 from curb_wrappers.stack import NOT_AN_ACTION, Remedies, make_synthetic
 from curb_wrappers.transition import Transition
 
@@ -132,7 +133,7 @@ class Remedy(Layer):
         self._allow = direct(rules.allow)
         self._started, self._steps, self._by_rules = False, 0, False
         self._allows: list[Remedy] = []  # Those that change an action, in the order that they do.
-        self._cut_short: list[int] = []
+        self.seeded_resets = SeededResets(type(self).__name__, times=3)
         n_firms = len(self.spaces)
         self._before = self._after = [0.0] * n_firms
         actions, moves, states, synthetic = np.zeros((4, n_firms), np.int64)
@@ -149,9 +150,9 @@ class Remedy(Layer):
             remedy.check_stack(stack)
         methods = overridden(self, *IN_PLAY, "begin_episode", "infos")
         if not (methods or has_cases(type(core))):
-            checks.warn(
-                f"{name} does nothing, as {type(core).__name__} has no case of any rule, that is, "
-                "no function is registered to say what it does to rewards, actions or "
+            raise ValueError(
+                f"{name} would do nothing, as {type(core).__name__} has no case of any rule, that "
+                "is, no function is registered to say what it does to rewards, actions or "
                 "observations: write them, or run them again if that class was defined again (as "
                 "in a notebook)."
             )
@@ -159,13 +160,12 @@ class Remedy(Layer):
             asked = stack if self.injecting else [self]
             unsaid = [each for each in asked if not rules.shape_synthetic.has_case(each.core)]
             other_way = " (or rules.shape_synthetic, to charge by the period before)"
-            warn_of_unknown_charges(unsaid, "synthetic rewards", other_way)
+            require_known_charges(unsaid, "synthetic rewards", other_way)
         elif rules.shape.has_case(core) and remedies_of(self.base).injecting:
-            checks.warn(
-                f"{type(self.base).__name__} stands between {name} and the injection, so synthetic "
-                "rewards are not taxed by it. These are the rewards of the made-up transitions "
-                "that learners are given. Move that wrapper, and wrap the one remedy directly "
-                "round the other."
+            raise checks.NotApplicable(
+                f"{type(self.base).__name__} stands between {name} and the injection, so the "
+                f"rewards of synthetic transitions would not pass through {name}: move that "
+                "wrapper, and wrap the one remedy directly round the other."
             )
 
     @classmethod
@@ -242,9 +242,10 @@ class Remedy(Layer):
             refresh()
         if self.core is None:
             self.install()
+        if seed is not None:
+            self.seeded_resets.note(self._steps, self.warm_up)
         observations, infos = self.env.reset(seed=seed, options=options)
         if seed is not None:
-            self.warn_if_always_cut_short(self._steps)
             self.core, self._steps = self.make_core(), 0
         if rules.begin.has_case(self.core):
             market = self._market
@@ -318,6 +319,8 @@ class Remedy(Layer):
                 observations |= self.base.show(states)
         if market and market.market.movers is not None:
             effects.synthetic[~market.to_move] = 0
+        if market and not market.game.injects[0]:
+            effects.synthetic[:] = 0
         if self._own_injectors:
             self._inject_own(stack)
 
@@ -378,31 +381,20 @@ class Remedy(Layer):
         if any(self.synthetic.values()):
             checks.warn(
                 f"No learner took the transitions that {type(self._own_injectors[0]).__name__} "
-                "made: use train, with no other wrapper outside, or pop them from env.synthetic "
-                "after each step."
+                "made: use train, or pop them from env.synthetic after each step."
             )
         market, effects, remedies = self.base, self._effects, stack.core
         rng = next((r for r in stack if hasattr(type(r), "rng")), market).rng  # CURB's, if any.
         self.synthetic = {agent: [] for agent in self.spaces}
         for (agent, firm), remedy in itertools.product(self._number.items(), self._own_injectors):
-            count = rules.synthetic_due(remedy.core, firm) if market.to_move[firm] else 0
+            due = market.to_move[firm] and market.game.injects[0]
+            count = rules.synthetic_due(remedy.core, firm) if due else 0
             effects.synthetic[firm] -= count  # These are not CURB's to make.
             state = effects.states.item(firm)
             for _ in range(count):
                 made = make_synthetic(remedies, remedy.core, market.game, firm, state, rng)
                 if made.action != SKIP:
                     self.synthetic[agent].append(as_transition(market, agent, made))
-
-    def warn_if_always_cut_short(self, steps: int) -> None:
-        """Note a seeded reset that comes `steps` after the one before."""
-        self._cut_short = [*self._cut_short, steps] if 0 < steps < self.warm_up else []
-        if len(self._cut_short) >= 10 and sum(self._cut_short) >= 3 * self.warm_up:
-            self._cut_short = []
-            checks.warn(
-                f"reset(seed=...) makes {type(self).__name__} forget everything, and it needs "
-                f"{self.warm_up:,} steps to come fully into force, so it never does: seed the "
-                "first reset only."
-            )
 
 
 def as_transition(market: MarketEnv, agent: Any, made: Synthetic) -> Transition:

@@ -76,8 +76,13 @@ def shape(core: Any, firm: int, reward: float) -> float:
 
 
 @rule
+def imagine(core: Any, regime: int) -> None:
+    """Take in the regime of a market, in which the next two rules are about to be asked."""
+
+
+@rule
 def shape_imagined(core: Any, firm: int, joint: int, reward: float) -> float:
-    """The same for a joint action that was not played, where `shape` depends on the actions."""
+    """`shape` for a joint action that was not played, where it depends on the actions."""
     return shape(core, firm, reward)
 
 

@@ -51,3 +51,25 @@ def steps_to_switch(term: Term, steps: int) -> int:
     if term.start > steps:
         return term.start - steps
     return term.stop - steps if term.stop > steps else NEVER
+
+
+class SeededResets:
+    """Refuses a loop that keeps seeding resets, each before `who` could come into force.
+
+    Args:
+        times: How many times the steps that it needs may be lost. Conformance tests lose a few.
+    """
+
+    def __init__(self, who: str, times: int) -> None:
+        self._who, self._times, self._lost = who, times, list[int]()
+
+    def note(self, steps: int, needed: int) -> None:
+        """Take in a seeded reset that comes `steps` after the one before."""
+        self._lost = [*self._lost, steps] if 0 < steps < needed else []
+        if len(self._lost) >= 10 and sum(self._lost) >= self._times * needed:
+            self._lost = []
+            raise ValueError(
+                f"A reset with a seed makes {self._who} forget everything, and ten in a row have "
+                f"come in under the {needed:,} steps that it needs: seed the first reset only, or "
+                "make a new environment for each seed."
+            )

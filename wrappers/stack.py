@@ -7,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from curb_envs import MarketEnv
-from curb_envs.play.game import Game, n_actions
+from curb_envs.play.game import Game, n_actions, regime_in
 from curb_jit import in_python, jit, rule
 from curb_wrappers import rules
 from curb_wrappers.rules import NEVER, SKIP, Period, Synthetic
@@ -76,6 +76,7 @@ def as_paid(remedies: Any, game: Game | None, firm: int, synthetic: Synthetic) -
                 raise ValueError(
                     "A case of `synthesise` gave a state or an action that the market lacks."
                 )
+            rules.imagine(remedies, regime_in(game, state))
         reward = finite(rules.shape_synthetic(remedies, firm, synthetic))
     return Synthetic(state, action, joint, reward, following, terminated)
 
@@ -118,6 +119,12 @@ def _observe(stack: Stack, period: Period, n_firms: int) -> None:
 @rules.shape.case(Stack)
 def _shape(stack: Stack, firm: int, reward: float) -> float:
     return rules.shape(stack.outer, firm, rules.shape(stack.inner, firm, reward))
+
+
+@rules.imagine.case(Stack)
+def _imagine(stack: Stack, regime: int) -> None:
+    rules.imagine(stack.inner, regime)
+    rules.imagine(stack.outer, regime)
 
 
 @rules.shape_imagined.case(Stack)

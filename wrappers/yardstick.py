@@ -8,7 +8,7 @@ from pettingzoo import ParallelEnv
 from curb_envs import checks
 from curb_jit import Arrays, jit, records
 from curb_wrappers import rules
-from curb_wrappers.payoffs import Payoffs
+from curb_wrappers.payoffs import Payoffs, rows_per_regime
 from curb_wrappers.remedy import Needs, Remedy
 from curb_wrappers.rules import ABSENT, Period
 from curb_wrappers.stack import Remedies, no_event
@@ -22,12 +22,15 @@ class Accounts(NamedTuple):
 
     Attributes:
         rewards: Stage rewards by joint action and firm, if known, for actions that nobody played.
+        per_regime: Their rows from one regime to the next. Those imagined begin at `first`.
         firms: Per firm: the money that a reward of 1 is `worth`, its `periods` so far, its
             `trailing` mean profit, this period's `gain` over that, and the `transfer` to it.
     """
 
     strength: float
     rewards: np.ndarray
+    per_regime: int
+    first: np.ndarray
     firms: np.ndarray
 
 
@@ -59,11 +62,16 @@ def _shape(accounts: Accounts, firm: int, reward: float) -> float:
     return reward + accounts.firms[firm].transfer / accounts.firms[firm].worth
 
 
+@rules.imagine.case(Accounts)
+def _imagine(accounts: Accounts, regime: int) -> None:
+    accounts.first[0] = regime * accounts.per_regime
+
+
 @rules.shape_imagined.case(Accounts)
 def _shape_imagined(accounts: Accounts, firm: int, joint: int, reward: float) -> float:
     if len(accounts.rewards) == 0:
         return reward
-    firms, rewards, owed = accounts.firms, accounts.rewards[joint], 0.0
+    firms, rewards, owed = accounts.firms, accounts.rewards[accounts.first[0] + joint], 0.0
     gain = rewards[firm] * firms[firm].worth - firms[firm].trailing
     for rival in range(len(firms)):
         owed += _owed(gain, rewards[rival] * firms[rival].worth - firms[rival].trailing)
@@ -117,23 +125,29 @@ class Yardstick(Remedy):
             n_firms, worth=float, periods=int, trailing=float, gain=float, transfer=float
         )
         firms["worth"] = self._market.market.reward_scale if self._market else 1.0
-        rewards = self._payoffs.rewards("Yardstick") if known else np.zeros(0)
-        return Accounts(self._strength, rewards.reshape(-1, n_firms).copy(), firms)
+        tables = self._payoffs.by_regime("Yardstick") if known else np.zeros(0)
+        rewards = tables.reshape(-1, n_firms).copy()
+        per_regime = rows_per_regime(rewards, self._payoffs.shape)
+        return Accounts(self._strength, rewards, per_regime, np.zeros(1, np.int64), firms)
 
     def check_stack(self, stack: Remedies) -> None:
-        # This is asked as each remedy joins the stack, so it speaks only of the newest.
-        newest = stack if stack[-1] is self else stack[-1:]
-        if not self._payoffs.known and any(remedy.injecting for remedy in newest):
-            checks.warn(
-                "Yardstick does not know what rivals would earn here, so synthetic rewards have "
-                "no transfer: the made-up transitions that learners are given leave out "
-                "Yardstick's payment. To include it, describe the game as a Market, or use "
+        self._imagines = bool(stack.injecting)
+        if self._imagines and not self._payoffs.known:
+            raise checks.NotApplicable(
+                "Yardstick does not know what rivals would earn here, so it cannot make its "
+                "transfers in synthetic transitions: describe the game as a Market, or pass "
                 "injection=None to make no such transitions."
             )
 
     def check_period(self, period: Period) -> None:
         if not np.isfinite(period.rewards).all():
             raise ValueError(f"The rewards are {period.rewards}: Yardstick needs finite ones.")
+        if self._imagines and not self._payoffs.pays(period.rewards):
+            raise ValueError(
+                f"A wrapper inside Yardstick turns the market's rewards into {period.rewards}, so "
+                "its transfers in synthetic transitions would be in other units: remove that "
+                "wrapper, or pass injection=None."
+            )
 
     def infos(self, firm: int) -> dict[str, float]:
         return {"transfer": self.core.firms.item(firm)[-1]}

@@ -43,6 +43,7 @@ def _observe(core: CurbState, period: Period, n_firms: int) -> None:
         classify(core.criterion, core.window, firm, period, clock.period)
     push(core.window, n_firms, core.criterion.kind == MEDIAN)
     if core.injection.learns:
+        core.injection.regime[0] = period.regime
         for firm in range(n_firms):
             core.injection.last_actions[firm] = period.actions[firm]
             core.injection.last_rewards[firm] = period.rewards[firm]
@@ -71,13 +72,13 @@ def _synthetic_due(core: CurbState, firm: int) -> int:
 @rules.synthesise.case(CurbState)
 def _synthesise(core: CurbState, game: Game, firm: int, state: int, rng: Generator) -> Synthetic:
     """The injection. Outside a market `game` is None, and no recipe may make up states."""
-    kind = core.injection.kind
+    kind, draw = core.injection.kind, rng.random()
+    if game is not None and kind == injection.PAPER:
+        state = random_state(game, firm, core.injection.round > 1, rng)
     state, action, joint, reward, following, terminated = injection.propose(
-        core.injection, core.window, firm, state, rng.random()
+        core.injection, core.window, game, firm, state, draw
     )
     if game is not None and kind in (injection.PAPER, injection.LITERAL) and action != SKIP:
-        if kind == injection.PAPER:
-            state = random_state(game, firm, core.injection.round > 1, rng)
         following = state_reached(game, firm, state, joint, rng)
     return Synthetic(state, action, joint, reward, following, terminated)
 

@@ -155,7 +155,7 @@ def make_criterion(criterion: Any, window: Window, payoffs: Payoffs) -> Criterio
 def _path(criterion: OffPath, n_actions: list[int], payoffs: Payoffs) -> np.ndarray:
     if criterion.path is None:
         market = payoffs.market("criterion='path' without a path")
-        return np.array([market.nearest(market.monopoly)], np.int64)
+        return np.array([market.cooperation], np.int64)
     path, n_firms = checks.finite_array("path", criterion.path), len(n_actions)
     if path.ndim != 2 or path.shape[1] != n_firms or len(path) == 0:
         raise checks.invalid("path", criterion.path, f"list joint actions of {n_firms} firms")

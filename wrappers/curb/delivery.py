@@ -9,7 +9,7 @@ import numpy as np
 from pettingzoo import ParallelEnv
 
 from curb_envs import checks
-from curb_envs.play.game import state_reached
+from curb_envs.play.game import regime_in, state_reached
 from curb_envs.seats.frames import Change, explain, shown
 from curb_jit import direct
 from curb_wrappers import rules
@@ -41,6 +41,9 @@ class Delivery:
 
     Args:
         env: What the remedies wrap.
+
+    Attributes:
+        skipped: Whether a step of this episode has replaced transitions that were never read.
     """
 
     def __init__(self, recipe: Any, env: ParallelEnv, payoffs: Payoffs) -> None:
@@ -52,7 +55,8 @@ class Delivery:
             "curb_agents.train or one of curb_agents.adapters."
         )
         self._make_synthetic, self._as_paid = direct(make_synthetic), direct(as_paid)
-        self.times_read = 0
+        self._ever_read = self._step_read = self._was_reset = self.skipped = False
+        self._waiting: set[Any] = set()  # The agents whose transitions have not been read.
         self._latest: dict[Any, _Origin] = {}
         self._here: dict[Any, _Origin] = {}
         # With no origin, a transition has a state that was made up, and that no learner was shown.
@@ -65,8 +69,11 @@ class Delivery:
             self._require_states(stack)
 
     def begin_episode(self, seed: int | None) -> None:
-        self.clear()
+        # A wrapper that resets within its `step` gives nobody the time to read the last ones.
+        self._made = [each for each in self._made if each[0].agent in self._waiting]
+        self._was_reset, self.skipped = True, False
         if seed is not None:
+            self._made, self._waiting = [], set()
             # A stream of its own, apart from the environment's and the learners'.
             self.rng = np.random.default_rng(np.random.SeedSequence(int(seed), spawn_key=[0]))
             self._latest = {}
@@ -75,7 +82,11 @@ class Delivery:
             self.rng = self._unseeded = np.random.default_rng()
 
     def clear(self) -> None:
-        self._made = []
+        """Drop the transitions of the step before."""
+        if self._made:
+            self.skipped |= not (self._was_reset or self._step_read)
+            self._made, self._waiting = [], set()
+        self._was_reset = self._step_read = False
 
     def make(
         self, core: CurbState, stack: Remedies, period: Period, seen: Mapping[Any, Any]
@@ -86,29 +97,34 @@ class Delivery:
             stack: All its remedies have their say on a synthetic reward.
             seen: Each agent's observation of the current state, and a market's number for it.
         """
-        if self.recipe != "observed":
-            self._payoffs.verify(period.rewards, "use injection='observed'")
         for agent, (observation, state) in seen.items():
             self._here[agent] = _Origin(copy.deepcopy(observation))
             self._make_for(agent, state, core, stack, period)
 
-    def announce(self, callbacks: Sequence[Callback]) -> None:
+    def announce(self, callbacks: Sequence[Callback], warn_unread: bool) -> None:
         """Call each callback with each transition."""
-        self._unread.read |= bool(callbacks)
-        self._unread.check()
-        self._unread.lost += bool(self._made)
+        if self._made:
+            self._unread.note(self._ever_read or bool(callbacks) or not warn_unread)
+        self._waiting = {transition.agent for transition, _ in self._made}
         for transition, _ in self._made:
             for callback in callbacks:
                 callback(transition)
 
     def read(self) -> list[Transition]:
-        self._unread.read = True
-        self.times_read += bool(self._made)
+        self._ever_read = self._step_read = True
+        self._waiting.clear()
         return [transition for transition, _ in self._made]
 
     def as_seen(self, agent: Any, observation: Any, changes: Sequence[Change]) -> list[Transition]:
         """See `CURB.injected_for`. `changes` are those of the wrappers outside CURB."""
-        self._unread.read, found = True, []
+        if self._was_reset and agent in self._waiting:
+            raise ValueError(
+                "The episode was reset before its last synthetic transitions were read, so this "
+                "observation is not theirs: put InjectedInfos inside the wrapper that resets."
+            )
+        self._ever_read = self._step_read = True
+        self._waiting.discard(agent)
+        found = []
         own = [(made, origin) for made, origin in self._made if made.agent == agent]
         if any(origin is None for _, origin in own):
             self._require_explained(changes, self._here[agent].observation, observation)
@@ -120,7 +136,6 @@ class Delivery:
                     origin.outside = copy.deepcopy(observation)
                 seen = origin.outside
                 found.append(made._replace(observation=seen, next_observation=seen))
-        self.times_read += bool(found)
         return found
 
     def _require_states(self, stack: Remedies) -> None:
@@ -190,19 +205,27 @@ class Delivery:
         self, core: CurbState, stack: Remedies, period: Period, firm: int, here: int
     ) -> tuple[Synthetic, bool]:
         """The transition of a user's recipe, and whether its states are made up."""
-        defection = ask_recipe(
-            self.recipe, firm, core.window, period.actions, self._payoffs, self.rng
-        )
+        table = self._rewards_in(here) if self._payoffs.known else None
+        defection = ask_recipe(self.recipe, firm, core.window, period.actions, table, self.rng)
         if defection is None:
             return Synthetic(0, SKIP, 0, 0.0, 0, False), False
         actions, advance, reward, ends, source = defection
-        state, following, joint = 0, 0, int(np.ravel_multi_index(actions, self._payoffs.shape))
+        state, following, joint = (
+            here,
+            here,
+            int(np.ravel_multi_index(actions, self._payoffs.shape)),
+        )
         if made_up := advance or source is not None:
             self._require_states(stack)
             state = following = here if source is None else self._state_of(source, firm)
         if advance:
             following = state_reached(self._env.unwrapped.game, firm, state, joint, self.rng)
+        reward = float(self._rewards_in(state)[*actions, firm]) if reward is None else reward
         return Synthetic(state, actions[firm], joint, reward, following, bool(ends)), made_up
+
+    def _rewards_in(self, state: int) -> np.ndarray:
+        tables = self._payoffs.by_regime("A Defection without a reward")
+        return tables[regime_in(self._env.unwrapped.game, state) if len(tables) > 1 else 0]
 
     def _state_of(self, source: Any, firm: int) -> int:
         """See `Defection.source`."""
@@ -211,7 +234,7 @@ class Delivery:
         if np.ndim(source) == 0:
             return checks.integer("your recipe's source", source, at_most=memory.n_states - 1)
         actions = checks.actions("source action", "your recipe", source, self._payoffs.shape)
-        state, joint = 0, market.joint_number(actions)
+        state, joint = market.state_index, market.joint_number(actions)
         for _ in range(memory.depth):
             state = state_reached(market.game, firm, state, joint, self.rng)
         return state

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from curb_envs import checks
-from curb_envs.play.game import strides_of
+from curb_envs.play.game import Game, regime_in, strides_of
 from curb_jit import jit, records, rule
 from curb_wrappers.curb.window import Window, flip, median_rank
-from curb_wrappers.payoffs import Payoffs, joint_number, learn_rewards
+from curb_wrappers.payoffs import Payoffs, joint_number, learn_rewards, rows_per_regime
 from curb_wrappers.rules import SKIP, Synthetic
 
 NO_RECIPE, PAPER, NASH, AT_MEDIAN, LITERAL, ADAPTIVE, OWN_RECIPE = range(7)
@@ -34,9 +34,10 @@ class InjectionState(NamedTuple):
 
     Attributes:
         round: The steps that it takes for every firm to have moved.
+        per_regime: The rows of `rewards` from one regime to the next; 0 where one table serves all.
         rewards: Stage rewards by joint action and firm; NaN where it `learns` and has seen none.
         visits: How often each joint action was seen, where it `learns`.
-        last_actions: The latest period's, with its `last_rewards`, where it `learns`.
+        last_actions: The latest period's, with its `last_rewards` and `regime`, where it `learns`.
         actions: Room for a joint action.
         plans: Per firm, the adaptive recipe's pass through its actions: the `next` action, the
             `competitive` one, the `worst` loss in sight, the number of the `rivals`' part of the
@@ -48,10 +49,12 @@ class InjectionState(NamedTuple):
     n_each: int
     round: int
     learns: bool
+    per_regime: int
     rewards: np.ndarray
     visits: np.ndarray
     last_actions: np.ndarray
     last_rewards: np.ndarray
+    regime: np.ndarray
     strides: np.ndarray
     nash: np.ndarray
     monopoly: np.ndarray
@@ -74,22 +77,32 @@ def make_injection(recipe: Any, payoffs: Payoffs, schedule: tuple[int, int, int]
         kind = RECIPES[checks.choice("injection", recipe, RECIPES)]
         learns = recipe == "observed" or (kind == ADAPTIVE and not payoffs.known)
         if learns:
-            rewards = payoffs.unseen("Use injection=None, or fewer agents or actions.")
+            unseen = payoffs.unseen("Use injection=None, or fewer agents or actions.")
+            rewards = np.tile(unseen, (payoffs.regimes_seen, 1))
         else:
-            rewards = payoffs.rewards(f"injection={recipe!r}").reshape(-1, n_firms).copy()
+            rewards = payoffs.by_regime(f"injection={recipe!r}").reshape(-1, n_firms).copy()
         strides = strides_of(payoffs.shape)
     if kind in (PAPER, NASH):
         market = payoffs.market(f"injection={recipe!r}")
-        nash[:], monopoly[:] = market.nearest(market.nash), market.nearest(market.monopoly)
-    seen = np.zeros(len(rewards) * learns, np.int64), last, np.zeros(n_firms)
+        nash[:], monopoly[:] = market.nearest(market.nash), market.cooperation
+    seen = np.zeros(len(rewards) * learns, np.int64), last, np.zeros(n_firms), np.zeros(1, int)
+    tables: tuple[Any, ...] = learns, rows_per_regime(rewards, payoffs.shape), rewards, *seen
     plans = records(n_firms, next=int, competitive=int, worst=float, rivals=int, state=int)
     made = Adaptive if kind == ADAPTIVE else InjectionState
-    return made(kind, *schedule, learns, rewards, *seen, strides, nash, monopoly, actions, plans)
+    return made._make([kind, *schedule, *tables, strides, nash, monopoly, actions, plans])
+
+
+@jit
+def _first_row(injection: InjectionState, game: Game | None, state: int) -> int:
+    """Where the rewards of a state's regime begin."""
+    if game is None:
+        return 0
+    return regime_in(game, state) * injection.per_regime
 
 
 @rule
 def propose(
-    injection: InjectionState, window: Window, firm: int, state: int, draw: float
+    injection: InjectionState, window: Window, game: Game | None, firm: int, state: int, draw: float
 ) -> Synthetic:
     """A firm's next unpunished defection, in which the `state` stays as it is."""
     if injection.kind in (PAPER, NASH):
@@ -102,7 +115,8 @@ def propose(
         joint = _set_medians(injection, window)
         action, usual = flip(window, firm, int(draw * defections)), injection.actions[firm]
     joint += (action - usual) * injection.strides[firm]
-    return Synthetic(state, action, joint, injection.rewards[joint, firm], state, False)
+    reward = injection.rewards[_first_row(injection, game, state) + joint, firm]
+    return Synthetic(state, action, joint, reward, state, False)
 
 
 @rule
@@ -113,13 +127,14 @@ def learn_payoffs(injection: InjectionState, steps: int) -> None:
 @learn_payoffs.case(Adaptive)
 def _learn_payoffs(injection: Adaptive, steps: int) -> None:
     joint = joint_number(injection.strides, injection.last_actions)
+    row = joint + injection.regime[0] * injection.per_regime  # A market has no absent firms.
     for _ in range(steps):
-        learn_rewards(injection.rewards, injection.visits, joint, injection.last_rewards)
+        learn_rewards(injection.rewards, injection.visits, row, injection.last_rewards)
 
 
 @propose.case(Adaptive)
 def _next_in_pass(
-    injection: Adaptive, window: Window, firm: int, state: int, _: float
+    injection: Adaptive, window: Window, game: Game | None, firm: int, state: int, _: float
 ) -> Synthetic:
     """Go through every action in one state, against rivals at their medians.
 
@@ -129,11 +144,12 @@ def _next_in_pass(
     plan = injection.plans[firm]
     action = plan.next
     plan.next = (action + 1) % window.firms[firm].n_actions
+    plan.state = plan.state if action else state
+    rewards = injection.rewards[_first_row(injection, game, plan.state) :]
     if action == 0:
-        plan.state = state
-        _plan_pass(injection, window, firm)
+        _plan_pass(injection, rewards, window, firm)
     joint = plan.rivals + action * injection.strides[firm]
-    reward = injection.rewards[joint, firm]
+    reward = rewards[joint, firm]
     reward = injection.last_rewards[firm] if np.isnan(reward) else reward
     terminated = action != plan.competitive
     if terminated:
@@ -142,13 +158,15 @@ def _next_in_pass(
 
 
 @jit
-def _best_response(injection: InjectionState, window: Window, firm: int) -> int:
+def _best_response(
+    injection: InjectionState, rewards: np.ndarray, window: Window, firm: int
+) -> int:
     """The firm's best known answer to `injection.actions`; the most aggressive of equals."""
     stride, choice, best = injection.strides[firm], injection.actions[firm], -np.inf
     others = joint_number(injection.strides, injection.actions) - choice * stride
     for rank in range(window.firms[firm].n_actions):
         action = flip(window, firm, rank)
-        reward = injection.rewards[others + action * stride, firm]
+        reward = rewards[others + action * stride, firm]
         if reward > best:
             choice, best = action, reward
     return choice
@@ -162,18 +180,18 @@ def _set_medians(injection: InjectionState, window: Window) -> int:
 
 
 @jit
-def _plan_pass(injection: InjectionState, window: Window, firm: int) -> None:
+def _plan_pass(injection: InjectionState, rewards: np.ndarray, window: Window, firm: int) -> None:
     """Find the firm's competitive action: where best responses lead from the medians."""
     actions, strides, plan = injection.actions, injection.strides, injection.plans[firm]
     joint = _set_medians(injection, window)
     plan.rivals = joint - actions[firm] * strides[firm]
     for _ in range(MAX_ROUNDS):
         for each in range(len(actions)):
-            actions[each] = _best_response(injection, window, each)
+            actions[each] = _best_response(injection, rewards, window, each)
         before, joint = joint, joint_number(strides, actions)
         if joint == before:
             break
-    plan.competitive, plan.worst = actions[firm], np.fmin(0.0, injection.rewards[joint, firm])
+    plan.competitive, plan.worst = actions[firm], np.fmin(0.0, rewards[joint, firm])
     for action in range(window.firms[firm].n_actions):
-        reward = injection.rewards[plan.rivals + action * strides[firm], firm]
+        reward = rewards[plan.rivals + action * strides[firm], firm]
         plan.worst = np.fmin(plan.worst, reward)

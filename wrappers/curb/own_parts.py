@@ -16,7 +16,6 @@ from curb_wrappers.curb.core import CurbState
 from curb_wrappers.curb.criteria import ActionCriterion, StepCriterion
 from curb_wrappers.curb.penalty import Divergence, PenaltyState, charge
 from curb_wrappers.curb.window import Window, comparable, flip, median_rank, reclassify
-from curb_wrappers.payoffs import Payoffs
 from curb_wrappers.rules import ABSENT, Period
 from curb_wrappers.scope import in_force
 
@@ -28,7 +27,7 @@ class Situation(NamedTuple):
         firm: The number of the firm that will receive the transition.
         medians: Each firm's median action in the window, rounded to the less aggressive side.
         last: The latest joint action.
-        rewards: Stage rewards as `[a_0, ..., a_n-1, firm]`, or None if they are not known.
+        rewards: Stage rewards as `[a_0, ..., a_n-1, firm]` in the present regime, if known.
         rng: The wrapper's seeded generator.
     """
 
@@ -62,12 +61,11 @@ Recipe = Callable[[Situation], Defection | None]
 
 
 def ask_recipe(
-    recipe: Recipe, firm: int, window: Window, last: np.ndarray, payoffs: Payoffs, rng: Generator
+    recipe: Recipe, firm: int, window: Window, last: np.ndarray, table: Any, rng: Generator
 ) -> Any:
-    """A user's recipe's `Defection`, with its reward filled in, or None."""
-    shape = payoffs.shape
+    """A user's recipe's checked `Defection`, or None. `table` is the `Situation`'s rewards."""
+    shape = window.firms["n_actions"].tolist()
     medians = tuple(flip(window, i, median_rank(window, i)) for i in range(len(shape)))
-    table = payoffs.rewards("A recipe") if payoffs.known else None
     defection = recipe(Situation(firm, medians, tuple(last.tolist()), table, rng))
     if defection is None:
         return None
@@ -75,9 +73,8 @@ def ask_recipe(
         raise ValueError(f"Your recipe gave {defection!r}: return a Defection or None.")
     actions = checks.actions("action", "your recipe", defection.actions, shape)
     reward = defection.reward
-    if reward is None:
-        reward = payoffs.rewards("A Defection without a reward")[(*actions, firm)]
-    return defection._replace(actions=actions, reward=checks.number("your recipe's reward", reward))
+    reward = None if reward is None else checks.number("your recipe's reward", reward)
+    return defection._replace(actions=actions, reward=reward)
 
 
 def observe_with(criterion: Any, divergence: Any, core: CurbState, period: Period) -> None:

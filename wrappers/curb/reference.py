@@ -37,11 +37,10 @@ class ReferenceCURB(BaseParallelWrapper):
         every: int = 100,
         count: int = 5,
     ) -> None:
-        if not isinstance(env, MarketEnv) or env.market.movers is not None:
+        if not isinstance(env, MarketEnv) or len(env.market.outcomes.profits) > 1:
             raise ValueError(
                 f"{env} is not a bare market in which all move at once. The reference "
-                "implementation supports neither other wrappers nor firms that take turns: use "
-                "CURB."
+                "implementation supports no other wrappers, turns or regimes: use CURB."
             )
         super().__init__(env)
         self.window, self.every, self.count = window, every, count
@@ -108,7 +107,7 @@ class ReferenceCURB(BaseParallelWrapper):
     def defection(self, agent: str) -> Transition:
         """Line 14: in any state, a firm plays Nash while its rivals keep to monopoly."""
         market, memory, j = self.env.market, self.env.game.memory, self.possible_agents.index(agent)
-        joint = list(market.nearest(market.monopoly))
+        joint = list(market.cooperation)
         joint[j] = market.nearest(market.nash)[j]
 
         # A state's digits are the signals that firms remember, usually the latest joint actions.

@@ -21,8 +21,8 @@ def in_rewards(
     if units == "paper":
         # The authors' λ is profit in their Bertrand duopoly. This rule of ours carries it to any
         # market, as the same share of what a firm gains from collusion.
-        weights = weights * (market.collusion_gain / _gain_in_paper()) * payoffs.rescaling
-    return weights / market.reward_scale
+        weights = weights * (market.collusion_gain / _gain_in_paper())
+    return weights * payoffs.rescaling / market.reward_scale
 
 
 @cache

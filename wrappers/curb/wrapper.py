@@ -1,6 +1,7 @@
 """CURB as a wrapper, with its arguments."""
 
 from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -8,7 +9,7 @@ from pettingzoo import ParallelEnv
 
 from curb_envs import Market, checks
 from curb_envs.markets.market import SIDES
-from curb_envs.play.env import Step, market_of
+from curb_envs.play.env import Step, layers, market_of
 from curb_jit import Arrays, arrays_in, records
 from curb_wrappers.curb import criteria
 from curb_wrappers.curb.core import CurbState
@@ -18,7 +19,7 @@ from curb_wrappers.curb.own_parts import Recipe, observe_with
 from curb_wrappers.curb.penalty import Divergence, Recorded, make_penalty
 from curb_wrappers.curb.units import in_rewards
 from curb_wrappers.curb.window import COUNTS, make_window, recount
-from curb_wrappers.layers import layers, observation_changes
+from curb_wrappers.layers import observation_changes
 from curb_wrappers.payoffs import PayoffModel, Payoffs
 from curb_wrappers.remedy import Needs, Remedy, StepEffects, apply_core
 from curb_wrappers.rules import ABSENT, NEVER, Period
@@ -70,6 +71,7 @@ class CURB(Remedy):
         start: CURB only watches for this many steps.
         stop: CURB only watches after this many steps.
         callbacks: Functions to call with each synthetic `Transition`.
+        warn_unread: Warn if nothing is seen to read the synthetic transitions in your own loop.
 
     Example:
         >>> from curb_envs import bertrand_v0
@@ -103,14 +105,19 @@ class CURB(Remedy):
         start: int = 0,
         stop: int | None = None,
         callbacks: Sequence[Callback] = (),
+        warn_unread: bool = True,
     ) -> None:
         super().__init__(env)
         agents, market = list(self.spaces), market_of(env)
-        self.aggressive = dict(zip(agents, _sides_of(aggressive, len(agents), market), strict=True))
+        self._sides = dict(zip(agents, _sides_of(aggressive, len(agents), market), strict=True))
         self._adopts, self._term = adopters(firms, agents), make_term(start, stop)
         self._payoffs = Payoffs(payoffs, self.base, self.spaces)
         weights = self._adopts * checks.numbers("penalty", penalty, len(agents), at_least=0)
         self._weights = in_rewards(weights, penalty_units, market, self._payoffs)
+        # What would free it from the market's own rewards, should a wrapper inside change them.
+        freed = ["injection='observed'"] * (injection not in (None, "observed"))
+        freed += ["penalty_units='reward'"] * bool(penalty_units != "reward" and weights.any())
+        self._in_market_units = " and ".join(freed)
         self._window = checks.integer("window", window, at_least=2, at_most=MAX_WINDOW)
         self._criterion, self._divergence = criterion, divergence
         self._filter = checks.flag("direction_filter", direction_filter)
@@ -122,6 +129,8 @@ class CURB(Remedy):
             checks.integer("inject_count", inject_count, at_most=MAX_INJECTED),
             len(agents) if market and market.movers is not None else 1,
         )
+        self.warn_unread = checks.flag("warn_unread", warn_unread)
+        self.injected_at = 0  # The latest step after which `injected` had transitions.
         self.callbacks: list[Callback] = []
         for callback in callbacks:
             self.on_injection(callback)
@@ -158,7 +167,11 @@ class CURB(Remedy):
     @property
     def penalty(self) -> np.ndarray:
         """Each agent's λ, in reward units. Like the other settings, it is fixed at wrapping."""
-        return self._weights.copy()
+        return checks.read_only(self._weights.copy())
+
+    @property
+    def aggressive(self) -> Mapping[Any, str]:
+        return MappingProxyType(self._sides)
 
     @property
     def window(self) -> int:
@@ -198,9 +211,9 @@ class CURB(Remedy):
         return bool(same_move and np.isclose(rewards[agent], reward, rtol=1e-5))
 
     @property
-    def times_read(self) -> int:
-        """How often `injected` or `injected_for` has given out any transitions."""
-        return self._delivery.times_read
+    def skipped(self) -> bool:
+        """Whether this episode has had synthetic transitions that the next step replaced unread."""
+        return self._delivery.skipped
 
     def injects(self, agent: Any) -> bool:
         """Whether `agent` will be sent synthetic transitions."""
@@ -239,8 +252,13 @@ class CURB(Remedy):
 
     def begin_episode(self, seed: int | None) -> None:
         self._delivery.begin_episode(seed)
+        self.injected_at = self.injected_at if seed is None else 0
         if "criterion" in self._own_penalty:
             self._criterion.begin_episode(seed)
+
+    def check_period(self, period: Period) -> None:
+        if self._in_market_units:
+            self._payoffs.verify(period.rewards, self._in_market_units)
 
     def judge(self, period: Period, verdicts: StepEffects) -> None:
         """The penalty. `core.py` has the rules that this runs."""
@@ -255,6 +273,7 @@ class CURB(Remedy):
         self._delivery.clear()
         if any(due := verdicts.synthetic.tolist()):
             observations, rewards, terminations, *_ = step
+            self.injected_at = self._steps
             self._real = dict(rewards), period.moves.copy(), stack[-1].asked
             seen = {
                 agent: (observations[agent], verdicts.states.item(firm))
@@ -262,7 +281,7 @@ class CURB(Remedy):
                 if due[firm] and period.actions[firm] != ABSENT and not terminations[agent]
             }
             self._delivery.make(self.core, Remedies(stack), period, seen)
-            self._delivery.announce(self.callbacks)
+            self._delivery.announce(self.callbacks, self.warn_unread)
 
     def infos(self, firm: int) -> dict[str, float]:
         _, _, tv, penalty = self.core.penalty.firms.item(firm)
@@ -281,6 +300,7 @@ class CURB(Remedy):
             arrays = {name.replace(now, stored): array for name, array in arrays.items()}
         for name in COUNTS:
             del arrays[f"window.{name}"]
+        del arrays["injector.regime"]  # Each step writes it anew.
         # Without a recipe nothing changes in these, whatever a checkpoint has there.
         return {k: v for k, v in arrays.items() if self.injecting or "injector." not in k}
 
