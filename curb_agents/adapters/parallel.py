@@ -1,5 +1,6 @@
 """Synthetic transitions in every firm's infos, for libraries that collect all firms at once."""
 
+import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,10 +9,11 @@ from pettingzoo import ParallelEnv
 from pettingzoo.utils import BaseParallelWrapper
 
 from curb_agents.adapters.through_wrappers import outcome
-from curb_agents.seats.infos import Layout
+from curb_agents.seats.infos import Layout, has_reader, warns_of_unread
 from curb_agents.training.transitions import injected_after
 from curb_envs.play.env import Options, Start, Step
 from curb_wrappers import Transition, find_curb
+from curb_wrappers.curb.unread import UnreadCheck
 
 BARE = ("bare_action", "bare_reward", "bare_observation")
 """The real step as it left the wrapper, by which an adapter sees what has changed it since."""
@@ -22,6 +24,9 @@ class InjectedInfos(BaseParallelWrapper):
 
     They then travel with the real steps, from any process, to the adapter at the buffer. Put this
     outermost. Without CURB inside, `injected_count` is always 0.
+
+    A reset without a seed repeats the entries of an episode's last step, as a market does its own,
+    because vector environments that reset within a step write its infos over that step's.
     """
 
     def __init__(self, env: ParallelEnv) -> None:
@@ -38,22 +43,33 @@ class InjectedInfos(BaseParallelWrapper):
             agent: Layout(env.observation_space(agent), env.action_space(agent), rows)
             for agent in env.possible_agents
         }
+        self._last: dict[Any, dict[str, Any]] = {}
+        self._unread = UnreadCheck("Give curb_agents.injected_in(info) to your learners.")
 
     def reset(self, seed: int | None = None, options: Options = None) -> Start:
         observations, infos = self.env.reset(seed=seed, options=options)
-        return observations, {
-            agent: {**infos.get(agent, {}), **self._entries(agent, None, 0.0, seen, [])}
-            for agent, seen in observations.items()
-        }
+        last, self._last, infos = self._last if seed is None else {}, {}, dict(infos)
+        for agent, seen in observations.items():
+            entries = copy.deepcopy(last.get(agent)) or self._entries(agent, None, 0.0, seen, [])
+            infos[agent] = {**infos.get(agent, {}), **entries}
+        return observations, infos
 
     def step(self, actions: dict[Any, Any]) -> Step:
         observations, rewards, terminations, truncations, infos = self.env.step(actions)
-        infos = dict(infos)
+        infos, injected = dict(infos), False
         for agent, seen in observations.items():
             made = injected_after(self.env, agent, actions.get(agent), rewards[agent], seen)
             entries = self._entries(agent, actions.get(agent), rewards[agent], seen, made)
             infos[agent] = {**infos.get(agent, {}), **entries}
+            injected |= bool(made)
+            if terminations[agent] or truncations[agent]:
+                self._last[agent] = entries
+        if injected:
+            self._note_injection()
         return observations, rewards, terminations, truncations, infos
+
+    def _note_injection(self) -> None:
+        self._unread.note(has_reader() or not warns_of_unread(self.env))
 
     def _entries(
         self, agent: Any, action: Any, reward: float, seen: Any, made: list[Transition]

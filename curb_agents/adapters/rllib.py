@@ -8,9 +8,10 @@ from itertools import zip_longest
 from typing import Any
 from unittest import mock
 
-from curb_agents.adapters.parallel import InjectedInfos, bare_step, missing_infos
+from curb_agents.adapters import parallel
+from curb_agents.adapters.parallel import bare_step, missing_infos
 from curb_agents.adapters.through_wrappers import ThroughWrappers, outcome
-from curb_agents.seats.infos import COUNT, injected_in
+from curb_agents.seats.infos import COUNT, injected_in, note_reader
 from curb_envs import checks
 from curb_wrappers import Transition
 
@@ -23,6 +24,16 @@ from ray.rllib.utils import force_list, replay_buffers  # noqa: E402
 __all__ = ["InjectedInfos", "injecting_buffer", "local_ray"]
 
 
+class InjectedInfos(parallel.InjectedInfos):
+    """Add each firm's synthetic transitions to its infos, for an `injecting_buffer`."""
+
+    def _note_injection(self) -> None:
+        # A remote runner cannot see whether the driver has such a buffer.
+        if not (ray.is_initialized() and ray.get_runtime_context().get_actor_id()):
+            self._unread.how = "Pass replay_buffer_config=injecting_buffer()."
+            super()._note_injection()
+
+
 def injecting_buffer(prioritized: bool = False, **options: Any) -> dict[str, Any]:
     """A `replay_buffer_config` whose buffer also stores CURB's synthetic transitions.
 
@@ -33,6 +44,7 @@ def injecting_buffer(prioritized: bool = False, **options: Any) -> dict[str, Any
     """
     if "type" in options:
         raise ValueError(f"type={options['type']!r} is not valid: choose with prioritized=.")
+    note_reader()
     # By name, because RLlib looks for words in it.
     name = f"MultiAgent{'Prioritized' if prioritized else ''}InjectingEpisodeReplayBuffer"
     defaults = {"capacity": 50_000} | ({"alpha": 0.6, "beta": 0.4} if prioritized else {})

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
+from weakref import WeakSet
 
 import gymnasium
 import numpy as np
@@ -12,17 +13,19 @@ from pettingzoo import ParallelEnv
 
 from curb_agents.adapters.parallel import BARE, missing_infos
 from curb_agents.adapters.through_wrappers import ThroughWrappers, outcome
-from curb_agents.seats.infos import COUNT, injected_in
+from curb_agents.seats.infos import COUNT, injected_in, note_reader, warns_of_unread
 from curb_agents.training.transitions import injected_after
 from curb_envs import checks
-from curb_wrappers import Transition, find_curb
-from curb_wrappers.curb.unread import UnreadCheck
+from curb_wrappers import Transition
 
 checks.installed("tianshou", "tianshou")
 
 from tianshou.data import Batch, PrioritizedVectorReplayBuffer, VectorReplayBuffer  # noqa: E402
 from tianshou.data.buffer.manager import ReplayBufferManager  # noqa: E402
 from tianshou.env import BaseVectorEnv, DummyVectorEnv  # noqa: E402
+
+_BUFFERS: WeakSet[Any] = WeakSet()
+"""The injecting buffers of this program. A vector without one of its own may be there for tests."""
 
 
 class _Firm(gymnasium.Env):
@@ -39,7 +42,6 @@ class _Injected:
 
     transitions: list[Transition]
     bare: Transition
-    unread: UnreadCheck
 
 
 class FirmsVectorEnv(DummyVectorEnv):
@@ -58,6 +60,8 @@ class FirmsVectorEnv(DummyVectorEnv):
         self.games = [make() for make in env_fns]
         if not self.games or not all(isinstance(game, ParallelEnv) for game in self.games):
             raise ValueError(f"env_fns made {self.games}: give functions that make a ParallelEnv.")
+        if len({id(game.unwrapped) for game in self.games}) < len(self.games):
+            raise ValueError("env_fns gave one market several times: let each make a new one.")
         self.agents = list(self.games[0].possible_agents)
         self.agent_idx = {agent: firm for firm, agent in enumerate(self.agents)}
         super().__init__([partial(_Firm, game, a) for game in self.games for a in self.agents])
@@ -73,12 +77,11 @@ class FirmsVectorEnv(DummyVectorEnv):
 
     def step(self, action: Any, id: Any = None) -> Any:
         count, rows = len(self.agents), []
-        self._unread.check()
         for place, number in enumerate(self._games_of(id)):
             joint = dict(zip(self.agents, action[place * count :], strict=False))
             seen, rewards, terminations, truncations, infos = self.games[number].step(joint)
             paid = [rewards[agent] for agent in self.agents]
-            injected = self._injected(number, joint, rewards, seen)
+            injected = _injected(self.games[number], joint, rewards, seen)
             for firm, agent in enumerate(self.agents):
                 info = {**infos[agent], "env_id": number * count + firm}
                 info["injected"] = injected.get(agent, False)
@@ -103,29 +106,6 @@ class FirmsVectorEnv(DummyVectorEnv):
         for game in self.games:
             game.close()
 
-    @cached_property
-    def _unread(self) -> UnreadCheck:
-        """Whether the injections are read."""
-        return UnreadCheck("Give the collector an InjectingBuffer.")
-
-    @cached_property
-    def _times_read(self) -> list[int]:
-        """Each game's `times_read` at its last step."""
-        return [0] * len(self.games)
-
-    def _injected(self, number: int, joint: Any, rewards: Any, seen: Any) -> dict[Any, _Injected]:
-        game = self.games[number]
-        found = {}
-        if curb := find_curb(game):
-            self._unread.read |= bool(curb.callbacks) or curb.times_read > self._times_read[number]
-            for agent in self.agents:
-                if made := injected_after(game, agent, joint[agent], rewards[agent], seen[agent]):
-                    bare = outcome(joint[agent], rewards[agent], seen[agent])
-                    found[agent] = _Injected(made, bare, self._unread)
-            self._times_read[number] = curb.times_read
-            self._unread.lost += bool(found)
-        return found
-
     def _games_of(self, env_id: Any) -> list[int]:
         asked, count = list(self._wrap_id(env_id)), len(self.agents)
         numbers = [int(first) // count for first in asked[::count]]
@@ -135,6 +115,19 @@ class FirmsVectorEnv(DummyVectorEnv):
                 f"collect a multiple of {count} episodes, in games that all firms play to the end."
             )
         return numbers
+
+
+def _injected(game: ParallelEnv, joint: Any, rewards: Any, seen: Any) -> dict[Any, _Injected]:
+    found = {}
+    for agent in game.possible_agents:
+        if made := injected_after(game, agent, joint[agent], rewards[agent], seen[agent]):
+            found[agent] = _Injected(made, outcome(joint[agent], rewards[agent], seen[agent]))
+    if found and not _BUFFERS and warns_of_unread(game):
+        raise ValueError(
+            "CURB injects synthetic transitions, and no buffer would store them: give the "
+            "collector an InjectingBuffer. To evaluate only, pass warn_unread=False to CURB."
+        )
+    return found
 
 
 class _Injecting(ReplayBufferManager):
@@ -164,6 +157,10 @@ class _Injecting(ReplayBufferManager):
             raise checks.invalid("envs", envs, "pass the vector environment itself")
         self._envs: Any = envs
         self._wrappers = {}
+        _BUFFERS.add(self)
+        note_reader()
+        if not isinstance(envs, FirmsVectorEnv):
+            envs.set_env_attr("warn_unread", False)  # A spawned worker cannot see us read.
 
     @cached_property
     def _wrappers(self) -> dict[int, ThroughWrappers]:
@@ -171,6 +168,10 @@ class _Injecting(ReplayBufferManager):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_envs": None, "_wrappers": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        _BUFFERS.add(self)
 
     def save_hdf5(self, path: str, compression: str | None = None) -> None:
         # Tianshou writes `__dict__` itself, so it is given a copy without the environments.
@@ -180,6 +181,11 @@ class _Injecting(ReplayBufferManager):
         key = "injected" if isinstance(batch.obs, Batch) and "agent_id" in batch.obs else COUNT
         if key not in batch.info:
             raise missing_infos("a FirmsVectorEnv, or as a '-v1' seat")
+        if key == COUNT and self._envs is None:
+            raise ValueError(
+                "A loaded or copied buffer does not know its seats, and so not the wrappers that "
+                "their synthetic transitions must pass through: call buffer.set_env(envs) first."
+            )
         ids = range(len(batch)) if buffer_ids is None else buffer_ids
         plain = {k: v for k, v in batch.info.items() if not k.startswith(("injected", *BARE))}
         real = copy.copy(batch)
@@ -200,16 +206,8 @@ class _Injecting(ReplayBufferManager):
         if "injected" in step.info:
             if not (sent := step.info.injected):
                 return []
-            sent.unread.read = True
             found, bare, env = sent.transitions, sent.bare, None
             reward, following = step.rew[index % len(step.rew)], step.obs_next.obs
-        elif self._envs is None:
-            if found := injected_in(step.info):
-                checks.warn(
-                    "A loaded or copied buffer does not know its seats, so its synthetic "
-                    "transitions skip any wrapper round them: call buffer.set_env(envs) first."
-                )
-            return found
         else:
             # A worker in another process does not look inside wrappers, so it sends the seat.
             (seat,) = self._envs.get_env_attr("unwrapped", index)

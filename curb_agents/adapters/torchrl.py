@@ -1,16 +1,20 @@
 """TorchRL: `PettingZooWrapper(InjectedInfos(env))`, then `buffer.extend(with_injected(batch))`."""
 
+import multiprocessing
+import weakref
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from curb_agents.adapters.parallel import InjectedInfos, bare_step, missing_infos
+from curb_agents.adapters import parallel
+from curb_agents.adapters.parallel import bare_step, missing_infos
 from curb_agents.adapters.through_wrappers import ThroughWrappers, outcome
-from curb_agents.seats.infos import COUNT, injected_in
+from curb_agents.seats.infos import COUNT, has_reader, injected_in, note_reader, warns_of_unread
 from curb_envs import checks
 from curb_envs.seats.frames import Change, FrameStack
 from curb_wrappers import Transition
+from curb_wrappers.curb.unread import warn_of_unread
 
 checks.installed("torchrl", "torchrl")
 
@@ -29,6 +33,20 @@ __all__ = ["InjectedInfos", "with_injected"]
 _MAPS = ObservationTransform, DTypeCastTransform, UnsqueezeTransform
 
 
+class InjectedInfos(parallel.InjectedInfos):
+    """Add each firm's synthetic transitions to its infos, for `with_injected`."""
+
+    def _note_injection(self) -> None:
+        """A batch may be of any length, so whether it is read is known only once this is gone."""
+        if not ("_at_end" in vars(self) or multiprocessing.parent_process()):
+            self._at_end = warns_of_unread(self.env) and weakref.finalize(self, _warn_if_unread)
+
+
+def _warn_if_unread() -> None:
+    if not has_reader():
+        warn_of_unread("Fill the buffer with with_injected(batch, env).")
+
+
 def with_injected(batch: TensorDictBase, env: Any = None) -> TensorDictBase:
     """The steps of a collector or a rollout as flat rows, and after them the synthetic ones.
 
@@ -40,6 +58,7 @@ def with_injected(batch: TensorDictBase, env: Any = None) -> TensorDictBase:
         env: The `TransformedEnv` that the batch is from. The paper's recipe needs it, to show the
             states that it makes up as the transforms would.
     """
+    note_reader()
     rows = batch.reshape(-1).clone(recurse=False)
     keys = rows["next"].keys(include_nested=True, leaves_only=True)
     groups = [key[0] for key in keys if key[1:] == ("info", COUNT)]
@@ -78,10 +97,10 @@ def _set_root(rows: Any, groups: list[str], env: Any) -> None:
     if (trajectory := rows.get(("collector", "traj_ids"), None)) is not None:
         trajectory.copy_(-1 - torch.arange(len(rows)))
     if shared := sorted({"state", "reward"}.intersection(following.keys())):
-        checks.warn(
-            f"Each firm's synthetic transition is its own, so the shared {' and '.join(shared)} in "
-            "a synthetic row is still the real step's: keep rows with (group, 'synthetic') out of "
-            "a loss that reads it, or use RegretTax."
+        raise ValueError(
+            f"Each firm's synthetic transition is its own, so a synthetic row has no shared "
+            f"{' or '.join(shared)}. If no loss reads that, pass batch.exclude("
+            f"{', '.join(repr(('next', key)) for key in shared)}). Otherwise use RegretTax."
         )
 
 

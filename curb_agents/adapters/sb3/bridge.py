@@ -1,10 +1,14 @@
 """Stock Stable-Baselines3 models as learners."""
 
 import copy
-from collections.abc import Callable
+import itertools
+import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from pathlib import Path
+from typing import Any
 
 import gymnasium
 import numpy as np
@@ -13,9 +17,9 @@ from curb_agents.adapters.sb3.buffers import add_to_buffer, has_replay, injectab
 from curb_agents.adapters.sb3.injection import normalised_reward
 from curb_agents.adapters.sb3.models import copy_of, environment_for
 from curb_agents.adapters.sb3.turns import Turns
-from curb_agents.learners.protocol import Role, is_sb3, require_fit
+from curb_agents.learners.protocol import Role, is_sb3, require_fit, reseed_all
 from curb_envs import checks
-from curb_envs.seats.trained import ModelPolicy
+from curb_envs.seats.trained import ModelPolicy, require_as_trained
 from curb_wrappers import Transition
 
 _RESET = object()
@@ -28,7 +32,8 @@ def sb3(algorithm: Any, policy: Any = "MlpPolicy", **options: Any) -> Callable[[
 
     Args:
         algorithm: A class such as `DQN` or `PPO`, or a model that you have built.
-        policy: Passed to the class, as are `options`. `learn_options` go to `model.learn`. Once a
+        policy: Passed to the class, as are `options`, of which each model gets its own copy. A
+            `seed` among them is mixed with the firm's. `learn_options` go to `model.learn`. Once a
             callback there returns False, the model plays on without learning or exploring.
     """
     if not (isinstance(algorithm, type) or is_sb3(algorithm)):
@@ -45,34 +50,18 @@ def sb3(algorithm: Any, policy: Any = "MlpPolicy", **options: Any) -> Callable[[
                 f"This {type(algorithm).__name__} is built already, so {', '.join(unused)} would "
                 "have no effect: pass them when you build it, or give sb3 the class."
             )
-    elif options.get("seed") is not None:
-        options["seed"] = _FixedSeed(options["seed"])
     return partial(SB3Learner, algorithm=algorithm, policy=policy, **options)
 
 
 def learner_like(model: Any, role: Role) -> "SB3Learner":
     """A learner that trains a copy of `model`."""
     require_fit(model, role)
+    require_as_trained(model)
     return SB3Learner(role, copy_of(model, _Seat(role, Turns())))
 
 
 class _FixedSeed:
-    """The user's own seed for a model, which says when it makes different models explore alike."""
-
-    def __init__(self, value: int) -> None:
-        self.value = value
-        self._streams: set[int] = set()
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        return self
-
-    def use(self, role: Role) -> None:
-        self._streams.add(_seed_of(role.seed))
-        if len(self._streams) == 2:
-            checks.warn(
-                f"sb3(..., seed={self.value}) makes every firm, copy and run explore alike: leave "
-                "it out, and seed train or reset instead."
-            )
+    """Only named by learners that release 0.2 or 0.3 pickled."""
 
 
 class _Seat(gymnasium.Env):
@@ -96,6 +85,9 @@ class _Seat(gymnasium.Env):
 class SB3Learner:
     """Runs a model's own `learn`, one step for each `act`. Build it with `sb3`."""
 
+    _mixed: Sequence[int] = ()
+    _log_name: str | None = None
+
     def __init__(
         self,
         role: Role,
@@ -110,12 +102,12 @@ class SB3Learner:
         self._role = role
         self._turns = Turns(own_thread=role.steps is None)
         self._seat = _Seat(role, self._turns)
-        self._fixed: _FixedSeed | None = options.pop("seed", None)
-        seed = self._fixed.value if self._fixed else _seed_of(role.seed)
+        given = options.pop("seed", None)
+        self._mixed = [] if given is None else [checks.integer("seed", given)]
+        seed = _seed_of(role.seed, self._mixed)
         with self._turns.randomness.in_use():
             if isinstance(algorithm, type):
-                # Models write into `policy_kwargs` and the like, which other firms may share.
-                own = {k: dict(v) if isinstance(v, dict) else v for k, v in options.items()}
+                own = _own_copy(options, seed)
                 try:
                     self.model = algorithm(policy, self._seat, seed=seed, **own)
                 except AssertionError as error:
@@ -123,15 +115,16 @@ class SB3Learner:
             else:
                 self.model = algorithm
                 self._adopt(role)
+                self.model.action_noise = _own_copy(self.model.action_noise, seed)
                 self.model.set_random_seed(seed)
+        _require_updates(self.model, role)
         self._env = self.model.env
         self.name, self.identity = type(self.model).__name__, id(self.model)
         self.greedy = ModelPolicy(self.model, in_sequence=True)
         if role.injected:
             injectable_buffer(self.model)
         self._learn_options = learn_options or {}
-        self._stopped = self._holds_back = False
-        self._held: list[Transition] = []
+        self._stopped = False
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "SB3Learner":
         own = learner_like(self.model, self._role)
@@ -144,8 +137,6 @@ class SB3Learner:
                 f"One {self.name} model is learning in two places at once: give sb3 the class, or "
                 "pass rivals=model with keep_learning=True, so that each has its own."
             )
-        if self._held:
-            self._release()
         turns = self._turns
         if not (turns.running or self._stopped):
             self._start()
@@ -156,50 +147,25 @@ class SB3Learner:
         return turns.question if np.ndim(turns.question) else int(turns.question)
 
     def learn(self, transition: Transition) -> None:
-        ends = transition.terminated or transition.truncated
-        if ends:
+        if transition.terminated or transition.truncated:
             self.greedy.reset()
         if self._turns.running:
-            if self._holds_back and not ends:
-                self._held = [transition]
-            else:
-                self._turns.answer(transition)
+            self._turns.answer(transition)
 
     def inject(self, transition: Transition) -> None:
-        if self._held:
-            self._held.append(transition)
-        elif not self._stopped:
+        if not self._stopped:
             add_to_buffer(self.model, [_as_stored(self.model, transition)])
-
-    def interrupt(self) -> None:
-        """End the episode where it stands.
-
-        The model must hear of an end with the step before it. So once episodes are known to be cut
-        from outside, each step is held back until the next begins.
-        """
-        self.greedy.reset()
-        if self._held:
-            self._held[0] = self._held[0]._replace(truncated=True)
-            self._release()
-        elif self._turns.running and self._turns.question is not _RESET:
-            self._turns.stop()
-            self._holds_back = True
 
     def reseed(self, seed: np.random.SeedSequence) -> None:
         self._role = replace(self._role, seed=seed)
-        if not self._fixed:
-            with self._turns.randomness.in_use():
-                self.model.set_random_seed(_seed_of(seed))
+        with self._turns.randomness.in_use():
+            self.model.set_random_seed(_seed_of(seed, self._mixed))
 
     def close(self) -> None:
-        try:
-            if self._held:
-                self._release()
-        finally:
-            cut_short = self._turns.running
-            self._turns.stop()
-            self._stopped = False
-            self.greedy.reset()
+        cut_short = self._turns.running
+        self._turns.stop()
+        self._stopped = False
+        self.greedy.reset()
         if cut_short:
             with self._turns.randomness.in_use():
                 for callback in self._callbacks():
@@ -207,6 +173,7 @@ class SB3Learner:
 
     def _adopt(self, role: Role) -> None:
         require_fit(self.model, role)
+        require_as_trained(self.model)
         if self.model.n_envs != 1:
             raise ValueError(
                 f"This {type(self.model).__name__} was built for {self.model.n_envs} environments, "
@@ -224,23 +191,14 @@ class SB3Learner:
 
     def _start(self) -> None:
         self._displace()
-        if self._fixed:
-            self._fixed.use(self._role)
-        for callback in self._callbacks():
+        for callback in _with_children(self._callbacks()):
             seat = _seat_of(getattr(callback, "model", None))
             if seat and seat.turns.running:
-                checks.warn(
-                    f"Two models share one {type(callback).__name__}, which sees only the later "
-                    "as its `model`: give each firm an sb3(...) with a callback of its own."
+                raise ValueError(
+                    f"Two models share one {type(callback).__name__}, which would see only the "
+                    "later as its `model`: give each firm an sb3(...) with a callback of its own."
                 )
         self._turns.start(self._learn)
-
-    def _release(self) -> None:
-        (real, *synthetic), self._held = self._held, []
-        if self._turns.running:
-            self._turns.answer(real)
-        for transition in synthetic:
-            self.inject(transition)
 
     def _callbacks(self) -> list[Any]:
         given = self._learn_options.get("callback")
@@ -251,7 +209,12 @@ class SB3Learner:
         # Start from what `train` shows now, not from where an earlier call left off.
         model.set_env(self._env, force_reset=True)
         steps = self._role.steps or OPEN_ENDED
-        model.learn(steps, **{"reset_num_timesteps": False, **self._learn_options})
+        options = {"reset_num_timesteps": False, **self._learn_options}
+        if model.tensorboard_log:
+            name = options.get("tb_log_name", self.name)
+            self._log_name = self._log_name or _claim(model.tensorboard_log, name, self._role.agent)
+            options["tb_log_name"] = self._log_name
+        model.learn(steps, **options)
         self._stopped = model.num_timesteps < model._total_timesteps
 
 
@@ -266,8 +229,43 @@ def _as_stored(model: Any, transition: Transition) -> Transition:
     )
 
 
-def _seed_of(seed: np.random.SeedSequence) -> int:
-    return int(seed.generate_state(1)[0])
+def _seed_of(seed: np.random.SeedSequence, mixed: Sequence[int]) -> int:
+    """A firm's own stream, and the user's seed if there is one, as one number."""
+    own = int(seed.generate_state(1)[0])
+    return int(np.random.SeedSequence([own, *mixed]).generate_state(1)[0]) if mixed else own
+
+
+def _own_copy(options: Any, seed: int) -> Any:
+    """Noise and schedules have a state, and firms that shared it would move their prices alike."""
+    memo: dict[int, Any] = {}
+    own = copy.deepcopy(options, memo)
+    reseed_all(memo.values(), np.random.SeedSequence(seed))
+    return own
+
+
+def _require_updates(model: Any, role: Role) -> None:
+    every = getattr(model, "train_freq", None)
+    if role.endless and every and every.unit.value == "episode":
+        raise ValueError(
+            f"With train_freq=({every.frequency}, 'episode'), {type(model).__name__} would never "
+            "be updated, as this market's episode has no end: give it max_cycles, or count steps."
+        )
+
+
+def _with_children(callbacks: list[Any]) -> Iterator[Any]:
+    for callback in callbacks:
+        yield callback
+        yield from _with_children(getattr(callback, "callbacks", []))
+
+
+def _claim(folder: str, name: str, agent: Any) -> str:
+    """A `tb_log_name` that no other model has, in any process. Making its folder claims it."""
+    firm = re.sub(r"\W", "_", str(agent))
+    for run in itertools.count():
+        with suppress(FileExistsError):
+            Path(folder, f"{name}_{firm}_run{run}_0").mkdir(parents=True)
+            break
+    return f"{name}_{firm}_run{run}"
 
 
 def _seat_of(model: Any) -> _Seat | None:

@@ -33,6 +33,8 @@ class InjectionCallback(BaseCallback):
 
     def _init_callback(self) -> None:
         self._wrappers = {}
+        if self.training_env.has_attr("warn_unread"):  # A spawned worker cannot see us read.
+            self.training_env.env_method("set_wrapper_attr", "warn_unread", False)
         if has_replay(self.model):
             injectable_buffer(self.model)
 

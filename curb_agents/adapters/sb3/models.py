@@ -9,17 +9,17 @@ import numpy as np
 
 from curb_agents.adapters.sb3.buffers import has_replay
 from curb_agents.adapters.sb3.turns import PrivateRandomness
-from curb_envs import checks
 from curb_envs.seats.trained import unseen_wrappers
 
 
 def environment_for(model: Any, env: gymnasium.Env) -> Any:
     """`env` as a `VecEnv` for `model`, under the model's `VecNormalize` and its statistics."""
     if dropped := unseen_wrappers(model).wrappers:
-        checks.warn(
+        raise ValueError(
             f"This {type(model).__name__} was built under "
-            f"{' and '.join(type(each).__name__ for each in dropped)}, which it now trains "
-            "without: wrap the parallel environment alike, or use a Gymnasium seat."
+            f"{' and '.join(type(each).__name__ for each in dropped)}, which it would now "
+            "train without: go on in its Gymnasium seat. Or wrap the parallel environment alike, "
+            "and pass the model loaded with env= a bare seat."
         )
     vector = model._wrap_env(env, model.verbose)
     if normalizer := model.get_vec_normalize_env():

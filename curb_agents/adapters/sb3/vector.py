@@ -10,13 +10,12 @@ from gymnasium.vector import AutoresetMode
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices
 
-from curb_agents.seats.infos import COUNT, PREFIX, WatchedInfo
+from curb_agents.seats.infos import COUNT, PREFIX
 from curb_agents.seats.registry import VECTOR
 from curb_agents.vector.base import PythonVector
 from curb_agents.vector.compiled import CompiledVector
 from curb_envs import checks
 from curb_wrappers import Transition
-from curb_wrappers.curb.unread import UnreadCheck
 
 
 def sb3_vec_env(env_id: str, n_envs: int, seed: int | None = None, **options: Any) -> VecEnv:
@@ -72,7 +71,7 @@ class CompiledVecEnv(VecEnv):
 
     def __init__(self, seats: CompiledVector) -> None:
         self.seats, self.engine, self.obstacle = seats, seats.engine, seats.obstacle
-        seats.unread = UnreadCheck("Pass callback=curb_agents.InjectionCallback() to learn().")
+        seats.unread.how = "Pass callback=curb_agents.InjectionCallback() to learn()."
         self._seen: Any = None
         self._actions: Any = None
         self._latest: tuple[np.ndarray, ...] = ()
@@ -100,7 +99,7 @@ class CompiledVecEnv(VecEnv):
         infos, following = _apart(together), seen.copy()
         if dones.any():
             self._note_resets(together, dones)
-            last = _apart(dict.get(together, "final_info"))
+            last = _apart(together["final_info"])
             for copy in np.flatnonzero(dones).tolist():
                 following[copy] = observation = together["final_obs"][copy]
                 infos[copy] = last[copy]
@@ -158,8 +157,8 @@ class CompiledVecEnv(VecEnv):
 
 
 def _apart(together: Any) -> list[dict[str, Any]]:
-    """Each copy's info. This is not to count as reading them, so it goes round `WatchedInfo`."""
-    arrays = {k: v for k, v in dict.items(together) if not k.startswith(("_", "final_"))}
+    """Each copy's info."""
+    arrays = {k: v for k, v in together.items() if not k.startswith(("_", "final_"))}
     numbers = {key: array.tolist() for key, array in arrays.items() if array.ndim == 1}
     # To make new zeros for each copy would take longer than all the rest of its step.
     blank = {
@@ -172,8 +171,7 @@ def _apart(together: Any) -> list[dict[str, Any]]:
         for info, value in zip(infos, values, strict=True):
             info[key] = value
     for copy in np.flatnonzero(arrays[COUNT]).tolist():
-        own = {key: arrays[key][copy] for key in blank}
-        infos[copy] = WatchedInfo.of(infos[copy] | own, together.watched)
+        infos[copy] |= {key: arrays[key][copy] for key in blank}
     return infos
 
 
