@@ -2,7 +2,6 @@
 
 import copy
 import os
-import random
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
@@ -15,7 +14,7 @@ from pettingzoo import ParallelEnv
 
 from curb_agents.engines import choice
 from curb_agents.engines.choice import Progress
-from curb_agents.learners.protocol import Learners, Role, is_learner
+from curb_agents.learners.protocol import Learners, Role, is_learner, is_sb3, reseed_all
 from curb_agents.learners.saving import StoredLearner
 from curb_agents.training.memory import memory_left, require_memory, run_bytes
 from curb_agents.training.result import Result
@@ -217,7 +216,8 @@ def run_on_copies(env: ParallelEnv, learners: Any, steps: int, seed: int, **opti
     of_env = set(memo)
     learners = copy.deepcopy(learners, memo)
     copied = [part for key, part in memo.items() if key not in of_env]
-    _reseed(copied, np.random.SeedSequence(seed, spawn_key=[2]))
+    _require_own_files(copied)
+    reseed_all(copied, np.random.SeedSequence(seed, spawn_key=[2]))
     run = Run(env, learners, steps, seed, **options)
     for agent, learner in run.learners.items():
         if isinstance(learner, StoredLearner) and any(learner is part for part in memo.values()):
@@ -236,12 +236,12 @@ def _listeners(env: ParallelEnv) -> list[Any]:
     ]
 
 
-def _reseed(parts: list[Any], seed: np.random.SeedSequence) -> None:
-    """Give each generator among `parts`, and each learner that can `reseed`, a new stream."""
-    for part in parts:
-        if is_learner(part) and hasattr(part, "reseed"):
-            part.reseed(seed.spawn(1)[0])
-        elif isinstance(part, np.random.Generator):
-            part.bit_generator.state = type(part.bit_generator)(seed.spawn(1)[0]).state
-        elif isinstance(part, np.random.RandomState | random.Random):
-            part.seed(int(seed.spawn(1)[0].generate_state(1)[0]))
+def _require_own_files(parts: list[Any]) -> None:
+    """Refuse callbacks of Stable-Baselines3 whose copies would write over each other's files."""
+    for part in filter(is_sb3, parts):
+        for name in ("save_path", "best_model_save_path", "log_path"):
+            if path := getattr(part, "__dict__", {}).get(name):
+                raise ValueError(
+                    f"Every run would write to {path}, the {name} of its {type(part).__name__}: "
+                    "call train for each seed, with a folder of its own."
+                )

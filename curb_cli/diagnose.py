@@ -42,5 +42,5 @@ def diagnose(
         require_folder(out := out or options.RESULTS / f"diagnosis-{file_name(path.stem)}")
         table = experiment.flag_tables(sets, market={"name": market, "n_firms": firms})["market"]
         env, chosen = diagnoses.market_for(table), given(discount=discount)
-        reports = {path.stem: diagnoses.diagnose_file(path, env, notify=terminal.warn, **chosen)}
+        reports = {path.stem: diagnoses.diagnose_file(path, env, **chosen)}
     diagnoses.present(out, reports, show)

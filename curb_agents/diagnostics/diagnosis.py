@@ -1,6 +1,7 @@
 """From policies to a verdict, by exact computation."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,8 @@ from curb_agents.diagnostics.policies import (
     tabulate,
 )
 from curb_agents.diagnostics.report import Diagnosis
-from curb_agents.training.freezing import BENT, delays_of, displays_of, freeze_at
+from curb_agents.learners.rivals import is_rule
+from curb_agents.training.freezing import BENT, delays_of, displays_of, injects_until, position_of
 from curb_agents.training.result import Result
 from curb_envs import MarketEnv, checks
 from curb_wrappers import PriceRule, find_curb
@@ -53,10 +55,10 @@ def diagnose(
         env: A market under the wrappers that the firms played under. Profits are the market's own.
             Where a wrapper changes what firms see or do, it is followed or else refused.
         policies: A `Result`, or for each firm a table such as `policy[a0][a1]`, a trained learner,
-            a Stable-Baselines3 model or a function of the observation. A `Result` that ended just
-            after an injection is judged as it stood before that.
+            a Stable-Baselines3 model or a function of the observation.
         start: A joint action, a history of them, a state's number, or `position_of(env)`. By
-            default, where a `Result` ended, or else the monopoly point.
+            default, where a `Result` ended, or where `env`'s play stands. In a market that has not
+            been played, it is the monopoly point.
         discount: δ, for all firms or one each. By default each learner's own, or else 0.95.
         margin: How far above the grid's own Nash level a collusion index is still competitive.
 
@@ -79,15 +81,32 @@ def diagnose(
     check_wrappers(env)
     tables = as_shown(env, tabulate(env, players))
     if result and (missing := [name for name in result.displays if name not in displays_of(env)]):
-        checks.warn(
-            f"These firms played under {' and '.join(missing)}, and are judged without it: pass "
-            "the environment with it, or result.standing().policies if that is what you want."
+        raise ValueError(
+            f"These firms played under {' and '.join(missing)}: pass the environment with it. To "
+            "judge them without it, pass result.learners and start=result.state."
         )
-    elif not result and (curb := find_curb(env)):
+    if not result and (curb := find_curb(env)):
         steps = int(curb.core.clock["steps"][0])
-        if freeze_at(curb, players, steps) < steps:
-            checks.warn(BENT)
-    return diagnose_tables(env, tables, ended if start is None else start, discounts, margin)
+        if injects_until(env, players, steps) < min(curb.injected_at, steps):
+            raise ValueError(BENT)
+    judge = partial(diagnose_tables, env, tables, discounts=discounts, margin=margin)
+    if start is not None or result or not base.started:
+        return judge(ended if start is None else start)
+    return _from_where_play_stands(judge, position_of(env), players)
+
+
+def _from_where_play_stands(judge: Callable[..., Diagnosis], here: Any, players: Any) -> Diagnosis:
+    """Others than these players may have played last, which matters if the start does."""
+    report = judge(here)
+    keep_to_it = here.get("shown", [here["state"]])[0] in report.states
+    trained = any(hasattr(each, "learn") and not is_rule(each) for each in players)
+    if keep_to_it or trained or set(report.states) == set(judge(None).states):
+        return report
+    raise ValueError(
+        f"The market was last at the actions {here['history'][-1]}, which these policies do not "
+        "keep to, and they end up elsewhere from there than from the monopoly point: pass "
+        "start=position_of(env) if that play was theirs, or else a joint action."
+    )
 
 
 def diagnose_tables(
@@ -95,7 +114,7 @@ def diagnose_tables(
 ) -> Diagnosis:
     """`diagnose`, for checked policies `[firm, state]` that have been through `as_shown`."""
     base = env.unwrapped
-    start = base.market.nearest(base.market.monopoly) if start is None else start
+    start = base.market.cooperation if start is None else start
     if has_one_cycle(env):
         dynamics = Dynamics(base, tables, discounts)
         return Diagnosis(dynamics, dynamics.state_of(start), margin)

@@ -13,6 +13,7 @@ import numpy as np
 from curb_agents.diagnostics.cycle import discount_factor
 from curb_agents.diagnostics.markov import discounted
 from curb_envs import Market, MarketEnv, Strategy, checks
+from curb_envs.seats.rivals import Restraints
 
 Joint = Sequence[int]
 
@@ -67,6 +68,11 @@ class SimpleProfile:
                 f"A simple profile is for firms that move at once, and in {market.name} they take "
                 "turns: write the strategies as tables, and pass those to diagnose."
             )
+        if len(market.regime_profits) > 1:
+            raise checks.NotApplicable(
+                f"A simple profile is for one stage game, and {market.name} has regimes that "
+                "differ: write the strategies as tables, and pass those to diagnose."
+            )
         self.market, self.rewards = market, market.rewards
         plays = [path, *checks.one_each("punishments", punishments, market.n_firms)]
         actions: list[Joint] = []
@@ -89,7 +95,7 @@ class SimpleProfile:
     @classmethod
     def grim_trigger(cls, market: Market, path: Joint | None = None) -> Self:
         """Hold `path` (monopoly by default), and answer any deviation with Nash for ever."""
-        held = market.nearest(market.monopoly) if path is None else path
+        held = market.cooperation if path is None else path
         return cls(market, Play([held]), [Play([market.nearest(market.nash)])] * market.n_firms)
 
     @property
@@ -238,6 +244,19 @@ class _Follower(Strategy):
     def __init__(self, env: MarketEnv, firm: int, profile: SimpleProfile) -> None:
         super().__init__(env, firm)
         self.profile, self.phase = profile, 0
+
+    def restrain(self, restraints: Restraints) -> None:
+        timed = restraints.rise_every > 1 or restraints.hold_cuts or restraints.delay
+        if timed and len(self.profile.actions) > len(self.profile.starts):
+            raise checks.NotApplicable(
+                "This profile's paths change from period to period, which firms cannot be seen to "
+                "keep to under a delay or a rule on when prices may rise: use paths of one joint "
+                "action each, or write a Strategy."
+            )
+        super().restrain(restraints)
+
+    def expected(self) -> tuple[int, ...]:
+        return tuple(self.profile.actions[self.phase].tolist())
 
     def open(self) -> int:
         return int(self.profile.actions[self.phase, self.firm])

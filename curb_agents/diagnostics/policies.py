@@ -12,13 +12,13 @@ from pettingzoo import ParallelEnv
 from curb_agents.diagnostics.cycle import MAX_DISCOUNT
 from curb_agents.learners.q import QLearner
 from curb_agents.learners.rivals import RuleRival, is_rule
-from curb_agents.training.freezing import GreedyTable
 from curb_envs import MarketEnv, Strategy, checks
+from curb_envs.play.env import layers
 from curb_envs.seats.rivals import observation_kind
 from curb_envs.seats.trained import frozen_policy
 from curb_jit import direct, rule
 from curb_wrappers import Continuous, Delay, PriceRule, Remedy, find_curb, rules
-from curb_wrappers.layers import layers, overridden
+from curb_wrappers.layers import overridden
 from curb_wrappers.own_rules import IN_A_STEP, changes_core
 from curb_wrappers.price_rule import Limits
 from curb_wrappers.remedy import remedies_of
@@ -49,7 +49,7 @@ def one_per_firm(env: MarketEnv, policies: Any) -> list[Any]:
 
 
 def discount_of(player: Any) -> float:
-    """The discount that a learner or a model was trained with, or the usual one."""
+    """The discount that a learner or a model was trained with, within the limit; or 0.95."""
     player = getattr(getattr(player, "greedy", None), "__self__", player)  # Inside `Frozen`.
     settings = getattr(player, "settings", None)
     found = (
@@ -58,13 +58,7 @@ def discount_of(player: Any) -> float:
         getattr(getattr(player, "model", player), "gamma", None),
     )
     discount = next((float(each) for each in found if isinstance(each, Real)), DISCOUNT)
-    if discount > MAX_DISCOUNT:
-        checks.warn(
-            f"{type(player).__name__} discounts by {discount}, above the limit of {MAX_DISCOUNT}, "
-            f"so it is judged at {DISCOUNT}: pass discount= to choose."
-        )
-        return DISCOUNT
-    return discount
+    return min(discount, MAX_DISCOUNT)
 
 
 def tabulate(wrapped: ParallelEnv, policies: Any) -> np.ndarray:
@@ -93,10 +87,10 @@ def _table(wrapped: ParallelEnv, firm: int, policy: Any) -> np.ndarray:
             "diagnose it in the market that it was trained in."
         )
     kind = None if overridden(env, "observe") else kind
-    if kind and type(policy) in (QLearner, GreedyTable) and "greedy" not in vars(policy):
+    if kind and type(policy) is QLearner and "greedy" not in vars(policy):
         policy = policy.policy
     elif play := frozen_policy(policy):
-        watches = isinstance(policy, Strategy)
+        watches = isinstance(getattr(play, "__self__", play), Strategy)
         show = {"index": np.int64, "scaled": memory.scale, None: lambda s: env.observe(agent, s)}
         policy = [play(show[kind](state)) for state in range(memory.n_states)]
         again = range(0, memory.n_states, 1 + memory.n_states // 32)[::-1]
@@ -183,28 +177,23 @@ def _follows_play(remedy: Remedy, question: rule) -> bool:
 
 
 def check_wrappers(env: ParallelEnv) -> None:
-    """Refuse, or warn of, code round a market that changes what firms see or do."""
+    """Refuse code round a market that may change what firms see or do."""
     if not (own := _written_in_python(env)):
         return
-    names, market = " or ".join(type(layer).__name__ for layer in own), env.unwrapped
+    names = " or ".join(type(layer).__name__ for layer in own)
     try:
         change = change_in_play(_copy_apart(env, own))
     except checks.NotApplicable:
         raise
     except Exception as error:  # A user's wrapper may hold anything, such as an open file.
-        doubt = f"could not be tried on a copy ({error}), so it is taken to change nothing"
-    else:
-        if not change:
-            return
-        if change != "see" or all(
-            env.observation_space(agent) == market.observation_space(agent)
-            for agent in market.possible_agents
-        ):
-            raise checks.NotApplicable(
-                f"{names} changes what firms {change}, which a diagnosis cannot follow. {BARE}"
-            )
-        doubt = "gives firms other observations, but the policies are shown the market's own"
-    checks.warn(f"{names} {doubt}. {BARE}")
+        raise checks.NotApplicable(
+            f"{names} could not be tried on a copy ({error}), so it may change what firms see or "
+            f"do. {BARE}"
+        ) from error
+    if change:
+        raise checks.NotApplicable(
+            f"{names} changes what firms {change}, which a diagnosis cannot follow. {BARE}"
+        )
 
 
 def _copy_apart(env: ParallelEnv, own: list[Any]) -> ParallelEnv:
@@ -229,6 +218,8 @@ def change_in_play(env: ParallelEnv) -> str | None:
     # Random actions, and then some that are held, as a rule may wait for that.
     shape, change, market.render_mode = np.array(market.market.shape), None, None
     random = np.random.default_rng(0).integers(shape, size=(200, len(shape)))
+    if curb := find_curb(env):
+        curb.warn_unread = False
     env.reset()
     for chosen in [*random, *np.repeat([shape - 1, 0 * shape, *random[:6]], 25, axis=0)]:
         if not env.agents:
@@ -239,7 +230,6 @@ def change_in_play(env: ParallelEnv) -> str | None:
             core = remedies.core
             chosen = np.array([rules.allow(core, *each) for each in enumerate(chosen.tolist())])
         seen, *_, infos = env.step(actions)
-        getattr(find_curb(env), "injected", None)  # Tells CURB that they are dropped on purpose.
         if market.periods_played != due or (chosen != market.last_actions)[market.moved].any():
             return "do"
         if overridden(market, "step"):

@@ -142,19 +142,15 @@ class Diagnosis:
 
     @property
     def is_collusive(self) -> bool:
-        """The paper's definition: held by punishment, and consumers worse off than at Nash.
-
-        Where their surplus is not known, punishment alone decides, with a warning.
-        """
+        """The paper's definition: held by punishment, and consumers worse off than at Nash."""
         if self.verdict is not Verdict.PUNISHMENT:
             return False
         if np.isnan(change := self.consumer_surplus - self._at_nash):
-            checks.warn(
-                "This market has no consumer surplus, so harm to consumers cannot be measured and "
-                "is assumed: give the market a surplus function or table (surplus=), or read the "
-                "verdict alone."
+            raise checks.NotApplicable(
+                "This market has no consumer surplus, so harm to consumers cannot be measured: "
+                "give the market a surplus function or table (surplus=), or read the verdict alone."
             )
-        return not change >= 0
+        return bool(change < 0)
 
     def __str__(self) -> str:
         first = self.deviations[0]
@@ -192,7 +188,8 @@ class Diagnosis:
 def _surplus_at_nash(market: Market) -> float:
     """The benchmark's consumer surplus, or else that of the grid point nearest to it."""
     if np.isnan(market.nash.surplus) and not np.isnan(market.nash.actions).any():
-        return float(market.outcomes.surplus[0].mean(axis=0)[market.nearest(market.nash)])
+        surplus = market.outcomes.surplus[:, :, *market.nearest(market.nash)].mean(axis=1)
+        return float(surplus @ market.outcomes.regime_shares() if len(surplus) > 1 else surplus[0])
     return market.nash.surplus
 
 

@@ -92,7 +92,8 @@ def state_seen(game: Game, remedy: Any, firm: int) -> int:
 @jit
 def synthetic_for(game: Game, remedy: Any, firm: int) -> int:
     """How many synthetic transitions to try for a firm now. It gets them only before a move."""
-    return rules.synthetic_due(remedy, firm) if game.movers[game.position[0].regime, firm] else 0
+    due = game.movers[game.position[0].regime, firm] and game.injects[0]
+    return rules.synthetic_due(remedy, firm) if due else 0
 
 
 @jit

@@ -12,9 +12,11 @@ from pettingzoo import ParallelEnv
 
 from curb_agents.learners.rivals import RuleRival, is_rule
 from curb_envs import MarketEnv, checks
+from curb_envs.play.env import layers
 from curb_envs.play.game import Memory
-from curb_envs.seats.trained import ModelPolicy, frozen_policy
+from curb_envs.seats.trained import ModelPolicy, frozen_policy, require_as_trained
 from curb_wrappers import Transition, find_curb
+from curb_wrappers.layers import overridden
 
 
 @runtime_checkable
@@ -28,7 +30,6 @@ class Learner(Protocol):
     - `policy_changes` counts changes of the greedy policy, for convergence.
     - `observation_space` and `action_space` are checked against the environment's.
     - `reseed(seed)` gives a copy its own random generator, from a `SeedSequence`.
-    - `interrupt()` is called, in place of `close()`, when a seat is reset in mid-episode.
     - `close()` is called when training ends, for whatever reason.
     """
 
@@ -50,6 +51,7 @@ class Role:
         injected: Whether CURB will send this agent synthetic transitions.
         reward_scale: What a market divides the agent's profit by to give its reward.
         on_move: Where firms take turns, whether the agent moves after each of `memory`'s signals.
+        endless: Whether training is known to be one episode without an end.
     """
 
     agent: Any
@@ -63,6 +65,7 @@ class Role:
     injected: bool = False
     reward_scale: float | None = None
     on_move: np.ndarray | None = None
+    endless: bool = False
 
     @classmethod
     def of(
@@ -77,6 +80,7 @@ class Role:
         known: dict[str, Any] = {"steps": steps}
         if isinstance(base, MarketEnv):
             known["aggressive"] = base.market.aggressive
+            known["endless"] = bool(steps) and _is_plain_market(env) and base.max_cycles is None
             known["reward_scale"] = float(base.market.reward_scale[firm])
             if actions == base.action_space(agent):
                 own = np.moveaxis(base.market.rewards[..., firm], firm, 0)
@@ -142,6 +146,12 @@ class Frozen:
             self.greedy.reset()
 
 
+def _is_plain_market(env: ParallelEnv) -> bool:
+    """Whether this is a market under no wrappers but this library's."""
+    own = any(overridden(layer, "step") for layer in layers(env))
+    return isinstance(env.unwrapped, MarketEnv) and not own
+
+
 def is_learner(candidate: Any) -> bool:
     return isinstance(candidate, Learner) and not isinstance(candidate, type)
 
@@ -176,6 +186,8 @@ def make_learner(spec: LearnerSpec, role: Role) -> Learner:
             "For a function of the observation, pass Frozen(function)."
         )
     require_fit(learner, role)
+    if hasattr(learner, "require_state"):
+        learner.require_state()
     return learner
 
 
@@ -202,10 +214,36 @@ def make_learners(env: ParallelEnv, specs: Learners, seed: int, steps: int) -> d
         if is_rule(spec):
             learners[agent] = RuleRival(spec, env, agent)
         else:
+            if isinstance(spec, Frozen) and _is_plain_market(env):
+                require_as_trained(spec, env.unwrapped.game.memory.scaled_signals)
             learners[agent] = make_learner(spec, Role.of(env, agent, seed, steps))
     if len({getattr(each, "identity", id(each)) for each in learners.values()}) < len(agents):
         raise ValueError("Two agents were given the same learner: pass a class, or one for each.")
+    _draw_apart(env, learners, seed)
     return learners
+
+
+def _draw_apart(env: ParallelEnv, learners: dict[Any, Any], seed: int) -> None:
+    """Reseed a learner that would explore in step with another, as two loads of one file would."""
+    streams: dict[str, Any] = {}
+    for agent, learner in learners.items():
+        held = [] if is_rule(learner) else getattr(learner, "__dict__", {}).values()
+        for rng in [each for each in held if isinstance(each, np.random.Generator)]:
+            owner, first = streams.setdefault(repr(rng.bit_generator.state), (agent, rng))
+            if owner != agent and first is not rng:
+                reseed(learner, Role.of(env, agent, seed).seed.spawn(1)[0])
+                break
+
+
+def reseed_all(parts: Iterable[Any], seed: np.random.SeedSequence) -> None:
+    """Give each generator among `parts`, and each learner that can `reseed`, a new stream."""
+    for part in parts:
+        if is_learner(part) and hasattr(part, "reseed"):
+            part.reseed(seed.spawn(1)[0])
+        elif isinstance(part, np.random.Generator):
+            part.bit_generator.state = type(part.bit_generator)(seed.spawn(1)[0]).state
+        elif isinstance(part, np.random.RandomState | random.Random):
+            part.seed(int(seed.spawn(1)[0].generate_state(1)[0]))
 
 
 def index_in(space: Discrete, name: str, value: Any) -> int:

@@ -21,11 +21,10 @@ from curb_agents import archives
 from curb_agents.learners import rules
 from curb_envs import Market, MarketEnv, Strategy, checks
 from curb_envs.play.game import Game, outcome_seen
-from curb_envs.seats.rivals import STRATEGIES, GrimTrigger, Monopoly, Nash, make_rival
+from curb_envs.seats.rivals import STRATEGIES, GrimTrigger, Monopoly, Nash, Restraints, make_rival
 from curb_envs.seats.trained import Policy
 from curb_jit import Arrays, index, records, signed
-from curb_wrappers import PriceRule, Transition
-from curb_wrappers.remedy import remedies_of
+from curb_wrappers import Transition
 
 UNKNOWN = -1
 """In an automaton, in place of an action that has not been worked out yet."""
@@ -132,6 +131,7 @@ class RuleRival:
 
     policy_changes = 0
     checkpoint_every = 50_000_000
+    _restraints = Restraints()
 
     def __init__(self, rule: Any, env: ParallelEnv, agent: Any) -> None:
         self.rule: Any = rule.rule if isinstance(rule, RuleRival) else rule
@@ -142,20 +142,14 @@ class RuleRival:
         self._market, self._agent = env.unwrapped, agent
         self._firm = self._market.possible_agents.index(agent)
         self._box = None if isinstance(env.action_space(agent), Discrete) else env
-        self._policy = make_rival(self.rule, self._market, self._firm)
-        timed = [each.core for each in remedies_of(env, PriceRule)]
-        if isinstance(self._policy, GrimTrigger) and any(each.rise_every > 1 for each in timed):
-            checks.warn(
-                "Under rise_every, a firm cannot rise from its random first price at once, and a "
-                "grim trigger takes that for a cut, which it punishes for the rest of the "
-                "episode: use tit_for_tat, or a table with an action for each state."
-            )
+        self._restraints = Restraints.of(env)
+        self._policy = self._new_policy(self._market)
         self.observation_space = self._market.observation_options()["index"]
         self.rng = np.random.default_rng(0)  # Engines draw for every firm. A rule ignores that.
 
     def act(self, observation: Any) -> Any:
         if not self._market.periods_played:
-            self._policy = make_rival(self.rule, self._market, self._firm)
+            self._policy = self._new_policy(self._market)
         action = self._policy(observation)
         return self._box.unquote(self._agent, action) if self._box else action
 
@@ -166,7 +160,7 @@ class RuleRival:
 
     def greedy(self, observation: Any) -> int:
         """The answer to a state, for a diagnosis. A grim trigger at Nash counts as triggered."""
-        market, policy = self._market.market, make_rival(self.rule, self._market, self._firm)
+        market, policy = self._market.market, self._new_policy(self._market)
         if not isinstance(policy, Strategy):
             return policy(observation)
         if type(policy) in (Nash, Monopoly):
@@ -180,19 +174,22 @@ class RuleRival:
         last = tuple(map(int, np.unravel_index(observation % memory.n_signals, market.shape)))
         if isinstance(policy, GrimTrigger):
             policy.triggered = last[self._firm] == policy.nash[self._firm]
-        return policy.respond(last)
+        policy.waiting = 0
+        return policy.respond(policy.as_meant(last))
 
     @property
     def can_be_compiled(self) -> bool:
-        return is_automaton(self.rule) and len(self._market.game.signal) <= MOST_TABULATED
+        modes = 1 + getattr(self._new_policy(self._market), "waiting", 0)
+        return is_automaton(self.rule) and modes * len(self._market.game.signal) <= MOST_TABULATED
 
     @cached_property
     def core(self) -> Automaton:
         """The rule for a compiled engine. Runs in one market share its table."""
-        tables, key = _TABLES.setdefault(self._market.market, {}), (repr(self.rule), self._firm)
+        tables = _TABLES.setdefault(self._market.market, {})
+        key = repr(self.rule), self._firm, self._restraints
         if key not in tables:
             market = copy.deepcopy(self._market)
-            automata = Automata(market, {self._firm: make_rival(self.rule, market, self._firm)})
+            automata = Automata(market, {self._firm: self._new_policy(market)})
             automata.work_out_all(self._firm)
             tables[key] = automata.table
         return Automaton(self._market.game, tables[key], np.zeros(1, np.int64))
@@ -204,3 +201,6 @@ class RuleRival:
     def restore(self, arrays: Arrays) -> None:
         archives.restore(self.snapshot(), arrays)
         checks.integer("stored mode", self.core.mode[0], at_most=len(self.core.table) - 1)
+
+    def _new_policy(self, market: MarketEnv) -> Policy:
+        return make_rival(self.rule, market, self._firm, self._restraints)

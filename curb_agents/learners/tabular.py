@@ -46,13 +46,14 @@ class TabularLearner(StoredLearner):
         if overridden(self, "state_of"):
             tried = np.arange(0, n_states, 1 + n_states // 100_000)
             return n_states > 0 and all(self.state_of(state) == state for state in tried)
-        return self._same_in_any_state(n_states)
+        return True
 
-    def _same_in_any_state(self, n_states: int) -> bool:
-        """Whether rules that `state_of` always gives 0 make no use of it, as tried on copies."""
-        if type(self).state_of is not TabularLearner.state_of or is_shipped(type(self).__init__):
-            return True
-        ends = []
+    def require_state(self) -> None:
+        """Refuse rules that use a state which `state_of` does not give them, as tried on copies."""
+        inherited = type(self).state_of is TabularLearner.state_of and "state_of" not in vars(self)
+        if not inherited or is_shipped(type(self).__init__):
+            return
+        n_states, ends = int(getattr(self.observation_space, "n", 0)), []
         for state in (0, max(n_states - 1, 0)):
             twin = copy.deepcopy(self)
             for draw in np.linspace(0, 1, 20, endpoint=False).tolist():
@@ -60,12 +61,11 @@ class TabularLearner(StoredLearner):
                 twin.call(rules.learn, state, action, 2 * draw, state, False)
                 ends.append([action, *(array.tobytes() for array in twin.arrays().values())])
         if ends[:20] != ends[20:]:
-            checks.warn(
+            raise ValueError(
                 f"{self.kind}'s rules read the state, but are always given 0, so it cannot tell "
                 "states apart: override state_of to turn an observation into the number of its "
                 "state."
             )
-        return ends[:20] == ends[20:]
 
     def state_of(self, observation: Any) -> int:
         """An observation as the state that the rules are given."""

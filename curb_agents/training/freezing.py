@@ -1,10 +1,9 @@
-"""When a run's policies are frozen for its diagnosis, and where its play stands then.
+"""How a run ends, so that it can be diagnosed, and where its play stands then.
 
-An injection bends a table's policy for a few steps. Frozen just then, it starts a price war that
-training would have ended at once, which flatters CURB.
+An injection bends a table's policy for some dozens of steps. Frozen just then, it starts a price
+war that training would have ended, which flatters CURB. So no run ends on one.
 """
 
-import copy
 import zlib
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -12,21 +11,21 @@ from typing import Any, NamedTuple
 import numpy as np
 from pettingzoo import ParallelEnv
 
-from curb_agents.learners.protocol import Frozen
 from curb_agents.learners.tabular import TabularLearner
 from curb_agents.learners.values import ValueLearner
-from curb_envs import MarketEnv, checks
+from curb_agents.training.transitions import injects_itself
+from curb_envs import MarketEnv
+from curb_envs.play.env import layers
 from curb_jit import is_shipped
-from curb_wrappers import CURB, Delay, PriceRule
-from curb_wrappers.layers import layers, overridden
+from curb_wrappers import Delay, PriceRule, find_curb
 from curb_wrappers.remedy import remedies_of
 from curb_wrappers.rules import allow, show
 
 SETTLING = 100
 """The steps after which an injection no longer counts as recent."""
 BENT = (
-    "These policies stand as an injection may just have bent them, which flatters the remedy: pass "
-    "a Result of learners that can be copied, or end training one step before an injection."
+    "These policies stand as an injection has just bent them, which would flatter the remedy: use "
+    "train, which never ends on one, or end your loop one step before an injection."
 )
 
 
@@ -38,27 +37,21 @@ class Standing(NamedTuple):
 
 
 class BeforeInjection:
-    """How a run stood one step before its last injection.
+    """In a `Result` that release 0.2 or 0.3 pickled, the policies before its last injection."""
 
-    Args:
-        policies: By agent, a `frozen_copy`; or none at all where they could not be kept.
-        learners: As the run ended.
-    """
-
-    def __init__(self, policies: dict[Any, Any], position: Any, learners: dict[Any, Any]) -> None:
-        self._policies, self._position = policies, position
-        self._ended = {agent: (each, _checksum(each)) for agent, each in learners.items()}
+    _policies: dict[Any, Any]
+    _position: Any
+    _ended: dict[Any, tuple[Any, int | None]]
 
     def standing(self, learners: Any) -> Standing | None:
-        """None if `learners` have been replaced or changed since, or if nothing was kept."""
+        """None if `learners` have been replaced or changed since."""
         for agent, (learner, checksum) in self._ended.items():
             now = learners.get(agent) if isinstance(learners, dict) else None
             if now is not learner or checksum not in (None, _checksum(now)):
                 return None
         if self._policies and all(each is not None for each in self._policies.values()):
             return Standing(self._policies, self._position)
-        checks.warn(BENT)
-        return None
+        raise ValueError(BENT)
 
 
 def _checksum(learner: Any) -> int | None:
@@ -70,43 +63,35 @@ def _checksum(learner: Any) -> int | None:
 
 
 def can_bend(learners: Iterable[Any]) -> bool:
-    """Whether an injection may change a policy at once. Our networks take it without."""
+    """Whether an injection may change a greedy policy at once. Our networks take it without."""
     return any(
-        hasattr(one, "inject") and (isinstance(one, TabularLearner) or not is_shipped(one.inject))
+        isinstance(one, TabularLearner) or not is_shipped(one.inject)
         for one in learners
+        if hasattr(one, "inject") and hasattr(one, "greedy")
     )
 
 
-def freeze_at(curb: CURB | None, learners: Iterable[Any], steps: int) -> int:
-    """A run's last step, or the step before an injection that would still be recent then."""
-    if not (curb and curb.injecting and can_bend(learners)):
+def injects_until(env: ParallelEnv, learners: Iterable[Any], steps: int) -> int:
+    """The last step of a run after which learners are given synthetic transitions."""
+    if not can_bend(learners):
         return steps
-    return before_recent_injection(steps, curb.core.injection.every, *curb.core.term)
+    if (curb := find_curb(env)) and curb.injecting:
+        return before_recent_injection(steps, curb.core.injection.every, *curb.core.term)
+    # When a user's remedy injects is not known beforehand, but it is likely at round numbers.
+    return steps - (steps > SETTLING and any(map(injects_itself, layers(env))))
 
 
 def before_recent_injection(steps: int, every: int, start: int, stop: int) -> int:
+    """The step before an injection that is recent after `steps` and not the first; or `steps`."""
     last = min(steps, stop) // every * every
-    return last - 1 if last > start and steps - last < min(every - 1, SETTLING) else steps
-
-
-def frozen_copy(learner: Any, env: Any) -> Any:
-    """A learner's greedy policy as it stands, or None if it cannot be kept."""
-    if isinstance(learner, ValueLearner) and not overridden(learner, "greedy", "state_of"):
-        return GreedyTable(learner)
-    if isinstance(learner, Frozen) or not hasattr(learner, "greedy"):
-        return learner
-    try:
-        return copy.deepcopy(learner, {id(layer): layer for layer in layers(env)})
-    except Exception:  # A user's learner may hold anything, such as an open file.
-        return None
+    return last - 1 if last - every > start and steps - last < min(every - 1, SETTLING) else steps
 
 
 class GreedyTable:
-    """A table's `policy` without its values, which take many times the room."""
+    """A table's policy, as a `BeforeInjection` holds it."""
 
-    def __init__(self, learner: ValueLearner) -> None:
-        self.policy, self.settings = learner.policy, learner.settings
-        self.observation_space, self.action_space = learner.observation_space, learner.action_space
+    policy: np.ndarray
+    observation_space: Any
 
     def greedy(self, observation: Any) -> int:
         return int(self.policy[observation - self.observation_space.start])

@@ -21,7 +21,7 @@ class Result:
         learners: The trained learners, by agent.
         position: That state with what firms do not see of it, as `position_of` gives it.
         displays: The remedies that changed what the firms were shown, or what they played.
-        before_injection: Where a run ended just after an injection, how it stood before that.
+        before_injection: Only in a result that release 0.2 or 0.3 pickled.
     """
 
     collusion_index: float
@@ -46,6 +46,6 @@ class Result:
         return self.converged_at is not None
 
     def standing(self) -> Standing:
-        """The policies by which the run is judged: those that no injection has just bent."""
+        """The policies by which the run is judged, and where its play ended."""
         kept = self.before_injection and self.before_injection.standing(self.learners)
         return kept or Standing(self.learners, self.position or self.state)

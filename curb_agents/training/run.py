@@ -8,14 +8,12 @@ from curb_agents import archives
 from curb_agents.learners.protocol import Learners, close_all, make_learners
 from curb_agents.training import freezing, transitions
 from curb_agents.training.curves import Recording, coarsen, make_recording, read_curves
-from curb_agents.training.freezing import BeforeInjection, Standing
 from curb_agents.training.result import Result
 from curb_envs import checks
 from curb_envs.play.env import market_of
 from curb_envs.play.game import Game
 from curb_jit import Arrays, arrays_in, prefixed, refresh, under
 from curb_wrappers import find_curb
-from curb_wrappers.own_rules import has_own_injection
 from curb_wrappers.remedy import remedies_of
 from curb_wrappers.rules import add_measures
 
@@ -61,8 +59,7 @@ class Run:
         transitions.require_alternatives(env, self.learners.values())
         transitions.require_injection(env, self.learners)
         self.observations, _ = env.reset(seed=self.seed)
-        self.freeze_at = freezing.freeze_at(self.curb, self.learners.values(), self.steps)
-        self._frozen: Standing | None = None
+        self._injects_until = freezing.injects_until(env, self.learners.values(), self.steps)
         self.kernels: dict[str, Any] = {}  # What engines keep from one chunk to the next.
 
     @property
@@ -89,25 +86,21 @@ class Run:
         if self.taken == self.recording.edges[-1]:
             coarsen(self.recording)
         free = min(self.steps, int(self.recording.edges[-1])) - self.taken
-        if self.market and self.taken < self.freeze_at:
-            free = min(free, self.freeze_at - self.taken)
-        elif self.market and self.taken == self.freeze_at:
-            policies = {a: freezing.frozen_copy(e, self.env) for a, e in self.learners.items()}
-            self._frozen = Standing(policies, freezing.position_of(self.env))
+        if self.market:
+            injects = self.market_env.game.injects[0] = self.taken < self._injects_until
+            free = min(free, self._injects_until - self.taken) if injects else free
         if self.market and self.market_env.periods_left == 0:
             self.observations, _ = self.env.reset()
         return min(free, (self.market_env.periods_left if self.market else None) or free)
 
     def close(self) -> None:
+        if self.market:
+            self.market_env.game.injects[0] = True
         close_all(self.learners.values())
 
     def result(self, engine: str) -> Result:
         measures_tv = bool(self.remedies.having(add_measures))
         curves, final = read_curves(self.recording, self.points, self.market, measures_tv)
-        frozen = self._frozen
-        injects = any(has_own_injection(remedy.core) for remedy in self.remedies)
-        if injects and freezing.can_bend(self.learners.values()):
-            frozen = Standing({}, None)  # When a user's remedy injects is not known beforehand.
         return Result(
             collusion_index=float(final.collusion_index[0]),
             profits=final.profits[0],
@@ -124,7 +117,6 @@ class Run:
             learners=self.learners,
             position=freezing.position_of(self.env),
             displays=tuple(freezing.displays_of(self.env)),
-            before_injection=frozen and BeforeInjection(*frozen, self.learners),
         )
 
     def snapshot(self) -> Arrays:

@@ -9,12 +9,12 @@ from pettingzoo import ParallelEnv
 from curb_agents.learners.rules import learn_alternatives
 from curb_agents.learners.tabular import TabularLearner
 from curb_envs import MarketEnv, checks
-from curb_envs.play.env import Step
+from curb_envs.play.env import Step, layers
 from curb_envs.play.game import Game, n_actions, remember
-from curb_jit import jit
+from curb_jit import jit, signed
 from curb_wrappers import Remedy, Transition, find_curb, rules
 from curb_wrappers.continuous import find_injector, injected_into
-from curb_wrappers.own_rules import warn_of_unknown_charges
+from curb_wrappers.own_rules import has_own_injection, require_known_charges
 from curb_wrappers.remedy import remedies_of
 from curb_wrappers.stack import Remedies, finite
 
@@ -47,17 +47,19 @@ def deliver_step(
             ends = terminations[agent], truncations[agent]
             move = seen[agent], actions[agent], rewards[agent], following[agent]
             learner.learn(Transition(agent, *move, *ends))
-    if (curb := find_injector(env)) and curb.injected:
+    if (curb := find_injector(env)) and (curb.injected or curb.skipped):
         for agent, learner in acted:
             real = actions[agent], rewards[agent], following[agent]
-            _inject(learner, injected_after(env, agent, *real))
+            inject_all(learner, injected_after(env, agent, *real))
     # Only the outermost wrapper's are in the terms in which the learners see and play.
     if isinstance(synthetic := vars(env).get("synthetic"), dict) and synthetic:
         for agent, learner in acted:
-            _inject(learner, synthetic.pop(agent))
+            made = synthetic.pop(agent)
+            if not isinstance(env.unwrapped, MarketEnv) or env.unwrapped.game.injects[0]:
+                inject_all(learner, made)
 
 
-def _inject(learner: Any, synthetic: list[Transition]) -> None:
+def inject_all(learner: Any, synthetic: list[Transition]) -> None:
     if synthetic and not hasattr(learner, "inject"):  # A user's remedy gives no notice of these.
         raise _cannot_inject(learner)
     for transition in synthetic:
@@ -81,7 +83,7 @@ def require_alternatives(env: ParallelEnv, learners: Iterable[Any]) -> None:
                 "which all firms move, play what they ask for and see its state, under no wrapper "
                 "but remedies: use such a market, or QLearner."
             )
-        warn_of_unknown_charges(stack, f"what {kind} learns of them")
+        require_known_charges(stack, f"what {kind} learns")
 
 
 def require_injection(env: ParallelEnv, learners: Mapping[Any, Any]) -> None:
@@ -90,6 +92,20 @@ def require_injection(env: ParallelEnv, learners: Mapping[Any, Any]) -> None:
     for agent, learner in learners.items():
         if curb and curb.injects(agent) and not hasattr(learner, "inject"):
             raise _cannot_inject(learner)
+    for inner in list(layers(env))[1:] if learners else ():
+        in_stack = isinstance(env, Remedy) and inner in env.stack
+        if injects_itself(inner) and not in_stack:
+            raise checks.NotApplicable(
+                f"The synthetic transitions of {type(inner).__name__} cannot pass through "
+                f"{type(env).__name__}, so no learner would get them: remove that wrapper."
+            )
+
+
+def injects_itself(layer: Any) -> bool:
+    """Whether a wrapper makes transitions that are no business of CURB's, in `synthetic`."""
+    if isinstance(layer, Remedy):
+        return has_own_injection(layer.core)
+    return isinstance(vars(layer).get("synthetic"), dict)
 
 
 def _cannot_inject(learner: Any) -> checks.NotApplicable:
@@ -105,14 +121,20 @@ def _cannot_inject(learner: Any) -> checks.NotApplicable:
 def injected_after(
     env: ParallelEnv, agent: Any, action: Any, reward: float, observation: Any
 ) -> list[Transition]:
-    """The synthetic transitions after an agent's step, with a warning if they do not match it."""
-    source = find_injector(env)
+    """The synthetic transitions after an agent's step, or a refusal if they do not match it."""
+    if (source := find_injector(env)) is None:
+        return []
     made = injected_into(env, agent, observation, source)
-    if made and source and source is not env and not source.agrees_on(agent, action, reward):
-        checks.warn(
-            "A wrapper outside CURB changes rewards or actions, and synthetic transitions do not "
-            "pass through it: put it inside CURB, with payoffs= in its terms or "
-            "injection='observed'."
+    if source.skipped:
+        raise ValueError(
+            "A wrapper outside CURB plays several periods in one step, and so loses synthetic "
+            "transitions: put it inside CURB, with payoffs= in its terms, or pass injection=None."
+        )
+    if made and source is not env and not source.agrees_on(agent, action, reward):
+        raise ValueError(
+            "A wrapper outside CURB changes rewards or actions, and synthetic transitions cannot "
+            "pass through it: put it inside CURB, with payoffs= in its terms, or pass "
+            "injection=None."
         )
     return made
 
@@ -131,6 +153,7 @@ def find_alternatives(game: Game, remedy: Any, firm: int, state: int, room: Alte
     """
     outcome, stride, count = game.position[0].outcome, game.strides[firm], n_actions(game, firm)
     joint, earned = outcome % game.n_joint, game.rewards[outcome, firm]
+    rules.imagine(remedy, signed(outcome) // (game.n_shocks * game.n_joint))
     charge = rules.shape(remedy, firm, earned) - rules.shape_imagined(remedy, firm, joint, earned)
     for action in range(count):
         shift = (action - joint // stride % count) * stride
