@@ -83,31 +83,29 @@ def market_for(table: dict[str, Any]) -> MarketEnv:
     return market_env({"grid": "calvano", **table} if table["name"] == "bertrand" else table)
 
 
-def diagnose_file(
-    path: Path, env: MarketEnv, discount: float = 0.95, notify: Notify = print
-) -> dict[int, Diagnosis]:
-    """Each line's diagnosis, by line number. Play starts at the first joint action of `cycle`.
-
-    `notify` is told if a line's own `profits` show that `env` is not the market it came from.
-    """
-    reports, doubtful = {}, []
+def diagnose_file(path: Path, env: MarketEnv, discount: float = 0.95) -> dict[int, Diagnosis]:
+    """Each line's diagnosis, by line number. Play starts at the first joint action of `cycle`."""
+    reports = {}
     for number, line in enumerate(read_text(path, MAX_FILE_BYTES).split("\n"), start=1):
         if text := line.strip().lstrip("\ufeff"):
             try:
                 entry = _entry(text)
                 reports[number] = diagnose(env, entry["policy"], entry["cycle"][0], discount)
+                _require_own_market(entry, reports[number].profits)
             except (ValueError, RecursionError) as error:
                 raise ValueError(f"{path}, line {number}: {error}") from None
-            if "profits" in entry and not _agree(entry["profits"], reports[number].profits):
-                doubtful.append(number)
     if not reports:
         raise ValueError(f"{path} holds no strategies: give one JSON object per line.")
-    if doubtful:
-        notify(
-            f"{len(doubtful)} lines, from line {doubtful[0]}, state other profits than their "
-            "policies earn in this market: name their own with --market, --firms and --set."
-        )
     return reports
+
+
+def _require_own_market(entry: dict[str, Any], found: np.ndarray) -> None:
+    if "profits" in entry and not _agree(entry["profits"], found):
+        raise ValueError(
+            f"It states the profits {entry['profits']!r:.80}, but its policies earn {found} in "
+            "this market: name their own with --market, --firms and --set. To judge them here all "
+            'the same, remove "profits".'
+        )
 
 
 def _entry(text: str) -> dict[str, Any]:
@@ -179,8 +177,9 @@ def write(folder: Path, reports: Reports, shown: int | None = None) -> list[Path
     if shown is not None and not any(shown in each for each in reports.values()):
         name, each = next(iter(reports.items()))
         raise ValueError(f"{name!r} has no seed or line {shown}: try --show {min(each)}.")
-    folder.mkdir(parents=True, exist_ok=True)
     rows = [_row(name, *item) for name, each in reports.items() for item in each.items()]
+    _require_free(folder, rows)
+    folder.mkdir(parents=True, exist_ok=True)
     tables.write_rows(folder / "diagnosis.csv", rows)
     panels, paths = [], []
     for name, each in reports.items():
@@ -192,6 +191,17 @@ def write(folder: Path, reports: Reports, shown: int | None = None) -> list[Path
             paths.append(style.save(figure, folder, f"policies-{file_name(name)}"))
     figure = figures.responses("Firm 0 is forced to defect in period 1", panels)
     return [style.save(figure, folder, "response"), *paths]
+
+
+def _require_free(folder: Path, rows: list[dict[str, Any]]) -> None:
+    """Refuse to write over anything but this same diagnosis, perhaps of fewer runs."""
+    table = folder / "diagnosis.csv"
+    if table.exists():
+        taken = [] if tables.holds_only(table, rows) else [table]
+    else:
+        taken = [*folder.glob("response.p*"), *folder.glob("policies-*.p*")]
+    if taken:
+        raise ValueError(f"{taken[0]} holds other results: choose another --out, or remove it.")
 
 
 def _has_one_cycle(report: Diagnosis) -> bool:

@@ -41,7 +41,8 @@ def launch(
             for condition, seed, error in failures:
                 terminal.warn(f"{name}: {condition!r}, seed {seed} failed: {error!r}")
                 status = FAILED
-            _present(sweep.store, judged)
+            with sweep.store.locked():
+                _present(sweep.store, judged)
             seconds = time.monotonic() - began
             terminal.say(f"Trained {count - len(failures):,} runs in {seconds:.0f} s.")
     return status

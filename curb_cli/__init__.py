@@ -4,6 +4,7 @@ import atexit
 import functools
 import gc
 import io
+import os
 import sys
 import warnings
 from concurrent.futures import BrokenExecutor
@@ -48,6 +49,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # A terminal without λ is no error.
+    os.environ.pop("MPLBACKEND", None)  # A notebook's may not be installed, and we only save files.
     # Imports and compilation make many objects that last, which the collector would keep visiting.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)

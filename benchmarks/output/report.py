@@ -16,6 +16,8 @@ from curb_benchmarks.planning.experiment import MOST_LISTED, Experiment, Figure
 from curb_benchmarks.sweeps.store import Store
 from curb_benchmarks.text import Notify, file_name
 
+_TITLE = b"<title>CURB report</title>"
+
 
 class _Exhibit(NamedTuple):
     """A figure of an experiment, with the conditions that it names and those that have results."""
@@ -52,9 +54,9 @@ def headlines(experiment: Experiment, groups: Mapping[str, Group]) -> list[Table
 
 def write_files(store: Store, groups: Mapping[str, Group], notify: Notify = print) -> list[Path]:
     """Write the CSV files and the figures, and return the paths of the main ones."""
-    from curb_benchmarks.output import style
-
     tables.write_results(store.folder, list(groups.values()))
+    from curb_benchmarks.output import style  # The numbers are safe, should Matplotlib fail.
+
     paths = []
     for exhibit in _exhibits(store.experiment, groups, notify):
         name = file_name(exhibit.figure.name)
@@ -68,13 +70,15 @@ def write_page(folder: Path, notify: Notify = print) -> Path:
     """Write `report.html`, which needs no other file and no network."""
     import jinja2
 
+    if (path := folder / "report.html").exists() and _TITLE not in path.read_bytes():
+        raise ValueError(f"{path} is not a page that `curb report` wrote: move it away.")
     sections = [_section(store, notify) for store in Store.find(folder)]
     sections.sort(key=lambda section: not section["leading"])
     template = (Path(__file__).parent / "report.html.jinja").read_text("utf-8")
     page = jinja2.Environment(autoescape=True).from_string(template).render(sections=sections)
-    with replacing(folder / "report.html") as file:
+    with replacing(path) as file:
         file.write(page.encode(errors="backslashreplace"))
-    return folder / "report.html"
+    return path
 
 
 def _exhibits(

@@ -3,6 +3,7 @@
 import csv
 import io
 import math
+import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
@@ -52,6 +53,13 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) 
 def write_rows(path: Path, rows: Sequence[dict[str, Any]]) -> None:
     header = _columns(rows)
     write_csv(path, header, ([row.get(key) for key in header] for row in rows))
+
+
+def holds_only(path: Path, rows: Sequence[dict[str, Any]]) -> bool:
+    """Whether `write_rows` would write every line of a file again."""
+    with tempfile.TemporaryDirectory() as folder:
+        write_rows(fresh := Path(folder, path.name), rows)
+        return {*path.read_bytes().splitlines()} <= {*fresh.read_bytes().splitlines()}
 
 
 def write_results(folder: Path, groups: Sequence[Group]) -> None:

@@ -61,6 +61,7 @@ def _as_layers(point: Point) -> list[Table]:
     found = []
     for axis, value in sorted(point, key=lambda pair: (pair[0].depth, pair[1] is False)):
         table, _, key = axis.key.partition(".")
+        value = settings.as_table(table, value) if not key else value  # Here, true is a switch.
         if axis.varies:
             found.append({table: {key: value} if key else value})
     return found
@@ -69,8 +70,9 @@ def _as_layers(point: Point) -> list[Table]:
 def _fixed(layer: Table) -> Table:
     """A layer's own values, by dotted key."""
     fixed: Table = {}
-    for key, value in layer.items():
-        if isinstance(value, dict):
+    for key, given in layer.items():
+        if isinstance(value := settings.as_table(key, given), dict):
+            fixed |= {} if isinstance(given, dict) else {key: given}
             fixed |= {f"{key}.{inner}": each for inner, each in value.items()}
         elif key not in ("name", "seeds"):
             fixed[key] = value
@@ -106,6 +108,7 @@ class Condition:
         inapplicable: Why it makes no sense, if so. It then has no runs.
         swept: Its value on each axis of its grid, by dotted key.
         series: Its name as the file has it, before those values were put in.
+        stored_as: The name that its folder is made from, if it has been renamed since.
     """
 
     treatment: str
@@ -116,6 +119,7 @@ class Condition:
     inapplicable: str = ""
     swept: dict[str, Any] = field(default_factory=dict)
     series: str = ""
+    stored_as: str = ""
 
     @property
     def name(self) -> str:
@@ -127,7 +131,7 @@ class Condition:
         if "CURB" not in self.treatment or not self.settings.get("curb") or recipe == "paper":
             return name
         note = {None: "no injection", settings.SOME_FIRMS: "partial injection"}.get(recipe, "ours")
-        return f"{name} ({note})"
+        return name if f"({note})" in name else f"{name} ({note})"
 
     @property
     def remedy(self) -> str:
@@ -142,7 +146,7 @@ def build(
     names = [
         text("name", layer["name"]) if "name" in layer else "" for layer in (setting, condition)
     ]
-    series = ": ".join(filter(None, names))
+    series, unnamed = names.copy(), not names[1]
     swept = json.loads(json.dumps({a.key: value for a, value in point if a.varies}, default=str))
     for axis, value in point:
         slot, shown = f"{{{axis.key}}}", f"{value:g}" if type(value) is float else str(value)
@@ -163,14 +167,17 @@ def build(
         if steps is not None:
             _rescale(resolved, checks.integer("steps", steps, at_least=1))
         seeds = condition.get("seeds", setting.get("seeds"))
+        if unnamed:
+            series[1] = _named_after_remedies(resolved, swept)
+            names[1] = f"{series[1]} {names[1]}".strip() or _named_after_remedies(resolved, {})
         return Condition(
-            names[1] or _named_after_remedies(resolved),
+            names[1] or "plain",
             names[0],
             resolved,
             None if seeds is None else checks.integer("seeds", seeds, at_least=1),
             text("needs", condition["needs"]) if "needs" in condition else "",
             swept=swept,
-            series=series,
+            series=": ".join(filter(None, series)),
         )
 
 
@@ -219,9 +226,25 @@ def text(key: str, value: Any) -> str:
     return value
 
 
-def _named_after_remedies(resolved: Settings) -> str:
+def _named_after_remedies(resolved: Settings, swept: Table) -> str:
+    """The remedies that are on, but for what the values of a grid will tell."""
     own = [resolved["remedy"]["name"]] if "remedy" in resolved else []
-    return " + ".join(map(settings.label, [*settings.remedies(resolved), *own])) or "plain"
+    varied = "remedy" in swept or "remedy.name" in swept
+    names = [name for name in [*settings.remedies(resolved), *own] if not (varied or name in swept)]
+    notes = {"curb": _variant_of_curb(resolved, swept)} if "curb" in names else {}
+    return " + ".join(settings.label(name) + notes.get(name, "") for name in names)
+
+
+def _variant_of_curb(resolved: Settings, swept: Table) -> str:
+    """What keeps a row's CURB from being the paper's, whole."""
+    recipe, control = settings.recipe(resolved), resolved["control"]
+    notes = {
+        "curb.injection": {"paper": "", None: "(no injection)"}.get(recipe, f"{recipe} (ours)"),
+        "curb.penalty": "(no penalty)" if resolved["curb"]["penalty"] == 0 else "",
+        "control": "" if control == "none" else f"({control} control)",
+    }
+    notes["curb.injection"] *= "curb.inject_count" not in swept or recipe is not None
+    return "".join(f" {note}" for key, note in notes.items() if note and key not in swept)
 
 
 def _rescale(resolved: Settings, steps: int) -> None:

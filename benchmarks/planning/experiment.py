@@ -95,7 +95,9 @@ def parse(
     rows = [conditions.checked(row) for row in rows]
     if all(row.inapplicable for row in rows):
         raise ValueError(f"No condition applies. {rows[0].name!r}: {rows[0].inapplicable}")
-    for note in settings.unused_settings([row.settings for row in rows if not row.inapplicable]):
+    applicable = [row.settings for row in rows if not row.inapplicable]
+    settings.require_effect(applicable)
+    for note in settings.unused_settings(applicable):
         checks.warn(note)
     return replace(planned, conditions=rows, figures=figures)
 
@@ -120,7 +122,7 @@ def _extended(data: Table) -> Table:
         if isinstance(base[key], list):
             merged[key] = [*base[key], *_tables(data, key)]
         elif isinstance(base[key], dict) and isinstance(data[key], dict):
-            merged[key] = {**base[key], **data[key]}
+            merged[key] = {**base[key], **settings.as_table(key, data[key])}
     return merged
 
 
@@ -136,9 +138,9 @@ def _rows(data: Table, steps: int | None) -> list[Condition]:
     size = sum(math.prod(len(axis.values) for axis in axes) for *_, axes in crossed)
     _within("conditions", size, MAX_CONDITIONS)
     if steps is not None and any(a.key == "steps" and a.varies for *_, row in crossed for a in row):
-        checks.warn(
-            "--steps replaces the grid over steps, so all conditions run equally long even where "
-            "their names say otherwise: leave it out."
+        raise ValueError(
+            "--steps would replace the grid over steps, so that all conditions ran equally long "
+            "whatever their names say: leave it out, and shorten the grid in the file."
         )
     rows = [
         conditions.build(base, setting, condition, point, steps)
@@ -202,7 +204,7 @@ def flag_tables(sets: Sequence[str] | None, **flags: Table) -> dict[str, Table]:
         name, _, key = place.rpartition(".")
         table = found[checks.choice("table for --set", name or "market", found)]
         if table.get(key, value) != value:
-            checks.warn(f"--set {assignment} replaces {key}={table[key]}: give only one.")
+            raise ValueError(f"--set {assignment} contradicts {key}={table[key]}: give only one.")
         table[key] = value
     return {**found, "market": {**settings.ALWAYS["market"], **found["market"]}}
 
@@ -228,7 +230,7 @@ def comparison(
     rows: list[Table] = [{"name": "plain"}]
     for name, key in zip(names, keys, strict=True):
         table = given[key] | {"name": name} if key == "remedy" else given[key]
-        rows.append({"name": settings.label(name), key: table})
+        rows.append({key: table} if key == "curb" else {"name": settings.label(name), key: table})
     data: Table = {"market": given["market"], "condition": rows}
     usual = settings.ALWAYS["learner"]["name"]
     if (learner := given["learner"].pop("name", usual)) != usual:

@@ -15,6 +15,8 @@ from typing import Any
 
 from curb_envs import checks
 
+_SOURCES: dict[str, tuple[Any, bytes]] = {}
+
 
 def is_own(name: Any) -> bool:
     return isinstance(name, str) and ":" in name
@@ -82,12 +84,20 @@ def sources(settings: Mapping[str, Any]) -> dict[str, str]:
     found, modules = {}, [name.partition(":")[0] for name in names_in(settings)]
     for module in modules:
         if (file := _file_of(module)) and (key := f"{module} (source)") not in found:
-            text = file.read_bytes().replace(b"\r\n", b"\n")
+            text = _source_of(module, file)
             found[key] = hashlib.sha256(text).hexdigest()[:12]
             for name in _imports(text) if file.suffix == ".py" else ():
                 if (other := _file_of(name)) and other.parent == file.parent:
                     modules.append(name)
     return found
+
+
+def _source_of(module: str, file: Path) -> bytes:
+    """A module's file as it was when first asked for. Later edits do not reach this process."""
+    spec = sys.modules[module].__spec__
+    if module not in _SOURCES or _SOURCES[module][0] is not spec:
+        _SOURCES[module] = spec, file.read_bytes().replace(b"\r\n", b"\n")
+    return _SOURCES[module][1]
 
 
 def _file_of(module: str) -> Path | None:

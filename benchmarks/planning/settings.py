@@ -28,7 +28,7 @@ ALWAYS: Settings = {
 _OPTIONAL = ("remedy", "learners", "continuous", "measure")
 UNLESS_GIVEN = ("observation", "payoffs")
 """Arguments that are stored only where a file gives them."""
-NOT_DATA = ("render_mode", "callbacks")
+NOT_DATA = ("render_mode", "callbacks", "warn_unread")
 SOME_FIRMS = "some firms only"
 """The `injection` of stored runs in which only some learners took it. No run can go on with it."""
 
@@ -41,19 +41,38 @@ def merge(*layers: Mapping[str, Any]) -> Settings:
     """Lay settings over one another. Tables are merged key by key; `false` switches one off."""
     merged = defaults()
     optional = [*REMEDIES, "remedy", "score_in"]
+    named: set[str] = set()  # The remedies that have only been given a preset's name.
     for layer in layers:
         _check_new_learner(layer, merged["learners"])
-        for key, value in layer.items():
+        for key, given in layer.items():
             checks.choice("key", key, merged)
-            key = "learners" if key == "learner" and isinstance(value, list) else key
-            if key in REMEDIES and isinstance(value, str) and REMEDIES[key].presets:
-                value = {"preset": value}
+            key = "learners" if key == "learner" and isinstance(given, list) else key
+            value = as_table(key, given)
+            earlier = {} if key in named and given is True else merged[key]
+            if key in REMEDIES and given is True and earlier:
+                raise ValueError(
+                    f"{key} = true means its defaults, but an earlier table sets "
+                    f"{', '.join(earlier)}: write {key} = {{}} to keep that, or move the table to "
+                    "the conditions that it is meant for."
+                )
+            named = named | {key} if isinstance(given, str) and not earlier else named - {key}
             if key in ("market", "learner") or (key in optional and value is not False):
-                if not (isinstance(value, dict) or (value is True and key in REMEDIES)):
+                if not isinstance(value, dict):
                     raise checks.invalid(key, value, f"use a table, [{key}]")
-                value = {**(merged[key] or {}), **({} if value is True else value)}
+                value = {**(earlier or {}), **value}
             merged[key] = value
     return merged
+
+
+def as_table(key: str, value: Any) -> Any:
+    """A remedy's value as its arguments, so that a preset wins over earlier ones. Others stay."""
+    if key not in REMEDIES:
+        return value
+    if isinstance(value, str) and REMEDIES[key].presets:
+        value = {"preset": value}
+    if isinstance(value, dict):
+        return REMEDIES[key].with_preset(value)
+    return {} if value is True else value
 
 
 def _check_new_learner(layer: Mapping[str, Any], listed: Any) -> None:
@@ -191,8 +210,25 @@ def unused_settings(conditions: Sequence[Settings]) -> list[str]:
         if changed and all(map(is_unused, changed)):
             value = changed[0][table][key]
             found.append(f"{table}.{key} = {value!r} has no effect, since {reason}: remove it.")
-    notes = (note for each in conditions for note in (*_not_shared(each), *_never_starts(each)))
-    return [*found, *dict.fromkeys(notes)]
+    return [*found, *dict.fromkeys(note for each in conditions for note in _not_shared(each))]
+
+
+def require_effect(conditions: Sequence[Settings]) -> None:
+    """Refuse settings without which runs would be other than the file says."""
+    for each in conditions:
+        for name, table in remedies(each).items():
+            if table.get("start", 0) >= each["steps"]:
+                raise ValueError(
+                    f"{name}.start = {table['start']:,} is not before the last of "
+                    f"{each['steps']:,} steps, so the remedy would never act: start it earlier."
+                )
+    usual = filled("learner", ALWAYS["learner"])
+    given = [each for each in conditions if each["learner"] != usual]
+    if given and not any(each["learner"]["name"] in learner_names(each) for each in given):
+        raise ValueError(
+            "[learner] would have no effect, since `learners` lists none of its name: remove it, "
+            "or give its settings in `learners`."
+        )
 
 
 def _not_shared(settings: Settings) -> Iterator[str]:
@@ -200,9 +236,7 @@ def _not_shared(settings: Settings) -> Iterator[str]:
     if "learners" in settings and settings["learner"] != filled("learner", ALWAYS["learner"]):
         tables = [each for each in settings["learners"] if isinstance(each, dict)]
         others = sorted({each["name"] for each in tables} - {name, *STRATEGIES})
-        if name not in listed:
-            yield "[learner] has no effect, since `learners` lists none of its name: remove it."
-        elif others:
+        if name in listed and others:
             yield f"[learner] applies to {name} alone: give {others} their settings in `learners`."
 
 
@@ -212,12 +246,3 @@ def _changed(settings: Settings, table: str, key: str) -> bool:
         return False
     bare = {"name": given["name"]} if "name" in given else {}
     return given[key] != filled(table, bare).get(key)
-
-
-def _never_starts(settings: Settings) -> Iterator[str]:
-    for name, table in remedies(settings).items():
-        if table.get("start", 0) >= settings["steps"]:
-            yield (
-                f"{name}.start = {table['start']:,} is not before the last of "
-                f"{settings['steps']:,} steps, so the remedy never acts: start it earlier."
-            )

@@ -1,6 +1,7 @@
 """How stored settings differ from those that are asked for, and what would restore them."""
 
 import json
+from dataclasses import replace
 from typing import Any
 
 from curb_benchmarks.planning import settings
@@ -8,6 +9,27 @@ from curb_benchmarks.planning.conditions import Condition
 from curb_benchmarks.planning.experiment import Experiment
 
 _ABOUT_A_RUN = ("format_version", "condition", "seed", "packages")
+
+
+def follow_renames(stored: Experiment, wanted: Experiment) -> tuple[Experiment, Experiment]:
+    """Both again, so that a condition which has only changed its name keeps its folder."""
+    before = {row.name: row for row in stored.conditions}
+    names = {row.name for row in wanted.conditions}
+    gone = [row for row in stored.conditions if row.name not in names and stored.seeds_of(row)]
+    rows = []
+    for row in wanted.conditions:
+        if old := before.get(row.name):
+            row = replace(row, stored_as=old.stored_as)
+        elif old := next((o for o in gone if row.settings and _alike(o, row)), None):
+            gone.remove(old)
+            before[old.name] = replace(old, treatment=row.treatment, setting=row.setting)
+            row = replace(row, stored_as=old.stored_as or old.name)
+        rows.append(row)
+    return replace(stored, conditions=[*before.values()]), replace(wanted, conditions=rows)
+
+
+def _alike(stored: Condition, wanted: Condition) -> bool:
+    return stored.swept == wanted.swept and not changed(stored.settings, wanted.settings)
 
 
 def difference(stored: Experiment, wanted: Experiment) -> str | None:

@@ -52,7 +52,6 @@ def work(jobs: list[Job], steps: int) -> list[Outcome]:
         tasks = [stack.enter_context(closing(_Task(job))) for job in jobs]
         _advance(tasks, steps)
         _advance([task for task in tasks if task.take_over()], steps)
-        _advance([task for task in tasks if task.freeze()], steps)
         outcomes = [task.outcome() for task in tasks]
     seconds = (clock_without_compiling() - began) / len(jobs)
     return [o._replace(effort=(t.taken, seconds)) for o, t in zip(outcomes, tasks, strict=True)]
@@ -71,14 +70,13 @@ def _advance(tasks: list["_Task"], steps: int) -> None:
 
 
 class _Task:
-    """A job's way to its result: a control's donor, training, freezing, and the last steps."""
+    """A job's way to its result: a control's donor, and then its own training."""
 
     engine: str
     taken = 0
 
     def __init__(self, job: Job) -> None:
         self.settings, self.seed, saved = job.settings, job.seed, job.checkpoint or {}
-        self.frozen: tuple[dict[str, Any], Arrays] | None = None
         self.tv, self.put_off = saved.get("borrowed_tv"), None
         self.on_donor = self.settings["control"] != "none" and self.tv is None
         if self.on_donor:
@@ -91,18 +89,14 @@ class _Task:
             self._start()
         if saved:
             self.run.restore(saved)
+        own.sources(self.settings)  # As they were imported just now, and not after the run.
 
     def close(self) -> None:
         self.run.close()
 
     def stride(self, steps: int) -> int:
-        """How far to go now. Nothing is checkpointed between freezing and the end."""
-        left = self.run.steps - self.run.taken
-        if self.frozen or (self.on_donor and self.put_off):
-            return left
-        if self.on_donor:
-            return steps
-        return max(min(steps, self.run.freeze_at - self.run.taken), 0)
+        """How far to go now. A donor that another checkpoint waits for is not checkpointed."""
+        return self.run.steps if self.on_donor and self.put_off else steps
 
     def take_over(self) -> bool:
         """Go on from a finished donor to the run itself."""
@@ -117,27 +111,24 @@ class _Task:
             self.run.restore(self.put_off)
         return True
 
-    def freeze(self) -> bool:
-        """Take down the greedy policies, if the time has come."""
+    def _frozen(self) -> tuple[dict[str, Any], Arrays]:
+        """The greedy policies, and what a diagnosis needs beside them."""
         run = self.run
-        if self.on_donor or not (run.finished or run.taken >= run.freeze_at):
-            return False
         figures, arrays = {"frozen_at": run.taken, "state": run.env.unwrapped.state_index}, {}
         with _noting(figures, "undiagnosed"):
             arrays["policies"] = assembly.policies_of(self.settings, run)
             figures["position"] = position_of(run.env)
             figures["discounts"] = [discount_of(each) for each in run.learners.values()]
-        self.frozen = figures, arrays
-        return True
+        return figures, arrays
 
     def outcome(self) -> Outcome:
         packages = _packages() | own.sources(self.settings)
         if self.on_donor:
             return Outcome(0, None, prefixed("donor", self.run.snapshot()), packages)
-        if self.frozen is None:
+        if not self.run.finished:
             borrowed = {} if self.tv is None else {"borrowed_tv": self.tv}
             return Outcome(self.run.taken, None, self.run.snapshot() | borrowed, packages)
-        result, (figures, arrays) = self.run.result(self.engine), self.frozen
+        result, (figures, arrays) = self.run.result(self.engine), self._frozen()
         if name := self.settings.get("measure"):
             with _noting(figures, "unmeasured"):
                 found = own.find(name)(self.run.env, result, self._retrain)

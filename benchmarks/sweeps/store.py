@@ -8,11 +8,13 @@ runs/CONDITION/seed-N/checkpoint.npz    only while it is unfinished
 """
 
 import json
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any, Self
 
+import filelock
 import numpy as np
 from pettingzoo import ParallelEnv
 
@@ -22,14 +24,14 @@ from curb_agents.training.run import CHECKPOINT_VERSION
 from curb_benchmarks.planning import assembly, own, settings
 from curb_benchmarks.planning.conditions import Condition
 from curb_benchmarks.planning.experiment import Experiment, Figure
-from curb_benchmarks.sweeps.differences import changed, difference
+from curb_benchmarks.sweeps.differences import changed, difference, follow_renames
 from curb_benchmarks.sweeps.jobs import Outcome
-from curb_benchmarks.sweeps.migrations import from_0_3, own_remedy_may_differ
+from curb_benchmarks.sweeps.migrations import change_since_0_3, from_0_3, markets_from_0_3
 from curb_benchmarks.text import file_name
 from curb_envs import Benchmark, Market, Outcomes
 from curb_jit import Arrays
 
-MANIFEST, CONFIG = "experiment.json", "run_config.json"
+MANIFEST, CONFIG, LOCK = "experiment.json", "run_config.json", ".lock"
 RESULT, CHECKPOINT = "result.npz", "checkpoint.npz"
 MANIFEST_VERSION, CONFIG_VERSION = 4, 2
 """Earlier versions of both have the settings that `from_0_3` restates. In a manifest of version 1,
@@ -47,9 +49,13 @@ class Store:
     @classmethod
     def at(cls, out: Path, experiment: Experiment) -> Self:
         """The experiment's place under `out`: new, or holding results of the same settings."""
-        folder = out / file_name(experiment.name)
+        return cls._beside_stored(out / file_name(experiment.name), experiment)
+
+    @classmethod
+    def _beside_stored(cls, folder: Path, experiment: Experiment) -> Self:
         if (folder / MANIFEST).exists():
-            if found := difference(cls.open(folder).experiment, experiment):
+            stored, experiment = follow_renames(cls.open(folder).experiment, experiment)
+            if found := difference(stored, experiment):
                 raise ValueError(
                     f"{folder} holds results of other settings {found} "
                     "choose another --out, or remove that folder."
@@ -80,6 +86,20 @@ class Store:
         if not manifests:
             raise ValueError(f"{folder} holds no results: give the --out of a `curb` command.")
         return [cls.open(manifest.parent) for manifest in manifests]
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other commands out, and check that none has written other settings here since."""
+        self.folder.mkdir(parents=True, exist_ok=True)
+        try:
+            held = filelock.FileLock(self.folder / LOCK).acquire(blocking=False)
+        except filelock.Timeout:
+            raise ValueError(
+                f"Another command is writing to {self.folder}: wait, or choose another --out."
+            ) from None
+        with held:
+            self._beside_stored(self.folder, self.experiment)
+            yield
 
     def own_markets(self) -> dict[Path, Market]:
         """The user's own markets by their files. One that has changed under its runs is refused."""
@@ -132,16 +152,15 @@ class Store:
     def require_extensible(self, condition: Condition) -> None:
         """Refuse to train beside runs of an earlier release that no setting can restate."""
         folder = _folder_of(self.folder, condition)
-        for path in folder.glob(f"*/{CONFIG}") if "remedy" in condition.settings else ():
+        for path in folder.glob(f"*/{CONFIG}"):
             with suppress(DamagedFileError):
                 if read_json(path, CONFIG_VERSION)["format_version"] == CONFIG_VERSION:
                     continue
-                if not own_remedy_may_differ(condition.settings):
+                if not (change := change_since_0_3(condition.settings)):
                     return
                 raise ValueError(
-                    f"{folder} holds runs of an earlier release, in which CURB had other defaults "
-                    "and fewer learners took injection, so your remedy may now do something else: "
-                    "choose another --out, or remove that folder."
+                    f"{folder} holds runs of an earlier release, in which {change}: choose another "
+                    "--out, or remove that folder."
                 )
 
     def discard(self, condition: Condition, seed: int) -> None:
@@ -150,7 +169,7 @@ class Store:
 
 
 def _folder_of(folder: Path, condition: Condition) -> Path:
-    return folder / "runs" / file_name(condition.name)
+    return folder / "runs" / file_name(condition.stored_as or condition.name)
 
 
 def _condition(folder: Path, stored: dict[str, Any], version: int) -> Condition:
@@ -161,7 +180,9 @@ def _condition(folder: Path, stored: dict[str, Any], version: int) -> Condition:
     if not condition.settings:
         return condition
     market = _market_name(_folder_of(folder, condition), condition.settings)
-    restated = from_0_3(condition.settings, market, stored.get("penalty_only", False))
+    restated = from_0_3(
+        markets_from_0_3(condition.settings), market, stored.get("penalty_only", False)
+    )
     return replace(condition, settings=restated)
 
 
@@ -199,6 +220,8 @@ def load_run(folder: Path) -> tuple[dict[str, Any], Outcome] | None:
             config = read_json(folder / CONFIG, CONFIG_VERSION)
             if not {"condition", "seed", "packages", "steps", "market", "learner"} <= config.keys():
                 raise DamagedFileError(f"{folder / CONFIG} is damaged: restore it.")
+            if config["format_version"] < CONFIG_VERSION:
+                config = markets_from_0_3(config)
             return config, Outcome(header["steps"], header["figures"], arrays, config["packages"])
     return None
 
@@ -222,7 +245,10 @@ def _load_market(path: Path) -> Market:
     if not path.exists():
         raise DamagedFileError(f"{path} is missing: run the experiment again to write it.")
     header, arrays = archives.load(path, "market")
-    return Market(**{name: _unpack(value, arrays) for name, value in header["market"].items()})
+    parts = {name: _unpack(value, arrays) for name, value in header["market"].items()}
+    if len((outcomes := parts["outcomes"]).profits) > 1 and outcomes.next_regime is None:
+        parts["outcomes"] = outcomes._replace(next_regime=0)  # As release 0.3 took it.
+    return Market(**parts)
 
 
 def _same_market(first: Market, second: Market) -> bool:

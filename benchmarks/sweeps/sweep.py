@@ -160,9 +160,18 @@ class Sweep:
         progress: Callable[[], object] = lambda: None,
     ) -> list[Failure]:
         """Finish the runs on any executor. A run that fails is returned, and stops no other."""
-        self.store.create()
-        while self._damaged:
-            self.store.discard(*self._damaged.pop())
+        with self.store.locked():
+            self.store.create()
+            while self._damaged:
+                self.store.discard(*self._damaged.pop())
+            return self._hand_out(executor, count_workers, progress)
+
+    def _hand_out(
+        self,
+        executor: futures.Executor,
+        count_workers: Callable[[], int],
+        progress: Callable[[], object],
+    ) -> list[Failure]:
         kinds = Counter(run.pace for run in self.pending)
         fresh = deque(sorted(self.pending, key=lambda run: (run.pace.threads, run.pace, -run.left)))
         # One run of each pace goes first, so that the time left is soon known.
@@ -209,7 +218,7 @@ class Sweep:
             require_memory(f"{count:,} runs of {name!r} at once", size, memory_left(), remedy)
 
     def _unfinished(self, condition: Condition) -> Iterator[_Pending]:
-        pace, sources, edited = None, own.sources(condition.settings), set()
+        pace = None
         for seed in self.store.experiment.seeds_of(condition):
             try:
                 outcome = self.store.load(condition, seed)
@@ -219,20 +228,14 @@ class Sweep:
                 self._damaged.append((condition, seed))
                 outcome = None
             if outcome is not None:
-                edited |= {
-                    key for key, now in sources.items() if outcome.packages.get(key, now) != now
-                }
+                folder = self.store.run_folder(condition, 0).parent
+                _require_same_code(condition, outcome, f"choose another --out, or remove {folder}")
             if outcome is None or outcome.figures is None:
                 if pace is None:
                     self.store.require_extensible(condition)
                     pace = pace_of(condition.settings)
                 taken = outcome.steps if outcome else 0
                 yield _Pending(condition, seed, taken, bool(outcome), pace)
-        for module in sorted(edited):
-            self.notify(
-                f"{module} has changed since runs of {condition.name!r} were stored, and they are "
-                f"kept: to train them anew, remove {self.store.run_folder(condition, 0).parent}."
-            )
 
     def _steps_to_go(self, run: _Pending) -> float:
         """With a control's donor. A run to convergence is taken to last as its condition's did."""
@@ -253,6 +256,8 @@ class Sweep:
 
     def _keep(self, batch: list[_Pending], outcomes: list[Outcome]) -> list[_Pending]:
         for run, outcome in zip(batch, outcomes, strict=True):
+            again = "give every worker the same code, and run the command again"
+            _require_same_code(run.condition, outcome, again)
             self.store.save(run.condition, run.seed, outcome)
             self._forecast.note(run.pace, *outcome.effort)
             if outcome.figures:
@@ -260,6 +265,16 @@ class Sweep:
             run.stored = True
             run.steps = run.condition.settings["steps"] if outcome.figures else outcome.steps
         return [run for run in batch if run.left]
+
+
+def _require_same_code(condition: Condition, outcome: Outcome, remedy: str) -> None:
+    """Refuse a run that another version of a user's own module made."""
+    for module, now in own.sources(condition.settings).items():
+        if outcome.packages.get(module, now) != now:
+            raise ValueError(
+                f"{module} is not what it was in a run of {condition.name!r}, and runs of "
+                f"different code must not be mixed: {remedy}."
+            )
 
 
 def _next_batch(fresh: deque[_Pending], kinds: Counter[Pace], workers: int) -> list[_Pending]:
