@@ -10,8 +10,9 @@ from curb_agents import QLearner
 
 steps = int(sys.argv[1]) if len(sys.argv) > 1 else 20_000
 rival = partial(QLearner, exploration_decay=8 / steps)
+curb = {"warn_unread": False}  # The loop below reads the synthetic transitions' arrays itself.
 seats = gymnasium.make_vec(
-    "curb_agents:curb/BertrandCURB-v1", 256, rivals=rival, max_episode_steps=-1
+    "curb_agents:curb/BertrandCURB-v1", 256, rivals=rival, curb=curb, max_episode_steps=-1
 )
 q = np.zeros((seats.single_observation_space.n, seats.single_action_space.n))
 rng = np.random.default_rng(0)

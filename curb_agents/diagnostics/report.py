@@ -188,7 +188,8 @@ class Diagnosis:
 def _surplus_at_nash(market: Market) -> float:
     """The benchmark's consumer surplus, or else that of the grid point nearest to it."""
     if np.isnan(market.nash.surplus) and not np.isnan(market.nash.actions).any():
-        surplus = market.outcomes.surplus[:, :, *market.nearest(market.nash)].mean(axis=1)
+        surplus = np.moveaxis(market.outcomes.surplus.mean(axis=1), 0, -1)
+        surplus = surplus[market.nearest(market.nash)]
         return float(surplus @ market.outcomes.regime_shares() if len(surplus) > 1 else surplus[0])
     return market.nash.surplus
 

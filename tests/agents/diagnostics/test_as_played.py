@@ -9,12 +9,12 @@ import pytest
 import supersuit
 from pettingzoo.utils import BaseParallelWrapper
 
-from curb_agents import QLearner, Verdict, cross_play, diagnose, price_log, train
+from curb_agents import Frozen, QLearner, Verdict, cross_play, diagnose, price_log, train
 from curb_benchmarks.planning.experiment import parse
 from curb_benchmarks.sweeps.jobs import Job, work
-from curb_envs import Benchmark, Market, MarketEnv, bertrand_v0
+from curb_envs import Benchmark, Market, MarketEnv, Strategy, bertrand_v0
 from curb_envs.checks import NotApplicable
-from curb_wrappers import CURB, Delay, Remedy, rules
+from curb_wrappers import CURB, Delay, PriceRule, Remedy, rules
 
 GRIM = [lambda state: 13 if state == 13 * 15 + 13 else 1] * 2
 
@@ -200,3 +200,54 @@ def test_a_price_log_starts_a_recurrent_model_afresh_in_each_episode():
     env = bertrand_v0.parallel_env(grid=[1, 2, 3, 4, 5, 6], max_cycles=3)
     log = price_log(env, [Climbs(), 0], 6, exploration=0)
     assert log["price"][::2].tolist() == [1, 2, 3, 1, 2, 3]
+
+
+def test_outside_policies_start_where_their_play_stands():
+    env = bertrand_v0.parallel_env()
+    corner = [lambda state: 13 if min(divmod(int(state), 15)) >= 12 else 1] * 2
+    assert diagnose(env, corner).collusion_index == pytest.approx(1)
+    env.reset(seed=0, options={"start": (1, 1)})
+    env.step(dict.fromkeys(env.agents, 1))
+    assert diagnose(env, corner).verdict == "competitive"
+    env.step(dict.fromkeys(env.agents, 5))
+    with pytest.raises(ValueError, match=r"pass start=position_of\(env\)"):
+        diagnose(env, corner)
+
+
+def test_a_frozen_strategy_is_refused():
+    class Copycat(Strategy):
+        def respond(self, last):
+            return last[1 - self.firm]
+
+    env = bertrand_v0.parallel_env()
+    with pytest.raises(ValueError, match="table"):
+        diagnose(env, [lambda state: 13, Frozen(Copycat(env, 1))])
+
+
+def test_a_very_patient_learner_is_judged_at_the_highest_discount():
+    class Grim:
+        discount = 0.99999
+
+        def greedy(self, state):
+            return int(state == 3)
+
+    env = MarketEnv(Market.from_table([[(1, 1), (90, -99)], [(-99, 90), (3, 3)]], "low"))
+    assert diagnose(env, [Grim()] * 2).verdict == "above Nash and held by punishment"
+
+
+@pytest.mark.parametrize("engine", ["auto", "python"])
+@pytest.mark.parametrize("rule", ["grim_trigger", "tit_for_tat"])
+@pytest.mark.parametrize(
+    ("remedy", "action"),
+    [
+        (lambda env: PriceRule(env, rise_every=3), 13),
+        (lambda env: PriceRule(env, hold_cuts=4), 13),
+        (lambda env: PriceRule(env, cap=1.71), 7),
+        (lambda env: Delay(env, 2), 13),
+    ],
+)
+def test_rules_do_not_punish_what_a_rival_could_not_help(remedy, action, rule, engine):
+    market = bertrand_v0.parallel_env()
+    for seed in range(4):
+        result = train(remedy(market), [rule] * 2, 200, seed, engine)
+        assert result.actions == pytest.approx([market.market.grids[0][action]] * 2)

@@ -1,16 +1,16 @@
-"""CURB says so when it is only half on, and is silent otherwise."""
+"""Synthetic transitions arrive. In a user's own loop, CURB says so if they seem not to."""
 
 import copy
-import pickle
 
+import gymnasium
 import numpy as np
 import pytest
 import supersuit
-from pettingzoo.test import parallel_api_test
 
+from curb_agents import injected_in
+from curb_agents.adapters.parallel import InjectedInfos
 from curb_envs import bertrand_v0
-from curb_wrappers import CURB, Transition
-from curb_wrappers.curb.unread import UnreadCheck, WatchedTransitions
+from curb_wrappers import CURB
 
 PLAY = {"firm_0": 9, "firm_1": 9}
 
@@ -23,7 +23,7 @@ def loop(env, after=lambda: None, steps=1000):
 
 
 def test_a_loop_that_never_reads_is_told_once():
-    with pytest.warns(UserWarning, match="Nothing reads.*env.injected.*RegretTax") as told:
+    with pytest.warns(UserWarning, match="Nothing reads.*env.injected.*warn_unread=False") as told:
         loop(CURB(bertrand_v0.parallel_env()))
     assert len(told) == 1
 
@@ -36,7 +36,7 @@ def test_supersuits_vector_environment_is_told():
             vector.step(np.array([9, 9]))
 
 
-def test_readers_and_checkers_are_not_told(no_warnings):
+def test_readers_are_not_told(no_warnings):
     def market(**options):
         return CURB(bertrand_v0.parallel_env(), **options)
 
@@ -46,31 +46,15 @@ def test_readers_and_checkers_are_not_told(no_warnings):
         loop(market(callbacks=[id]))
         loop(market(injection=None))
         loop(market(firms=[]))
-        parallel_api_test(market(), 1000)
+        loop(market(warn_unread=False))
 
 
-def sent(watched):
-    return pickle.loads(pickle.dumps(watched))
 
 
-@pytest.mark.parametrize("carry", [lambda watched: watched, copy.deepcopy, sent])
-def test_an_offer_counts_as_lost_only_when_it_is_dropped_unread(carry, no_warnings):
-    def offers():
-        unread = UnreadCheck("Read them.")
-        return (
-            carry(WatchedTransitions.of([Transition(0, 0, 1, 0.5, 0)], unread)) for _ in range(10)
-        )
-
-    with no_warnings():
-        kept = list(offers())
-    assert sum(len(list(watched)) for watched in kept) == 10
-    with pytest.warns(UserWarning, match="Read them") as told:
-        assert sum(map(len, offers())) == 10
-    assert len(told) == 1
 
 
 @pytest.mark.parametrize(("length", "options"), [(50, {}), (120, {"start": 150})])
-def test_seeding_every_short_episode_is_told(length, options, no_warnings):
+def test_seeding_every_short_episode_is_refused(length, options, no_warnings):
     def episodes(seeds):
         env = CURB(bertrand_v0.parallel_env(max_cycles=length), callbacks=[id], **options)
         for seed in seeds:
@@ -78,7 +62,7 @@ def test_seeding_every_short_episode_is_told(length, options, no_warnings):
             while env.agents:
                 env.step(PLAY)
 
-    with pytest.warns(UserWarning, match="seed the first reset only"):
+    with pytest.raises(ValueError, match="seed the first reset only"):
         episodes(range(12))
     with no_warnings():
         episodes([0] + [None] * 11)
@@ -100,3 +84,30 @@ def test_an_episodes_last_figures_survive_an_automatic_reset():
     for joint in zip([5, 5, 2, 5, 5, 2, 5, 5], [5, 5, 5, 1, 5, 5, 5, 5], strict=True):
         infos = vector.step(np.array(joint))[4]
     assert (infos[1]["tv"], infos[1]["penalty"]) == pytest.approx((0.5, 0.25 / 0.337490), 1e-5)
+
+
+@pytest.mark.parametrize("length", [None, 100, 50, 1])
+def test_a_reset_within_a_step_loses_no_transition(length):
+    market = bertrand_v0.parallel_env(observation="scaled", max_cycles=length)
+    vector = supersuit.pettingzoo_env_to_vec_env_v1(InjectedInfos(CURB(market)))
+    vector.reset(seed=0)
+    infos = [info for _ in range(301) for info in vector.step(np.array([3, 3]))[4]]
+    assert sum(len(injected_in(info)) for info in infos) == 3 * 5 * 2
+
+
+@pytest.mark.parametrize("copies", [None, 2])
+def test_a_seat_is_told_unless_injected_in_is_called(copies, no_warnings):
+    def play(read=lambda info: None, **curb):
+        name = "curb/BertrandCURB-v1"
+        make = {"curb": {"inject_every": 5, **curb}}
+        seat = gymnasium.make_vec(name, copies, **make) if copies else gymnasium.make(name, **make)
+        seat.reset(seed=0)
+        for _ in range(40):
+            read(seat.step(seat.action_space.sample())[4])
+
+    with pytest.warns(UserWarning, match="Nothing reads") as told:
+        play()
+    assert len(told) == 1
+    with no_warnings():
+        play(warn_unread=False)
+        play(lambda info: injected_in(info, 0 if copies else None))
