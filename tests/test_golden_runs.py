@@ -2,7 +2,7 @@
 
 `stored/golden.json` is the output of this file as a script, run on a release. One other action
 anywhere in a run moves a figure by far more than the tolerance, which allows only for the rounding
-in which processors differ.
+in which processors differ. Runs are given their last injection here, as they were in that release.
 """
 
 import json
@@ -24,6 +24,7 @@ from curb_agents import (
     injected_in,
     train,
 )
+from curb_agents.training import freezing
 from curb_envs import (
     bertrand_v0,
     cournot_v0,
@@ -125,7 +126,8 @@ PLAYS |= {name: partial(seated, name) for name in SEATS} | {"continuous": lambda
 
 @pytest.mark.parametrize("engine", ["auto", "python"])
 @pytest.mark.parametrize("name", PLAYS)
-def test_a_released_run_is_unchanged(name, engine):
+def test_a_released_run_is_unchanged(name, engine, monkeypatch):
+    monkeypatch.setattr(freezing, "SETTLING", 0)
     released, found = json.loads(GOLDEN.read_text())[name], PLAYS[name](engine)
     assert found.keys() == released.keys()
     for key, figure in released.items():
@@ -134,6 +136,7 @@ def test_a_released_run_is_unchanged(name, engine):
 
 
 if __name__ == "__main__":
+    freezing.SETTLING = 0
     lines = [
         f"{json.dumps(name)}: {json.dumps(play('auto'), default=lambda array: array.tolist())}"
         for name, play in PLAYS.items()

@@ -18,7 +18,8 @@ from curb_envs import MarketEnv
 
 V1, V2 = (Path(__file__).parent / "stored" / version for version in ("v1", "v2"))
 RERUN = {"arena", "auction", "learners", "regulation", "robustness"}
-"""The built-in experiments that use CURB's defaults, which changed in release 0.4."""
+RERUN |= {"tax", "tax-tuning", "robustness-tuning"}
+"""The built-in experiments that use CURB's defaults or unequal Cournot firms, which 0.4 changed."""
 
 
 def test_learners_of_version_1():
@@ -49,7 +50,7 @@ def test_a_sweep_of_version_1_resumes_from_its_result_and_its_checkpoint(
     store = Store.at(tmp_path, experiment.load(tmp_path / "study.toml"))
     sweep = Sweep(store)
     assert (sweep.steps_left, sweep.run()) == (350, [])
-    found = results.read(store)["CURB"].column("overall_profit")
+    found = results.read(store)["CURB adaptive (ours)"].column("overall_profit")
     assert found == pytest.approx([0.2089992128, 0.2119564716], abs=1e-9)
 
 

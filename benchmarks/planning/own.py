@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from curb_envs import checks
+from curb_jit.versions import SHIPPED
 
 _SOURCES: dict[str, tuple[Any, bytes]] = {}
 
@@ -79,10 +80,13 @@ def require_arguments(name: str, found: Any, leading: int, options: Mapping[str,
 def sources(settings: Mapping[str, Any]) -> dict[str, str]:
     """A digest, like a version, of each module that the settings name and that is imported.
 
-    The modules that those import from their own folder count too.
+    The modules that those import from their own folder count too. The library's own modules do
+    not, since its version stands for them.
     """
     found, modules = {}, [name.partition(":")[0] for name in names_in(settings)]
     for module in modules:
+        if module.partition(".")[0] in SHIPPED:
+            continue
         if (file := _file_of(module)) and (key := f"{module} (source)") not in found:
             text = _source_of(module, file)
             found[key] = hashlib.sha256(text).hexdigest()[:12]

@@ -41,7 +41,7 @@ def difference(stored: Experiment, wanted: Experiment) -> str | None:
     for condition in stored.conditions:
         if not (seeds := stored.seeds_of(condition)):
             continue
-        if not (now := by_name.get(condition.name)):
+        if not (now := by_name.get(condition.name) or _named_more_fully(condition, wanted)):
             return f"(a condition {condition.name!r}):"
         if now.settings and (change := changed(condition.settings, now.settings)):
             way = "" if _needs_two_lines(condition, stored) else _way_back(condition, now)
@@ -49,6 +49,12 @@ def difference(stored: Experiment, wanted: Experiment) -> str | None:
         if seeds[0] not in wanted.seeds_of(now) or seeds[-1] not in wanted.seeds_of(now):
             return f"(seeds {seeds[0]} to {seeds[-1]}):"
     return None
+
+
+def _named_more_fully(stored: Condition, wanted: Experiment) -> Condition | None:
+    """The row that `stored` may be, were it not for its settings, such as "CURB nash (ours)"."""
+    rows = (row for row in wanted.conditions if row.name.startswith(f"{stored.name} "))
+    return next((row for row in rows if _way_back(stored, row)), None)
 
 
 def _needs_two_lines(condition: Condition, stored: Experiment) -> bool:

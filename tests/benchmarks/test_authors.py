@@ -53,13 +53,14 @@ def test_on_the_authors_platform_q_starts_from_plain_bertrand():
         experiment.parse({"name": "s", "learner": {"initial": "score_in"}})
 
 
-def test_a_preset_lies_under_whatever_else_a_file_says():
+def test_a_preset_wins_over_earlier_tables_and_loses_to_later_ones():
     def resolved(*layers):
         curb = settings.resolve(settings.merge(*({"curb": each} for each in layers)))["curb"]
         return curb["penalty"], curb["injection"], curb["penalty_units"], "preset" in curb
 
     assert resolved("paper") == (0.2, "paper", "paper", False)
-    assert resolved({"penalty": 0.1}, "paper") == (0.1, "paper", "paper", False)
+    assert resolved({"penalty": 0.1}, "paper") == (0.2, "paper", "paper", False)
+    assert resolved("paper", {"penalty": 0.1}) == (0.1, "paper", "paper", False)
     assert resolved({"preset": "paper", "injection": False}) == (0.2, False, "paper", False)
     with pytest.raises(ValueError, match="Did you mean 'paper'"):
         resolved("papr")

@@ -101,7 +101,7 @@ def test_overshooting_cancels_nothing_and_is_not_near_nash():
     ("flag", "label", "recipe"),
     [
         ("", "CURB  ", "paper"),
-        ("--recipe nash", "CURB (ours)", "nash"),
+        ("--recipe nash", "CURB nash (ours)", "nash"),
         ("--recipe none", "CURB (no injection)", ""),
     ],
 )
@@ -109,7 +109,7 @@ def test_only_the_papers_whole_method_is_called_curb(curb, tmp_path, flag, label
     assert label in curb(f"run --seeds 2 --steps 200 {flag}")
     (path,) = tmp_path.glob("results/*/summary.csv")
     recipes = pd.read_csv(path).fillna("").groupby("condition", sort=False).injection.first()
-    assert recipes.to_dict() == {"plain": "", "CURB": recipe}
+    assert recipes.to_dict() == {"plain": "", label.strip(): recipe}
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 import errno
 import json
 import shlex
+import shutil
 import subprocess
 import sys
 from html.parser import HTMLParser
@@ -115,6 +116,7 @@ def test_strategy_files_as_windows_saves_them(curb, tmp_path):
     (tmp_path / "s.jsonl").write_text(f"{LINE}\n{LINE}\n")
     clean = curb("diagnose s.jsonl")
     (tmp_path / "s.jsonl").write_bytes(f"{LINE}\r\n\r\n{LINE}\r\n \r\n".encode("utf-16"))
+    shutil.rmtree(tmp_path / "results")  # Its line numbers are others.
     assert curb("diagnose s.jsonl") == clean
 
 
@@ -145,6 +147,7 @@ def test_a_malformed_line_is_named(curb, tmp_path, line, message):
         ("run absent.toml", "absent.toml does not exist"),
         ("run absent.toml --firms 3", "--firms does not go with a file"),
         ("report .", "holds no results"),
+        ("run --firms 3 --set n_firms=2", "contradicts n_firms=3"),
     ],
 )
 def test_bad_commands_end_with_a_message_and_write_nothing(curb, tmp_path, line, message):
@@ -161,15 +164,8 @@ def test_a_read_only_folder(curb, monkeypatch):
     assert "Read-only file system" in printed and "another --out" in printed
 
 
-@pytest.mark.parametrize(
-    ("line", "message"),
-    [
-        ("run --seeds 1 --steps 10 --firms 3 --set n_firms=2", "replaces n_firms=3"),
-        ("run --seeds 1 --steps 10 --scheduler ''", "runs on this machine"),
-    ],
-)
-def test_a_flag_without_effect_is_named(curb, line, message):
-    assert message in curb(line, warns=True)
+def test_a_flag_without_effect_is_named(curb):
+    assert "runs on this machine" in curb("run --seeds 1 --steps 10 --scheduler ''", warns=True)
 
 
 @pytest.mark.parametrize("package", ["curb_cli", "curb_benchmarks"])

@@ -68,7 +68,7 @@ def test_the_learner_table_is_for_the_listed_learners_of_its_name():
         (row,) = experiment.parse(data | {"learner": {"discount": 0.5}}).conditions
     first, second, third = row.settings["learners"]
     assert (first["discount"], second["discount"], third) == (0.5, 0.95, 3)
-    with pytest.warns(UserWarning, match=r"\[learner\] has no effect"):
+    with pytest.raises(ValueError, match=r"\[learner\] would have no effect"):
         experiment.parse(data | {"learner": {"name": "ucb"}})
 
 

@@ -86,11 +86,13 @@ def test_they_train_in_workers_resume_and_are_read_without_being_imported(curb, 
     assert summary.gap["Cap"].tolist() == pytest.approx([0, gap])
     assert summary.verdict["Cap"].isna().all() and summary.verdict["plain"].notna().all()
 
-    (study / "mine.py").write_text(MODULE + "# Edited.\n")
-    printed = curb("run study/s.toml")
-    assert "Trained 0 runs" in printed and "mine (source) has changed" in printed
+    assert "Trained 0 runs" in curb("run study/s.toml")
     mine.duopoly = lambda cost: sys.modules["curb_envs"].markets.bertrand(n_actions=5, mu=0.3)
     assert "now gives another market" in curb("run study/s.toml", status=2)
+
+    del sys.modules["mine"]
+    (study / "mine.py").write_text(MODULE + "# Edited.\n")
+    assert "mine (source) is not what it was" in curb("run study/s.toml", status=2)
 
     del sys.modules["mine"]
     (study / "mine.py").write_text("raise SystemExit('imported')")
@@ -137,16 +139,17 @@ def test_the_example_enters_the_arena(tmp_path):
     assert entry["Bertrand, hill climber: none"].seeds == 3
 
 
-def test_an_edit_to_a_module_that_yours_imports_is_told(study, curb):
+def test_an_edit_to_a_module_that_yours_imports_is_refused(study, curb):
     (study / "rates.py").write_text("RATE = 0.1\n")
     (study / "hasty.py").write_text(
         "from curb_agents import QLearner\nfrom rates import RATE\n"
         "def learner(role): return QLearner(role, RATE)\n"
     )
     (study / "h.toml").write_text('seeds = 1\nsteps = 100\nlearner = { name = "hasty:learner" }')
-    assert "has changed" not in curb("run study/h.toml --jobs 1")
-    (study / "rates.py").write_text("RATE = 0.2\n")
-    assert "rates (source) has changed" in curb("run study/h.toml --jobs 1")
+    curb("run study/h.toml --jobs 1")
+    (study / "rates.py").write_text("RATE = 0.25\n")
+    del sys.modules["rates"], sys.modules["hasty"]  # As in a new process.
+    assert "rates (source) is not what it was" in curb("run study/h.toml --jobs 1", status=2)
 
 
 def test_a_market_with_fields_of_its_own_is_stored_as_a_plain_one(curb, tmp_path):

@@ -73,5 +73,7 @@ def test_a_report_writes_over_no_other_page(curb, tmp_path):
 def test_a_notebooks_backend_does_not_matter(tmp_path):
     line = "-m curb_cli run --seeds 1 --steps 500 --jobs 1"
     inline = {"MPLBACKEND": "module://matplotlib_inline.backend_inline"}
-    subprocess.run([sys.executable, *line.split()], cwd=tmp_path, env=os.environ | inline, check=True)
+    subprocess.run(
+        [sys.executable, *line.split()], cwd=tmp_path, env=os.environ | inline, check=True
+    )
     assert any(tmp_path.rglob("summary.csv")) and any(tmp_path.rglob("*.png"))

@@ -5,6 +5,7 @@ import sys
 from typing import NamedTuple
 
 import numba
+import numpy as np
 import pytest
 
 from curb_agents import QLearner, train
@@ -68,13 +69,14 @@ def test_an_edit_in_a_notebook_reaches_functions_that_were_compiled():
     assert found == [(total, total) for total in (11, 12, 16, 18, 14)]
 
 
-def test_an_edit_that_numba_would_not_follow_is_warned_of():
+def test_an_edit_that_numba_would_not_follow_is_refused():
     cell = {"__name__": "__main__", "numba": numba, "BY": 1}
     exec("helper = numba.extending.register_jitable(lambda: BY); fee = lambda: helper()", cell)
-    jit(cell["fee"])()
+    (fee := jit(cell["fee"]))()
     cell["BY"] = 2
-    with pytest.warns(UserWarning, match="numba keeps the old one"):
-        refresh()
+    refresh()
+    with pytest.raises(ValueError, match="numba would keep the old one"):
+        fee()
 
 
 FEE = 0.5
@@ -127,3 +129,22 @@ def test_an_edit_reaches_the_cases_of_a_core_that_a_rule_makes(monkeypatch):
     assert charged(3.0) == 2
     monkeypatch.setitem(globals(), "FEE", 1.0)
     assert charged(3.0) == 1
+
+
+def test_an_edit_inside_an_array_takes_effect_in_the_next_step():
+    rate = np.array([0.1])
+
+    class Fee(NamedTuple):
+        unused: float
+
+    rules.shape.case(Fee)(lambda core, firm, reward: reward - rate[0])
+
+    class Levy(Remedy):
+        def make_core(self):
+            return Fee(0.0)
+
+    env, actions = Levy(bertrand_v0.parallel_env()), {"firm_0": 13, "firm_1": 13}
+    env.reset(seed=0)
+    before = env.step(actions)[1]["firm_0"]
+    rate[0] = 0.5
+    assert env.step(actions)[1]["firm_0"] == pytest.approx(before - 0.4)

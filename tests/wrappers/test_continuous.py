@@ -101,8 +101,8 @@ def test_sac_and_td3_on_a_seat(remedy):
     env = gymnasium.make(SEAT, rivals=sb3(TD3, **SMALL), **options)
     model = SAC("MlpPolicy", env, seed=0, **copy.deepcopy(SMALL)).learn(20, InjectionCallback())
     check(model.replay_buffer, 0, remedy)
-    check(env.unwrapped.learners["firm_1"].model.replay_buffer, 1, remedy)
     env.close()
+    check(env.unwrapped.learners["firm_1"].model.replay_buffer, 1, remedy)
     for rival in (model, "nash"):
         env = gymnasium.make(SEAT, rivals=rival, **options)
         seen, _ = env.reset(seed=0)

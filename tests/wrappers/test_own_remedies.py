@@ -169,11 +169,11 @@ tables = st.fixed_dictionaries(
 )
 
 
-@pytest.mark.filterwarnings("ignore:A wrapper outside CURB")
 @settings(max_examples=40)
 @given(tables, st.sampled_from([None] * 6 + METHODS), st.booleans(), st.integers(0, 99))
 @pytest.mark.slow
 def test_auto_equals_python_for_generated_remedies(given, method, with_curb, seed):
+    with_curb = with_curb and method not in (step, end_step)  # Injections cannot follow those.
     core = partial(everything, **given, of=Charges if with_curb else Everything)
     kind = remedy(core, **({method.__name__: method} if method else {}))
 
@@ -198,17 +198,19 @@ def test_a_remedys_own_transitions_and_curbs_are_both_given(monkeypatch):
     monkeypatch.setitem(REMEDIES, "own", kind)
     curb = CURB(SMALL(), injection="nash", inject_every=10, inject_count=1)
     assert train(kind(curb), QLearner, 1).engine == "python"
-    train(kind(curb), Counting, 20)
+    train(kind(curb), Counting, 29)
     nash = curb.market.nearest(curb.market.nash)[0]
-    assert (actions.count(3), actions.count(nash), len(actions)) == (2 * 2 * 20, 2 * 2, 84)
+    assert (actions.count(3), actions.count(nash), len(actions)) == (2 * 2 * 29, 2 * 2, 120)
 
 
-def test_own_transitions_that_no_learner_takes_are_warned_of(monkeypatch):
+def test_own_transitions_that_no_learner_takes_are_refused_or_warned_of(monkeypatch):
     monkeypatch.setitem(REMEDIES, "own", kind := remedy(partial(everything, every=1)))
-    with pytest.warns(UserWarning, match="No learner took the transitions that Own made"):
+    with pytest.raises(NotApplicable, match="cannot pass through BaseParallelWrapper"):
         train(BaseParallelWrapper(kind(SMALL())), SarsaLearner, 5)
-    with pytest.warns(UserWarning, match="may just have bent them"):
-        train(kind(SMALL()), QUICK, 5).standing()
+    (env := kind(SMALL())).reset(seed=0)
+    with pytest.warns(UserWarning, match="No learner took the transitions that Own made"):
+        for _ in range(5):
+            env.step({"firm_0": 1, "firm_1": 1})
 
 
 @pytest.mark.parametrize("engine", ["compiled", "python"])
@@ -254,7 +256,7 @@ def test_a_change_of_rewards_reaches_those_that_were_not_earned():
     assert q == pytest.approx(market.rewards[:, env.last_actions[1], 0] / 2)
 
 
-def test_a_charge_that_cannot_be_known_for_other_actions_is_warned_of():
+def test_a_charge_that_cannot_be_known_for_other_actions_is_refused():
     in_python = remedy(lambda: Share(1.0), judge=judge)
     for kind in (
         in_python,
@@ -262,17 +264,15 @@ def test_a_charge_that_cannot_be_known_for_other_actions_is_warned_of():
         remedy(lambda: Levy(np.zeros(2))),
     ):
         for inner, outer in ((CURB, kind), (kind, CURB)):
-            with pytest.warns(UserWarning, match="in synthetic rewards .* rules.shape_imagined"):
+            with pytest.raises(
+                NotApplicable, match="synthetic rewards must .* rules.shape_imagined"
+            ):
                 outer(inner(SMALL()))
-    with pytest.warns(UserWarning, match="stands between Own and the injection"):
+    with pytest.raises(NotApplicable, match="stands between Own and the injection"):
         remedy(lambda: Share(0.5))(BaseParallelWrapper(CURB(SMALL())))
 
-    env = in_python(SMALL())
-    with pytest.warns(UserWarning, match="SynchronousLearner .* judge"):
-        result = train(env, partial(SynchronousLearner, learning_rate=1, discount=0, initial=0), 1)
-    own, other = env.last_actions
-    learned = result.learners["firm_0"].q.sum(axis=0)[own]
-    assert learned == pytest.approx(env.market.rewards[own, other, 0] - own)
+    with pytest.raises(NotApplicable, match="what SynchronousLearner learns must include"):
+        train(in_python(SMALL()), SynchronousLearner, 1)
 
 
 @pytest.mark.parametrize(
@@ -283,7 +283,7 @@ def test_a_charge_that_cannot_be_known_for_other_actions_is_warned_of():
         (InjectedInfos, {"firm_0": 1, "firm_1": 2}),
     ],
 )
-def test_a_wrapper_that_synthetic_rewards_go_round_gets_a_warning(outermost, action):
+def test_a_wrapper_that_synthetic_rewards_go_round_is_refused(outermost, action):
     class Doubled(BaseParallelWrapper):
         def step(self, actions):
             seen, rewards, *rest = self.env.step(actions)
@@ -291,7 +291,7 @@ def test_a_wrapper_that_synthetic_rewards_go_round_gets_a_warning(outermost, act
 
     env = outermost(Doubled(CURB(SMALL(), inject_every=1)))
     env.reset(seed=0)
-    with pytest.warns(UserWarning, match="outside CURB changes rewards"):
+    with pytest.raises(ValueError, match="outside CURB changes rewards"):
         env.step(action)
 
 
@@ -309,8 +309,8 @@ def test_what_is_shown_holds_from_the_reset_and_from_python_too():
     assert env.step({"firm_0": 1, "firm_1": 2})[0] == {"firm_0": 6, "firm_1": 0}
 
 
-def test_a_remedy_that_would_do_nothing_says_so_or_is_installed():
-    with pytest.warns(UserWarning, match="Own does nothing, as Unruled has no case"):
+def test_a_remedy_that_would_do_nothing_is_refused_or_installed():
+    with pytest.raises(ValueError, match="Own would do nothing, as Unruled has no case"):
         remedy(lambda: NamedTuple("Unruled", [("rate", float)])(1.0))(SMALL())
     env = remedy(lambda: Share(0.0), __init__=Remedy.__init__)(SMALL())
     env.reset()
@@ -360,7 +360,7 @@ def test_a_rule_that_changes_its_core_when_asked_is_asked_once_a_period(monkeypa
     assert env.core.asked.tolist() == [1 + 2 * 10] * 2
     with pytest.raises(NotApplicable, match="may depend on earlier play"):
         diagnose(env, result)
-    with pytest.warns(UserWarning, match="rules.shape_imagined"):
+    with pytest.raises(NotApplicable, match="rules.shape_imagined"):
         CURB(env, injection="nash")
     with pytest.raises(NotApplicable, match="what Own would show of them is not known"):
         CURB(env)
@@ -376,7 +376,7 @@ def _copy_the_rival(last, state, action, reward, following, terminated):
     last.greedy[0] = following % 4
 
 
-def test_a_learner_whose_rules_read_a_state_that_it_ignores_is_warned_of(monkeypatch):
+def test_a_learner_whose_rules_read_a_state_that_it_ignores_is_refused(monkeypatch):
     class Copier(TabularLearner):
         kind = "Copier"
 
@@ -385,8 +385,8 @@ def test_a_learner_whose_rules_read_a_state_that_it_ignores_is_warned_of(monkeyp
             self.core = Last(np.ones(1, int), np.zeros(1, int))
 
     monkeypatch.setitem(LEARNERS, "copier", Copier)
-    with pytest.warns(UserWarning, match="override state_of"):
-        assert train(SMALL(), Copier, 5).learners["firm_0"].greedy(0) == 0
+    with pytest.raises(ValueError, match="override state_of"):
+        train(SMALL(), Copier, 5)
 
 
 class Rises(NamedTuple):
@@ -421,5 +421,5 @@ def test_a_learner_of_unplayed_actions_asks_only_for_the_rule_that_it_uses():
         def judge(self, period, verdicts):
             verdicts.rewards[:] -= period.actions
 
-    with pytest.warns(UserWarning, match=r"give Rises a case of rules\.shape_imagined\.$"):
+    with pytest.raises(NotApplicable, match=r"give Rises a case of rules\.shape_imagined\. If"):
         train(Judged(SMALL()), SynchronousLearner, 5)

@@ -154,13 +154,13 @@ def test_firms_that_make_no_threat_are_not_called_punishers(rule):
         assert diagnose(env, myopic).verdict is not Verdict.PUNISHMENT
 
 
-def test_a_threat_is_still_found_and_a_missing_rule_is_named():
+def test_a_threat_is_still_found_and_a_missing_rule_is_refused():
     env = PriceRule(bertrand_v0.parallel_env(), rise_every=3)
-    with pytest.warns(UserWarning, match="takes that for a cut"):
-        result = train(env, [13, "grim_trigger"], 10, engine="python")
+    result = train(env, [13, "grim_trigger"], 10, engine="python")
+    assert env.unwrapped.last_actions == (13, 13)  # A late rise is not taken for a cut.
     grim = [lambda state: 13 if state == 13 * 16 else 1] * 2
     assert diagnose(env, grim).verdict is Verdict.PUNISHMENT
-    with pytest.warns(UserWarning, match=r"played under PriceRule\(rise_every=3\)"):
+    with pytest.raises(ValueError, match=r"played under PriceRule\(rise_every=3\)"):
         diagnose(env.unwrapped, result)
 
 

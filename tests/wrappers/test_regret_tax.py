@@ -111,18 +111,18 @@ def test_conformance_and_copies(foreign, dilemma, no_warnings):
     assert first["firm_0"] < env.offset
 
 
-def test_what_would_mislead_is_told(foreign, dilemma):
+def test_what_would_mislead_is_told_or_refused(foreign, dilemma):
     scaled = supersuit.reward_lambda_v0(bertrand_v0.parallel_env(), lambda reward: 9 * reward)
-    with pytest.warns(UserWarning, match="payoffs='learned'"):
+    with pytest.raises(ValueError, match="payoffs='learned'"):
         play(RegretTax(scaled), [(3, 4)])
-    with pytest.warns(UserWarning, match="synthetic rewards are not taxed"):
+    with pytest.raises(ValueError, match="would not pass through RegretTax"):
         RegretTax(BaseParallelWrapper(CURB(bertrand_v0.parallel_env())))
     ending = foreign(dilemma, leaves={"player_0": 2, "player_1": 2})
     with pytest.warns(UserWarning, match="floor=0, or offset=5 or more"):
         play(RegretTax(ending, 5, 0, payoffs=dilemma), [(1, 1)] * 2)
     with pytest.warns(UserWarning, match="not taxed"):
         play(RegretTax(foreign(np.ones((2, 2, 2, 3)), leaves={"player_2": 1})), [(1, 1, 1)] * 2)
-    with pytest.warns(UserWarning, match="seed the first reset only"):
+    with pytest.raises(ValueError, match="seed the first reset only"):
         env = RegretTax(bertrand_v0.parallel_env(), payoffs="learned")
         for _ in range(12):
             play(env, [(1, 1)] * 100)

@@ -44,7 +44,7 @@ def test_in_a_foreign_game_an_agent_that_has_left_pays_nothing(foreign):
     for period in range(8):
         infos = env.step({agent: (period >> k) % 2 for k, agent in enumerate(env.agents)})[4]
         assert sum(info["transfer"] for info in infos.values()) == pytest.approx(0, abs=1e-12)
-    with pytest.warns(UserWarning, match="synthetic rewards have no transfer"):
+    with pytest.raises(ValueError, match="cannot make its transfers"):
         CURB(env, injection="observed", aggressive="low")
 
 

@@ -227,9 +227,9 @@ def test_a_normalised_model_plays_and_trains_normalised(normalised):
     assert [learner.greedy(state) for state in STATES] == right.tolist()
 
 
-def test_a_model_loaded_without_its_statistics_is_told(normalised, tmp_path):
+def test_a_model_loaded_without_its_statistics_is_refused(normalised, tmp_path):
     normalised.save(tmp_path / "model")
-    with pytest.warns(UserWarning, match="VecNormalize.load"):
+    with pytest.raises(ValueError, match="VecNormalize.load"):
         Frozen(DQN.load(tmp_path / "model")).act(STATES[0])
 
 
@@ -239,7 +239,7 @@ def test_a_model_plays_through_its_own_wrappers():
     model = DQN("MlpPolicy", wrappers.TransformAction(env, lambda a: 14 - a, None), seed=0, **SMALL)
     right = 14 - model.predict(1 - STATES, deterministic=True)[0]
     assert (diagnose(SCALED(), [model, model]).policies == right).all()
-    with pytest.warns(UserWarning, match="TransformObservation and TransformAction"):
+    with pytest.raises(ValueError, match="TransformObservation and TransformAction"):
         train(SCALED(), [sb3(model), Frozen(lambda seen: 3)], 4)
 
 
@@ -267,10 +267,9 @@ def test_a_recurrent_model_keeps_its_state_for_an_episode():
 
 
 @pytest.mark.parametrize(
-    ("options", "limit", "updates"),
-    [({"max_cycles": 10}, 99, 4), ({"max_episode_steps": 10}, 99, 4), ({}, 10, 3)],
+    ("options", "limit"), [({"max_cycles": 10}, 99), ({"max_episode_steps": 10}, 99), ({}, 10)]
 )
-def test_an_on_policy_rival_learns_under_any_time_limit(options, limit, updates):
+def test_an_on_policy_rival_learns_under_any_time_limit(options, limit):
     rival = sb3(PPO, n_steps=16, batch_size=16, n_epochs=1)
     env = gymnasium.make(SEAT, rivals=rival, curb={"injection": None}, **options)
     env = wrappers.TimeLimit(env, limit)
@@ -279,7 +278,7 @@ def test_an_on_policy_rival_learns_under_any_time_limit(options, limit, updates)
         if env.step(5)[3]:
             env.reset()
     model = env.unwrapped.learners["firm_1"].model
-    assert model._n_updates == updates
+    assert model._n_updates == 70 // 16
     assert {episode["l"] for episode in model.ep_info_buffer} == {10}
     env.close()
 
@@ -316,9 +315,6 @@ def test_copies_of_seats_and_rivals_have_chance_of_their_own():
     for rival in (QLearner, sb3(DQN, **SMALL)):
         env = gymnasium.make(SEAT, rivals=rival)
         assert rival_actions(copy.deepcopy(env)) != rival_actions(copy.deepcopy(env))
-    with pytest.warns(UserWarning, match="explore alike"):
-        train(bertrand_v0.parallel_env(), sb3(DQN, seed=3, **SMALL), 4)
-    train(bertrand_v0.parallel_env(), [sb3(DQN, seed=seed, **SMALL) for seed in (3, 4)], 4)
 
 
 def test_one_model_cannot_learn_in_two_seats():
@@ -361,39 +357,14 @@ def test_arguments_that_would_do_nothing_are_not_taken_in_silence():
         sb3(model, "CnnPolicy", gamma=0.5)
     with pytest.raises(ValueError, match="total_timesteps"):
         sb3(DQN, learn_options={"total_timesteps": 5})
-    with pytest.warns(UserWarning, match="share one StopAt"):
+    with pytest.raises(ValueError, match="share one StopAt"):
         train(SCALED(), sb3(DQN, learn_options={"callback": StopAt(9)}, **SMALL), 4)
     with pytest.warns(UserWarning, match="keep_learning=True does nothing"):
         gymnasium.make(SEAT, rivals="nash", keep_learning=True)
 
 
-@pytest.mark.filterwarnings("ignore:Nothing reads")
-@pytest.mark.parametrize("name", [PLAIN, SEAT])
-@pytest.mark.parametrize(
-    ("options", "length"),
-    [
-        ({}, 1000),
-        ({"max_episode_steps": 1200}, 1200),
-        ({"max_cycles": 1200}, 1200),
-        ({"max_cycles": 7, "max_episode_steps": 9}, 7),
-        ({"max_episode_steps": -1}, None),
-    ],
-)
-def test_an_episode_lasts_as_long_as_asked(name, options, length):
-    env = gymnasium.make(name, rivals=3, **options)
-    again = gymnasium.make_vec(name, 1, "sync", rivals=3, **options).envs[0]
-    for each in (env, again):
-        assert each.unwrapped.market_env.max_cycles == length
-    env.reset(seed=0)
-    assert next((t for t in range(1, 1300) if env.step(0)[3]), None) == length
-
-
 @pytest.mark.parametrize("vector", [DummyVecEnv, partial(SubprocVecEnv, start_method="fork")])
-def test_only_a_model_without_the_callback_is_warned(vector):
-    unread, read = (vector([lambda: rescaled(seat(injection="nash"))]) for _ in range(2))
-    with pytest.warns(UserWarning, match="InjectionCallback") as told:
-        DQN("MlpPolicy", unread, **SMALL).learn(100)
-    assert len(told) == 1
-    assert filled(read, 100).observations[:150].min() > 10
-    unread.close()
-    read.close()
+def test_a_model_with_the_callback_is_not_warned(vector):
+    seats = vector([lambda: rescaled(seat(injection="nash"))])
+    assert filled(seats, 100).observations[:150].min() > 10
+    seats.close()

@@ -1,4 +1,5 @@
 import copy
+import gc
 import pickle
 
 import gymnasium
@@ -123,7 +124,7 @@ def test_a_restored_buffer_follows_the_wrappers_of_the_seats_that_it_is_told_of(
     envs = DummyVectorEnv([lambda: gymnasium.wrappers.TransformReward(seat(), lambda r: 2 * r)])
     buffer = InjectingBuffer(400, envs)
     collector(envs, buffer).collect(n_step=10)
-    with pytest.warns(UserWarning, match="set_env"):
+    with pytest.raises(ValueError, match="set_env"):
         collector(envs, restored(buffer)).collect(n_step=10)
     buffer = restored(buffer)
     buffer.set_env(envs)
@@ -160,11 +161,20 @@ def test_the_papers_states_from_a_seat_are_normalised_like_real_ones(papers_rows
     papers_rows(rows.obs, rows.act, rows.rew, rows.obs_next, envs.get_obs_rms().norm)
 
 
-def test_a_stock_buffer_collects_from_a_seat_and_is_told_by_a_game():
-    envs = DummyVectorEnv([seat])
-    assert collector(envs, VectorReplayBuffer(99, 1)).collect(n_step=50).n_collected_steps == 50
+def test_a_stock_buffer_is_warned_of_by_a_seat_and_refused_by_a_game():
+    gc.collect()  # The injecting buffers of other tests.
     with pytest.warns(UserWarning, match="Nothing reads"):
+        collector(DummyVectorEnv([seat]), VectorReplayBuffer(99, 1)).collect(n_step=50)
+    with pytest.raises(ValueError, match="give the collector an InjectingBuffer"):
         collector(FirmsVectorEnv([game]), VectorReplayBuffer(200, 2)).collect(n_step=100)
+
+
+@pytest.mark.parametrize("make", [lambda: DummyVectorEnv([seat]), lambda: FirmsVectorEnv([game])])
+def test_a_test_collector_beside_an_injecting_buffer_sets_off_no_alarm(make):
+    training, testing = make(), make()
+    buffer = InjectingBuffer(400, training)
+    stats = collector(testing, VectorReplayBuffer(400, len(testing))).collect(n_step=120)
+    assert (stats.n_collected_steps, len(buffer)) == (120, 0)
 
 
 def test_bad_input():
@@ -179,9 +189,9 @@ def test_bad_input():
         FirmsVectorEnv([seat])
 
 
-def test_a_wrapper_that_synthetic_rewards_go_round_gets_a_warning():
+def test_a_wrapper_that_synthetic_rewards_go_round_is_refused():
     game = CURB(bertrand_v0.parallel_env(), inject_every=1)
     envs = FirmsVectorEnv([lambda: supersuit.reward_lambda_v0(game, lambda reward: 2 * reward)])
     envs.reset(seed=0)
-    with pytest.warns(UserWarning, match="outside CURB changes rewards"):
+    with pytest.raises(ValueError, match="outside CURB changes rewards"):
         envs.step(np.array([1, 2]))

@@ -1,3 +1,4 @@
+import gc
 from functools import partial
 
 import numpy as np
@@ -19,11 +20,20 @@ from torchrl.envs import (
 )
 
 from curb_agents.adapters.torchrl import InjectedInfos, with_injected
+from curb_agents.seats.infos import note_reader
 from curb_envs import bertrand_v0
 from curb_wrappers import CURB, Continuous
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:PettingZoo in TorchRL")]
 SEEN, REWARD = ("firm", "observation"), ("firm", "reward")
+
+
+@pytest.fixture(autouse=True)
+def program_ends():
+    """An environment asks whether it was read when it is collected, so that must not be later."""
+    yield
+    note_reader()
+    gc.collect()
 
 
 def game(**curb):
@@ -125,15 +135,29 @@ def test_synthetic_rows_of_a_batched_environment_continue_no_trajectory():
     assert sorted(trajectories.unique(return_counts=True)[1].tolist()) == [1] * 10 + [5, 5]
 
 
-def test_a_shared_state_is_known_not_to_follow():
+def test_a_shared_state_is_refused():
     env = PettingZooWrapper(InjectedInfos(game()), return_state=True)
-    with pytest.warns(UserWarning, match="shared state"):
+    with pytest.raises(ValueError, match="shared state"):
         with_injected(env.rollout(5))
 
 
-@pytest.mark.parametrize("name", ["curb_envs:curb/Cournot-v0", "curb_agents:curb/BertrandCURB-v1"])
-def test_gym_env_makes_a_seat(name):
-    env = GymEnv(name, frame_skip=2, max_cycles=6)
+def test_batches_that_never_go_through_with_injected_are_warned_of():
+    with pytest.warns(UserWarning, match="with_injected"):
+        PettingZooWrapper(InjectedInfos(game())).rollout(10)
+        gc.collect()
+
+
+def test_gym_env_is_refused_a_seat_that_injects():
+    with pytest.raises(ValueError, match="GymEnv drops the infos"):
+        GymEnv("curb_agents:curb/BertrandCURB-v1")
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [("curb_envs:curb/Cournot-v0", {}), ("curb_agents:curb/BertrandCURB-v1", {"curb": False})],
+)
+def test_gym_env_makes_a_seat(name, options):
+    env = GymEnv(name, frame_skip=2, max_cycles=6, **options)
     check_env_specs(env)
     assert len(env.rollout(10)) == 3
     with pytest.raises(ValueError, match="Did you mean 'n_firms'"):

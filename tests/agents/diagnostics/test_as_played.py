@@ -93,14 +93,14 @@ def test_a_wrapper_is_tried_on_a_copy_that_nobody_hears_of():
     env = BaseParallelWrapper(CURB(bertrand_v0.parallel_env(), callbacks=[heard.append]))
     assert diagnose(env, GRIM).cycle == [(13, 13)]
     assert (heard, env.unwrapped.agents) == ([], [])
-    with pytest.warns(UserWarning, match="shown the market's own"):
+    with pytest.raises(ValueError, match="changes what firms see"):
         diagnose(supersuit.frame_stack_v1(bertrand_v0.parallel_env(), 2), GRIM)
 
 
-def test_firms_that_played_under_another_display_are_warned_of():
+def test_firms_that_played_under_another_display_are_refused():
     market = bertrand_v0.parallel_env()
     result = train(Delay(market, 2), QLearner, 10, engine="python")
-    with pytest.warns(UserWarning, match=r"played under Delay\(periods=2\)"):
+    with pytest.raises(ValueError, match=r"played under Delay\(periods=2\)"):
         diagnose(Delay(market, 1), result)
 
 
@@ -112,15 +112,21 @@ class Subclass(QLearner):
 
 
 @pytest.mark.parametrize("kind", [QLearner, Subclass])
-def test_a_result_is_judged_before_its_last_injection(kind):
-    env, learner = CURB(bertrand_v0.parallel_env()), partial(kind, learning_rate=1)
-    earlier, result = train(env, learner, 299), train(env, learner, 300)
-    report, right = diagnose(env, result), diagnose(env, earlier)
-    assert (report.policies.tolist(), report.cycle) == (right.policies.tolist(), right.cycle)
-    assert cross_play(env, [result, earlier]).indices == pytest.approx(right.collusion_index)
-    np.testing.assert_equal(price_log(env, result, 99), price_log(env, earlier, 99))
-    with pytest.warns(UserWarning, match="just have bent"):
-        assert (diagnose(env, result.learners).policies != right.policies).any()
+def test_a_run_does_not_end_on_an_injection(kind):
+    heard, learner = [], partial(kind, learning_rate=1)
+    env = CURB(bertrand_v0.parallel_env(), callbacks=[heard.append])
+    result = train(env, learner, 300)
+    assert len(heard) == 2 * 2 * 5  # After steps 100 and 200.
+    report, bare = diagnose(env, result), diagnose(env, result.learners)
+    assert (report.policies.tolist(), report.cycle) == (bare.policies.tolist(), bare.cycle)
+    assert cross_play(env, [result] * 2).indices == pytest.approx(report.collusion_index)
+    assert len(price_log(env, result, 99)["price"]) == 2 * 99
+
+    env.reset(seed=0)
+    for _ in range(300):
+        env.step({"firm_0": 3, "firm_1": 3})
+    with pytest.raises(ValueError, match="an injection has just bent them"):
+        diagnose(env, result.learners)
 
 
 def test_learners_that_were_changed_since_are_judged_as_they_stand():
@@ -159,7 +165,7 @@ def test_a_wrapper_that_holds_a_function_is_not_tried():
 
     rows, env = [], Logged(bertrand_v0.parallel_env())
     env.log = rows.append
-    with pytest.warns(UserWarning, match="its function log would be called"):
+    with pytest.raises(ValueError, match="its function log would be called"):
         diagnose(env, GRIM)
     assert rows == []
 
@@ -183,12 +189,12 @@ def test_harm_to_consumers_is_read_from_the_table_without_a_benchmark(dilemma, s
     assert report.is_collusive and report.surplus_change == pytest.approx(change)
 
 
-def test_without_consumers_punishment_alone_decides(dilemma):
+def test_without_consumers_there_is_a_verdict_but_no_finding_of_harm(dilemma):
     env = MarketEnv(Market.from_table(dilemma, aggressive="low"))
     report = diagnose(env, [[[0, 0], [0, 1]]] * 2)
     assert report.verdict is Verdict.PUNISHMENT and "Nash: not known" in str(report)
-    with pytest.warns(UserWarning, match="no consumer surplus"):
-        assert report.is_collusive
+    with pytest.raises(ValueError, match="no consumer surplus"):
+        _ = report.is_collusive
     assert not diagnose(env, [[[1, 1], [1, 1]]] * 2).is_collusive
 
 
@@ -231,7 +237,7 @@ def test_a_very_patient_learner_is_judged_at_the_highest_discount():
         def greedy(self, state):
             return int(state == 3)
 
-    env = MarketEnv(Market.from_table([[(1, 1), (90, -99)], [(-99, 90), (3, 3)]], "low"))
+    env = MarketEnv(Market.from_table([[(1, 1), (90, -99)], [(-99, 90), (3, 3)]], aggressive="low"))
     assert diagnose(env, [Grim()] * 2).verdict == "above Nash and held by punishment"
 
 

@@ -121,7 +121,7 @@ def test_best_responses_against_value_iteration_on_the_real_environment(seed, si
     for _ in range(200):
         best = (profit + 0.8 * best[following]).max(axis=1)
         own = (profit + 0.8 * own[following])[range(n_states), policies[0]]
-    gains = diagnose(env, policies, discount=0.8).best_responses[0].gains
+    gains = diagnose(env, policies, 0, discount=0.8).best_responses[0].gains
     assert gains == pytest.approx(best - own, abs=1e-4)
 
 

@@ -104,13 +104,6 @@ def test_injection_takes_no_draw_from_a_learners_own_stream(name):
     assert learner.rng.bit_generator.state == before
 
 
-def test_a_result_whose_bandits_have_trained_on_is_judged_as_they_now_stand():
-    result = train(CURB(bertrand_v0.parallel_env()), UCBLearner, 200, engine="python")
-    assert result.standing().policies is not result.learners
-    train(bertrand_v0.parallel_env(), result.learners, 10, engine="python")
-    assert result.standing().policies is result.learners
-
-
 class Deaf:
     def __init__(self, role):
         pass

@@ -29,7 +29,7 @@ def test_infos_are_numbers_of_one_form(market, no_warnings):
     name = "curb_agents:" + env_id(market, "CURB")
     with no_warnings():
         gymnasium.make(name)
-        curb = {"inject_every": 2, "injection": "observed"}
+        curb = {"inject_every": 2, "injection": "observed", "warn_unread": False}
         env = gymnasium.make(name.replace("-v0", "-v1"), rivals=QLearner, curb=curb, max_cycles=8)
         check_env(env.unwrapped, skip_render_check=True)
     env.action_space.seed(0)
@@ -69,7 +69,7 @@ def test_both_versions_play_and_inject_alike(every, length):
 @pytest.mark.parametrize("mode", AutoresetMode)
 @pytest.mark.parametrize("limit", ["max_cycles", "max_episode_steps"])
 def test_no_autoreset_mode_hides_a_transition(mode, limit):
-    options = {"curb": {"inject_every": 10}, limit: 10}
+    options = {"curb": {"inject_every": 10, "warn_unread": False}, limit: 10}
     envs = gymnasium.make_vec(V1, 2, "sync", {"autoreset_mode": mode}, **options)
     envs.reset(seed=0)
     counts = np.zeros(2)
@@ -116,17 +116,18 @@ def test_the_callback_fills_a_buffer_alike_on_both_versions():
         np.testing.assert_array_equal(getattr(old, table), getattr(new, table))
 
 
-@pytest.mark.parametrize("vector", [DummyVecEnv, partial(SubprocVecEnv, start_method="fork")])
-def test_a_model_without_the_callback_is_warned(vector):
-    make = partial(gymnasium.make, V1, curb={"inject_every": 10})
-    unread, read = vector([make]), vector([make])
+def test_a_model_without_the_callback_is_warned():
     with pytest.warns(UserWarning, match="InjectionCallback") as told:
-        DQN("MlpPolicy", unread, **SMALL).learn(100)
+        DQN("MlpPolicy", gymnasium.make(V1, curb={"inject_every": 10}), **SMALL).learn(100)
     assert len(told) == 1
-    model = DQN("MlpPolicy", read, **SMALL).learn(100, InjectionCallback())
+
+
+@pytest.mark.parametrize("vector", [DummyVecEnv, partial(SubprocVecEnv, start_method="fork")])
+def test_the_callback_takes_transitions_from_any_process(vector):
+    seats = vector([partial(gymnasium.make, V1, curb={"inject_every": 10})])
+    model = DQN("MlpPolicy", seats, **SMALL).learn(100, InjectionCallback())
     assert model.replay_buffer.size() == 150
-    unread.close()
-    read.close()
+    seats.close()
 
 
 def test_only_a_loop_that_reads_nothing_is_warned():

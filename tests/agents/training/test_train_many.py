@@ -58,7 +58,7 @@ def test_a_learners_own_generator_follows_the_seed(make):
 @pytest.mark.parametrize("form", [lambda log: log.note, lambda log: log, lambda log: partial(log)])
 def test_a_callback_hears_every_run_and_results_keep_their_order(form):
     log = Log()
-    runs = train_many([CURB(ENV, callbacks=[form(log)]), ENV], QLearner, 200, seeds=[4, 5])
+    runs = train_many([CURB(ENV, callbacks=[form(log)]), ENV], QLearner, 299, seeds=[4, 5])
     assert len(log.events) == 2 * 2 * 2 * 5  # Seeds, firms, injections and transitions.
     assert [(run.engine, run.seed) for run in runs] == [
         (engine, seed) for engine in ("python", "compiled") for seed in (4, 5)

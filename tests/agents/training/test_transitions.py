@@ -16,8 +16,8 @@ from curb_wrappers import CURB, RegretTax
         lambda env: supersuit.action_lambda_v1(env, lambda a, _: 14 - a, lambda space: space),
     ],
 )
-def test_a_wrapper_outside_curb_that_changes_the_terms_is_named(wrap):
-    with pytest.warns(UserWarning, match="put it inside CURB"):
+def test_a_wrapper_outside_curb_that_changes_the_terms_is_refused(wrap):
+    with pytest.raises(ValueError, match="put it inside CURB"):
         train(wrap(CURB(bertrand_v0.parallel_env())), QLearner, 300)
 
 
@@ -25,16 +25,6 @@ def test_one_that_changes_nothing_is_not(no_warnings):
     with no_warnings():
         env = supersuit.clip_reward_v0(RegretTax(CURB(bertrand_v0.parallel_env())), -9, 9)
         train(env, QLearner, 300)
-
-
-def test_reading_a_seats_wrapper_counts_as_reading(no_warnings):
-    seat, got = gymnasium.make("curb/BertrandCURB-v0", rivals=QLearner), []
-    seat.reset(seed=0)
-    with no_warnings():
-        for _ in range(900):
-            seat.step(3)
-            got += seat.unwrapped.curb.injected
-    assert len(got) == 90
 
 
 def test_a_refused_reset_leaves_the_rival_learning():

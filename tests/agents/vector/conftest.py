@@ -2,9 +2,12 @@ import gymnasium
 import numpy as np
 import pytest
 
+from curb_agents.seats.infos import note_reader
+
 
 def assert_same(ours, theirs, where="the result"):
     """Equal in structure, type and every bit."""
+    note_reader()  # This reads the arrays of synthetic transitions too.
     if isinstance(theirs, dict):
         assert ours.keys() == theirs.keys(), where
         for key in theirs:

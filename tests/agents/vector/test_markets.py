@@ -47,7 +47,7 @@ def test_both_engines_agree_across_resets(alike, mode, box):
 
 def test_firms_with_grids_of_their_own():
     table = np.array([[[1, 1], [3, 0.5], [5, 0]], [[0, 5], [2, 4.5], [4, 4]]])
-    env = MarketEnv(Market.from_table(table, aggressive="low"))
+    env = MarketEnv(Market.from_table((table[..., 0], table[..., 1]), aggressive="low"))
     markets = vector_markets(CURB(env, injection=None), 2)
     markets.reset(seed=0)
     assert np.array_equal(markets.step([[0, 2], [1, 0]])[4]["profit"], table[[0, 1], [2, 0]])
@@ -72,9 +72,11 @@ def test_a_wrapper_or_callback_of_your_own_takes_effect():
     markets = vector_markets(Doubled(env), 2)
     assert markets.engine == "python" and "Doubled" in markets.obstacle
     markets.reset(seed=0)
-    with pytest.warns(UserWarning, match="outside CURB changes rewards"):  # And of nothing unread.
-        for _ in range(30):
-            assert (markets.step(np.zeros((2, 2), int))[1] == 2).all()
+    assert (markets.step(np.zeros((2, 2), int))[1] == 2).all()
+    markets = vector_markets(env, 2)
+    markets.reset(seed=0)
+    for _ in range(30):  # A callback reads them, so there is no warning.
+        markets.step(np.zeros((2, 2), int))
     assert reader.count == 10 * 2 * 2 * 5
 
 

@@ -52,11 +52,12 @@ def test_a_model_stores_the_same_real_and_synthetic_steps(same, wrap):
     same(*([(e["r"], e["l"]) for e in model.ep_info_buffer] for model in models))
 
 
-def test_a_missing_callback_is_noticed_but_not_in_evaluation(no_warnings):
+def test_a_missing_callback_is_noticed_unless_you_only_evaluate(no_warnings):
     with pytest.warns(UserWarning, match="InjectionCallback"):
         model = dqn(VecMonitor(sb3_vec_env(ID, 3, **OPTIONS))).learn(90)
     with no_warnings():
-        evaluate_policy(model, VecMonitor(sb3_vec_env(ID, 3, seed=0, **OPTIONS)), 12)
+        options = OPTIONS | {"curb": {"warn_unread": False}}
+        evaluate_policy(model, VecMonitor(sb3_vec_env(ID, 3, seed=0, **options)), 12)
 
 
 def test_what_it_cannot_do_is_refused():

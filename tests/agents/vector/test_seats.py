@@ -59,7 +59,7 @@ def test_every_market_and_rival(paired, alike, name, rivals):
             marks=pytest.mark.slow,
         ),
         {"curb": {"injection": "median", "inject_every": 2, "criterion": "path"}, "memory": 0},
-        {"observation": "scaled", "memory": 2, "continuous": True, "max_cycles": None},
+        {"observation": "scaled", "memory": 2, "continuous": True, "max_cycles": 1000},
         {"n_firms": 3, "n_actions": 4, "firm": 1, "rivals": ["grim_trigger", "tit_for_tat"]},
         {"curb": {"firms": [1], "inject_every": 2}, "rivals": QUICK},
     ],
@@ -210,8 +210,8 @@ def test_transitions_that_nobody_reads_are_noticed(engine, no_warnings):
         play(lambda infos: injected_in(infos, 0))
 
 
-def test_seeding_every_short_episode_is_noticed_and_many_copies_are_not(no_warnings):
-    seats = gymnasium.make_vec(ID, 20)
+def test_seeding_every_short_episode_is_refused_and_many_copies_are_not(no_warnings):
+    seats = gymnasium.make_vec(ID, 20, curb={"warn_unread": False})
 
     def episode():
         seats.reset(seed=0)
@@ -221,7 +221,7 @@ def test_seeding_every_short_episode_is_noticed_and_many_copies_are_not(no_warni
     with no_warnings():
         for _ in range(10):
             episode()
-    with pytest.warns(UserWarning, match="seed the first reset only"):
+    with pytest.raises(ValueError, match="seed the first reset only"):
         episode()
 
 

@@ -191,13 +191,17 @@ def test_the_later_wins_over_a_grid_too(tmp_path, content, expected):
     [
         ("curb.penalty = 0.3\ngrid.curb.penalty = [0.1]", "0.3 has no effect beside a grid"),
         ("curb = { injection = false, inject_every = 7 }", "inject_every = 7 has no effect"),
-        ("steps = 100\ncurb.start = 100", "never acts"),
         ("score_in.max_cycles = 5", "max_cycles = 5 has no effect"),
     ],
 )
 def test_a_key_without_effect_is_named(tmp_path, content, message):
     with pytest.warns(UserWarning, match=message):
         load(tmp_path, content)
+
+
+def test_a_remedy_that_would_never_start_is_refused(tmp_path):
+    with pytest.raises(ValueError, match="would never act"):
+        load(tmp_path, "steps = 100\ncurb.start = 100")
 
 
 def test_a_key_that_some_condition_uses_is_not_idle(tmp_path, no_warnings):

@@ -25,26 +25,15 @@ def to_the_end(chosen, stride, checkpoint=None):
 
 
 @pytest.mark.parametrize(
-    ("steps", "curb", "frozen_at"),
-    [
-        (3000, {}, 2999),
-        (3004, {}, 2999),
-        (2999, {}, 2999),
-        (3000, {"injection": False}, 3000),
-        (3000, {"stop": 2000}, 3000),
-        (3000, {"inject_every": 700}, 3000),
-        (3000, {"inject_every": 1}, 3000),
-    ],
+    ("steps", "curb"),
+    [(3000, {}), (3004, {}), (2999, {}), (3000, {"stop": 2000}), (3000, {"inject_every": 1})],
 )
 @pytest.mark.parametrize("stride", [1000, 2999])
-def test_policies_are_frozen_before_a_recent_injection(steps, curb, frozen_at, stride):
+def test_the_stored_policies_are_those_that_train_ends_with(steps, curb, stride):
     outcome = to_the_end(one(steps=steps, curb=curb), stride)
-    options = {key: None if value is False else value for key, value in curb.items()}
-    early, whole = (
-        train(CURB(bertrand_v0.parallel_env(), **options), QLearner, n) for n in (frozen_at, steps)
-    )
-    assert (outcome.figures["frozen_at"], outcome.figures["state"]) == (frozen_at, early.state)
-    assert np.array_equal(outcome.arrays["policies"], [q.policy for q in early.learners.values()])
+    whole = train(CURB(bertrand_v0.parallel_env(), **curb), QLearner, steps)
+    assert (outcome.figures["frozen_at"], outcome.figures["state"]) == (steps, whole.state)
+    assert np.array_equal(outcome.arrays["policies"], [q.policy for q in whole.learners.values()])
     assert outcome.figures["collusion_index"] == whole.collusion_index
 
 

@@ -89,10 +89,11 @@ def test_your_own_benchmarks_are_taken_as_given():
     assert market.monopoly.profits.tolist() == logit()(np.array([1.8, 1.9])).tolist()
 
 
-def test_a_benchmark_that_runs_off_the_grid_is_said_to_be_at_its_end():
-    with pytest.warns(UserWarning, match=r"monopoly benchmark is taken to be \[1.0, 1.0\]"):
-        market = Market.from_profit(lambda a: 3 * a[::-1] - a, [[0, 0.5, 1]] * 2)
-    assert market.nash.actions.tolist() == [0, 0]
+def test_a_benchmark_that_runs_off_the_grid_must_be_confirmed():
+    game = lambda a: 3 * a[::-1] - a, [[0, 0.5, 1]] * 2
+    with pytest.raises(ValueError, match=r"pass monopoly=\[1.0, 1.0\]"):
+        Market.from_profit(*game)
+    assert Market.from_profit(*game, monopoly=[1, 1]).nash.actions.tolist() == [0, 0]
 
 
 def test_profit_that_jumps():
@@ -144,9 +145,10 @@ def test_undercutting_ends_at_cost_wherever_the_grid_has_its_points(grid):
     assert market.nash.actions == pytest.approx([1, 1])
 
 
-def test_quantities_taken_for_prices_and_a_huge_reward_are_noted():
+def test_quantities_are_not_taken_for_prices_and_a_huge_reward_is_noted():
     grids = [np.linspace(20, 40, 11)] * 2
-    with pytest.warns(UserWarning, match="'high' for quantities"):
-        Market.from_profit(lambda q: (100 - q.sum()) * q, grids)
+    assert Market.from_profit(lambda q: (100 - q.sum()) * q, grids).aggressive == "high"
+    with pytest.raises(ValueError, match="pass aggressive='high'"):
+        Market.from_profit(lambda q: (100 - q.sum()) * q, grids, "low")
     with pytest.warns(UserWarning, match="leave fixed costs out"):
         Market.from_profit(lambda q: (100 - q.sum()) * q - 1249.99, grids, "high")

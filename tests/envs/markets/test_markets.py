@@ -63,8 +63,9 @@ def test_unequal_cournot_closes_the_dearer_firm_but_keeps_its_reward_finite():
     market = cournot(cost=[0, 10])
     assert market.nash.actions == pytest.approx([70, 60])
     assert market.monopoly.actions == pytest.approx([100, 0])
-    assert market.reward_scale == pytest.approx([10000, 5000])
-    assert market.grids[0][[0, -1]] == pytest.approx([70, 100])
+    assert market.reward_scale == pytest.approx([5000, 5000])
+    # In their Nash shares, 7 : 6, the firms earn most with half of their mean margin.
+    assert market.grids[0][[0, -1]] == pytest.approx([7 / 13 * (200 - 60 / 13) / 2, 70])
 
 
 def test_consumer_surplus():

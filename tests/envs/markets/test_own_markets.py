@@ -80,12 +80,12 @@ def test_the_users_arrays_stay_theirs():
     assert not market.outcomes.profits.flags.writeable
 
 
-def test_parts_that_would_go_unused_are_named():
+def test_parts_that_would_go_unused_are_refused():
     given = {**parts(np.random.default_rng(0)), "signal": None, "next_regime": None}
     given |= {"grids": [[0, 1]] * 2, "profits": np.ones((2, 1, 2, 2, 2)), "surplus": 0}
-    with pytest.warns(UserWarning, match="never leaves the first"):
+    with pytest.raises(ValueError, match="never leaves the first"):
         build(**given)
-    with pytest.warns(UserWarning, match="NaN in places"):
+    with pytest.raises(ValueError, match="is NaN, and other entries are not"):
         build(**given | {"next_regime": 1, "surplus": [1, np.nan]})
     with pytest.raises(ValueError, match="overflow"):
         build(**given | {"next_regime": 1, "profits": given["profits"] * 1e300})
@@ -100,12 +100,12 @@ def test_a_matrix_for_each_firm_is_read_as_such(shape, form):
     np.testing.assert_equal(market.profits, np.stack(pair, axis=-1))
 
 
-def test_a_table_that_may_be_meant_the_other_way_is_warned_of(dilemma):
+def test_a_table_that_may_be_meant_the_other_way_is_refused(dilemma):
     oblong = np.arange(12).reshape(2, 3, 2)
     of_tuples = (((3, 0), (5, 1)), ((2, 6), (0, 1)))
-    for doubtful in (np.moveaxis(dilemma, -1, 0), tuple(dilemma), list(oblong), of_tuples):
-        with pytest.warns(UserWarning, match="a matrix for each firm"):
-            np.testing.assert_equal(payoff_table("payoffs", doubtful), np.array(doubtful))
-    for plain in (list(dilemma), oblong, oblong.tolist()):
+    for doubtful in (np.moveaxis(dilemma, -1, 0), oblong, list(oblong), of_tuples):
+        with pytest.raises(ValueError, match="a matrix for each firm"):
+            payoff_table("payoffs", doubtful)
+    for plain in (dilemma, list(dilemma), [[(3, 0), (5, 1)], [(2, 6), (0, 1)]]):
         np.testing.assert_equal(payoff_table("payoffs", plain), np.array(plain))
     assert payoff_table("payoffs", oblong, (3, 2))[2, 1].tolist() == [5, 11]

@@ -21,12 +21,16 @@ def persistent(qualities):
     profits = np.stack([each.outcomes.profits[0].repeat(10, 0) for each in markets])
     surplus = np.stack([each.outcomes.surplus[0].repeat(10, 0) for each in markets])
     following = np.array([[0] * 9 + [1], [1] * 9 + [0]])[:, :, None, None]
-    outcomes = Outcomes(profits, surplus, following, following * 100 + np.arange(100).reshape(10, 10))
+    outcomes = Outcomes(
+        profits, surplus, following, following * 100 + np.arange(100).reshape(10, 10)
+    )
     ends = [
         Benchmark(*(np.mean(parts, 0) for parts in zip(*each, strict=True)))
         for each in ([m.nash for m in markets], [m.monopoly for m in markets])
     ]
-    return Market("persistent", "price", "low", (GRID,) * 2, outcomes, *ends, signal_shape=(2, 10, 10))
+    return Market(
+        "persistent", "price", "low", (GRID,) * 2, outcomes, *ends, signal_shape=(2, 10, 10)
+    )
 
 
 @pytest.mark.parametrize("qualities", ORDERS)

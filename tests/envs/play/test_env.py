@@ -26,7 +26,9 @@ CASES = [
     ("curb/Sequential-v0", {"memory": 3, "observation": "scaled", "max_cycles": 5}),
 ]
 GOOD = {"firm_0": 3, "firm_1": 4}
-wrapped_or_not = pytest.mark.parametrize("wrap", [lambda env: env, CURB], ids=["bare", "CURB"])
+wrapped_or_not = pytest.mark.parametrize(
+    "wrap", [lambda env: env, lambda env: CURB(env, warn_unread=False)], ids=["bare", "CURB"]
+)
 
 
 @wrapped_or_not
@@ -190,16 +192,12 @@ def test_an_episodes_last_infos_survive_a_vector_environment():
     assert vector.step(np.array([3, 4]))[4][1].items() > right.items()
 
 
-def test_an_argument_without_effect_is_named(no_warnings):
-    class Own(pettingzoo.utils.BaseParallelWrapper):
-        def reset(self, seed=None, options=None):
-            return super().reset(seed, options)
-
-    with pytest.warns(UserWarning, match="n_actions=9 has no effect"):
+def test_an_argument_without_effect_is_named_and_a_mistake_is_refused():
+    with pytest.raises(ValueError, match="n_actions=9 .* lists 2"):
         bertrand_v0.parallel_env(n_actions=9, grid=[1.5, 2])
+    with pytest.raises(ValueError, match="Did you mean 'start'"):
+        gymnasium.make("curb/Bertrand-v0").reset(options={"strat": (1, 1)})
     with pytest.warns(UserWarning, match="cushion=0.1 has no effect"):
         pettingzoo.make("parallel", "curb/Platform-v0", cushion=0.1)
-    with pytest.warns(UserWarning, match="'strat'.*reads only start"):
-        gymnasium.make("curb/Bertrand-v0").reset(options={"strat": (1, 1)})
-    with no_warnings():
-        Own(bertrand_v0.parallel_env(n_actions=2, grid=[1.5, 2])).reset(options={"mine": 1})
+    with pytest.warns(UserWarning, match="'mine'.*reads only start"):
+        bertrand_v0.parallel_env(n_actions=2, grid=[1.5, 2]).reset(options={"mine": 1})

@@ -120,9 +120,9 @@ def test_supersuit_inside_and_outside(no_warnings):
         assert len(seen) == 6
 
 
-def test_rewards_changed_inside_the_wrapper_are_noticed():
+def test_rewards_changed_inside_the_wrapper_are_refused():
     env = CURB(supersuit.reward_lambda_v0(bertrand_v0.parallel_env(), lambda reward: 9 * reward))
-    with pytest.warns(UserWarning, match="pass payoffs="):
+    with pytest.raises(ValueError, match="pass payoffs="):
         injected_after(env, [(3, 4)] * 100)
 
 

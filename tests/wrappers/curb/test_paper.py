@@ -168,6 +168,7 @@ def test_real_transitions_keep_their_first_state_under_a_frame_stack():
     seat = LearningSeat(supersuit.frame_stack_v1(CURB(SCALED()), 2), Watcher)
     seat.reset(seed=0)
     seat.step(3)
+    seat.close()
     assert len(steps) == 3
     for before, after in steps:
         assert (before[:2] == 0).all() and (before[2:] == after[:2]).all()

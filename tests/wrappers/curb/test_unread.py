@@ -49,10 +49,6 @@ def test_readers_are_not_told(no_warnings):
         loop(market(warn_unread=False))
 
 
-
-
-
-
 @pytest.mark.parametrize(("length", "options"), [(50, {}), (120, {"start": 150})])
 def test_seeding_every_short_episode_is_refused(length, options, no_warnings):
     def episodes(seeds):
