@@ -1,7 +1,7 @@
 """TorchRL: `PettingZooWrapper(InjectedInfos(env))`, then `buffer.extend(with_injected(batch))`."""
 
+import atexit
 import multiprocessing
-import weakref
 from functools import partial
 from typing import Any
 
@@ -37,9 +37,10 @@ class InjectedInfos(parallel.InjectedInfos):
     """Add each firm's synthetic transitions to its infos, for `with_injected`."""
 
     def _note_injection(self) -> None:
-        """A batch may be of any length, so whether it is read is known only once this is gone."""
-        if not ("_at_end" in vars(self) or multiprocessing.parent_process()):
-            self._at_end = warns_of_unread(self.env) and weakref.finalize(self, _warn_if_unread)
+        """A batch may be of any length, so whether it is read is known only at exit."""
+        if warns_of_unread(self.env) and not multiprocessing.parent_process():
+            atexit.unregister(_warn_if_unread)
+            atexit.register(_warn_if_unread)
 
 
 def _warn_if_unread() -> None:

@@ -82,7 +82,7 @@ def test_a_rival_hears_of_the_end_that_a_time_limit_makes():
 
 def test_a_loop_that_makes_its_learning_rival_anew_for_every_episode_is_refused():
     seat = gymnasium.make(IDS[1], rivals=QLearner, curb=False)
-    with pytest.raises(ValueError, match="a rival that learns forget.*seed the first reset only"):
+    with pytest.raises(ValueError, match=r"a rival that learns forget.*seed the first reset only"):
         for seed in range(11):
             seat.reset(seed=seed)
             for _ in range(1000):

@@ -265,7 +265,7 @@ def test_a_charge_that_cannot_be_known_for_other_actions_is_refused():
     ):
         for inner, outer in ((CURB, kind), (kind, CURB)):
             with pytest.raises(
-                NotApplicable, match="synthetic rewards must .* rules.shape_imagined"
+                NotApplicable, match=r"synthetic rewards must .* rules.shape_imagined"
             ):
                 outer(inner(SMALL()))
     with pytest.raises(NotApplicable, match="stands between Own and the injection"):
@@ -360,7 +360,7 @@ def test_a_rule_that_changes_its_core_when_asked_is_asked_once_a_period(monkeypa
     assert env.core.asked.tolist() == [1 + 2 * 10] * 2
     with pytest.raises(NotApplicable, match="may depend on earlier play"):
         diagnose(env, result)
-    with pytest.raises(NotApplicable, match="rules.shape_imagined"):
+    with pytest.raises(NotApplicable, match=r"rules.shape_imagined"):
         CURB(env, injection="nash")
     with pytest.raises(NotApplicable, match="what Own would show of them is not known"):
         CURB(env)

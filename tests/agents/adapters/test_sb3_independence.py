@@ -53,7 +53,7 @@ def test_runs_that_would_write_over_each_others_checkpoints_are_refused(tmp_path
 
 def test_a_model_that_would_never_update_is_refused():
     firm = sb3(DQN, train_freq=(1, "episode"), learning_starts=0, buffer_size=50)
-    with pytest.raises(ValueError, match="never.*max_cycles"):
+    with pytest.raises(ValueError, match=r"never.*max_cycles"):
         train(market(), firm, 20)
     assert train(market(max_cycles=5), firm, 20).learners["firm_0"].model._n_updates > 0
 

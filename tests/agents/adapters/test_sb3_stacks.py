@@ -229,7 +229,7 @@ def test_a_normalised_model_plays_and_trains_normalised(normalised):
 
 def test_a_model_loaded_without_its_statistics_is_refused(normalised, tmp_path):
     normalised.save(tmp_path / "model")
-    with pytest.raises(ValueError, match="VecNormalize.load"):
+    with pytest.raises(ValueError, match=r"VecNormalize.load"):
         Frozen(DQN.load(tmp_path / "model")).act(STATES[0])
 
 

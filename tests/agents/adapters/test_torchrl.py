@@ -1,4 +1,4 @@
-import gc
+import atexit
 from functools import partial
 
 import numpy as np
@@ -20,7 +20,6 @@ from torchrl.envs import (
 )
 
 from curb_agents.adapters.torchrl import InjectedInfos, with_injected
-from curb_agents.seats.infos import note_reader
 from curb_envs import bertrand_v0
 from curb_wrappers import CURB, Continuous
 
@@ -29,11 +28,9 @@ SEEN, REWARD = ("firm", "observation"), ("firm", "reward")
 
 
 @pytest.fixture(autouse=True)
-def program_ends():
-    """An environment asks whether it was read when it is collected, so that must not be later."""
-    yield
-    note_reader()
-    gc.collect()
+def at_exit(monkeypatch):
+    monkeypatch.setattr(atexit, "register", (functions := []).append)
+    return functions
 
 
 def game(**curb):
@@ -141,10 +138,12 @@ def test_a_shared_state_is_refused():
         with_injected(env.rollout(5))
 
 
-def test_batches_that_never_go_through_with_injected_are_warned_of():
+def test_batches_that_never_go_through_with_injected_are_warned_of(at_exit):
+    batch = PettingZooWrapper(InjectedInfos(game())).rollout(10)
     with pytest.warns(UserWarning, match="with_injected"):
-        PettingZooWrapper(InjectedInfos(game())).rollout(10)
-        gc.collect()
+        at_exit[-1]()
+    with_injected(batch)
+    at_exit[-1]()
 
 
 def test_gym_env_is_refused_a_seat_that_injects():

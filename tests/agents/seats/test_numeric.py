@@ -69,13 +69,13 @@ def test_both_versions_play_and_inject_alike(every, length):
 @pytest.mark.parametrize("mode", AutoresetMode)
 @pytest.mark.parametrize("limit", ["max_cycles", "max_episode_steps"])
 def test_no_autoreset_mode_hides_a_transition(mode, limit):
-    options = {"curb": {"inject_every": 10, "warn_unread": False}, limit: 10}
+    options = {"curb": {"inject_every": 10}, limit: 10}
     envs = gymnasium.make_vec(V1, 2, "sync", {"autoreset_mode": mode}, **options)
     envs.reset(seed=0)
     counts = np.zeros(2)
     for _ in range(57):
         *_, ended, infos = envs.step(np.array([9, 9]))
-        counts += infos["injected_count"]
+        counts += [len(injected_in(infos, copy)) for copy in range(2)]
         if mode == AutoresetMode.DISABLED and ended.any():
             envs.reset(options={"reset_mask": ended})
     assert counts.tolist() == [25, 25]

@@ -30,7 +30,7 @@ def test_a_grim_trigger_punishes_a_flood_of_quantities():
 
 def test_a_random_profit_function_is_refused():
     rng = np.random.default_rng(0)
-    with pytest.raises(ValueError, match="is random.*return the expected value"):
+    with pytest.raises(ValueError, match=r"is random.*return the expected value"):
         Market.from_profit(lambda p: duopoly(p) + rng.normal(0, 0.1, 2), [np.linspace(3, 6, 9)] * 2)
 
 

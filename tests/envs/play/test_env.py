@@ -193,7 +193,7 @@ def test_an_episodes_last_infos_survive_a_vector_environment():
 
 
 def test_an_argument_without_effect_is_named_and_a_mistake_is_refused():
-    with pytest.raises(ValueError, match="n_actions=9 .* lists 2"):
+    with pytest.raises(ValueError, match=r"n_actions=9 .* lists 2"):
         bertrand_v0.parallel_env(n_actions=9, grid=[1.5, 2])
     with pytest.raises(ValueError, match="Did you mean 'start'"):
         gymnasium.make("curb/Bertrand-v0").reset(options={"strat": (1, 1)})
