@@ -20,6 +20,7 @@ _IN_ROUNDS = (
 )
 FEWEST_REPEATS = 0.05
 """Where this share of reports repeat a price, the log holds observations and not only changes."""
+FEWEST_ROUNDS = 20
 _ROUND_NUMBERS = tuple(digit * 10.0**power for power in range(-6, 13) for digit in (1, 2, 5))
 
 
@@ -75,6 +76,9 @@ def choose_clock(log: Log, period: str | float | None) -> Clock:
     wanted = None if period is None else _parse(period, log.dated)
     pace = _pace(log)
     periods, spacing = _grid(log, times, local)
+    if (starts := _rounds_of_changes(log, times, spacing, wanted)) is not None:
+        times, local = starts, local + starts - times
+        periods, spacing = _grid(log, times, local)
     if spacing:  # Whatever the period, the order within a scraper's round is no order of moves.
         times = pd.Series(times).groupby(periods).transform("min").to_numpy()
     if wanted and wanted < 0.9 * spacing:
@@ -153,7 +157,18 @@ def _grid(log: Log, times: np.ndarray, local: np.ndarray) -> tuple[np.ndarray, f
         return rounds
     if every := _divisor(times):
         return (times - times.min()) / every, every
-    return times, 0.0
+    return (times, 0.0) if log.dated else _fractions(times)
+
+
+def _fractions(times: np.ndarray) -> tuple[np.ndarray, float]:
+    """The grid of periods that are numbered 0.5, 1.0, 1.5, or rounded, as 0.33, 0.67, 1.0 are."""
+    distinct, places = np.unique(times, return_inverse=True)
+    gaps = np.diff(distinct)
+    length = gaps[gaps < 1.5 * gaps.min()].mean()
+    strides = np.rint(gaps / length)
+    if np.abs(gaps / length - strides).max() > 0.2:
+        return times, 0.0
+    return np.append(0, strides.cumsum())[places], float(f"{length:.3g}")
 
 
 def _divisor(values: np.ndarray) -> float:
@@ -215,6 +230,44 @@ def _uneven_rounds(log: Log, times: np.ndarray) -> tuple[np.ndarray, float] | No
     # Rounds that were missed keep their numbers.
     strides = np.where(gaps > 2.5 * length, np.rint(gaps / length), 1)
     return np.append(0, strides.cumsum())[rounds], length
+
+
+def _rounds_of_changes(
+    log: Log, times: np.ndarray, spacing: float, period: float | None
+) -> np.ndarray | None:
+    """Each row's round, by its start, where changes come in bursts with nothing between them.
+
+    A scraper that stores only changes leaves such a log. So do rivals that answer within minutes,
+    and only the user's `period` can say which it is.
+    """
+    distinct, places = np.unique(times, return_inverse=True)
+    gaps = np.diff(distinct)
+    ordered, strays = np.sort(gaps), 1 + len(gaps) // 200
+    if not log.dated or len(gaps) < 2 * FEWEST_ROUNDS:
+        return None
+    ratios = (ordered[strays:] / ordered[:-strays])[FEWEST_ROUNDS // 2 : -FEWEST_ROUNDS // 2]
+    short = ordered[FEWEST_ROUNDS // 2 + ratios.argmax()]
+    opens = np.append(True, gaps > short * np.sqrt(ratios.max()))
+    starts = distinct[opens][opens.cumsum()[places] - 1]
+    between, width = np.diff(distinct[opens]), (times - starts).max()
+    again = (np.diff(starts) == 0) & (np.diff(log.rows["series"].to_numpy()) == 0)
+    if ratios.max() < 4 or again.mean() > 0.01 or not max(spacing, 60) < width < DAY:
+        return None
+    usual = _spell(
+        float(min(_ROUND_SECONDS, key=lambda s: abs(math.log(s / np.quantile(between, 0.25))))),
+        True,
+    )
+    if period is None:
+        raise ValueError(
+            f"Changes come in bursts, such as at {pd.Timestamp(starts.max(), unit='s')}, with no "
+            "seller twice in one. If a scraper visits the sellers in rounds, their order means "
+            f"nothing: give the time between rounds, as in --period {usual.replace(' ', '')}. If "
+            f"the times are those of the changes, give --period {math.ceil(width / 60)}min."
+        )
+    if period <= 1.5 * width:
+        return None
+    log.notes.say(_IN_ROUNDS.format(f"{usual} or so"))
+    return starts
 
 
 def _round_starts(times: np.ndarray, series: np.ndarray) -> np.ndarray:

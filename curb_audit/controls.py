@@ -21,17 +21,15 @@ NOW = 4
 
 
 class Totals(NamedTuple):
-    """Running totals over some sellers: of prices, of those on sale, and of each group's cuts."""
+    """Running totals over some sellers: of prices, and of each group's cuts."""
 
     prices: Steps
-    present: Steps
     cuts: Steps
     size: int
 
     @classmethod
     def of(cls, sellers: list[Seller], groups: list[set[Seller]], resolution: float | None) -> Self:
         prices = total([s.price for s in sellers])
-        present = total([Steps(s.on_sale.times, np.sign(s.on_sale.values)) for s in sellers])
         cuts = []
         for group in groups:
             times = np.concatenate([np.empty(0), *(s.cuts for s in sellers if s in group)])
@@ -39,7 +37,7 @@ class Totals(NamedTuple):
         # On common times, one search serves all groups.
         times = np.unique(np.concatenate([each.times for each in cuts]))
         joined = Steps(times, np.array([each.at(np.append(-np.inf, times)) for each in cuts]))
-        return cls(prices.thinned(resolution), present.thinned(resolution), joined, len(sellers))
+        return cls(prices.thinned(resolution), joined, len(sellers))
 
 
 def by_speed(sellers: list[Seller], clock: Clock) -> list[set[Seller]]:
@@ -59,14 +57,14 @@ def by_speed(sellers: list[Seller], clock: Clock) -> list[set[Seller]]:
 
 
 class OtherMarkets(NamedTuple):
-    """All sellers of a product, less those of some markets or neighbourhoods."""
+    """All sellers of a product, less those of one market or neighbourhood."""
 
     everyone: Totals
-    without: list[Totals]
+    without: Totals
 
     @property
     def size(self) -> int:
-        return self.everyone.size - sum(totals.size for totals in self.without)
+        return self.everyone.size - self.without.size
 
     def at(self, times: np.ndarray) -> np.ndarray:
         """Their mean price. An entry or an exit does not move it."""
@@ -76,11 +74,8 @@ class OtherMarkets(NamedTuple):
         """Their cuts so far, with a first axis for the group."""
         return self._rest(lambda totals: totals.cuts.at(times))
 
-    def present(self, times: np.ndarray) -> np.ndarray:
-        return self._rest(lambda totals: totals.present.at(times))
-
     def _rest(self, read: Callable[[Totals], np.ndarray]) -> np.ndarray:
-        return read(self.everyone) - sum(map(read, self.without))
+        return read(self.everyone) - read(self.without)
 
 
 def costs_of(markets: list[Market], log: Log, clock: Clock) -> dict[Seller, Steps]:

@@ -82,6 +82,14 @@ class Controls(NamedTuple):
             centred -= centred @ basis.T @ basis
         return centred
 
+    def left_of(self, rows: np.ndarray) -> np.ndarray:
+        """What the controls leave of each row, at unit length, or zeros if that is nothing."""
+        left = self._residuals(rows - rows.mean(axis=1, keepdims=True))
+        lengths = np.linalg.norm(left, axis=1, keepdims=True)
+        return left / np.where(
+            lengths > _ROUNDING * np.linalg.norm(rows, axis=1)[:, None], lengths, np.inf
+        )
+
     def effect(self, cut: np.ndarray, outcomes: np.ndarray) -> Estimate:
         return self.fit(cut, outcomes).estimate
 

@@ -18,6 +18,7 @@ from curb_audit.reading.options import PAIRS, SELLERS, Limit
 from curb_audit.sellers import Seller, merged, outlets, since
 
 EARTH_KM = 6371.0
+AROUND = "around "
 WELL_OUTSIDE = 3
 """Sellers serve as controls from this many radii away, beyond the rivals of rivals."""
 NEARBY = Limit(20_000_000, "pairs of sellers within three radii", "Use a smaller --radius.")
@@ -121,7 +122,7 @@ def _by_distance(log: Log, radius: float, products: dict[str, list[Seller]]) -> 
     links = np.ones(counts.sum()), np.concatenate(within), np.append(0, counts.cumsum())
     clusters = connected_components(scipy.sparse.csr_array(links, (len(names),) * 2))[1]
     # A cluster is named after the first of its sellers with the most neighbours.
-    titles = {clusters[k]: f"around {names[k]}" for k in np.argsort(-counts, kind="stable")[::-1]}
+    titles = {clusters[k]: AROUND + names[k] for k in np.argsort(-counts, kind="stable")[::-1]}
 
     markets: dict[tuple[str, str], Market] = {}
     numbers = {name: k for k, name in enumerate(names)}

@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from curb_audit.clock import Clock
 from curb_audit.controls import Context, mover_controls, responder_controls
-from curb_audit.estimator import Controls, Fit
+from curb_audit.estimator import Controls, Estimate, Fit
 from curb_audit.sellers import Seller, happened, since
 
 LEVEL = 0.05
@@ -32,6 +32,8 @@ FEWEST_POOLED_CUTS = 3
 """A pair with too few cuts for a test of its own still adds to the pooled tests."""
 BLOCKS = 30
 """The spans of time into which a log is divided, for the errors of the pooled tests."""
+LATER = 2
+"""An answer's effect is over this many times as large after a cut as in the period up to it."""
 NO_CLEARANCE = (
     "Finding nothing does not show that a market is competitive: sellers who never cut leave "
     "nothing to test. Nor does an answer to a cut prove any agreement: ordinary competitors answer "
@@ -48,6 +50,9 @@ class Finding(StrEnum):
     TOO_LITTLE = "too little data"
 
 
+FOUND = Finding.RESPONDS, Finding.MOVES_TOGETHER
+
+
 class PairTest(NamedTuple):
     """The columns of `findings.csv` that one pair's data decide. What is unknown is NaN."""
 
@@ -61,6 +66,8 @@ class PairTest(NamedTuple):
     effect_low: float = math.nan
     effect_high: float = math.nan
     p_value: float = math.nan
+    same_period: float = math.nan
+    p_later: float = math.nan
 
 
 class Evidence(NamedTuple):
@@ -83,7 +90,12 @@ class Evidence(NamedTuple):
     anyway: float
 
 
-Tested = tuple[PairTest, Evidence | None]
+class Tested(NamedTuple):
+    """A pair's test, and its evidence on the period `after` a cut and on the `same` period."""
+
+    test: PairTest
+    after: Evidence | None = None
+    same: Evidence | None = None
 
 
 class Tester:
@@ -91,12 +103,14 @@ class Tester:
 
     def __init__(self, context: Context) -> None:
         self.context = context
-        self._cached: tuple[np.ndarray, Controls] | None = None
+        self._cached: dict[float, tuple[np.ndarray, Controls]] = {}
 
-    def controls(self, mover: Seller, times: np.ndarray) -> Controls:
-        if self._cached is None or not np.array_equal(self._cached[0], times):
-            self._cached = times, Controls.of(responder_controls(times, self.context))
-        return self._cached[1].plus(mover_controls(mover, times, self.context))
+    def controls(self, times: np.ndarray, earlier: float = 0.0) -> Controls:
+        """The responder's, as it stood at `times` or so much `earlier`."""
+        if earlier not in self._cached or not np.array_equal(self._cached[earlier][0], times):
+            rows = responder_controls(times - earlier, self.context)
+            self._cached[earlier] = times, Controls.of(rows)
+        return self._cached[earlier][1]
 
     def test(self, mover: Seller) -> Tested:
         responder, clock = self.context.responder, self.context.clock
@@ -104,7 +118,7 @@ class Tester:
         cut = since(mover.cuts, times) == 0
         cuts, periods = int(cut.sum()), len(times)
         if cuts in (0, periods):
-            return PairTest(cuts, periods), None
+            return Tested(PairTest(cuts, periods))
         answers = _answers(responder, times, clock)
         after, otherwise = answers[:, cut].mean(axis=1), answers[:, ~cut].mean(axis=1)
         raw = after - otherwise
@@ -113,36 +127,63 @@ class Tester:
         spread = np.sqrt(shares * (1 - shares) * (1 / cuts + 1 / (periods - cuts)))
         plain = plain._replace(tv_by_chance=mean_tv(np.zeros(3), spread))
         if not enough(cut, FEWEST_POOLED_CUTS):
-            return plain, None
-        fit = self.controls(mover, times).fit(cut, answers)
+            return Tested(plain)
+        of_mover = mover_controls(mover, times, self.context)
+        fit = self.controls(times).plus(of_mover).fit(cut, answers)
         found, free = fit.estimate, fit.estimate.free_cuts
         if free < FEWEST_FREE_CUTS / 4:
-            return plain, None
-        evidence = _evidence(fit, cut, after[0], times, clock)
-        if not enough(cut) or free < FEWEST_FREE_CUTS:
-            return plain, evidence
-        low, high = found.interval
+            return Tested(plain)
+        evidence, same = _evidence(fit, cut, after[0], times, clock), None
         tested = plain._replace(
-            tv_by_chance=mean_tv(raw - found.effect, spread),
-            effect=found.effect[0],
-            effect_low=low[0],
-            effect_high=high[0],
-            p_value=found.p_value[0],
+            tv_by_chance=mean_tv(raw - found.effect, spread), **figures(_first(found))
         )
-        return tested, evidence
+        if self.context.cost is not None:  # Without one, no timing shows an answer.
+            answers = _answers(responder, times - clock.step, clock)[:1]
+            fit = self.controls(times, clock.step).plus(of_mover).fit(cut, answers)
+            same = _evidence(fit, cut, answers[0, cut].mean(), times, clock)
+            tested = tested._replace(**timing(_first(found), _first(fit.estimate)))
+        return Tested(tested if enough(cut) and free >= FEWEST_FREE_CUTS else plain, evidence, same)
+
+
+def _first(found: Estimate) -> Estimate:
+    return found._replace(effect=found.effect[0], error=found.error[0])
+
+
+def figures(found: Estimate) -> dict[str, float]:
+    """An effect on a probability, which a straight line may carry beyond what is possible."""
+    effect, low, high = np.clip([found.effect, *found.interval], -1, 1)
+    return {
+        "effect": effect,
+        "effect_low": low,
+        "effect_high": high,
+        "p_value": float(found.p_value),
+    }
+
+
+def timing(after: Estimate, same: Estimate) -> dict[str, float]:
+    """Whether cuts follow later than a shared cause would bring them.
+
+    That moves a rival in the mover's period too, or just before. An answer comes only afterwards.
+    """
+    error = np.hypot(after.error, LATER * same.error)
+    excess = after._replace(effect=np.asarray(after.effect - LATER * same.effect), error=error)
+    return {"same_period": np.clip(same.effect, -1, 1), "p_later": float(excess.p_value)}
 
 
 def _evidence(
     fit: Fit, cut: np.ndarray, after_cut: float, times: np.ndarray, clock: Clock
 ) -> Evidence:
     found, left, answers = fit
-    start, end = clock.knots[0, [0, -1]]
-    blocks = np.minimum((times - start) / (end - start) * BLOCKS, BLOCKS - 1).astype(int)
-    sums = [np.bincount(blocks, left * each, BLOCKS) for each in (answers[0], left)]
+    sums = [np.bincount(block_of(times, clock), left * each, BLOCKS) for each in (answers[0], left)]
     variance, on_cuts = (found.error[0] * found.free_cuts) ** 2, left[cut] @ left[cut]
     cuts, anyway = int(cut.sum()), np.clip(after_cut - found.effect[0], 0, 1)
     noise = max(variance - on_cuts * added_variance(anyway, found.effect[0]), variance / 4)
     return Evidence(np.array(sums, np.float32), variance, noise, on_cuts, cuts, cuts * anyway)
+
+
+def block_of(times: np.ndarray, clock: Clock) -> np.ndarray:
+    start, end = clock.knots[0, [0, -1]]
+    return np.minimum((times - start) / (end - start) * BLOCKS, BLOCKS - 1).astype(int)
 
 
 def moments(mover: Seller, responder: Seller, clock: Clock) -> np.ndarray:

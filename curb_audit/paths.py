@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from curb_audit.controls import Context, calendar_controls
+from curb_audit.controls import Context, calendar_controls, mover_controls
 from curb_audit.estimator import Controls, Estimate
 from curb_audit.pairs import FEWEST_FREE_CUTS, LEVEL, Tester, enough, moments
 from curb_audit.sellers import Seller
@@ -30,7 +30,7 @@ class Shape(StrEnum):
 
 
 class PricePath(NamedTuple):
-    """What a cut does to prices at each of `HORIZONS`, in percent.
+    """What a cut does to prices at each of `HORIZONS`, in hundredths of their logarithm.
 
     Attributes:
         basis: Which of the mover's cuts it rests on, and `cuts` how many.
@@ -47,6 +47,11 @@ class PricePath(NamedTuple):
     remaining: float
     shape: Shape
     early: bool
+
+
+def in_percent(change: Estimate) -> Array:
+    """One price of a `PricePath`, and the ends of its band. No price falls by over 100%."""
+    return 100 * np.expm1(np.array([change.effect, *change.interval]) / 100)
 
 
 def price_path(mover: Seller, context: Context) -> PricePath | None:
@@ -81,7 +86,7 @@ def price_path(mover: Seller, context: Context) -> PricePath | None:
     ):
         cut = moves[0, BEFORE, kept] < -_TINY
         if enough(cut):
-            later = tester.controls(mover, times[kept])
+            later = tester.controls(times[kept]).plus(mover_controls(mover, times[kept], context))
             path = _project(context, later, cut, moves[..., kept], edges[:, kept], basis)
             if path is not None and path.shape is not Shape.FLAT:
                 return path

@@ -14,19 +14,21 @@ from curb_audit.controls import Context
 from curb_audit.markets import build_markets, check_rivals, leaders
 from curb_audit.pairs import LEVEL, PairTest, Tested, run_tests, workers
 from curb_audit.paths import PricePath, price_path
+from curb_audit.provenance import checksums, command
 from curb_audit.reading.log import read_log
 from curb_audit.reading.notes import with_guesses
-from curb_audit.reading.options import Source
+from curb_audit.reading.options import Options, Source
 from curb_audit.result import PAIR_COLUMNS, Audit
 from curb_audit.sellers import Seller
-from curb_audit.validity import NONE, Product
+from curb_audit.validity import Product
 
 Table: TypeAlias = pd.DataFrame
 Progress = Callable[[str, int, int], None]
 Pair = tuple[Seller, Context]
 """A mover, and a responder in its context."""
-COLUMNS = [*PAIR_COLUMNS, "finding", *PairTest._fields, "p_corrected", "control", "why_no_control"]
-COLUMNS += ["flags", "shape", "depth", "remaining", "q_value", "detectable"]
+COLUMNS = [*PAIR_COLUMNS, "finding", *PairTest._fields[:-2], "p_corrected", "control"]
+COLUMNS += ["why_no_control", "flags", "shape", "depth", "remaining", "q_value", "detectable"]
+COLUMNS += PairTest._fields[-2:]
 """Those of the findings. New ones come last, so that the others keep their places."""
 FEWEST_PATHS = 4
 """Where few pairs have a finding, those nearest to one get a path too."""
@@ -58,6 +60,8 @@ def audit(
     tell = progress or (lambda stage, done, count: None)
     tell("Reading", 0, 1)
     log = read_log(source, **options)
+    chosen = Options(**options)
+    origin = command(source, chosen), list(checksums(log.files, source, chosen.sellers))
     with with_guesses(log.notes):
         check_rivals(log)
         clock = choose_clock(log, options.get("period"))
@@ -84,7 +88,9 @@ def audit(
     findings["depth"] = pd.Series({row: paths[row].depth for row in paths}, dtype=float)
     findings["remaining"] = pd.Series({row: paths[row].remaining for row in paths}, dtype=float)
     rounds = pd.DataFrame(row for market in markets for row in leaders(market, clock))
-    return Audit(findings[COLUMNS], rounds, log, clock, products, paths, log.files, summary)
+    return Audit(
+        findings[COLUMNS], rounds, log, clock, products, paths, log.files, summary, *origin
+    )
 
 
 def _list_pairs(products: list[Product]) -> tuple[list[Context], list[Pair], Table]:
@@ -107,20 +113,20 @@ def _list_pairs(products: list[Product]) -> tuple[list[Context], list[Pair], Tab
 
 def _judge(about: Table, tested: list[Tested]) -> tuple[Table, Table]:
     """The findings, corrected for the number of pairs, and their summary."""
-    table = about.join(pd.DataFrame([test for test, _ in tested]))
+    table = about.join(pd.DataFrame([each.test for each in tested]))
     p_values = table["p_value"].to_numpy()
     count = int(np.isfinite(p_values).sum())
-    table["controlled"] = table["control"] != NONE
+    table["controlled"] = table["why_no_control"] == ""
     table["p_corrected"] = pooling.holm(p_values)
-    table["finding"] = pooling.findings_of(table)
+    table["finding"] = pooling.findings_of(table, table["controlled"] & (table["p_later"] < LEVEL))
     table["q_value"] = pooling.q_values(p_values)
     table["detectable"] = [
         pooling.detectable(part, min(test.cuts, test.periods - test.cuts) - 1, count)
         if part and np.isfinite(test.p_value)
         else np.nan
-        for test, part in tested
+        for test, part, _ in tested
     ]
-    return table, pooling.summary(table, [part for _, part in tested])
+    return table, pooling.summary(table, tested)
 
 
 def _trace_paths(

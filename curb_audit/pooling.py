@@ -1,20 +1,32 @@
 """Many pairs at once: pooled tests, corrections for their number, and what could have been seen."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import scipy.special
+import scipy.stats
 
 from curb_audit.estimator import Estimate
-from curb_audit.pairs import FEWEST_CUTS, FEWEST_FREE_CUTS, LEVEL, Evidence, Finding, added_variance
+from curb_audit.pairs import (
+    FEWEST_CUTS,
+    FEWEST_FREE_CUTS,
+    LEVEL,
+    Evidence,
+    Finding,
+    Tested,
+    added_variance,
+    figures,
+    timing,
+)
 
 POWER = 0.8
 WORTH_SEEING = 0.2
-"""Data that would miss an answer to one cut in five are too few to say that there is none."""
-FIGURES = ["effect", "effect_low", "effect_high", "p_value", "detectable"]
+"""Data that would miss an effect of this size are too few to say that there is none."""
+COLUMNS = ["scope", "name", "finding", "pairs", "cuts", "effect", "effect_low", "effect_high"]
+COLUMNS += ["p_value", "p_corrected", "detectable", "controlled"]
 
 
 def holm(p_values: np.ndarray) -> np.ndarray:
@@ -29,18 +41,18 @@ def holm(p_values: np.ndarray) -> np.ndarray:
 
 def q_values(p_values: np.ndarray) -> np.ndarray:
     """Benjamini and Hochberg's: the least rate of false discoveries at which each test is one."""
-    tested = np.flatnonzero(np.isfinite(p_values))
-    order = tested[(-p_values[tested]).argsort(kind="stable")]
-    found = np.full(len(p_values), np.nan)
-    scaled = p_values[order] * len(order) / np.arange(len(order), 0, -1)
-    found[order] = np.minimum.accumulate(scaled)
+    found, tested = np.full(len(p_values), np.nan), np.isfinite(p_values)
+    found[tested] = scipy.stats.false_discovery_control(p_values[tested])
     return found
 
 
-def findings_of(tests: pd.DataFrame) -> list[str]:
+def findings_of(tests: pd.DataFrame, answered: pd.Series) -> list[str]:
+    """A finding needs a range above zero too. `answered` is where no shared cause would give it."""
+    clear = (tests["p_corrected"] < LEVEL) & (tests["effect_low"] > 0)
     kinds = [Finding.TOO_LITTLE, Finding.NO_EVIDENCE, Finding.RESPONDS]
-    conditions = [tests["p_corrected"].isna(), tests["p_corrected"] >= LEVEL, tests["controlled"]]
-    return np.select(conditions, kinds, Finding.MOVES_TOGETHER).tolist()
+    return np.select(
+        [tests["p_value"].isna(), ~clear, answered], kinds, Finding.MOVES_TOGETHER
+    ).tolist()
 
 
 def detectable(evidence: Evidence, freedom: float, tests: int) -> float:
@@ -48,7 +60,7 @@ def detectable(evidence: Evidence, freedom: float, tests: int) -> float:
 
     An answer that is only sometimes made adds noise of its own, so this is found by iteration.
     """
-    errors = scipy.special.stdtrit(freedom, [1 - LEVEL / tests, POWER]).sum()
+    errors = scipy.special.stdtrit(freedom, [1 - LEVEL / max(tests, 2), POWER]).sum()
     free, rate, effect = float(evidence.sums[1].sum()), evidence.anyway / evidence.cuts, 0.5
     for _ in range(20):
         added = evidence.on_cuts * added_variance(rate, effect)
@@ -74,75 +86,66 @@ def pooled(parts: Sequence[Evidence]) -> tuple[Estimate, Evidence]:
     return found, Evidence(sums, max(clustered, variance), noise, on_cuts, int(cuts), anyway)
 
 
-def summary(pairs: pd.DataFrame, evidence: Sequence[Evidence | None]) -> pd.DataFrame:
+def summary(pairs: pd.DataFrame, tested: Sequence[Tested]) -> pd.DataFrame:
     """A pooled test for the whole log, for each market and for each firm that may respond.
 
     Args:
-        pairs: For each pair, its `market`, the responder's `firm`, and whether it is `controlled`.
+        pairs: For each pair, its `market`, the responder's `firm`, its `finding`, and whether it
+            is `controlled` by a cost that can be trusted.
     """
     scopes = {"all": ["all"] * len(pairs), "market": pairs["market"], "seller": pairs["firm"]}
+    alone = pairs["finding"] == Finding.RESPONDS
+    parts = list(map(_Part, tested, pairs["controlled"], alone))
     tables = []
     for scope, names in scopes.items():
-        groups: dict[str, dict[bool, list[Evidence]]] = defaultdict(lambda: {True: [], False: []})
-        for name, controlled, part in zip(names, pairs["controlled"], evidence, strict=True):
-            groups[name][controlled] += [part] if part else []
-        table = pd.DataFrame(_rows(scope, groups))
-        corrected = holm(table["p_value"].to_numpy())
-        table.insert(table.columns.get_loc("p_value") + 1, "p_corrected", corrected)
-        table.insert(2, "finding", findings_of(table))
-        blind = (table["finding"] == Finding.NO_EVIDENCE) & (table["detectable"] > WORTH_SEEING)
-        table.loc[blind, "finding"] = str(Finding.TOO_LITTLE)
-        tables.append(table)
+        groups: dict[str, list[_Part]] = defaultdict(list)
+        for name, part in zip(names, parts, strict=True):
+            groups[name] += [part] if part.tested.after else []
+        tests = sum(map(_is_enough, groups.values()))
+        rows = (
+            {"scope": scope, "name": name} | _row(groups[name], tests) for name in sorted(groups)
+        )
+        table = pd.DataFrame(rows, columns=[*COLUMNS, "answered"])
+        table["p_corrected"] = holm(table["p_value"].to_numpy())
+        table["finding"] = findings_of(table, table["answered"])
+        open_either_way = (table["effect_low"] <= 0) & (table["effect_high"] >= 0)
+        table.loc[open_either_way & (table["detectable"] > WORTH_SEEING), "finding"] = str(
+            Finding.TOO_LITTLE
+        )
+        tables.append(table[COLUMNS])
     return pd.concat(tables, ignore_index=True)
 
 
-def _rows(scope: str, groups: dict[str, dict[bool, list[Evidence]]]) -> Iterator[dict[str, Any]]:
-    """Pairs without a valid control are pooled only where those with one are too few to test."""
-    chosen = {
-        name: next((kind for kind in (True, False) if _is_enough(parts[kind])), None)
-        for name, parts in groups.items()
-    }
-    tests = sum(kind is not None for kind in chosen.values())
-    for name, kind in sorted(chosen.items()):
-        parts = groups[name][kind] if kind is not None else groups[name][True] + groups[name][False]
-        figures: list[Any] = [np.nan] * len(FIGURES)
-        if kind is not None:
-            found, together = pooled(parts)
-            least = detectable(together, found.freedom, tests)
-            figures = [found.effect, *found.interval, found.p_value, least]
-        yield {
-            "scope": scope,
-            "name": name,
-            "pairs": len(parts),
-            "cuts": sum(part.cuts for part in parts),
-            **dict(zip(FIGURES, figures, strict=True)),
-            "controlled": bool(kind),
-        }
+class _Part(NamedTuple):
+    tested: Any
+    controlled: bool
+    responds: bool
 
 
-def _is_enough(parts: list[Evidence]) -> bool:
-    cuts, free = sum(part.cuts for part in parts), sum(part.sums[1].sum() for part in parts)
-    return cuts >= FEWEST_CUTS and free >= FEWEST_FREE_CUTS
+def _row(parts: list[_Part], tests: int) -> dict[str, Any]:
+    """The pairs answer if most of their effect is from pairs that show it, together or alone."""
+    evidence = [part.tested.after for part in parts]
+    row: dict[str, Any] = {"pairs": len(parts), "cuts": sum(each.cuts for each in evidence)}
+    if not _is_enough(parts):
+        return row | {"controlled": False, "answered": False}
+    found, together = pooled(evidence)
+
+    def make_most(some: list[_Part]) -> bool:
+        return (
+            bool(some)
+            and 2 * sum(p.tested.after.sums[0].sum() for p in some) > together.sums[0].sum()
+        )
+
+    controlled = [part for part in parts if part.controlled]
+    answered = make_most([part for part in parts if part.responds])
+    if make_most(controlled) and _is_enough(controlled):
+        after, same = (pooled([p.tested[k] for p in controlled])[0] for k in (1, 2))
+        answered |= timing(after, same)["p_later"] < LEVEL
+    row |= {"controlled": 2 * len(controlled) > len(parts), "answered": answered}
+    return row | figures(found) | {"detectable": detectable(together, found.freedom, tests)}
 
 
-def conclusion(row: Any, period: str) -> str:
-    """The summary's row for the whole log, in one sentence."""
-    if np.isnan(row.p_value):
-        return "This log has too few price cuts to tell whether sellers answer their rivals' cuts."
-    effect, low, high, least = (
-        f"{100 * share:z.{0 if abs(share) >= 0.1 else 1}f}"
-        for share in (row.effect, row.effect_low, row.effect_high, row.detectable)
-    )
-    size = (
-        f"for every 100 cuts, a rival makes about {effect} extra cuts within {period} "
-        f"(95% range {low} to {high})"
-    )
-    return {
-        Finding.RESPONDS: f"Sellers in this log answer their rivals' price cuts: {size}.",
-        Finding.MOVES_TOGETHER: "Sellers in this log cut one after another, but a shared cause "
-        f"such as a fall in costs cannot be ruled out: {size}.",
-        Finding.NO_EVIDENCE: "Sellers in this log show no sign of answering their rivals' cuts, "
-        f"and an average of {least} answers for every 100 cuts would probably have been seen.",
-        Finding.TOO_LITTLE: "This log has too little data to tell whether sellers answer their "
-        f"rivals' cuts: fewer than {least} answers for every 100 cuts could well have been missed.",
-    }[row.finding]
+def _is_enough(parts: list[_Part]) -> bool:
+    evidence = [part.tested.after for part in parts]
+    free = sum(each.sums[1].sum() for each in evidence)
+    return sum(each.cuts for each in evidence) >= FEWEST_CUTS and free >= FEWEST_FREE_CUTS

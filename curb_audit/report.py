@@ -6,6 +6,8 @@ Names stand in the page beside the charts, where any script shows as text.
 import base64
 import datetime
 import io
+from functools import partial
+from importlib.metadata import version
 from typing import Any, TypeAlias
 
 import jinja2
@@ -17,13 +19,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from curb_audit.clock import Clock
-from curb_audit.markets import Market
-from curb_audit.pairs import NO_CLEARANCE, Finding
-from curb_audit.paths import HORIZONS, PricePath
-from curb_audit.pooling import WORTH_SEEING, conclusion
+from curb_audit.conclusion import points
+from curb_audit.markets import AROUND, Market
+from curb_audit.pairs import FOUND, NO_CLEARANCE
+from curb_audit.paths import HORIZONS, PricePath, in_percent
+from curb_audit.pooling import WORTH_SEEING
+from curb_audit.reading.cells import key
 from curb_audit.reading.log import Log
 from curb_audit.sellers import Seller
-from curb_audit.validity import FLAGS, Product
+from curb_audit.validity import FLAGS
 
 Table: TypeAlias = pd.DataFrame
 ROWS, MARKETS, SELLERS, PATHS, PAIRS = 20, 12, 25, 12, 100
@@ -35,15 +39,9 @@ GREY = "#b5b5b5"
 POINTS = 1200
 
 
-def render(
-    summary: Table,
-    findings: Table,
-    leaders: Table,
-    log: Log,
-    clock: Clock,
-    products: list[Product],
-    traces: dict[int, PricePath],
-) -> str:
+def render(audit: Any) -> str:
+    """The page of an `Audit`."""
+    log, clock, findings, traces = audit.log, audit.clock, audit.findings, audit.traces
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("curb_audit", "."),
         autoescape=True,
@@ -51,16 +49,18 @@ def render(
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    templates.filters.update(count="{:,}".format, number=_number, p_value=_p_value)
+    templates.filters.update(count="{:,}".format, number=_number, p_value=_p_value, points=points)
+    templates.filters["named"] = partial(_named, log)
     ranked = findings.sort_values("p_value", kind="stable")
     places = list(dict.fromkeys(zip(ranked["product"], ranked["market"], strict=True)))
-    markets = {(m.product, m.name): m for product in products for m in product.markets}
-    found = ranked[ranked["finding"].isin([Finding.RESPONDS, Finding.MOVES_TOGETHER])]
+    markets = {(m.product, m.name): m for product in audit.products for m in product.markets}
+    found = ranked[ranked["finding"].isin(FOUND)]
     shown = found if len(found) else ranked.dropna(subset="p_value").head(10)
     traced = ranked[ranked.index.isin(list(traces))].head(PATHS).itertuples()
     return templates.get_template("report.html.jinja").render(
-        conclusion=conclusion(summary.iloc[0], clock.name),
-        scopes=dict(iter(summary.sort_values("p_value", kind="stable").groupby("scope"))),
+        audit=audit,
+        version=version("curb-marl"),
+        scopes=dict(iter(audit.summary.sort_values("p_value", kind="stable").groupby("scope"))),
         worth_seeing=WORTH_SEEING,
         most=ROWS,
         log=log,
@@ -73,17 +73,13 @@ def render(
         span=[_moment(local, log.dated) for local in clock.knots[1, [0, -1]]],
         flags=_flag_counts(ranked),
         controls=ranked.groupby(["control", "why_no_control"]).size().to_dict(),
-        placebos=[
-            (product.markets[0].product, kind, placebo)
-            for product in products
-            for kind, placebo in product.placebos.items()
-            if placebo.pairs
-        ][:PAIRS],
         found=len(found),
         pairs=list(shown.head(PAIRS).itertuples()),
         paths=[(p, traces[p.Index], _path_chart(traces[p.Index], clock)) for p in traced],
         places=len(places),
-        markets=[_section(markets[place], ranked, leaders, clock) for place in places[:MARKETS]],
+        markets=[
+            _section(markets[place], ranked, audit.leaders, clock) for place in places[:MARKETS]
+        ],
     )
 
 
@@ -98,7 +94,8 @@ def _section(market: Market, ranked: Table, leaders: Table, clock: Clock) -> dic
     sellers = [by_name[name] for name in names]
     is_long = np.ptp(clock.knots[0]) > 3 * CLOSE_UP * clock.step
     return {
-        "name": market.title,
+        "market": market.name,
+        "product": market.product,
         "size": len(market.sellers),
         "names": names,
         "prices": _price_chart(sellers, clock),
@@ -107,6 +104,15 @@ def _section(market: Market, ranked: Table, leaders: Table, clock: Clock) -> dic
         "flags": _flag_counts(pairs),
         "leaders": list(here(leaders).nlargest(3, "rounds_led").itertuples()),
     }
+
+
+def _named(log: Log, text: str, market: bool = False) -> str:
+    """A seller's code with its name before it. A `market` may be named after a seller."""
+    start = AROUND if market and log.radius else ""
+    code = text.removeprefix(start)
+    if (market and not start) or key(name := log.names.get(key(code), "")) in ("", key(code)):
+        return text
+    return f"{start}{name} ({code if len(code) < 16 else code[:8] + '…'})"
 
 
 def _flag_counts(pairs: Table) -> dict[str, int]:
@@ -159,10 +165,13 @@ def _path_chart(found: PricePath, clock: Clock) -> str:
     axes = _axes(4.6, 2.7)
     axes.axvspan(HORIZONS[0], -0.5, color="#f1f1f1", linewidth=0)
     axes.axhline(0, color="#777777", linewidth=0.6)
-    axes.axhline(found.mover.effect[HORIZONS == 0][0], color=COLOURS[0], linewidth=0.7, ls=":")
+    axes.axhline(
+        in_percent(found.mover)[0, HORIZONS == 0][0], color=COLOURS[0], linewidth=0.7, ls=":"
+    )
     for price, colour, line in zip(found[:2], COLOURS, ("--", "-"), strict=False):
-        axes.fill_between(HORIZONS, *price.interval, color=colour, alpha=0.18, linewidth=0)
-        axes.plot(HORIZONS, price.effect, line, color=colour, marker="o", markersize=2.5)
+        change, low, high = in_percent(price)
+        axes.fill_between(HORIZONS, low, high, color=colour, alpha=0.18, linewidth=0)
+        axes.plot(HORIZONS, change, line, color=colour, marker="o", markersize=2.5)
     unit = "" if clock.name == "1 period" else f" (each is {clock.name})"
     axes.set(
         xlabel=f"Periods since the cut{unit}",

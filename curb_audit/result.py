@@ -6,9 +6,9 @@ from pathlib import Path
 import pandas as pd
 
 from curb_audit.clock import Clock
+from curb_audit.conclusion import conclusion
 from curb_audit.pairs import NO_CLEARANCE, Finding
-from curb_audit.paths import HORIZONS, PricePath
-from curb_audit.pooling import conclusion
+from curb_audit.paths import HORIZONS, PricePath, in_percent
 from curb_audit.reading.log import Log
 from curb_audit.reading.notes import Notes
 from curb_audit.validity import Product
@@ -27,6 +27,7 @@ class Audit:
         leaders: A row for each seller, with the rounds of rises that it led.
         summary: The pooled tests: a row for the whole log, each market and each responding firm.
         log: The rows as they were read, and in `log.notes` each guess and exclusion.
+        command: What repeats the audit, and `checksums` the name and SHA-256 of each input.
     """
 
     findings: pd.DataFrame
@@ -37,14 +38,15 @@ class Audit:
     traces: dict[int, PricePath]
     inputs: list[Path] = field(default_factory=list)
     summary: pd.DataFrame = field(default_factory=pd.DataFrame)
+    command: str = ""
+    checksums: list[tuple[str, str]] = field(default_factory=list)
 
     @property
     def paths(self) -> pd.DataFrame:
         """Both prices around a cut, in percent with 95% bands, for each pair that has a path."""
         pairs, rows = self.findings[PAIR_COLUMNS].to_numpy(), []
         for row, path in sorted(self.traces.items()):
-            mover, responder = path.mover, path.responder
-            series = HORIZONS, mover.effect, *mover.interval, responder.effect, *responder.interval
+            series = HORIZONS, *in_percent(path.mover), *in_percent(path.responder)
             rows += [(*pairs[row], *values) for values in zip(*series, strict=True)]
         prices = [f"{who}_{what}" for who in PAIR_COLUMNS[2:] for what in ("change", "low", "high")]
         return pd.DataFrame(rows, columns=[*PAIR_COLUMNS, "period", *prices])
@@ -57,7 +59,7 @@ class Audit:
     @property
     def conclusion(self) -> str:
         """What the pooled test of the whole log found, in one sentence."""
-        return conclusion(self.summary.iloc[0], self.clock.name)
+        return conclusion(self.summary, self.findings, self.clock.name)
 
     def write(self, folder: str | Path) -> Path:
         """Write the tables and the report into a folder, and return the path of the report."""
@@ -67,8 +69,7 @@ class Audit:
         require_free(folder, self.inputs)
         excluded = _excluded(self.log.notes)
         tables = self.summary, self.findings, self.paths, self.leaders, excluded
-        results = self.summary, self.findings, self.leaders
-        page = render(*results, self.log, self.clock, self.products, self.traces)
+        page = render(self)
         folder.mkdir(parents=True, exist_ok=True)
         for name, text in zip(FILES, [*map(_csv, tables), page], strict=True):
             draft = folder / f".{name}.part"
@@ -90,7 +91,10 @@ class Audit:
             self.conclusion,
             f"{len(self.log.rows):,} prices, {len(self.log.changes):,} changes, "
             f"{len(self.findings):,} ordered pairs of rivals: {counts}.",
-            *(f"No valid control for {n:,} pairs: {why}." for why, n in reasons.items()),
+            *(
+                f"A shared cause is not ruled out in {n:,} pairs: {why}."
+                for why, n in reasons.items()
+            ),
             *(f"Shape of the response in {n:,}: {shape}." for shape, n in shape_counts.items()),
             NO_CLEARANCE,
         ]

@@ -11,6 +11,9 @@ from curb_audit.clock import FEWEST_REPEATS, Clock
 from curb_audit.reading.log import Log
 from curb_audit.reading.times import DAY
 
+FEWEST_REPORTS = 10
+"""In a panel, a seller with fewer reports is not one that reports only its changes."""
+
 
 class Steps(NamedTuple):
     """A step function: `values[0]` before `times[0]`, and `values[i + 1]` from `times[i]` on."""
@@ -108,12 +111,16 @@ def outlets(log: Log, clock: Clock) -> Iterator[tuple[str, str, Seller]]:
     places, prices = rows.groupby("series").indices, rows["price"].to_numpy()
     # Where a seller changed hands, its last owner counts.
     owners = rows["owner"].where(rows["owner"] != "").groupby(rows["series"].to_numpy()).last()
-    gaps = 0
+    gaps, seen_by = (
+        0,
+        {k: _one_a_round(clock.positions[own], prices[own]) for k, own in places.items()},
+    )
+    panel = 2 * sum(len(each[0]) for each in seen_by.values() if _is_regular(*each, clock)) > len(
+        rows
+    )
     for head, last in zip(rows.drop_duplicates("series").itertuples(), owners, strict=True):
         own, owner = places[head.series], last if isinstance(last, str) else ""
-        times, seen, closes, count = _as_seen(
-            clock.positions[own], prices[own], clock, outages, end
-        )
+        times, seen, closes, count = _as_seen(*seen_by[head.series], clock, outages, end, panel)
         gaps += count
         yield head.product, head.market, _outlet(head.seller, owner, own, times, seen, closes)
     if gaps:
@@ -132,18 +139,31 @@ def _outages(log: Log, clock: Clock) -> np.ndarray:
     return np.column_stack([times[long], times[long + 1]])
 
 
+def _one_a_round(times: np.ndarray, prices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    last_of_round = np.append(np.diff(times) > 0, True)
+    return times[last_of_round], prices[last_of_round]
+
+
+def _is_regular(times: np.ndarray, prices: np.ndarray, clock: Clock) -> bool:
+    """Whether a seller is reported in most periods, whether or not its price has changed."""
+    repeats = np.count_nonzero(np.diff(prices) == 0)
+    enough = repeats >= max(3, FEWEST_REPEATS * len(times))
+    return bool(enough and np.mean(np.diff(times) > 1.5 * clock.spacing) <= 0.3)
+
+
 def _as_seen(
-    times: np.ndarray, prices: np.ndarray, clock: Clock, outages: np.ndarray, end: float
+    times: np.ndarray,
+    prices: np.ndarray,
+    clock: Clock,
+    outages: np.ndarray,
+    end: float,
+    panel: bool,
 ) -> tuple[np.ndarray, np.ndarray, float, int]:
     """A seller's reports, with NaN from where it was not observed; when it left; and the gaps."""
-    last_of_round = np.append(np.diff(times) > 0, True)
-    times, prices = times[last_of_round], prices[last_of_round]
-    if len(times) == 1:
-        return times, prices, end, 0
-    pauses, repeats = np.diff(times), np.count_nonzero(np.diff(prices) == 0)
-    step, late = clock.step, pauses > 1.5 * clock.spacing
-    if repeats >= max(3, FEWEST_REPEATS * len(times)) and late.mean() <= 0.3:
-        # It is observed regularly, so its price is unknown wherever a report is missing.
+    pauses, step = np.diff(times), clock.step
+    late, stray = pauses > 1.5 * clock.spacing, len(times) < (FEWEST_REPORTS if panel else 2)
+    if stray or _is_regular(times, prices, clock):
+        # Its price is unknown wherever a report is missing.
         starts, returns, closes = times[:-1][late & (pauses > step)], times[:0], times[-1]
     else:
         # It reports only changes. Silent for longer than ever before, it is taken to have left.

@@ -1,9 +1,7 @@
 """What limits a finding: a control that cannot be trusted, or a way of pricing that is flagged."""
 
 import dataclasses
-import itertools
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,32 +10,20 @@ import scipy.special
 
 from curb_audit.clock import Clock
 from curb_audit.controls import Context, OtherMarkets, Totals, by_speed, costs_of
+from curb_audit.estimator import Controls
 from curb_audit.markets import Market
-from curb_audit.pairs import FEWEST_CUTS, LEVEL, Tester
+from curb_audit.pairs import BLOCKS, block_of
 from curb_audit.reading.log import Log
-from curb_audit.sellers import Seller
+from curb_audit.sellers import Seller, Steps
 
-FEWEST_ELSEWHERE = 12
-"""The sellers in other markets whose mean can stand for a cost."""
-PLACEBOS = 150
-TOLERATED = 0.08
-"""A control fails if clearly more than this share of pairs that are not rivals reject."""
+SHARED = 0.15
+"""A cost is not trusted if two sellers have this share of their unexplained prices in common."""
+COST_LAGS = np.array([0, 1, 2, 4, 8, 16, 32])
 COST, ELSEWHERE, NONE = "cost", "other markets", "none"
 FLAGS = CYCLES, NATIONAL, LOCKSTEP = ("price cycles", "national pricing", "lockstep")
 ALIKE = 0.75
 """Two sellers price as one if about this share of their changes agree in time and in size."""
 FEWEST_CHANGES = 10
-
-
-class Placebo(NamedTuple):
-    """The same test on sellers of different markets, who have no reason to answer each other."""
-
-    pairs: int
-    rejected: int
-
-    @property
-    def failed(self) -> bool:
-        return bool(scipy.special.bdtrc(self.rejected - 1, self.pairs, TOLERATED) < LEVEL)
 
 
 class Product:
@@ -46,8 +32,8 @@ class Product:
     def __init__(self, markets: list[Market], log: Log, clock: Clock) -> None:
         # Contexts travel to workers, who have no use for the position of every row.
         self.markets, self.clock = markets, dataclasses.replace(clock, positions=np.empty(0))
-        self._sizes: dict[Seller, float] = {}
         self.costs = costs_of(markets, log, clock)
+        self._unexplained = {s: _unexplained(s, cost, clock) for s, cost in self.costs.items()}
         self.has_cost = bool(np.isfinite(log.rows["cost"].to_numpy()).any())
         self.national = _national(markets, clock)
         self._cycles = {m.name: _has_cycles(m) for m in markets}
@@ -58,7 +44,6 @@ class Product:
         self._totals: dict[tuple[bool, tuple[Seller, ...]], Totals] = {}
         self._everyone = self._total(list(self._market_of), coarse=True)
         self.mostly_national = 2 * len(self.national) > self._everyone.size
-        self.placebos = self._placebos()
 
     def _total(self, sellers: list[Seller], coarse: bool = False) -> Totals:
         """Coarse ones are to the quarter of a period, so that a larger log is no slower to read."""
@@ -68,13 +53,10 @@ class Product:
             self._totals[key] = Totals.of(sellers, groups, resolution)
         return self._totals[key]
 
-    def context(self, responder: Seller, stranger: Seller | None = None) -> Context:
-        """A responder's. Those near a `stranger` who is tested against it are no control either."""
+    def context(self, responder: Seller) -> Context:
         market = self._market_of[responder]
         around, near = market.around(responder), market.near(responder)
-        also = self._market_of[stranger].near(stranger) if stranger else []
-        without = [near, [seller for seller in also if seller not in near]]
-        others = OtherMarkets(self._everyone, [self._total(w, coarse=True) for w in without if w])
+        others = OtherMarkets(self._everyone, self._total(near, coarse=True))
         # Next to a cost, chains elsewhere would only repeat the mover's cuts and hide their effect.
         elsewhere = others if others.size > 0 and not self.mostly_national else None
         lockstep = {s: self._same_moment[market.name][s].intersection(around) for s in around}
@@ -83,21 +65,16 @@ class Product:
         return Context(responder, around, totals, lockstep, self.clock, cost, elsewhere)
 
     def control(self, mover: Seller, context: Context) -> tuple[str, str]:
-        """The pair's valid control, or `NONE` and the reason."""
-        kind, responder = _kind(context), context.responder
-        if kind != COST:
-            cost = "the cost is seen too rarely" if self.has_cost else "no cost"
-            if self.mostly_national or not self.national.isdisjoint((mover, responder)):
-                return NONE, f"{cost}, and chains price nationally"
-            if context.elsewhere is None:
-                return NONE, f"{cost}, and no other market"
-            if responder not in self._sizes:
-                self._sizes[responder] = _usual_size(context.elsewhere, responder)
-            if self._sizes[responder] < FEWEST_ELSEWHERE:
-                return NONE, f"{cost}, and under {FEWEST_ELSEWHERE} sellers in other markets"
-        if kind in self.placebos and self.placebos[kind].failed:
-            return NONE, "sellers of different markets seem to answer each other too"
-        return kind, ""
+        """What the pair's test holds equal, and why that leaves a shared cause open, if it does."""
+        if context.cost is None or mover not in self.costs:
+            kind = COST if context.cost else NONE if context.elsewhere is None else ELSEWHERE
+            return kind, "the cost is seen too rarely" if self.has_cost else "the log has no cost"
+        shared = self._unexplained[mover] * self._unexplained[context.responder]
+        if shared[0] > SHARED:
+            return COST, "prices move before the log's cost does, so it is out of date"
+        if shared.sum() > SHARED:
+            return COST, "prices drift together, away from the log's cost"
+        return COST, ""
 
     def flags(self, market: Market, mover: Seller, responder: Seller) -> str:
         raised = {
@@ -107,48 +84,27 @@ class Product:
         }
         return "; ".join(flag for flag in FLAGS if raised[flag])
 
-    def _placebos(self) -> dict[str, Placebo]:
-        p_values: dict[str, list[float]] = {}
-        groups = [market.sellers for market in self.markets]
-        if self.markets[0].within:
-            groups = [[seller] for seller in sorted(self._market_of, key=lambda s: s.name)]
-        testable = (
-            (responder, mover)
-            for responder, mover in itertools.islice(_non_rivals(groups), 100 * PLACEBOS)
-            if len(mover.cuts) >= FEWEST_CUTS
-            and mover not in self._market_of[responder].near(responder)
-        )
-        for responder, mover in itertools.islice(testable, PLACEBOS):
-            context = self.context(responder, mover)
-            related = mover in self.national or (mover.owner and mover.owner == responder.owner)
-            if not related and _kind(context) != NONE:
-                p_value = Tester(context).test(mover)[0].p_value
-                p_values.setdefault(_kind(context), []).append(p_value)
-        return {
-            kind: Placebo(int(np.isfinite(found).sum()), int((np.array(found) < LEVEL).sum()))
-            for kind, found in p_values.items()
-        }
 
+def _unexplained(seller: Seller, cost: Steps, clock: Clock) -> np.ndarray:
+    """What a seller's newly set prices owe to something other than the cost and its past.
 
-def _non_rivals(groups: list[list[Seller]]) -> Iterator[tuple[Seller, Seller]]:
-    """Responders and movers: each group against the next, then the next but one, and so on."""
-    most = max(map(len, groups))
-    for turn, shift, place in itertools.product(range(4), range(1, len(groups)), range(most)):
-        for own, far in zip(groups, groups[shift:] + groups[:shift], strict=True):
-            if place < len(own) and turn < len(far):
-                yield own[place], far[(place + turn) % len(far)]
-
-
-def _kind(context: Context) -> str:
-    if context.cost is not None:
-        return COST
-    return NONE if context.elsewhere is None else ELSEWHERE
-
-
-def _usual_size(elsewhere: OtherMarkets, responder: Seller) -> float:
-    """How many sellers elsewhere are on sale while the responder is."""
-    first, last = responder.on_sale.times[[0, -2]]
-    return float(np.median(elsewhere.present(np.linspace(first, last, 9))))
+    Returns its correlation with the cost's next change, and then its mean in each block of time.
+    The product of two sellers' is about 0 under their true cost, and sums to 1 at most.
+    """
+    times, found = seller.times, np.zeros(1 + BLOCKS)
+    if len(times) < FEWEST_CHANGES:
+        return found
+    known = Controls.of(cost.at(times + clock.slack - clock.step * COST_LAGS[:, None]))
+    coming = np.append(np.diff(cost.values), 0)[
+        cost.times.searchsorted(times + clock.slack, "right")
+    ]
+    prices, coming = known.left_of(np.array([seller.price.at(times), coming]))
+    blocks = block_of(times, clock)
+    found[0] = prices @ coming
+    found[1:] = (
+        np.bincount(blocks, prices, BLOCKS) / np.bincount(blocks, minlength=BLOCKS).clip(1) ** 0.5
+    )
+    return found
 
 
 def _has_cycles(market: Market) -> bool:

@@ -27,12 +27,16 @@ def read_sources(folder: Path) -> dict[str, pd.DataFrame]:
         folder / "italy_towns_reports.csv",
         sellers=folder / "italy_towns_stations.csv",
         product=["descCarburante", "isSelf"],
+        time="dtComu",
         owner="Bandiera",
         independent="Pompe Bianche",
     )
-    france = read_log(folder / "france_towns_events.csv", timezone="Europe/Paris")
+    fuels = ["GAZOLE", "SP95", "E85", "GPLC", "E10", "SP98"]
+    france = read_log(folder / "france_towns_events.csv", price=fuels, timezone="Europe/Paris")
     nsw = read_log(folder / "nsw_2019_jan_may_events.csv", owner="Brand", independent="Independent")
-    iceland = read_log(folder / "iceland_towns_events.csv", owner="company")
+    iceland = read_log(
+        folder / "iceland_towns_events.csv", price=["bensin95", "diesel"], owner="company"
+    )
     sources = {"Italy": italy, "France": france, "New South Wales": nsw, "Iceland": iceland}
     logs = {}
     for name, source in sources.items():

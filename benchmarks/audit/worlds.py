@@ -15,6 +15,7 @@ from numpy.random import Generator
 
 START = pd.Timestamp("2021-01-04")
 WARM_UP = 28
+NEVER = 10**6
 
 
 @dataclass
@@ -90,6 +91,8 @@ class World(NamedTuple):
         national: Whether each seller belongs to a chain that has one price everywhere.
         local: The size of each market's own cost shocks, against the common ones.
         cost_every: The days for which the cost column repeats an old value.
+        fading: The share of a local shock that is left after a day.
+        shows_local: Whether the cost column includes the local shocks.
     """
 
     rule: Rule
@@ -99,6 +102,12 @@ class World(NamedTuple):
     national: bool = False
     local: float = 0.0
     cost_every: int = 1
+    fading: float = 0.99
+    shows_local: bool = True
+
+    @property
+    def true_cost(self) -> bool:
+        return self.cost_every == 1 and self.shows_local
 
 
 WORLDS = {
@@ -113,7 +122,19 @@ WORLDS = {
     "cycles": World(cycles),
     "national chains": World(sticky, national=True),
     "local costs": World(sticky, local=1.0),
-    "weekly cost column": World(thresholds, cost_every=7),
+    "weekly cost column": World(thresholds, tuned_on=True, cost_every=7),
+    "monthly cost column": World(sticky, tuned_on=True, markets=1, cost_every=30),
+    "constant cost column": World(sticky, tuned_on=True, markets=1, cost_every=NEVER),
+    "local costs, national column": World(sticky, tuned_on=True, local=1.0, shows_local=False),
+    "brief local shocks": World(
+        thresholds, tuned_on=True, local=1.0, fading=0.5, shows_local=False
+    ),
+    "fixed delays, monthly column": World(delays, cost_every=30),
+    "fixed delays, constant column": World(delays, markets=1, cost_every=NEVER),
+    "weekday habits, local costs, national column": World(weekdays, local=0.5, shows_local=False),
+    "event time, local costs, national column": World(
+        hours, per_day=24, local=1.0, shows_local=False
+    ),
 }
 
 
@@ -125,9 +146,13 @@ def simulate(
     periods, shape = (WARM_UP + days) * world.per_day, (world.markets, sellers)
     distinct = (1 if world.national else world.markets, sellers)
     shocks = rng.normal(size=(WARM_UP + days, 1, 1))
-    shocks = shocks + world.local * rng.normal(size=(len(shocks), distinct[0], 1))
-    daily = np.round(150 + scipy.signal.lfilter([1], [1, -0.99], shocks, axis=0), 1)
-    cost = np.broadcast_to(daily.repeat(world.per_day, axis=0), (periods, *distinct))
+    common = 150 + scipy.signal.lfilter([1], [1, -0.99], shocks, axis=0)
+    shocks = world.local * rng.normal(size=(len(shocks), distinct[0], 1))
+    local = scipy.signal.lfilter([1], [1, -world.fading], shocks, axis=0)
+    cost, shown = (
+        np.broadcast_to(daily.round(1).repeat(world.per_day, axis=0), (periods, *distinct))
+        for daily in (common + local, common + world.shows_local * local)
+    )
     speed = rng.permuted(np.broadcast_to(np.linspace(0, 1, sellers), distinct), axis=1)
     state = State(rng, cost, rng.uniform(10, 14, distinct), speed, world.per_day)
 
@@ -165,6 +190,6 @@ def simulate(
             "market": np.array([f"town {n + 1}" for n in range(world.markets)], object)[market],
             "seller": names[seller],
             "price": column(prices),
-            "cost": column(cost[stale]),
+            "cost": column(shown[stale]),
         }
     )

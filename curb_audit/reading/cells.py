@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Callable
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -21,8 +22,6 @@ _FORMS = {
     )
     for mark, group in (".,", ",.")
 }
-DATE = r"\d{1,4}[-/. ]+\w{1,9}[-/., ]+\d{1,4}.*|[^\W\d]{3,9}\.? \d\d?,? \d{4}.*|\d{4}-?[MQW]\d\d?"
-NUMBER = r"[^\d]{0,4}\d[\d.,' ]*([eE][-+]?\d+)?[^\d]{0,8}"
 
 
 def per_value(cells: pd.Series, convert: Callable[[Any], Any], dtype: Any = object) -> pd.Series:
@@ -42,8 +41,8 @@ def share(cells: pd.Series, pattern: str) -> float:
     return float(sample.str.fullmatch(pattern).mean()) if len(sample) else 0.0
 
 
-def tidy(value: Any) -> str:
-    """Any cell as one line of text, which is empty if the cell is."""
+def tidy(value: Any, decimal: str | None = None) -> str:
+    """Any cell as one line of text. A number gets the `decimal` mark, and is never in doubt."""
     if isinstance(value, str):
         if not (value.isascii() and value.isprintable()):
             value = unicodedata.normalize("NFC", _INVISIBLE.sub("", value))
@@ -52,7 +51,10 @@ def tidy(value: Any) -> str:
         return tidy(value.decode(errors="replace"))
     if value is None or value is pd.NA or value != value:
         return ""
-    return str(value).removesuffix(".0")
+    text = str(value).removesuffix(".0")
+    if isinstance(value, float | np.floating | Decimal):
+        return re.sub(r"\.\d{3}$", r"\g<0>0", text).replace(".", decimal or ".")
+    return text
 
 
 def key(name: str) -> str:
@@ -158,15 +160,6 @@ def to_numbers(cells: pd.Series, what: str, decimal: str | None, notes: Notes) -
     values = np.full(len(digits), np.nan)
     values[usable] = [float(text.translate(plain)) for text in itertools.compress(digits, usable)]
     return np.where(np.isfinite(values) & ~odd, values, np.nan)[codes]
-
-
-def rough_number(cell: str) -> float:
-    """A cell's value before the column's decimal mark is known: good for comparing columns."""
-    digits = _split(cell)[0].replace(",", ".").replace(" ", "").replace("'", "")
-    try:
-        return float(digits.replace(".", "", digits.count(".") - 1))
-    except ValueError:
-        return np.nan
 
 
 def _split(cell: str) -> tuple[str, str]:

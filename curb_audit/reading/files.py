@@ -61,8 +61,6 @@ class Files:
                     self.skip(f"{name}/{inner}", "are the table of sellers")
                 elif not _may_be_table(inner):
                     self.skip(f"{name}/{inner}")
-                elif _is_own_output(file):
-                    self.skip(f"{name}/{inner}", "are the output of an audit")
                 else:
                     yield from self.read(file, f"{name}/{inner}")
         elif not path.is_file():
@@ -70,9 +68,10 @@ class Files:
         elif path.resolve() in self.on_disk:
             self.skip(name, "were given twice")
         else:
-            self.on_disk.append(path.resolve())
             self._check(name, path.stat().st_size)
-            yield from self._unpacked(name, path.read_bytes(), 0)
+            if not _OWN_OUTPUT.match(data := path.read_bytes(), 0, 4096):
+                self.on_disk.append(path.resolve())
+            yield from self._unpacked(name, data, 0)
 
     def _check(self, name: str, more: int) -> None:
         what = f"The log, unpacked as far as {name}," if self.size else f"{name}, unpacked,"
@@ -90,6 +89,8 @@ class Files:
                 yield from self._unpacked(name, self._gunzipped(name, data), depth + 1)
             elif data.startswith(ZIP):
                 yield from self._unzipped(name, data, depth)
+            elif _OWN_OUTPUT.match(data, 0, 4096):
+                self.skip(name, "are the output of an audit")
             else:
                 self.size += len(data)
                 yield name, data
@@ -122,15 +123,7 @@ class Files:
                 with archive.open(member) as file:
                     # No more than was counted, even if the archive understates the size.
                     content = file.read(member.file_size)
-                if _OWN_OUTPUT.match(content[:4096]):
-                    self.skip(inner, "are the output of an audit")
-                else:
-                    yield from self._unpacked(inner, content, depth + 1)
-
-
-def _is_own_output(file: Path) -> bool:
-    with file.open("rb") as stream:
-        return bool(_OWN_OUTPUT.match(stream.readline(4096)))
+                yield from self._unpacked(inner, content, depth + 1)
 
 
 def _may_be_table(name: str) -> bool:

@@ -1,6 +1,7 @@
 """A source of any layout as clean rows, one for each report of a price."""
 
 import itertools
+import re
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -8,19 +9,12 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from curb_audit.reading import seller_details as details
 from curb_audit.reading.cells import joined, key, per_value, to_numbers, ungrouped, unified
-from curb_audit.reading.columns import FAR, Roles, assign, doubt_about_cost
-from curb_audit.reading.names import compact
+from curb_audit.reading.columns import Roles, assign
 from curb_audit.reading.notes import PART, Notes, first, some, with_guesses
 from curb_audit.reading.options import ROWS, Options, Source, listed
-from curb_audit.reading.seller_details import (
-    AXES,
-    look_up,
-    one_place_each,
-    position_columns,
-    read_sellers,
-    to_degrees,
-)
+from curb_audit.reading.seller_details import AXES
 from curb_audit.reading.sources import read_table, source_name
 from curb_audit.reading.time_columns import written_times
 from curb_audit.reading.times import to_times
@@ -30,7 +24,10 @@ SERIES = ["product", "market", "seller"]
 DIGITS = 9
 """The significant digits to which prices are compared."""
 ONE_MARKET = "all"
+FAR = 5
+"""The factor beyond which a price is unlike others."""
 _TOTALS = {"total", "totals", "grand total", "sum", "average", "mean", "summe", "gesamt", "totale"}
+_NINES = re.compile(r"9{3,}([.,](9+0?|0+))?|9+[.,]9{3}0?")
 _NAMES = ("seller", "market", "product", "owner")
 
 
@@ -47,6 +44,7 @@ class Log:
         radius: The kilometres within which sellers are rivals, if given. The rows then have each
             seller's `latitude` and `longitude` in degrees, and all are in one market.
         files: Every file on disk that was given as input.
+        names: By the `key` of a seller's code, its name, where a table gives one.
     """
 
     name: str
@@ -55,6 +53,7 @@ class Log:
     notes: Notes
     radius: float | None = None
     files: list[Path] = field(default_factory=list)
+    names: dict[str, str] = field(default_factory=dict)
 
     @property
     def changes(self) -> Table:
@@ -73,10 +72,10 @@ def read_log(source: Source, **options: Any) -> Log:
 
 def _read_log(source: Source, options: Options, notes: Notes) -> Log:
     table, files = read_table(source, options, notes)
-    sellers, more_files = read_sellers(options, notes)
+    sellers, more_files = details.read_sellers(options, notes)
     elsewhere = [] if sellers is None else list(sellers.columns)
-    position = position_columns(table.columns, options) if options.radius else []
-    placed = any(position_columns(titles, options) for titles in (table.columns, elsewhere))
+    position = details.position_columns(table.columns, options) if options.radius else []
+    placed = any(details.position_columns(titles, options) for titles in (table.columns, elsewhere))
     if options.radius and not placed:
         wanted = [getattr(options, axis) or axis for axis in AXES]
         raise ValueError(
@@ -84,7 +83,8 @@ def _read_log(source: Source, options: Options, notes: Notes) -> Log:
             f"{some([*table.columns, *elsewhere], 30)}. Name them with --latitude and "
             "--longitude, or give a table that has them with --sellers."
         )
-    roles = assign(table.drop(columns=position), options, elsewhere, notes)
+    titles = [title for title in table if title not in position or title in listed(options.seller)]
+    roles = assign(titles, source, options, elsewhere, notes)
     name = source_name(source)
     ROWS.check(f"{name}, with a row for each price,", len(table) * len(roles["price"]))
 
@@ -95,27 +95,35 @@ def _read_log(source: Source, options: Options, notes: Notes) -> Log:
         rows = _leave_out(rows, timeless, "a row without a valid time", notes)
         table = table[~timeless]
     if position:
-        rows[AXES] = to_degrees(table[position], notes).to_numpy()
+        rows[AXES] = details.to_degrees(table[position], notes).to_numpy()
     rows = _named(_long(rows, table, roles, options, notes), sellers, roles, options, notes)
     if options.radius:
-        one_place_each(rows, notes)
+        places = details.one_place_each(rows.set_index("seller")[AXES], name)
+        rows[AXES] = places.reindex(rows["seller"]).to_numpy()
         rows = _leave_out(rows, rows["latitude"].isna(), "a seller without a position", notes)
     elif list(rows["market"].cat.categories) == [ONE_MARKET]:
-        hint = (
-            " The log has positions, so --radius can choose rivals by distance." if placed else ""
-        )
-        notes.say(f"No markets are given, so all sellers are taken to be rivals (--market).{hint}")
+        flags = "--market or --radius" if placed else "--market"
+        notes.say(f"No markets are given, so all sellers are taken to be rivals ({flags}).")
     rows["price"] = to_numbers(rows["cell"], "price", options.decimal, notes)
+    if options.price is None and not roles["seller"]:
+        _require_like_prices(rows)
     used = [title for titles in roles.values() for title in titles]
     rows = _clean(rows, table.drop(columns=used), notes)
-    guessed = options.cost is None and [*map(compact, roles["cost"])] not in ([], ["cost"])
-    if guessed and (doubt := doubt_about_cost(rows)):
-        rows["cost"] = np.nan
-        notes.guesses.remove(f"The cost is taken from {some(roles['cost'])} (--cost).")
-        notes.say(f"{some(roles['cost'])} is not taken as the cost, since {doubt} (--cost).")
     kept = [*SERIES, "owner", "time", "offset", "price", "ticks", "cost", "series"]
     kept += AXES if options.radius else []
-    return Log(name, rows[kept], dated, notes, options.radius, files + more_files)
+    names = details.full_names(table, sellers, roles)
+    return Log(name, rows[kept], dated, notes, options.radius, files + more_files, names)
+
+
+def _require_like_prices(rows: Table) -> None:
+    """Refuse to take each column for a seller, if some cannot hold prices like the others'."""
+    levels = rows["price"].where(rows["price"] > 0).groupby(rows["seller"], observed=True).median()
+    ratios = levels / levels.quantile(0.5, interpolation="lower")
+    if len(odd := levels.index[~ratios.between(1 / FAR, FAR)]):
+        raise ValueError(
+            f"The columns {some(odd)} may not be sellers' prices, as the others are taken to be. "
+            "Give --price for each column of prices."
+        )
 
 
 def _without_total(table: Table, roles: Roles, notes: Notes) -> Table:
@@ -205,7 +213,7 @@ def _named(
     for role in _NAMES:
         rows[role] = ungrouped(rows[role], role, notes)
     if sellers is not None:
-        look_up(rows, sellers, roles, options, notes)
+        details.look_up(rows, sellers, roles, options, notes)
     for role in SERIES[::-1]:
         if (rows[role] != "").any():
             rows = _leave_out(rows, rows[role] == "", f"a row without a {role}", notes)
@@ -241,8 +249,10 @@ def _clean(rows: Table, unused: Table, notes: Notes) -> Table:
     series = rows.groupby(SERIES, observed=True).ngroup()
     rows = rows.assign(price=rows["price"].mask(withdrawn), series=series)
     ratio = rows["price"] / rows.groupby("series")["price"].transform("median")
-    reason = f"a price over {FAR} times above or below the seller's median"
-    rows = _leave_out(rows, (ratio > FAR) | (ratio < 1 / FAR), reason, notes)
+    nines = per_value(rows["cell"].where(ratio > FAR, ""), _NINES.fullmatch).notna()
+    if len(far := rows.loc[((ratio > FAR) | (ratio < 1 / FAR)) & ~nines, "cell"]):
+        notes.say(f"{len(far):,} prices far from the usual are kept, such as {first(far)}.")
+    rows = _leave_out(rows, nines, "a placeholder in place of a price", notes)
     rows = rows[rows.groupby("series")["price"].transform("count") > 0].copy()
     if rows.empty:
         reasons = " ".join(notes.lines()[len(notes.guesses) :])

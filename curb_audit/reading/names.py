@@ -1,32 +1,52 @@
-"""The titles that columns usually have, and how titles are compared."""
+"""What the title of a column says. Nothing else, but a flag, gives a column its meaning."""
 
 import re
 from collections.abc import Collection
 
 from curb_audit.reading.cells import key, unaccented
-from curb_audit.reading.options import Options, listed
+from curb_audit.reading.options import ROLES, Options, listed
 
 _NAMES = {
-    "time": "time timestamp datetime date day period week month step round t datum zeit data "
-    "fecha dt",
-    "seller": "seller stationid storeid station store shop retailer vendor merchant firm outlet "
-    "site supplier impianto vendeur tankstelle anbieter competitor key address company brand",
+    "time": "timestamp datetime date datum time zeit data fecha dt period step round t",
+    "seller": "seller station store shop retailer vendor merchant firm outlet site supplier "
+    "impianto vendeur tankstelle anbieter competitor key address company brand",
     "price": "price prezzo prix preis precio preco prijs pris",
     "market": "market postcode zip zipcode plz town city comune ville stadt suburb region area",
     "product": "product sku asin ean item fuel grade carburante carburant produit produkt",
     "cost": "cost wholesale costo cout kosten",
     "owner": "owner chain parent",
+    "brand": "brand marca marke marque enseigne bandiera banner company",
+    "name": "name nome nom nombre",
+    "latitude": "latitude lat latitudine latitud breite breitengrad",
+    "longitude": "longitude lon lng long longitudine longitud langengrad",
+    "other": """id code index row number quantity qty volume sales units sold stock rank rating
+        score stars reviews count share note notes comment comments litres liters gallons menge
+        margin profit revenue discount distance temperature change changed flag weekday total mean
+        average avg median min max old previous last list shipping delivery postage freight fee tax
+        versand versandkosten livraison spedizione envio""",
 }
-"""Each role's usual names, the likeliest first."""
-POSITIONS = {
-    "latitude": {"latitude", "lat", "latitudine", "latitud", "breite", "breitengrad"},
-    "longitude": {"longitude", "lon", "lng", "long", "longitudine", "longitud", "langengrad"},
+"""The usual names of each kind of column, the likeliest first. The `other` ones hold no prices."""
+_UNITS = {
+    "year": "year yr yyyy jahr anno annee ano jaar",
+    "quarter": "quarter qtr quartal trimestre",
+    "month": "month monat mese mois mes maand",
+    "week": "week wk kw woche kalenderwoche settimana semaine semana",
+    "day": "day tag giorno jour dia dag",
+    "hour": "hour hr stunde ora heure hora uur uhrzeit",
+    "minute": "minute min minuto",
+    "second": "second sec",
 }
 WORDS = {role: names.split() for role, names in _NAMES.items()}
-_ROLE_WORDS = {word for words in WORDS.values() for word in words}
-_FILLERS = {"id", "code", "name", "type", "desc", "service", "updated", "unit", "marginal"}
-ALL_WORDS = _ROLE_WORDS | _FILLERS
-_PART = "|".join(sorted(ALL_WORDS - {"t"}, key=lambda word: (-len(word), word)))
+CODES = {"id", "uuid", "code"}
+_FILLERS = """name type desc description title label service updated no nr num number iso calendar
+    the utc local report unit unitario unitaire amount value net ttc per in l litre liter gallon kg
+    eur euro usd gbp aud cad chf cents cent ct c cpl"""
+FILLERS = CODES | {*_FILLERS.split()}
+_OF_A_COST = "marginal variable input purchase supply supplier acquisition production of goods"
+_COST_WORDS = {*_OF_A_COST.split(), *WORDS["cost"], *WORDS["price"], "seller", "rack", "spot"}
+_UNIT = {word: unit for unit, names in _UNITS.items() for word in names.split()}
+_KNOWN = {word for role in ROLES for word in WORDS[role]} | {"day", "week", "month"}
+_PART = "|".join(sorted(_KNOWN - {"t"} | CODES | {"name", "type"}, key=lambda w: (-len(w), w)))
 _COMPOUND = re.compile(f"({_PART}){{2,4}}")
 
 
@@ -40,11 +60,42 @@ def words(title: str) -> list[str]:
     return found
 
 
+def stem(title: str) -> list[str]:
+    """The words that say what a column holds: "price" of `Unit price (EUR)`."""
+    return [word for word in words(re.sub(r"[(\[].*", "", title)) if word not in FILLERS]
+
+
+def best_named(role: str, titles: Collection[str]) -> list[str]:
+    """The columns that share the likeliest name for a role. A bare name goes before others."""
+    for word in WORDS[role]:
+        bare = [title for title in titles if compact(title) == word]
+        if found := bare or [title for title in titles if _is_named(stem(title), word, role)]:
+            return [title for title in found if stem(title) == [word]] or found
+    return []
+
+
+def _is_named(found: list[str], word: str, role: str) -> bool:
+    """The last word counts: a `fuel price` is a price, and a `price rank` is not."""
+    if role == "cost":
+        return word in found and {*found} <= _COST_WORDS
+    if role == "price" and {*found} & {*WORDS["other"], *WORDS["cost"]}:
+        return False
+    return len(word) > 1 and word in found[-1:] + found[:1] * (role == "time")
+
+
+def unit_of(title: str) -> str | None:
+    """The unit of the calendar or the clock that a title names: "week" for `Week of year`."""
+    parts = stem(title)
+    if len(parts) == 3 and parts[1] == "of" and parts[2] != "week":
+        parts = parts[:1]
+    return _UNIT.get("".join(parts))
+
+
 def is_known(title: str, options: Options) -> bool:
     """Whether a cell is the name of a column that the audit can use."""
-    given = [name for role in WORDS for name in listed(getattr(options, role))]
+    given = [name for role in ROLES for name in listed(getattr(options, role))]
     return compact(title) in map(compact, given) or (
-        len(title) < 40 and ":" not in title and not _ROLE_WORDS.isdisjoint(words(title))
+        len(title) < 40 and ":" not in title and not _KNOWN.isdisjoint(words(title))
     )
 
 
@@ -53,16 +104,6 @@ def find(name: str, titles: Collection[str]) -> str | None:
     if name in titles:
         return name
     return next((title for title in titles if compact(title) == compact(name)), None)
-
-
-def best_named(role: str, titles: Collection[str]) -> list[str]:
-    """The columns that share the likeliest name for a role."""
-    for word in WORDS[role]:
-        if found := [title for title in titles if compact(title) == word]:
-            return found
-        if len(word) > 1 and (found := [title for title in titles if word in words(title)]):
-            return found
-    return []
 
 
 def compact(title: str) -> str:

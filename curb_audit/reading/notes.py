@@ -11,7 +11,7 @@ import pandas as pd
 
 PART = 10**9
 """In a log of several files or sheets, row r of the n-th has the index n * PART + r."""
-_GUESSED = "What was guessed before that:"
+_GUESSED = "What was read before that:"
 
 
 class Exclusion(NamedTuple):
@@ -92,7 +92,9 @@ def with_guesses(notes: Notes) -> Iterator[None]:
         yield
     except ValueError as error:
         if notes.guesses and _GUESSED not in str(error):
-            error.args = (" ".join([notes.with_files(str(error)), _GUESSED, *notes.guesses]),)
+            error.args = (
+                " ".join([f"{notes.with_files(str(error))}\n{_GUESSED}", *notes.guesses]),
+            )
         raise
 
 

@@ -12,13 +12,12 @@ import pandas as pd
 
 Names = str | Sequence[str] | None
 Source: TypeAlias = str | Path | pd.DataFrame | Sequence[str | Path]
+ROLES = ("time", "seller", "price", "market", "product", "cost", "owner")
 
 
 @dataclass(frozen=True)
 class Options:
-    """Whatever is left as `None` is guessed, and the guess is reported.
-
-    Each field is also a flag of `curb audit`.
+    """Each field is also a flag of `curb audit`. One left as `None` is read from the log.
 
     Attributes:
         time: The column of times, or its parts, such as a year and a week. Several columns can

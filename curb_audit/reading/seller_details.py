@@ -1,7 +1,6 @@
 """What is known of the sellers: their positions, and a second table of markets and owners."""
 
 from collections.abc import Collection
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +8,7 @@ import pandas as pd
 
 from curb_audit.reading.cells import joined, key, per_value, ungrouped
 from curb_audit.reading.columns import Roles
-from curb_audit.reading.names import POSITIONS, best_named, find, words
+from curb_audit.reading.names import CODES, WORDS, best_named, find, stem, words
 from curb_audit.reading.notes import Notes, first, some
 from curb_audit.reading.options import Options, listed
 from curb_audit.reading.sources import read_table
@@ -25,15 +24,9 @@ def position_columns(titles: Collection[str], options: Options) -> list[str]:
     """The columns of latitude and longitude, or none unless both are among the `titles`."""
     found = []
     for axis in AXES:
-        if name := getattr(options, axis):
-            title = find(name, titles)
-        else:
-            named = [title for title in titles if POSITIONS[axis] & {*words(title)}]
-            title = min(named, key=len, default=None)
-        if title is None:
-            return []
-        found.append(title)
-    return found
+        named = sorted((title for title in titles if {*WORDS[axis]} & {*words(title)}), key=len)
+        found += filter(None, [find(getattr(options, axis) or "".join(named[:1]), titles)])
+    return found if len(found) == 2 else []
 
 
 def to_degrees(cells: pd.DataFrame, notes: Notes) -> pd.DataFrame:
@@ -74,30 +67,15 @@ def _degrees(cell: str) -> float:
     return -abs(value) if number.endswith(("S", "W")) else value
 
 
-def one_place_each(rows: pd.DataFrame, notes: Notes) -> None:
-    """Give each seller one position, and a name of its own to each place that shares a name."""
-    groups = rows.groupby(["seller", *AXES], observed=True, dropna=False)
-    reports = groups.size().rename("count").reset_index()
-    places: dict[str, list[tuple[float, float]]] = {}
-    chosen = np.full((len(reports), 2), np.nan)
-    commonest = reports.dropna().sort_values("count", ascending=False, kind="stable")
-    for row, name, north, east, _ in commonest.itertuples():
-        own = places.setdefault(name, [])
-        near = [p for p in own if max(abs(p[0] - north), abs(p[1] - east)) < SAME_PLACE]
-        if not near:
-            own.append((north, east))
-        chosen[row] = near[0] if near else own[-1]
-    names = list(reports["seller"])
-    for row, name in enumerate(names):
-        if len(places.get(name, ())) == 1:
-            chosen[row] = places[name][0]
-        elif np.isfinite(chosen[row, 0]):
-            names[row] = f"{name} ({chosen[row, 0]:.4f}, {chosen[row, 1]:.4f})"
-    if shared := sorted(name for name, own in places.items() if len(own) > 1):
-        notes.say(f"These names are at several places, each taken as a seller: {some(shared)}.")
-    codes = groups.ngroup().to_numpy()
-    rows["seller"] = pd.Categorical(names)[codes]
-    rows[AXES] = chosen[codes]
+def one_place_each(places: pd.DataFrame, where: str) -> pd.DataFrame:
+    """Positions that are indexed by seller, with one row for each seller."""
+    known = places.dropna().groupby(level=0, observed=True)
+    if (apart := (known.max() - known.min()).max(axis=1) > SAME_PLACE).any():
+        raise ValueError(
+            f"{where} gives {apart.idxmax()!r} two positions. Keep one, or repeat --seller to add "
+            "a column that tells the places apart, such as the latitude."
+        )
+    return known.median()
 
 
 def read_sellers(options: Options, notes: Notes) -> tuple[pd.DataFrame | None, list[Path]]:
@@ -105,13 +83,7 @@ def read_sellers(options: Options, notes: Notes) -> tuple[pd.DataFrame | None, l
     if options.sellers is None:
         return None, []
     own = Notes()
-    plain = replace(options, sheet=None, separator=None, encoding=None, sellers=None)
-    try:
-        table, files = read_table(options.sellers, plain, own)
-    except ValueError:
-        if options.encoding is None:
-            raise
-        table, files = read_table(options.sellers, replace(plain, encoding=options.encoding), own)
+    table, files = read_table(options.sellers, Options(decimal=options.decimal), own)
     for line in own.lines():
         notes.say(f"Table of sellers: {line}")
     return table.set_axis(own.locate(table.index.to_numpy())[1]), files
@@ -123,27 +95,20 @@ def look_up(
     """Give each row its market, owner and position, as far as the `table` has such columns."""
     sellers = rows["seller"]
     wanted = per_value(sellers, key)
-    by = _key_columns(table, roles["seller"], set(wanted.unique()) - {""})
-    if not by:
+    by = _key_columns(table, roles)
+    if not wanted.isin(keys := _keys(table, by))[wanted != ""].any():
         raise ValueError(
-            f"No seller of the log, such as {sellers.iloc[0]!r}, is in any of the columns "
-            f"{some(table.columns)} of --sellers. Spell the sellers alike in both, or name "
-            "another column of the log with --seller."
+            f"No seller of the log, such as {sellers.iloc[0]!r}, was found in --sellers, whose "
+            f"columns are {some(table.columns)}. Title the right one as the log's is, or 'seller'."
         )
     notes.say(f"Sellers are looked up in {some(by)} of the table of sellers.")
-    keys = _keys(table, by, notes)
     if absent := sorted(sellers[~wanted.isin(keys) & (sellers != "")].unique()):
         notes.say(f"Not in the table of sellers: {some(absent)}.")
     rest, found = table.columns.drop(by), []
     if options.radius and "latitude" not in rows:
         places = to_degrees(table[position_columns(table.columns, options)], notes).set_axis(keys)
-        known = places[places.index.isin(wanted)].dropna().groupby(level=0)
-        if (apart := (known.max() - known.min()).max(axis=1) > SAME_PLACE).any():
-            raise ValueError(
-                f"--sellers gives {apart.idxmax()!r} two positions. Keep one, or repeat --seller "
-                "to add a column of both tables that tells the places apart."
-            )
-        rows[AXES] = known.first().reindex(wanted).to_numpy()
+        known = one_place_each(places[places.index.isin(wanted)], "--sellers")
+        rows[AXES] = known.reindex(wanted).to_numpy()
         found.append("position")
     for role in ("owner",) if options.radius else ("market", "owner"):
         if names := listed(getattr(options, role)):
@@ -160,38 +125,28 @@ def look_up(
         rows[role] = np.where(given == "", rows[role], given)
         found.append(role)
         notes.say(f"The {role} is taken from {some(titles)} in the table of sellers (--{role}).")
-    if not found and options.radius:
+    if not found and not full_names(rows, table, roles):
         raise ValueError(
-            f"The log has its own positions, and no owner was recognised among {some(rest)} in "
-            "--sellers. Name the column with --owner, or leave --sellers out."
+            f"No market, owner or name was recognised among {some(rest)} in --sellers. Name the "
+            "column with --market or --owner. For positions, give --radius."
         )
-    if not found:
-        hint = " For its positions, give --radius." if position_columns(rest, options) else ""
-        raise ValueError(
-            f"No market or owner was recognised among {some(rest)} in --sellers. "
-            f"Name the column with --market or --owner.{hint}"
-        )
-    if "owner" not in found and len(rest) > 1:
-        notes.say("The table of sellers gave no owners (--owner).")
 
 
-def _keys(table: pd.DataFrame, titles: list[str], notes: Notes) -> pd.Series:
-    return per_value(ungrouped(joined(table, titles), "seller", notes), key)
+def full_names(log: pd.DataFrame, table: pd.DataFrame | None, roles: Roles) -> dict[str, str]:
+    """Each seller's name by its key. In the log itself, a bare `name` may be a product's."""
+    by = roles["seller"] if table is None else _key_columns(table, roles)
+    rows = log if table is None else table
+    named = [t for t in rows if t not in by and {*WORDS["name"]} & {*words(t)}]
+    titles = best_named("seller", named) or [t for t in named if rows is table and not words(t)[1:]]
+    return dict(zip(_keys(rows, by), rows[titles[0]], strict=True)) if titles else {}
 
 
-def _key_columns(table: pd.DataFrame, in_log: list[str], sellers: set[str]) -> list[str]:
-    """The columns titled as the log's sellers are, or else the one that holds the most of them."""
-    same = [title for name in in_log if (title := find(name, table.columns))]
-    if same and not sellers.isdisjoint(_keys(table, same, Notes())):
-        return same
-    keys = {title: _keys(table, [title], Notes()) for title in table.columns}
-    held = {title: len(sellers.intersection(cells)) for title, cells in keys.items()}
-    best = [title for title, count in held.items() if 0 < count == max(held.values())]
-    codes = [title for title in best if {"id", "code", "uuid"} & {*words(title)}]
-    best = best_named("seller", best) or codes or best
-    if any(not keys[title].equals(keys[best[0]]) for title in best[1:]):
-        raise ValueError(
-            f"The sellers of the log are in each of {some(best)} of --sellers. Give the right "
-            f"column the title {(in_log or ['seller'])[0]!r}."
-        )
-    return best[:1]
+def _keys(table: pd.DataFrame, titles: list[str]) -> pd.Series:
+    return per_value(ungrouped(joined(table, titles), "seller", Notes()), key)
+
+
+def _key_columns(table: pd.DataFrame, roles: Roles) -> list[str]:
+    """The columns that are titled as the log's sellers are, or else as a code or a seller."""
+    same = [title for name in roles["seller"] if (title := find(name, table.columns))]
+    named = best_named("seller", table.columns) + [t for t in table if not stem(t)]
+    return same or sorted(named, key=lambda title: not CODES & {*words(title)})[:1]

@@ -10,15 +10,14 @@ import pandas as pd
 from curb_audit.reading.cells import share, unaccented
 from curb_audit.reading.files import Files
 from curb_audit.reading.frames import from_frame
-from curb_audit.reading.names import best_named, compact, find
+from curb_audit.reading.names import best_named, compact, find, unit_of
 from curb_audit.reading.notes import PART, Notes, some
-from curb_audit.reading.options import Options, Source, check_size, listed
+from curb_audit.reading.options import ROLES, Options, Source, check_size, listed
 from curb_audit.reading.tables import FLAGS, NoTable, Part, read_parts
-from curb_audit.reading.time_columns import date_columns, unit_of
+from curb_audit.reading.time_columns import CLOCK, time_titles
 from curb_audit.reading.times import month_number
 
 FRAME = "The data frame"
-_ROLES = ("time", "seller", "market", "product", "owner")
 _YEAR = r"(?<!\d)((?:19|20)\d\d)"
 _GAP = r"[-_./ ]"
 _FORMS = (
@@ -58,7 +57,7 @@ def read_table(source: Source, options: Options, notes: Notes) -> tuple[pd.DataF
     name, sellers = source_name(source), options.sellers
     files = Files(Path(sellers).resolve() if isinstance(sellers, str | Path) else None)
     if isinstance(source, pd.DataFrame):
-        parts = [Part(name, "", from_frame(source, name, options, notes), Notes())]
+        parts = [Part(name, "", from_frame(source, name, options), Notes())]
     else:
         parts = _read_all(_paths(source), files, options, notes)
     for flag in FLAGS:
@@ -140,29 +139,15 @@ def _read_all(paths: list[Path], files: Files, options: Options, notes: Notes) -
 
 
 def _alike(parts: list[Part], options: Options) -> list[Part]:
-    """The parts with the columns of the likeliest log, give or take a few."""
-    if len(parts) == 1:
-        return parts
-    layouts = [frozenset(compact(title) for title in part.table.columns if title) for part in parts]
-    sizes: Counter[frozenset[str]] = Counter()
-    for part, layout in zip(parts, layouts, strict=True):
-        sizes[layout] += len(part.table)
-
-    def needed(part: Part) -> list[list[str]]:
-        titles = part.table.columns
-        given = [title for name in listed(options.price) if (title := find(name, titles))]
-        return [given or best_named("price", titles), date_columns(part.table.head(200))]
-
-    last = dict(zip(layouts, parts, strict=True))
-    examples = {layout: needed(part) for layout, part in last.items()}
-    main = max(sizes, key=lambda layout: (sum(map(bool, examples[layout])), sizes[layout]))
-    vital = [{*map(compact, titles)} for titles in examples[main] if titles]
-    return [
-        part
-        for part, layout in zip(parts, layouts, strict=True)
-        if layout == main
-        or (2 * len(layout & main) > len(main) and all(layout & titles for titles in vital))
-    ]
+    """The parts with most of the titles of the commonest table of prices."""
+    layouts = {part: frozenset(map(compact, filter(None, part.table.columns))) for part in parts}
+    sizes, given = Counter[frozenset[str]](), {*map(compact, listed(options.price))}
+    for part in parts:
+        sizes[layouts[part]] += len(part.table)
+    priced = {layouts[p] for p in parts if given & layouts[p] or best_named("price", p.table)}
+    main = max(priced or sizes, key=lambda layout: (sizes[layout], sorted(layout)))
+    fits = {each for each in priced or sizes if 2 * len(each & main) > len(main)}
+    return [part for part in parts if layouts[part] in fits | {main}]
 
 
 def _periods(sheets: list[Part], options: Options, notes: Notes) -> list[Part]:
@@ -170,23 +155,24 @@ def _periods(sheets: list[Part], options: Options, notes: Notes) -> list[Part]:
     if len(sheets) == 1:
         return sheets
     chosen = _alike(sheets, options)
-    dates = date_columns(chosen[0].table)
+    dates = _date_columns(chosen[0].table, options)
     if dates and all(title in part.table for part in chosen for title in dates):
         times = [set(part.table[dates].itertuples(index=False)) for part in chosen]
         apart = sum(map(len, times)) < 1.2 * len(set().union(*times))
     else:
         apart = _own_dates(chosen) is not None
-    if not apart and not _roles_of("sheet", options):
-        chosen = [max(chosen, key=lambda part: len(part.table))]
+    if len(chosen) > 1 and not apart and not _roles_of("sheet", options):
+        raise ValueError(
+            f"The sheets {some(part.sheet for part in chosen)} are not for successive periods. "
+            "Name one with --sheet, or say what they are, as with --product sheet."
+        )
     if others := [part.sheet for part in sheets if part not in chosen]:
-        read = some(part.sheet for part in chosen)
-        subject = f"sheets {read} were" if len(chosen) > 1 else f"sheet {read} was"
-        notes.say(f"The {subject} read, and not {some(others)} (--sheet).")
+        notes.say(f"Skipped, as sheets with other columns: {some(others)} (--sheet).")
     return chosen
 
 
 def _roles_of(title: str, options: Options) -> list[str]:
-    return [role for role in _ROLES if title in listed(getattr(options, role))]
+    return [role for role in ROLES if title in listed(getattr(options, role))]
 
 
 def _own_dates(parts: list[Part]) -> list[str] | None:
@@ -229,24 +215,18 @@ def _joined(parts: list[Part], options: Options, notes: Notes) -> pd.DataFrame:
         if title not in table and (roles := _roles_of(title, options)):
             names = [part.sheet if title == "sheet" else _stem(part.file) for part in parts]
             add(title, _dates(parts, notes) if "time" in roles else names)
-    if options.time is None and (missing := _missing_date(table, _own_dates(parts))):
-        add(missing, _dates(parts, notes))
+    if options.time is None and (dates := _own_dates(parts)):
+        found = [*map(unit_of, _date_columns(table, options))]
+        if not found or (found in (["week"], ["month"]) and re.fullmatch(r"\d{4}", max(dates))):
+            add("year" if found else "file date", _dates(parts, notes))
     return table
 
 
-def _missing_date(table: pd.DataFrame, dates: list[str] | None) -> str | None:
-    """The title of a column for the parts' `dates`, if the table lacks what they say."""
-    if not dates:
-        return None
-    if not (found := date_columns(table)):
-        return "file date" if find("date", table.columns) else "date"
-    units = {unit_of(title) for title in table.columns}
-    if "year" in units or not unit_of(found[0]) or share(table[found[0]], r"\d{1,3}|\D+") < 0.8:
-        return None
-    if re.fullmatch(r"\d{4}", max(dates)):
-        return "year"
-    days_only = "month" not in units and unit_of(found[0]) == "day"
-    return "month" if days_only and re.fullmatch(r"\w+[- ]\w+", max(dates)) else None
+def _date_columns(table: pd.DataFrame, options: Options) -> list[str]:
+    """The columns that say on which day or in which period a row is."""
+    table = table.loc[:, ~table.columns.duplicated()]
+    given = [title for name in listed(options.time) if (title := find(name, table.columns))]
+    return [t for t in given or time_titles([*table.columns]) if share(table[t], CLOCK) < 0.8]
 
 
 def _stem(file: str) -> str:

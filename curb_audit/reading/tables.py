@@ -8,8 +8,10 @@ import zipfile
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from xml.etree import ElementTree
 
+import chardet
 import numpy as np
 import pandas as pd
 import pyarrow
@@ -18,7 +20,6 @@ import python_calamine
 
 from curb_audit.reading import records
 from curb_audit.reading.cells import per_value, tidy
-from curb_audit.reading.encodings import to_utf8
 from curb_audit.reading.files import ZIP, refusing_damage
 from curb_audit.reading.frames import from_frame
 from curb_audit.reading.names import is_known
@@ -30,6 +31,8 @@ HEAD = 200
 SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "pipes"}
 FLAGS = ("sheet", "encoding", "separator")
 """The options that apply to some kinds of file only."""
+ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "cp1252", "cp1250", "cp1251", "cp932"]
+"""Those that need no --encoding. With more to choose from, Western names are often misread."""
 _WORKBOOK = (ZIP, b"\xd0\xcf\x11\xe0")
 MOST_BLANKS = 5_000_000
 """The empty cells that a sheet may span, beyond ten for each filled one."""
@@ -82,10 +85,10 @@ def _part(data: bytes, name: str, options: Options, notes: Notes) -> Part:
             groups = map(about.row_group, range(about.num_row_groups))
             BYTES.check(f"{name}, unpacked,", sum(group.total_byte_size for group in groups))
             frame = parquet.read().to_pandas(integer_object_nulls=True)
-        return Part(name, "", from_frame(frame, name, options, notes), notes)
-    data = to_utf8(data, options.encoding, name, notes)
+        return Part(name, "", from_frame(frame, name, options), notes)
+    data = _to_utf8(data, options.encoding, name, notes)
     if records.START.match(data):
-        table = from_frame(records.from_json(data, name, notes), name, options, notes)
+        table = from_frame(records.from_json(data, name), name, options)
         notes.say(f"{name} is JSON, and its records are counted as rows.")
         return Part(name, "", table, notes, flags=("encoding",))
     ROWS.check(name, data.count(b"\n") - 1)
@@ -93,6 +96,19 @@ def _part(data: bytes, name: str, options: Options, notes: Notes) -> Part:
     del data
     table, title = _under_header(grid, name, options, notes)
     return Part(name, "", table, notes, title, ("encoding", "separator"))
+
+
+def _to_utf8(data: bytes, given: str | None, name: str, notes: Notes) -> bytes:
+    encoding = (
+        given or chardet.detect(data, include_encodings=ENCODINGS, max_bytes=len(data))["encoding"]
+    )
+    try:
+        text = io.TextIOWrapper(io.BytesIO(data), encoding or "utf-8").read()
+    except (LookupError, UnicodeError) as error:
+        raise ValueError(f"{name}: {error}. Give its --encoding, such as cp1252.") from None
+    if not (given or data.isascii()):
+        notes.say(f"{name} was read as {encoding} (--encoding).")
+    return text.lstrip("\ufeff").replace("\0", "").encode()
 
 
 def _sheets(data: bytes, name: str, options: Options, notes: Notes) -> list[Part]:
@@ -178,7 +194,7 @@ def _under_header(
     """The table, and the text above its header."""
     if grid.empty:
         raise NoTable(f"{name} is empty.")
-    grid = grid.apply(per_value, convert=tidy)
+    grid = grid.apply(per_value, convert=partial(tidy, decimal=options.decimal))
     grid.index = pd.RangeIndex(1, len(grid) + 1)
     top = _header(grid.head(HEAD).to_numpy().tolist(), options)[0]
     notes.exclude("a row above the header", grid.iloc[:top, 0])

@@ -12,10 +12,10 @@ import pyarrow
 import pyarrow.compute
 
 from curb_audit.reading.cells import per_value, unaccented
-from curb_audit.reading.names import words
+from curb_audit.reading.names import unit_of, words
 from curb_audit.reading.notes import Notes, first
 from curb_audit.reading.options import Options
-from curb_audit.reading.time_columns import unit_of, with_century
+from curb_audit.reading.time_columns import with_century
 
 DAY = 86_400
 _PARTS = (
@@ -208,6 +208,14 @@ def _days(dates: pyarrow.Array, cells: pd.Series, order: str | None, notes: Note
     readable = np.any([np.isfinite(days) for days in readings.values()], axis=0)
     if not readable.any():
         return readings["ymd"][codes]
+    settled = np.array([fixed is not None for _, fixed in fields])
+    early = pd.to_datetime(readings["dmy"], unit="D").day <= 12
+    if 1 < settled[readable].sum() < readable.sum() and (early == settled)[readable].all():
+        raise ValueError(
+            f"Dates such as {example(settled & readable)} all have a day up to 12, and those such "
+            f"as {example(~settled & readable)} a later one. A spreadsheet has probably swapped "
+            "day and month in the first kind. Import the dates again, as text."
+        )
     misfits = {name: readable & np.isnan(days) for name, days in readings.items()}
     if order:
         if misfits[order].any():
