@@ -245,8 +245,9 @@ def _rounds_of_changes(
     ordered, strays = np.sort(gaps), 1 + len(gaps) // 200
     if not log.dated or len(gaps) < 2 * FEWEST_ROUNDS:
         return None
-    ratios = (ordered[strays:] / ordered[:-strays])[FEWEST_ROUNDS // 2 : -FEWEST_ROUNDS // 2]
-    short = ordered[FEWEST_ROUNDS // 2 + ratios.argmax()]
+    # The widest jump between the short gaps and the long ones, with enough of each.
+    ratios = (ordered[strays:] / ordered[:-strays])[10 * strays : 1 - FEWEST_ROUNDS]
+    short = ordered[10 * strays + ratios.argmax()]
     opens = np.append(True, gaps > short * np.sqrt(ratios.max()))
     starts = distinct[opens][opens.cumsum()[places] - 1]
     between, width = np.diff(distinct[opens]), (times - starts).max()

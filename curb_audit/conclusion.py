@@ -30,19 +30,16 @@ def conclusion(summary: pd.DataFrame, findings: pd.DataFrame, period: str) -> st
             f"the log cannot tell a reaction from a shared cause, which would take {needed}cuts "
             f"that were made at random{_flagged(findings)}."
         )
+    spread = f"(95% range {low} to {high} percentage points)"
     if apart := _count(summary, findings, FOUND):
         return (
-            f"Over the whole log, a seller's cut is not clearly followed by its rivals' cuts (95% "
-            f"range {low} to {high} percentage points), but there is a finding for {apart}."
+            f"Over the whole log, a seller's cut is not clearly followed by its rivals' cuts "
+            f"{spread}, but there is a finding for {apart}."
         )
     least = f"a rise of {points(row.detectable)} percentage points in the chance of a rival's cut"
-    if row.detectable <= WORTH_SEEING:
-        return (
-            f"Sellers in this log show no sign of answering their rivals' cuts, and {least} would "
-            "probably have been seen."
-        )
     if row.finding == Finding.NO_EVIDENCE:
-        return f"Sellers in this log show no sign of answering their rivals' cuts (95% range {low} to {high} percentage points)."
+        seen = f", and {least} would probably have been seen" * bool(row.detectable <= WORTH_SEEING)
+        return f"Sellers in this log show no sign of answering their rivals' cuts {spread}{seen}."
     missed = f"less than {least}" if row.detectable <= 1 else "an effect of any size"
     return (
         "This log has too little data to tell whether sellers answer their rivals' cuts: "
@@ -61,7 +58,7 @@ def _count(summary: pd.DataFrame, findings: pd.DataFrame, kinds: Sequence[str]) 
     """How many markets, firms and pairs have one of these findings, in words."""
     scopes = summary.loc[summary["finding"].isin(kinds), "scope"].tolist()
     counts = {"market": scopes.count("market"), "firm": scopes.count("seller")}
-    counts["pair"] = findings["finding"].isin(kinds).sum()
+    counts["pair"] = int(findings["finding"].isin(kinds).sum())
     named = [f"{count:,} {noun}{'s' * (count > 1)}" for noun, count in counts.items() if count]
     return " and ".join(filter(None, [", ".join(named[:-1]), *named[-1:]]))
 

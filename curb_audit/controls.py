@@ -18,6 +18,7 @@ COST_COVERAGE = 0.8
 LAGS = np.arange(-4, 4)
 """The periods around a moment at which the cost and other markets are read."""
 NOW = 4
+FEWEST_RETURNS = 10
 
 
 class Totals(NamedTuple):
@@ -206,6 +207,18 @@ def mover_controls(mover: Seller, times: np.ndarray, context: Context) -> np.nda
         gap = price - _pass_through(mover, context.reference) * context.reference.at(recent[-1])
         rows.append(_bands(gap, _band_count(times) // 2 + 1))
     return np.vstack(rows)
+
+
+def routine(mover: Seller, times: np.ndarray, cut: np.ndarray, context: Context) -> np.ndarray:
+    """How often the mover cuts from the pair's last prices, where play keeps returning to those.
+
+    Algorithms go through the same war or cycle many times, and cut together in it by routine.
+    """
+    before = times - context.clock.step + context.clock.slack
+    prices = mover.price.at(times - context.clock.slack) + 1j * context.responder.price.at(before)
+    state = np.unique(prices, return_inverse=True)[1]
+    usual = (np.bincount(state, np.diff(state, prepend=-1) != 0) >= FEWEST_RETURNS)[state]
+    return np.array([usual, usual * (np.bincount(state, cut) / np.bincount(state))[state]])
 
 
 def calendar_controls(times: np.ndarray, clock: Clock) -> np.ndarray:

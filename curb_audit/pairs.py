@@ -15,7 +15,7 @@ import scipy.special
 from threadpoolctl import threadpool_limits
 
 from curb_audit.clock import Clock
-from curb_audit.controls import Context, mover_controls, responder_controls
+from curb_audit.controls import Context, mover_controls, responder_controls, routine
 from curb_audit.estimator import Controls, Estimate, Fit
 from curb_audit.sellers import Seller, happened, since
 
@@ -128,7 +128,9 @@ class Tester:
         plain = plain._replace(tv_by_chance=mean_tv(np.zeros(3), spread))
         if not enough(cut, FEWEST_POOLED_CUTS):
             return Tested(plain)
-        of_mover = mover_controls(mover, times, self.context)
+        of_mover = np.vstack(
+            [mover_controls(mover, times, self.context), routine(mover, times, cut, self.context)]
+        )
         fit = self.controls(times).plus(of_mover).fit(cut, answers)
         found, free = fit.estimate, fit.estimate.free_cuts
         if free < FEWEST_FREE_CUTS / 4:
@@ -149,7 +151,7 @@ def _first(found: Estimate) -> Estimate:
     return found._replace(effect=found.effect[0], error=found.error[0])
 
 
-def figures(found: Estimate) -> dict[str, float]:
+def figures(found: Estimate) -> dict[str, Any]:
     """An effect on a probability, which a straight line may carry beyond what is possible."""
     effect, low, high = np.clip([found.effect, *found.interval], -1, 1)
     return {
@@ -160,13 +162,15 @@ def figures(found: Estimate) -> dict[str, float]:
     }
 
 
-def timing(after: Estimate, same: Estimate) -> dict[str, float]:
+def timing(after: Estimate, same: Estimate) -> dict[str, Any]:
     """Whether cuts follow later than a shared cause would bring them.
 
     That moves a rival in the mover's period too, or just before. An answer comes only afterwards.
     """
     error = np.hypot(after.error, LATER * same.error)
-    excess = after._replace(effect=np.asarray(after.effect - LATER * same.effect), error=error)
+    excess = after._replace(
+        effect=np.asarray(after.effect - LATER * max(float(same.effect), 0)), error=error
+    )
     return {"same_period": np.clip(same.effect, -1, 1), "p_later": float(excess.p_value)}
 
 

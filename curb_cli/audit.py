@@ -8,7 +8,7 @@ from curb_cli import options
 from curb_cli.options import argument, given, option
 
 _column = partial(
-    option, metavar="COLUMN", rich_help_panel="Which column holds what (only if the guess is wrong)"
+    option, metavar="COLUMN", rich_help_panel="Which column holds what (where titles do not say)"
 )
 _spelling = partial(option, rich_help_panel="How the file is written (only if the guess is wrong)")
 Names = list[str] | None
@@ -50,7 +50,7 @@ def audit(
     market: Names = _column("The market in which sellers compete, or 'none'. Can be repeated."),
     product: Names = _column("The product, or 'none'. Can be repeated."),
     cost: str | None = _column("The seller's cost, or 'none'."),
-    owner: str | None = _column("The seller's owner, or 'none'."),
+    owner: str | None = _column("The seller's owner, such as its brand, or 'none'."),
     latitude: str | None = _column("The latitude in degrees, for --radius."),
     longitude: str | None = _column("The longitude in degrees, for --radius."),
     sheet: str | None = _spelling("The sheet to read in an Excel workbook."),

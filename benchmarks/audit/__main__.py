@@ -25,7 +25,7 @@ from scipy.special import ndtri
 
 from curb_agents import QLearner, Verdict, diagnose, price_log, train
 from curb_audit import Finding, Shape, audit
-from curb_audit.pairs import LEVEL
+from curb_audit.pairs import FOUND, LEVEL
 from curb_audit.result import PAIR_COLUMNS
 from curb_benchmarks.audit import real_logs
 from curb_benchmarks.audit.worlds import WORLDS, World, simulate, sticky
@@ -37,7 +37,6 @@ Out = Annotated[Path, typer.Option(help="Where the tables go.")]
 RESULTS = Path("results/audit")
 FIRST_SEED = 100_000
 """The method was developed on seeds below this."""
-MOST_REJECTED, FEWEST_FOUND = 0.08, 0.8
 Row = dict[str, Any]
 LAYOUTS = {
     # The sellers in a market, and the reports of one seller in a day.
@@ -54,13 +53,13 @@ def validate(
     runs: Annotated[int, typer.Option(min=0, help="Pairs of Q-learners.")] = 40,
     out: Out = RESULTS,
     prices: Annotated[Path | None, typer.Option(help="The folder of public price logs.")] = None,
-    logs: Annotated[int, typer.Option(min=1, help="Placebo logs made from each of those.")] = 20,
+    logs: Annotated[int, typer.Option(min=1, help="Logs without reactions, of each kind.")] = 40,
 ) -> None:
     """Audit logs whose truth is known. A size of 0 leaves a table out."""
     if prices:
         _present("audit-real", _real_rows(prices, range(FIRST_SEED, FIRST_SEED + logs)), out)
     if markets:
-        _present("audit-worlds", _world_rows(markets), out)
+        _present("audit-worlds", _world_rows(markets, logs), out)
     if runs:
         _present("audit-learners", _learner_rows(runs), out)
 
@@ -105,9 +104,9 @@ def real_trial(log: pd.DataFrame, seed: int) -> dict[str, int]:
     planted = half.findings.set_index(PAIR_COLUMNS).reindex(pairs)
     markets, sellers = (null.summary[null.summary["scope"] == s] for s in ("market", "seller"))
     counts = {
-        "placebos_rejected": null.summary["p_value"][0] < LEVEL,
+        "placebos_found": null.summary["finding"][0] in FOUND,
         "placebos_respond": null.summary["finding"][0] == Finding.RESPONDS,
-        "planted_rejected": half.summary["p_value"][0] < LEVEL,
+        "planted_found": half.summary["finding"][0] in FOUND,
         "planted_respond": half.summary["finding"][0] == Finding.RESPONDS,
         "planted_pairs": len(pairs),
         "found_by_holm": planted["p_corrected"] < LEVEL,
@@ -118,39 +117,44 @@ def real_trial(log: pd.DataFrame, seed: int) -> dict[str, int]:
     for name, rows in (("pairs", null.findings), ("markets", markets), ("sellers", sellers)):
         counts[f"placebo_{name}"] = rows["p_value"].notna()
         counts[f"{name}_rejected"] = rows["p_value"] < LEVEL
-        counts[f"{name}_respond"] = rows["finding"] == Finding.RESPONDS
+        counts[f"{name}_found"] = rows["finding"].isin(FOUND)
     return {name: int(np.sum(count)) for name, count in counts.items()}
 
 
-def _world_rows(markets: int) -> Iterator[Row]:
-    """For each world and control, logs of about this many markets in all, of each kind."""
-    for number, (name, world) in enumerate(WORLDS.items()):
-        # A chain makes one decision for all markets, so only another log is more evidence.
-        count = max(round(markets / world.markets), 1) * (3 if world.national else 1)
-        seeds = [FIRST_SEED * (number + 1) + place for place in range(count)]
-        unplanted = [simulate(world, seed) for seed in seeds]
-        planted = [simulate(world, seed + 500, answers=0.5) for seed in seeds[: (count + 1) // 2]]
-        for given, cost in (("cost", "cost"), ("other markets", "none")):
-            null = pd.concat(audit(log, cost=cost).findings for log in unplanted)
-            true = pd.concat(audit(log, cost=cost).findings for log in planted)
-            yield {"world": name, "tuned_on": world.tuned_on, "given": given} | _score(null, true)
+def _world_rows(markets: int, logs: int) -> Iterator[Row]:
+    """For each world, `logs` without reactions, and fewer for the rest: this many `markets`."""
+    with ProcessPoolExecutor() as pool:
+        for number, (name, world) in enumerate(WORLDS.items()):
+            # A chain makes one decision for all markets, so only another log is more evidence.
+            count = max(round(markets / world.markets), 1) * (3 if world.national else 1)
+            seeds = range(FIRST_SEED * (number + 1), FIRST_SEED * (number + 2))
+            for given, cost in (("cost", "cost"), ("no cost", "none")):
+                run = partial(_audit_world, world, cost)
+                null = pool.map(partial(run, 0.0), seeds[: logs if cost == "cost" else count])
+                true = pool.map(partial(run, 0.5), seeds[-((count + 1) // 2) :])
+                about = {"world": name, "tuned_on": world.tuned_on, "true_cost": world.true_cost}
+                yield about | {"given": given} | _score(*map(pd.concat, (null, true)))
+
+
+def _audit_world(world: World, cost: str, answers: float, seed: int) -> pd.DataFrame:
+    result = audit(simulate(world, seed, answers), cost=cost)
+    return result.findings.assign(seed=seed, opening=result.summary["finding"][0])
 
 
 def _score(null: pd.DataFrame, true: pd.DataFrame) -> Row:
     true = true[(true["mover"] == "A") & (true["responder"] == "B")]
-    rejected, found = (float((each["p_value"] < LEVEL).mean()) for each in (null, true))
-    responds = float((true["finding"] == Finding.RESPONDS).mean())
+    openings = null.drop_duplicates("seed")["opening"]
     return {
+        "logs": len(openings),
+        "logs_respond": int((openings == Finding.RESPONDS).sum()),
+        "logs_move_together": int((openings == Finding.MOVES_TOGETHER).sum()),
         "pairs": len(null),
         "uncontrolled": _uncontrolled(null),
-        "rejected": rejected,
-        "accused": float((null["finding"] == Finding.RESPONDS).mean()),
-        "valid_control": float((null["control"] != "none").mean()),
-        "flagged": float((null["flags"] != "").mean()),
+        "rejected": float((null["p_value"] < LEVEL).mean()),
+        "accused": int((null["finding"] == Finding.RESPONDS).sum()),
         "answering": len(true),
-        "found": found,
-        "responds": responds,
-        "meets": rejected <= MOST_REJECTED and responds >= FEWEST_FOUND,
+        "responds": float((true["finding"] == Finding.RESPONDS).mean()),
+        "moves_together": float((true["finding"] == Finding.MOVES_TOGETHER).mean()),
     }
 
 

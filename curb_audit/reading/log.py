@@ -28,6 +28,7 @@ FAR = 5
 """The factor beyond which a price is unlike others."""
 _TOTALS = {"total", "totals", "grand total", "sum", "average", "mean", "summe", "gesamt", "totale"}
 _NINES = re.compile(r"9{3,}([.,](9+0?|0+))?|9+[.,]9{3}0?")
+_DETAILS = ("owner", "time", "offset", "price", "ticks", "cost", "series")
 _NAMES = ("seller", "market", "product", "owner")
 
 
@@ -109,8 +110,7 @@ def _read_log(source: Source, options: Options, notes: Notes) -> Log:
         _require_like_prices(rows)
     used = [title for titles in roles.values() for title in titles]
     rows = _clean(rows, table.drop(columns=used), notes)
-    kept = [*SERIES, "owner", "time", "offset", "price", "ticks", "cost", "series"]
-    kept += AXES if options.radius else []
+    kept = [*SERIES, *_DETAILS, *(AXES if options.radius else [])]
     names = details.full_names(table, sellers, roles)
     return Log(name, rows[kept], dated, notes, options.radius, files + more_files, names)
 

@@ -44,6 +44,7 @@ _FILLERS = """name type desc description title label service updated no nr num n
 FILLERS = CODES | {*_FILLERS.split()}
 _OF_A_COST = "marginal variable input purchase supply supplier acquisition production of goods"
 _COST_WORDS = {*_OF_A_COST.split(), *WORDS["cost"], *WORDS["price"], "seller", "rack", "spot"}
+_NO_AMOUNT = {*WORDS["other"], *CODES, "name", "type", "no", "nr"}
 _UNIT = {word: unit for unit, names in _UNITS.items() for word in names.split()}
 _KNOWN = {word for role in ROLES for word in WORDS[role]} | {"day", "week", "month"}
 _PART = "|".join(sorted(_KNOWN - {"t"} | CODES | {"name", "type"}, key=lambda w: (-len(w), w)))
@@ -69,18 +70,20 @@ def best_named(role: str, titles: Collection[str]) -> list[str]:
     """The columns that share the likeliest name for a role. A bare name goes before others."""
     for word in WORDS[role]:
         bare = [title for title in titles if compact(title) == word]
-        if found := bare or [title for title in titles if _is_named(stem(title), word, role)]:
+        if found := bare or [title for title in titles if _is_named(title, word, role)]:
             return [title for title in found if stem(title) == [word]] or found
     return []
 
 
-def _is_named(found: list[str], word: str, role: str) -> bool:
+def _is_named(title: str, word: str, role: str) -> bool:
     """The last word counts: a `fuel price` is a price, and a `price rank` is not."""
+    found = stem(title)
+    if role in ("price", "cost") and (_NO_AMOUNT & {*words(title)} or words(title)[1:] == ["unit"]):
+        return False
     if role == "cost":
         return word in found and {*found} <= _COST_WORDS
-    if role == "price" and {*found} & {*WORDS["other"], *WORDS["cost"]}:
-        return False
-    return len(word) > 1 and word in found[-1:] + found[:1] * (role == "time")
+    ends = found[-1:] + found[:1] * (role == "time")
+    return len(word) > 1 and word in ends and not (role == "price" and {*WORDS["cost"]} & {*found})
 
 
 def unit_of(title: str) -> str | None:

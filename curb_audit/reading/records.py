@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from curb_audit.reading.names import best_named, stem
+from curb_audit.reading.notes import some
 from curb_audit.reading.options import CELLS, ROWS, check_size
 
 START = re.compile(rb"""\s*(\{\s*["}]|\[\s*[\[{\]])""")
@@ -75,11 +76,15 @@ def _rows(value: Any, path: str = "", listed: bool = False) -> list[Row]:
         return [row for item in value for row in _rows(item, name, listed=True)]
     if not isinstance(value, dict):
         return [{path: " ".join(map(str, value)) if isinstance(value, list) else value}]
-    rows: list[Row] = [{}]
+    shared, lists = Row(), {}
     for key, item in value.items():
         # In a list of stations, `price` needs no prefix, but `id` does.
         inner = _rows(item, key if not path or (listed and stem(key)) else f"{path}.{key}")
-        if len(inner) > 1 and len(rows) > 1:
-            raise ValueError(f"{key!r} is a second list in one JSON record. Keep that of prices.")
-        rows = [row | more for row in rows for more in inner]
-    return rows
+        if len(inner) > 1 or (isinstance(item, list) and not _is_flat_list(item)):
+            lists[key] = inner or [{}]
+        else:
+            shared |= inner[0]
+    keys = [key for key in lists if best_named("price", lists[key][0])] or [*lists]
+    if len(keys) > 1:
+        raise ValueError(f"A JSON record has the lists {some(keys)}. Put all prices in one.")
+    return [shared | row for key in keys for row in lists[key]] or [shared]

@@ -22,7 +22,7 @@ _SCALE = 100_000
 
 def position_columns(titles: Collection[str], options: Options) -> list[str]:
     """The columns of latitude and longitude, or none unless both are among the `titles`."""
-    found = []
+    found: list[str] = []
     for axis in AXES:
         named = sorted((title for title in titles if {*WORDS[axis]} & {*words(title)}), key=len)
         found += filter(None, [find(getattr(options, axis) or "".join(named[:1]), titles)])

@@ -151,7 +151,7 @@ def _alike(parts: list[Part], options: Options) -> list[Part]:
 
 
 def _periods(sheets: list[Part], options: Options, notes: Notes) -> list[Part]:
-    """The sheets of a workbook that continue one another, or else the likeliest alone."""
+    """The sheets of a workbook that make up the log. They must continue one another."""
     if len(sheets) == 1:
         return sheets
     chosen = _alike(sheets, options)
@@ -213,7 +213,8 @@ def _joined(parts: list[Part], options: Options, notes: Notes) -> pd.DataFrame:
 
     for title in ("file", "sheet"):
         if title not in table and (roles := _roles_of(title, options)):
-            names = [part.sheet if title == "sheet" else _stem(part.file) for part in parts]
+            stems = [Path(part.file.removesuffix(".gz")).stem for part in parts]
+            names = stems if title == "file" else [part.sheet for part in parts]
             add(title, _dates(parts, notes) if "time" in roles else names)
     if options.time is None and (dates := _own_dates(parts)):
         found = [*map(unit_of, _date_columns(table, options))]
@@ -227,10 +228,6 @@ def _date_columns(table: pd.DataFrame, options: Options) -> list[str]:
     table = table.loc[:, ~table.columns.duplicated()]
     given = [title for name in listed(options.time) if (title := find(name, table.columns))]
     return [t for t in given or time_titles([*table.columns]) if share(table[t], CLOCK) < 0.8]
-
-
-def _stem(file: str) -> str:
-    return Path(file.removesuffix(".gz")).stem
 
 
 def _dates(parts: list[Part], notes: Notes) -> list[str]:

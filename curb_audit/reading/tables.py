@@ -99,9 +99,8 @@ def _part(data: bytes, name: str, options: Options, notes: Notes) -> Part:
 
 
 def _to_utf8(data: bytes, given: str | None, name: str, notes: Notes) -> bytes:
-    encoding = (
-        given or chardet.detect(data, include_encodings=ENCODINGS, max_bytes=len(data))["encoding"]
-    )
+    detect = partial(chardet.detect, include_encodings=ENCODINGS, max_bytes=len(data) + 1)
+    encoding = given or detect(data)["encoding"]
     try:
         text = io.TextIOWrapper(io.BytesIO(data), encoding or "utf-8").read()
     except (LookupError, UnicodeError) as error:

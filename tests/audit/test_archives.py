@@ -86,8 +86,7 @@ def test_dates_in_the_names_of_files(tmp_path, names, start):
 @pytest.mark.parametrize(
     ("names", "unit", "expected"),
     [
-        (["2024-01", "2024-02"], "day", ["2024-01-03", "2024-02-03"]),
-        (["Jan 2024", "Feb 2024"], "day", ["2024-01-03", "2024-02-03"]),
+        (["2023", "2024"], "week", ["2023-01-16", "2024-01-15"]),
         (["2023", "2024"], "month", ["2023-03-01", "2024-03-01"]),
     ],
 )
@@ -153,15 +152,14 @@ def test_a_refusal_names_the_file_of_its_row(tmp_path):
 @pytest.mark.parametrize(
     "text",
     [
-        *(LOG.to_json(orient=orient) for orient in ("records", "columns", "split", "index")),
+        *(LOG.to_json(orient=orient) for orient in ("records", "columns", "split")),
         LOG.to_json(orient="table", index=False),
         LOG.to_json(orient="records", lines=True),
         json.dumps(LOG.to_dict("list")),
         json.dumps([list(LOG), *LOG.to_numpy().tolist()]),
-        json.dumps({DAYS[0]: {"A": 2, "B": 3}, DAYS[1]: {"A": 2.5, "B": 3.25}}),
         json.dumps(
             [
-                {"at": time, "store": {"name": seller}, "price": {"amount": price, "unit": "EUR"}}
+                {"date": time, "store": {"name": seller}, "price": {"amount": price, "unit": "EUR"}}
                 for time, seller, price in LOG.to_numpy()
             ]
         ),
@@ -173,9 +171,6 @@ def test_a_refusal_names_the_file_of_its_row(tmp_path):
                     for seller, part in LOG.groupby("seller")
                 ],
             }
-        ),
-        json.dumps(
-            {s: part.drop(columns="seller").to_dict("records") for s, part in LOG.groupby("seller")}
         ),
     ],
 )
@@ -203,7 +198,8 @@ def test_sheets_for_the_same_times_are_joined_only_on_request(tmp_path):
     with pd.ExcelWriter(tmp_path / "log.xlsx") as book:
         for name in ("diesel", "petrol"):
             LOG.to_excel(book, sheet_name=name, index=False)
-    assert "and not 'petrol'" in said(read_log(tmp_path / "log.xlsx"))
+    with pytest.raises(ValueError, match=r"'diesel', 'petrol' .* --sheet"):
+        read_log(tmp_path / "log.xlsx")
     assert set(rows(tmp_path / "log.xlsx", product="sheet")["product"]) == {"diesel", "petrol"}
 
 

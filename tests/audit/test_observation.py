@@ -43,6 +43,31 @@ def test_the_order_within_a_round_is_no_answer(log, period):
     assert result.summary["p_value"][0] > 0.05
 
 
+@pytest.mark.parametrize("minutes", [UNEVEN, np.full(500, 1440)], ids=["uneven", "daily"])
+def test_rounds_that_store_only_changes_are_asked_about(minutes):
+    log = scraped(minutes)
+    log = log[(log.groupby("seller")["price"].diff() != 0).to_numpy()]
+    with pytest.raises(ValueError, match=r"in rounds.*--period 1day.*--period 8min"):
+        audit(log)
+    assert set(audit(log, period="1day").findings["finding"]) == {"no evidence"}
+    assert "moves together" in set(audit(log, period="8min").findings["finding"])
+
+
+@pytest.mark.parametrize("days", [[3], [3, 4], [3, 390]])
+def test_a_name_that_a_panel_hardly_has_changes_nothing(duel, days):
+    log = duel()
+    strays = log.iloc[days].assign(seller="typo", price=200)
+    effects = (audit(each).summary["effect"][0] for each in (log, pd.concat([log, strays])))
+    assert next(effects) == pytest.approx(next(effects), abs=0.01)
+
+
+@pytest.mark.parametrize("unit", [0.5, 0.1, 1 / 3, 2.5])
+def test_the_numbering_of_periods_changes_nothing(duel, unit):
+    log, periods = duel(), np.tile(np.arange(400), 2)
+    whole, parts = (audit(log.assign(time=(periods * each).round(2))) for each in (1, unit))
+    pd.testing.assert_frame_equal(parts.findings, whole.findings)
+
+
 def test_an_answer_in_the_next_uneven_round_is_seen(duel):
     log = duel(500)
     starts = START + pd.to_timedelta(UNEVEN.cumsum(), "min")

@@ -5,18 +5,13 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 
-from curb_audit import audit, validity
+from curb_audit import audit
 from curb_audit.pairs import Evidence
 from curb_audit.pooling import pooled
 from curb_audit.result import PAIR_COLUMNS
 from curb_benchmarks.audit import real_logs
 from curb_benchmarks.audit.__main__ import real_trial
 from curb_benchmarks.audit.worlds import World, simulate, sticky
-
-
-@pytest.fixture(autouse=True)
-def few_placebos(monkeypatch):
-    monkeypatch.setattr(validity, "PLACEBOS", 20)
 
 
 def test_a_pooled_error_is_the_jackknife_over_blocks_of_time():
@@ -61,7 +56,7 @@ def test_most_effects_of_the_detectable_size_are_found_but_not_all():
     shares = real_logs.detectable_shares(audit(log).findings, pairs)
     found = audit(real_logs.plant(log, shares, rng, daily=True)).findings.set_index(PAIR_COLUMNS)
     assert len(shares) > 70
-    assert 0.7 <= (found.loc[list(shares), "finding"] == "responds").mean() <= 0.95
+    assert 0.7 <= (found.loc[list(shares), "p_corrected"] < 0.05).mean() <= 0.95
 
 
 def test_a_real_placebo_keeps_its_prices_and_a_planted_one_is_found(real):
@@ -71,7 +66,7 @@ def test_a_real_placebo_keeps_its_prices_and_a_planted_one_is_found(real):
     towns = log["market"].groupby(placebo["market"]).nunique()
     assert towns.equals(placebo.groupby("market")["seller"].nunique())
     counts = real_trial(log, 0)
-    assert (counts["placebos_respond"], counts["planted_respond"]) == (0, 1)
+    assert (counts["placebos_found"], counts["planted_found"]) == (0, 1)
 
 
 def located(markets=8, **options):
@@ -104,4 +99,4 @@ def test_rivals_are_those_of_other_owners_within_the_radius(tmp_path):
 def test_controls_come_from_beyond_three_radii():
     log = located(8).drop(columns="market")
     assert set(audit(log, radius=30).findings["control"]) == {"other markets"}
-    assert "under 12 sellers" in audit(log, radius=100).findings["why_no_control"].max()
+    assert set(audit(located(3).drop(columns="market"), radius=100).findings["control"]) == {"none"}

@@ -38,9 +38,7 @@ def frame(**columns):
         PLAIN.replace("price\n", "price\n,,EUR\n") + "Total,,10.75\n",
         PLAIN.replace(",", " , ").replace("\n", ",\n"),
         "date,Cost Cutter,Shop & Go\n2024-01-30,2,3\n2024-01-31,2.5,3.25\n",
-        "date,A,B,Total\n2024-01-30,2,3,5\n2024-01-31,2.5,3.25,5.75\n",
-        "date,A,Total\n2024-01-30,2,3\n2024-01-31,2.5,3.25\n",
-        ",A,B\n2024-01-30,2,3\n2024-01-31,2.5,3.25\n",
+        ",date,A,B\n0,2024-01-30,2,3\n1,2024-01-31,2.5,3.25\n",
     ],
 )
 def test_layouts_give_the_same_prices(file, text):
@@ -70,6 +68,7 @@ def test_workbooks_parquet_gzip_and_frames_agree_with_text(file, tmp_path):
         ("cp1252", ["Épicerie à Béziers", "Marché de la Côte"]),
         ("cp1252", ["Müller Straße", "Tankstelle Köln"]),
         ("cp1250", ["Łódź Śródmieście", "Stacja Łagiewniki"]),
+        ("cp1250", ["Plzeň", "Přerov Děčín"]),
         ("cp1251", ["Заправка на Садовой улице", "Северный магазин продуктов"]),
         ("cp932", ["東京都のガソリンスタンド", "大阪のサービスステーション"]),
     ],
@@ -77,6 +76,13 @@ def test_workbooks_parquet_gzip_and_frames_agree_with_text(file, tmp_path):
 def test_encodings(file, encoding, names):
     text = PLAIN.replace(",A,", f",{names[0]},").replace(",B,", f",{names[1]},")
     assert set(read_log(file(text, encoding)).rows["seller"]) == set(names)
+
+
+def test_an_encoding_can_be_named(file):
+    path = file(PLAIN.replace(",A,", ",Αθήνα,"), "cp1253")
+    assert "Αθήνα" in set(read_log(path, encoding="cp1253").rows["seller"])
+    with pytest.raises(ValueError, match="Give its --encoding"):
+        read_log(path, encoding="utf-8")
 
 
 def test_names_and_late_decimals_survive(file):
@@ -136,6 +142,9 @@ def test_daylight_saving():
         (["$1,799.50", "950"], {}, [1799.5, 950]),
         (["1.8E+00", "１.９"], {}, [1.8, 1.9]),
         ([0.1 + 0.2, 0.3], {}, [0.3, 0.3]),
+        ([1.799, 1.81], {"decimal": ","}, [1.799, 1.81]),
+        ([1.799, "1,81"], {"decimal": ","}, [1.799, 1.81]),
+        ([20, 20, 2.99, 20], {}, [20, 20, 2.99, 20]),
     ],
 )
 def test_numbers(cells, options, values):
@@ -147,6 +156,7 @@ def test_numbers(cells, options, values):
     [
         (frame(price=["1,799", "1,850"]), {}, "'1,799' in row 1.*--decimal"),
         (frame(price=["950", "1.050"]), {}, "'1.050' in row 2.*--decimal"),
+        (frame(price=[1.799, "1,81"]), {}, "mix decimal marks"),
         (frame(price=["1,5", "1.5"]), {}, "mix decimal marks"),
         (frame(price=["5 EUR", "5 USD"] * 4), {}, "mix units"),
         (frame(time=["01/02/2024", "02/02/2024"]), {}, "'01/02/2024' in row 1.*--date-order"),
@@ -201,13 +211,13 @@ def test_too_many_rows_are_refused_before_they_are_parsed(file, monkeypatch):
 
 
 def test_every_dropped_row_is_counted(file):
-    prices = ["10", "11", "0", "12", "-1", "1200", "n/a", "", "10"]
+    prices = ["10", "11", "0", "12", "-1", "9999", "n/a", "", "10"]
     rows = [f"{day},A,{price}" for day, price in enumerate(prices)]
     rows += ["1,A,11", "9,A,9", "9,A,8", ",A,7", "10,,7", "", "-1,A,9"]
     log = read_log(file("\n".join(["time,seller,price", *rows])))
     assert excluded(log) == {
         "a price of zero or less, taken as not on sale": [4, 6],
-        "a price over 5 times above or below the seller's median": [7],
+        "a placeholder in place of a price": [7],
         "a price that is no number": [8],
         "a blank price": [9],
         "a duplicate row": [11],

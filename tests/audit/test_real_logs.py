@@ -8,7 +8,7 @@ from curb_audit import audit, estimate, read_log
 
 def test_both_layouts_of_new_south_wales_give_the_same_february(real):
     def february(name):
-        log = read_log(real / name, seller="Address", timezone="Australia/Sydney")
+        log = read_log(real / name, seller="Address", owner="none", timezone="Australia/Sydney")
         rows = log.rows.assign(change=log.rows.groupby("series")["price"].diff())
         month = pd.to_datetime(rows["time"] + rows["offset"], unit="s").dt.month
         rows = rows[(month == 2) & rows["product"].isin(["U91", "E10"])]
@@ -44,17 +44,20 @@ def test_the_estimator_recovers_the_laboratory_s_randomised_effect(real):
 
 def test_national_chains_leave_no_control(real):
     found = audit(real / "iceland_towns_events.csv", owner="company", price="diesel").findings
-    assert set(found["why_no_control"]) == {"no cost, and chains price nationally"}
+    assert set(found["why_no_control"]) == {"the log has no cost"}
     assert "responds" not in set(found["finding"])
 
 
 @pytest.mark.parametrize(
-    ("name", "sellers", "markets"),
-    [("france_towns_events.csv", 39, 6), ("italy_belluno_daily_wide.csv", 16, 1)],
+    ("name", "price", "sellers", "markets"),
+    [
+        ("france_towns_events.csv", ["GAZOLE", "SP95", "E85", "GPLC", "E10", "SP98"], 39, 6),
+        ("italy_belluno_daily_wide.csv", None, 16, 1),
+    ],
 )
-def test_wide_logs_need_no_flags(real, name, sellers, markets):
+def test_wide_logs(real, name, price, sellers, markets):
     # Two of France's 41 stations never give a price.
-    rows = read_log(real / name).rows
+    rows = read_log(real / name, price=price).rows
     assert (rows["seller"].nunique(), rows["market"].nunique()) == (sellers, markets)
 
 
@@ -63,5 +66,7 @@ def test_reports_are_joined_to_their_stations(real):
         real / "italy_towns_reports.csv",
         sellers=real / "italy_towns_stations.csv",
         product=["descCarburante", "isSelf"],
+        time="dtComu",
+        owner="none",
     ).rows
     assert (len(rows), rows["market"].nunique(), rows["product"].nunique()) == (16_514, 5, 4)

@@ -1,3 +1,4 @@
+import hashlib
 import re
 import sys
 from html.parser import HTMLParser
@@ -6,7 +7,7 @@ import pandas as pd
 import pytest
 
 import curb_cli
-from curb_audit import audit
+from curb_audit import __version__, audit
 
 NAMES = {"A": "<b>Tom & Co</b> $x$", "B": "=SUM(A1) 東京"}
 
@@ -42,7 +43,7 @@ def test_the_command_writes_a_report_that_stands_alone(duel, tmp_path, monkeypat
     assert all(name in page.text for name in NAMES.values())
     assert "does not show that a market is competitive" in page.text
     order = [
-        "answer their rivals' price cuts: for every 100",
+        "answer their rivals' price cuts: within 1 day",
         "Each row is one firm",
         "Pairs with a",
     ]
@@ -55,8 +56,21 @@ def test_the_command_writes_a_report_that_stands_alone(duel, tmp_path, monkeypat
     assert not re.search(r"collu|cartel|\bnan\b", page.text, re.IGNORECASE)
     assert all(link.startswith(("#", "data:")) for link in page.links)
 
-    again = audit(tmp_path / "log.csv").write(tmp_path / "again")
+    again = audit("log.csv").write(tmp_path / "again")
     assert again.read_bytes() == (tmp_path / "out/report.html").read_bytes()
+
+
+def test_the_report_names_sellers_and_says_how_to_repeat_it(duel, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    duel().to_csv("my log.csv", index=False)
+    table = {"id": [*"AB"], "name": ["Alfa <Oil>", "Borea"], "lat": [45, 45.001], "lon": 9}
+    pd.DataFrame(table).to_csv("stations.csv", index=False)
+    text = Page(audit("my log.csv", sellers="stations.csv", radius=2).write("out")).text
+    assert "around Alfa <Oil> (A)" in text and "Borea (B) may answer" in text
+    assert "curb audit 'my log.csv' --sellers stations.csv --radius 2" in text
+    assert f"CURB {__version__}" in text
+    for name in ("my log.csv", "stations.csv"):
+        assert name + hashlib.sha256((tmp_path / name).read_bytes()).hexdigest() in text
 
 
 def test_a_log_with_nothing_to_test_still_gets_a_report(duel, tmp_path):

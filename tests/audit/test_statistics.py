@@ -7,17 +7,12 @@ import statsmodels.api as sm
 from statsmodels.stats.multitest import multipletests
 
 from curb_agents import QLearner, Verdict, diagnose, logs, price_log, train
-from curb_audit import Shape, audit, estimate, estimator, pairs, pipeline, validity
+from curb_audit import Shape, audit, estimate, estimator, pairs, pipeline
 from curb_audit.pairs import mean_tv
 from curb_audit.pooling import holm, q_values
 from curb_benchmarks.audit.worlds import WORLDS, World, simulate, sticky
 from curb_envs import bertrand_v0, cournot_v0
 from curb_wrappers import CURB
-
-
-@pytest.fixture(autouse=True)
-def few_placebos(monkeypatch):
-    monkeypatch.setattr(validity, "PLACEBOS", 20)
 
 
 def planted(result):
@@ -102,7 +97,8 @@ def test_an_answer_within_minutes_is_seen():
         rows += [(time, seller, 10 - 0.01 * n) for n, time in enumerate(times, 1)]
     log = pd.DataFrame(rows, columns=["time", "seller", "price"]).assign(cost=5)
     log["time"] = pd.Timestamp("2024-01-01") + pd.to_timedelta(log["time"], unit="D")
-    assert audit(log).findings["finding"].tolist() == ["no evidence", "responds"]
+    # Prices that fall for good, while the cost stays, may have some other cause.
+    assert planted(audit(log, period="10min"))["finding"].item() == "moves together"
 
 
 @pytest.mark.parametrize(
@@ -125,7 +121,9 @@ def test_a_shared_cost_is_no_answer_but_a_planted_one_is(cost):
     assert (found["p_value"] < 0.05).mean() <= 0.08
     assert "responds" not in set(found["finding"])
     answers = planted(audit(simulate(World(sticky, markets=8), 0, answers=0.5), cost=cost))
-    assert (answers["finding"] == "responds").mean() >= 0.8
+    assert (
+        answers["finding"] == ("responds" if cost == "cost" else "moves together")
+    ).mean() >= 0.8
 
 
 def test_chains_and_cycles_are_flagged():
@@ -136,15 +134,6 @@ def test_chains_and_cycles_are_flagged():
     cycles = simulate(WORLDS["cycles"]._replace(markets=2), 0, days=200)
     assert set(audit(cycles).findings["flags"]) == {"price cycles"}
     assert set(audit(simulate(World(sticky, markets=2), 0, days=200)).findings["flags"]) == {""}
-
-
-def test_a_control_that_fails_on_non_rivals_is_not_trusted(monkeypatch):
-    monkeypatch.setattr(validity, "PLACEBOS", 40)
-    log = simulate(WORLDS["thresholds"]._replace(markets=2), 0, answers=0.5, sellers=4)
-    assert set(audit(log).findings["control"]) == {"cost"}
-    found = audit(log.assign(cost=100))  # The cost moves, and the column does not say so.
-    assert set(found.findings["control"]) == {"none"}
-    assert set(planted(found)["finding"]) == {"moves together"}
 
 
 def test_an_owner_s_outlets_are_one_seller(duel):

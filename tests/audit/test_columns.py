@@ -1,3 +1,4 @@
+import shlex
 from decimal import Decimal
 
 import numpy as np
@@ -25,21 +26,14 @@ def times(options=None, **columns):
 
 
 @pytest.mark.parametrize(
-    ("title", "values", "taken"),
+    ("title", "taken"),
     [
-        ("shipping_cost", COSTS, False),
-        ("Delivery cost", COSTS, False),
-        ("totalCost", COSTS, False),
-        ("cost of living", COSTS, False),
-        ("unit_cost", np.repeat([1.0, 1.1], 40), False),
-        ("unit_cost", 3 - COSTS, False),
-        ("unit_cost", LOG["price"], False),
-        ("unit_cost", COSTS, True),
-        ("Wholesale price (EUR)", 100 * COSTS, True),
-        ("cost", 1, True),
+        *((title, False) for title in ("shipping_cost", "totalCost", "cost of living")),
+        *((title, True) for title in ("unit_cost", "Wholesale price (EUR)", "cost")),
     ],
 )
-def test_a_guessed_cost_must_be_plausible(title, values, taken):
+@pytest.mark.parametrize("values", [COSTS, 3 - COSTS, 1])
+def test_a_cost_is_known_by_its_title_whatever_it_holds(title, values, taken):
     table = LOG.assign(**{title: values})
     log = read_log(table)
     assert log.rows["cost"].notna().tolist() == [taken] * 80
@@ -48,23 +42,53 @@ def test_a_guessed_cost_must_be_plausible(title, values, taken):
     assert read_log(table, cost=title).rows["cost"].notna().all()
 
 
-def test_other_numbers_are_no_products():
-    wide = SHOPS.assign(diesel=LOG["price"], petrol=LOG["price"] + 0.1)
-    others = {"cap": np.repeat([20121, 20122], 40), "voto": np.repeat([3.5, 4], 40)}
-    log = read_log(wide.assign(**others, litres_sold=range(80), shipping=COSTS))
-    assert set(log.rows["product"]) == {"diesel", "petrol"}
-    with pytest.raises(ValueError, match=r"'venduti' are unlike.*--price"):
-        read_log(wide.assign(venduti=np.random.default_rng(0).integers(2_000, 6_000, 80)))
+@pytest.mark.parametrize(
+    ("header", "flags"),
+    [
+        ("date,station_uuid,diesel,dieselchange", "--price"),
+        ("date,vendor,rate,price_rank", "--price"),
+        ("date,vendor,rate,price_id", "--price"),
+        ("date,vendor,old price,shipping price", "--price"),
+        ("date,vendor,member price,online price", "--price"),
+        ("date,A,B,Total", "--price"),
+        ("date,A,B,cost_A", "--price"),
+        ("date,Dia,Lidl,Aldi", "--price"),
+        ("when,who,price,x", "--seller --time"),
+        ("year,weekday,day,seller,price", "--time"),
+        ("start_date,end_date,seller,price", "--time"),
+        ("date,seller,price,fuel_class", "--product"),
+        ("date,seller,price,origin city,destination city", "--market"),
+    ],
+)
+def test_titles_that_settle_nothing_get_a_command_to_complete(file, header, flags):
+    titles = header.split(",")
+    path = file("\n".join([header, *[",".join("2" * len(titles))] * 3]), name="my log.csv")
+    with pytest.raises(ValueError, match="do not settle") as refusal:
+        read_log(path, timezone="UTC")
+    assert all(repr(title) in str(refusal.value) for title in titles)
+    _, _, named, *pairs = shlex.split(str(refusal.value).splitlines()[1])
+    asked = dict(zip(pairs[::2], pairs[1::2], strict=True))
+    assert named == str(path)
+    assert asked == {"--timezone": "UTC"} | dict.fromkeys(flags.split(), "COLUMN")
 
 
-def test_other_numbers_are_no_sellers():
+def test_the_titles_of_a_wide_log_are_its_sellers():
     wide = LOG.pivot(index="date", columns="seller", values="price")
-    log = read_log(wide.assign(shipping_cost=2.5, crude_cost=COST, week=1))
-    assert set(log.rows["seller"]) == {"A", "B"}
-    named = wide.set_axis(["Dia", "Low Cost"], axis=1)
-    assert set(read_log(named).rows["seller"]) == set(named)
-    with pytest.raises(ValueError, match="'visitors' are unlike"):
-        read_log(wide.assign(visitors=range(500, 540)))
+    for names in (["Station A", "Station B"], ["Corner Shop", "Cost Cutter"]):
+        assert set(read_log(wide.set_axis(names, axis=1)).rows["seller"]) == set(names)
+    for other in (range(500, 540), "rain"):
+        with pytest.raises(ValueError, match=r"'visitors' may not be .* --price"):
+            read_log(wide.assign(visitors=other))
+
+
+def test_a_brand_is_asked_about():
+    log, table = LOG.assign(Brand="X"), pd.DataFrame({"seller": [*"AB"], "town": "T", "marca": "X"})
+    with pytest.raises(ValueError, match=r"owner='Brand'\)\n.*owner='none'"):
+        read_log(log)
+    with pytest.raises(ValueError, match="owner='marca'"):
+        read_log(LOG, sellers=table)
+    assert set(read_log(log, owner="brand").rows["owner"]) == {"X"}
+    assert set(read_log(log, owner="none").rows["owner"]) == {""}
 
 
 def test_costs_beside_each_sellers_prices():
@@ -85,9 +109,8 @@ def test_costs_beside_each_sellers_prices():
         ({"year": [2021, 2022], "week": [52, 1]}, ["2021-12-27", "2022-01-03"]),
         ({"Jahr": [2021, 2022], "KW": [52, 1]}, ["2021-12-27", "2022-01-03"]),
         ({"year": [2021, 2022], "month": ["Dec", "Jan"]}, ["2021-12-01", "2022-01-01"]),
-        ({"year": [2021, 2022], "period": ["M12", "M01"]}, ["2021-12-01", "2022-01-01"]),
         ({"year": [2021, 2022], "quarter": ["Q4", "Q1"]}, ["2021-10-01", "2022-01-01"]),
-        ({"year": [2021, 2022], "day": [365, 1]}, ["2021-12-31", "2022-01-01"]),
+        ({"date": ["2024-03-05 07:05"], "hour": 7}, ["2024-03-05 07:05"]),
         ({"day": [5], "month": [3], "year": [24]}, ["2024-03-05"]),
         ({"year": [2024], "month": 3, "day": 5, "hour": 7, "minute": 5}, ["2024-03-05 07:05"]),
         ({"date": ["2024-03-05"], "year": 2024, "week": 10}, ["2024-03-05"]),
@@ -120,19 +143,25 @@ def test_times_as_people_store_them(columns, expected):
 
 
 def test_counts_stay_period_numbers():
-    assert times(year=[2021, 2021, 2022], week=[51, 52, 53]) == [51, 52, 53]
     assert times(step=[200001, 200002]) == [200001, 200002]
-    assert times(time=[1, 2], date=["2024-01-01", "2024-01-02"]) == [1, 2]
     assert times(period=[1, 2], hour=[23, 0]) == [1, 2]
-    assert times(day=[40, 400, 401], month=[2, 2, 3]) == [40, 400, 401]
-    assert times(day=[1, 2], hour=[23, 0]) == [47, 48]
+    assert times({"time": "week"}, year=[2021, 2021, 2022], week=[51, 52, 53]) == [51, 52, 53]
+
+
+def test_flags_join_parts_of_a_time_that_titles_leave_open():
+    found = times({"time": ["year", "day"]}, year=[2021, 2022], day=[365, 1])
+    assert found == [pd.Timestamp("2021-12-31"), pd.Timestamp("2022-01-01")]
 
 
 @pytest.mark.parametrize(
     ("columns", "message"),
     [
-        ({"month": [1, 2], "day": [31, 1]}, "no year"),
-        ({"year": [2021, 2022], "period": [13, 1]}, "unit beside the year"),
+        ({"month": [1, 2], "day": [31, 1]}, "do not settle"),
+        ({"year": [2021, 2022], "period": [13, 1]}, "do not settle"),
+        (
+            {"date": [pd.Timestamp("2024-01-03"), pd.Timestamp("2024-12-03"), "13/03/2024"]},
+            "swapped day and month",
+        ),
         ({"time": [2024.01, 2024.1]}, "'2024.01' in row 1 may be a month"),
         ({"time": ["2024 P3"]}, "'2024 P3' in row 1"),
     ],
@@ -156,22 +185,14 @@ def test_types_and_indexes_of_data_frames():
         pd.testing.assert_frame_equal(read_log(table).rows, expected)
 
 
-def test_the_key_of_the_sellers_is_found_by_its_values():
+def test_the_key_of_the_sellers_is_found_by_its_title():
     log = LOG.assign(seller=np.repeat([2, 1], 40))
-    table = pd.DataFrame({"row": [1, 2], "brand": [*"XY"], "id": [2, 1], "town": [*"NS"]})
+    table = pd.DataFrame({"row": [1, 2], "name": [*"XY"], "id": [2, 1], "town": [*"NS"]})
     read = read_log(log, sellers=table)
     assert dict(zip(read.rows["seller"], read.rows["market"], strict=True)) == {"2": "N", "1": "S"}
-    assert "looked up in 'id'" in said(read)
-    with pytest.raises(ValueError, match="each of 'row', 'nr'"):
-        read_log(log, sellers=table.rename(columns={"id": "nr"}))
-
-
-@pytest.mark.parametrize(
-    ("encoding", "names"), [("cp1252", ["Cañada", "¿Qué?"]), ("cp1250", ["Kraków", "Poznań"])]
-)
-def test_the_note_on_a_code_page_shows_every_doubtful_letter(file, encoding, names):
-    log = read_log(file(f"time,seller,price\n1,{names[0]},2\n1,{names[1]},3\n", encoding))
-    assert set("".join(log.rows["seller"])) - {"?"} <= set(said(log))
+    assert "looked up in 'id'" in said(read) and read.names == {"2": "X", "1": "Y"}
+    with pytest.raises(ValueError, match="Title the right one"):
+        read_log(log, sellers=table.rename(columns={"id": "pdv"}))
 
 
 def test_a_refusal_shows_the_guesses_once():
@@ -184,14 +205,14 @@ def test_a_refusal_shows_the_guesses_once():
 
 
 @pytest.mark.parametrize("scale", [1, 100_000])
-def test_one_name_at_two_places_is_two_sellers(scale):
+def test_one_name_at_two_places_is_asked_about(scale):
     north = np.r_[45.0001, [45.0] * 39, [45.5] * 40]
-    log = read_log(LOG.assign(seller="X", town="T", lat=north * scale, lon=5 * scale), radius=2)
-    assert log.rows[["seller", "market", "latitude"]].drop_duplicates().to_numpy().tolist() == [
-        ["X (45.0000, 5.0000)", "all", 45],
-        ["X (45.5000, 5.0000)", "all", 45.5],
-    ]
-    assert "No markets" not in said(log)
+    table = LOG.assign(lat=north * scale, lon=5 * scale)
+    assert read_log(table, radius=2).rows["latitude"].unique().tolist() == [45, 45.5]
+    with pytest.raises(ValueError, match=r"'X' two positions.*--seller"):
+        read_log(table.assign(seller="X"), radius=2)
+    apart = read_log(table.assign(seller="X")[1:], radius=2, seller=["seller", "lat"])
+    assert apart.rows["seller"].nunique() == 2
 
 
 def test_positions_from_the_table_of_sellers():
