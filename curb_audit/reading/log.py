@@ -249,14 +249,14 @@ def _clean(rows: Table, unused: Table, notes: Notes) -> Table:
     series = rows.groupby(SERIES, observed=True).ngroup()
     rows = rows.assign(price=rows["price"].mask(withdrawn), series=series)
     ratio = rows["price"] / rows.groupby("series")["price"].transform("median")
-    nines = per_value(rows["cell"].where(ratio > FAR, ""), _NINES.fullmatch).notna()
-    if len(far := rows.loc[((ratio > FAR) | (ratio < 1 / FAR)) & ~nines, "cell"]):
+    nines = (ratio > FAR).to_numpy(copy=True)
+    nines[nines] = [bool(_NINES.fullmatch(cell)) for cell in rows["cell"][nines]]
+    if len(far := rows["cell"][((ratio > FAR) | (ratio < 1 / FAR)) & ~nines]):
         notes.say(f"{len(far):,} prices far from the usual are kept, such as {first(far)}.")
     rows = _leave_out(rows, nines, "a placeholder in place of a price", notes)
     rows = rows[rows.groupby("series")["price"].transform("count") > 0].copy()
     if rows.empty:
-        reasons = " ".join(notes.lines()[len(notes.guesses) :])
-        raise ValueError(f"No usable price is left. {reasons}")
+        raise ValueError(f"No usable price is left: {'; '.join(map(str, notes.exclusions))}.")
 
     # Whole ticks, so that 0.1 + 0.2 is no change from 0.3.
     usual = rows.groupby("product", observed=True)["price"].transform("median")
