@@ -36,11 +36,13 @@ def conclusion(summary: pd.DataFrame, findings: pd.DataFrame, period: str) -> st
             f"Over the whole log, a seller's cut is not clearly followed by its rivals' cuts "
             f"{spread}, but there is a finding for {apart}."
         )
-    least = f"a rise of {points(row.detectable)} percentage points in the chance of a rival's cut"
+    least = f"{points(row.detectable)} percentage points in the chance of a rival's cut"
     if row.finding == Finding.NO_EVIDENCE:
-        seen = f", and {least} would probably have been seen" * bool(row.detectable <= WORTH_SEEING)
+        seen = f", and a rise of {least} would probably have been seen" * bool(
+            row.detectable <= WORTH_SEEING
+        )
         return f"Sellers in this log show no sign of answering their rivals' cuts {spread}{seen}."
-    missed = f"less than {least}" if row.detectable <= 1 else "an effect of any size"
+    missed = f"a rise of under {least}" if row.detectable <= 1 else "an effect of any size"
     return (
         "This log has too little data to tell whether sellers answer their rivals' cuts: "
         f"{missed} could well have been missed."

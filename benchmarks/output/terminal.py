@@ -23,11 +23,15 @@ LOG_EVERY = 10.0
 
 
 def say(message: str) -> None:
-    Console(soft_wrap=True).print(Text("\n".join(map(printable, message.split("\n")))))
+    Console(soft_wrap=True).print(_lines(message))
 
 
 def warn(message: str) -> None:
-    Console(stderr=True, soft_wrap=True).print(Text(printable(message), style="yellow"))
+    Console(stderr=True, soft_wrap=True).print(_lines(message), style="yellow")
+
+
+def _lines(message: str) -> Text:
+    return Text("\n".join(map(printable, message.split("\n"))))
 
 
 def show(table: "Table") -> None:

@@ -36,21 +36,21 @@ def assign(
         roles["price"], roles["cost"] = list(pairs), list(pairs.values())
     roles.setdefault("time", time_titles(free()))
     for role in ("cost", "price", "product", "market", "owner", "seller"):
-        if role in roles:
+        if role in roles or (role == "price" and roles.get("seller") == []):
             continue
         # Where no title says "price", a Corner Shop is a seller, and no column of sellers.
-        loose = role in ("cost", "price") or roles["price"] or asked.get("price")
-        found = best_named(role, [title for title in free() if loose or len(stem(title)) < 2])
+        loose = role in ("cost", "price") or roles.get("price") or "price" in asked
+        plain = [title for title in free() if loose or len({*words(title)} - {*CODES, "name"}) < 2]
+        found = best_named(role, plain)
         if role not in ("cost", "price") and len({tuple(stem(title)) for title in found}) == 1:
             codes = [title for title in found if role == "seller" and CODES & {*words(title)}]
             found = (codes or found)[:1]
         roles[role] = found if len(found) == 1 else []
         asked |= {role: found} if len(found) > 1 else {}
 
-    if not (roles["price"] or roles["seller"] or asked) and "price" not in given:
+    if not (roles.setdefault("price", []) or roles["seller"] or asked) and "price" not in given:
         columns = [title for title in free() if not re.fullmatch(r"(column|Unnamed:) \d+", title)]
-        sellers = [title for title in columns if _may_be_seller(title)]
-        (roles if sellers == columns and len(sellers) > 1 else asked)["price"] = sellers
+        (roles if columns[1:] and all(map(_may_be_seller, columns)) else asked)["price"] = columns
     wide = len(roles["price"]) > 1 or "price" in asked
     for role in ("time", "price", *["seller"] * (not wide)):
         asked = asked if roles[role] else {role: [], **asked}

@@ -15,8 +15,8 @@ from curb_audit.reading.options import BYTES, FILES
 ZIP = b"PK\x03\x04"
 DEEPEST = 3
 """The most archives that may lie one inside the other."""
-_SUFFIXES = ".csv .tsv .txt .dat .json .jsonl .ndjson .geojson .parquet .pq .gz .zip"
-_SUFFIXES += " .xlsx .xlsm .xlsb .xls .ods"
+_SUFFIXES = """.csv .tsv .txt .dat .json .jsonl .ndjson .geojson .parquet .pq .gz .zip .xlsx .xlsm
+    .xlsb .xls .ods"""
 _ABOUT = re.compile(r"(?i)(^|/)(\.|~\$|__MACOSX/|(readme|licen[cs]e)[^/]*$)")
 _OTHER_ARCHIVE = re.compile(rb"(?s)7z\xbc\xaf|Rar!\x1a|BZh\d1AY|\xfd7zXZ|\x28\xb5/\xfd|.{257}ustar")
 _OWN_OUTPUT = re.compile(rb"(?!.*\b(price|time),)[a-z_,]+,format_version\n")

@@ -26,8 +26,8 @@ def _index_columns(frame: pd.DataFrame) -> list[tuple[object, pd.Series]]:
         if title is None:
             if values.inferred_type in ("datetime64", "datetime", "date", "period"):
                 title = "time"
-            elif frame.index.nlevels > 1 and values.dtype.kind == "O":
-                title = f"level {level + 1}"
+            elif values.dtype.kind == "O":
+                title = f"column {level + 1}"
         if title is not None and title not in frame.columns:
             found.append((title, pd.Series(values)))
     return found

@@ -78,9 +78,8 @@ def _read_log(source: Source, options: Options, notes: Notes) -> Log:
     position = details.position_columns(table.columns, options) if options.radius else []
     placed = any(details.position_columns(titles, options) for titles in (table.columns, elsewhere))
     if options.radius and not placed:
-        wanted = [getattr(options, axis) or axis for axis in AXES]
         raise ValueError(
-            f"--radius needs the columns {some(wanted)} in one table, but the columns are "
+            "--radius needs the columns of latitude and longitude in one table, but there are "
             f"{some([*table.columns, *elsewhere], 30)}. Name them with --latitude and "
             "--longitude, or give a table that has them with --sellers."
         )
@@ -97,7 +96,12 @@ def _read_log(source: Source, options: Options, notes: Notes) -> Log:
         table = table[~timeless]
     if position:
         rows[AXES] = details.to_degrees(table[position], notes).to_numpy()
-    rows = _named(_long(rows, table, roles, options, notes), sellers, roles, options, notes)
+    rows = _long(rows, table, roles, options, notes)
+    names = details.full_names(table, roles["seller"]) if roles["seller"] else {}
+    if sellers is not None:
+        sellers = details.by_key(sellers, rows["seller"], roles, notes)
+        names |= details.full_names(sellers, [])
+    rows = _named(rows, sellers, options, notes)
     if options.radius:
         places = details.one_place_each(rows.set_index("seller")[AXES], name)
         rows[AXES] = places.reindex(rows["seller"]).to_numpy()
@@ -108,10 +112,8 @@ def _read_log(source: Source, options: Options, notes: Notes) -> Log:
     rows["price"] = to_numbers(rows["cell"], "price", options.decimal, notes)
     if options.price is None and not roles["seller"]:
         _require_like_prices(rows)
-    used = [title for titles in roles.values() for title in titles]
-    rows = _clean(rows, table.drop(columns=used), notes)
+    rows = _clean(rows, table.drop(columns=[*itertools.chain(*roles.values())]), notes)
     kept = [*SERIES, *_DETAILS, *(AXES if options.radius else [])]
-    names = details.full_names(table, sellers, roles)
     return Log(name, rows[kept], dated, notes, options.radius, files + more_files, names)
 
 
@@ -206,14 +208,12 @@ def _long(rows: Table, table: Table, roles: Roles, options: Options, notes: Note
     return pd.concat(map(part, titles, itertools.cycle(costs)))
 
 
-def _named(
-    rows: Table, sellers: Table | None, roles: Roles, options: Options, notes: Notes
-) -> Table:
+def _named(rows: Table, sellers: Table | None, options: Options, notes: Notes) -> Table:
     """The rows that have a seller, a market and a product, each in one spelling."""
     for role in _NAMES:
         rows[role] = ungrouped(rows[role], role, notes)
     if sellers is not None:
-        details.look_up(rows, sellers, roles, options, notes)
+        details.look_up(rows, sellers, options, notes)
     for role in SERIES[::-1]:
         if (rows[role] != "").any():
             rows = _leave_out(rows, rows[role] == "", f"a row without a {role}", notes)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from curb_audit.reading.cells import joined, key, per_value, ungrouped
 from curb_audit.reading.columns import Roles
-from curb_audit.reading.names import CODES, WORDS, best_named, find, stem, words
+from curb_audit.reading.names import WORDS, best_named, find, stem, words
 from curb_audit.reading.notes import Notes, first, some
 from curb_audit.reading.options import Options, listed
 from curb_audit.reading.sources import read_table
@@ -82,31 +82,36 @@ def read_sellers(options: Options, notes: Notes) -> tuple[pd.DataFrame | None, l
     """The table of sellers, if one is given, and its files."""
     if options.sellers is None:
         return None, []
-    own = Notes()
-    table, files = read_table(options.sellers, Options(decimal=options.decimal), own)
+    spelling = Options(encoding=options.encoding, decimal=options.decimal)
+    table, files = read_table(options.sellers, spelling, own := Notes())
     for line in own.lines():
         notes.say(f"Table of sellers: {line}")
-    return table.set_axis(own.locate(table.index.to_numpy())[1]), files
+    return table, files
 
 
-def look_up(
-    rows: pd.DataFrame, table: pd.DataFrame, roles: Roles, options: Options, notes: Notes
-) -> None:
-    """Give each row its market, owner and position, as far as the `table` has such columns."""
-    sellers = rows["seller"]
-    wanted = per_value(sellers, key)
-    by = _key_columns(table, roles)
-    if not wanted.isin(keys := _keys(table, by))[wanted != ""].any():
+def by_key(table: pd.DataFrame, sellers: pd.Series, roles: Roles, notes: Notes) -> pd.DataFrame:
+    """The table, indexed by the one column that is titled as a seller and has the log's sellers."""
+    wanted = set(_keys(sellers.drop_duplicates())) - {""}
+    same = [title for name in roles["seller"] if (title := find(name, table.columns))]
+    titled = [[t] for t in table if not stem(t) or best_named("seller", [t])]
+    found = [by for by in ([same] if same else titled) if wanted & {*_keys(joined(table, by))}]
+    if len({tuple(_keys(joined(table, by))) for by in found}) != 1:
         raise ValueError(
-            f"No seller of the log, such as {sellers.iloc[0]!r}, was found in --sellers, whose "
-            f"columns are {some(table.columns)}. Title the right one as the log's is, or 'seller'."
+            f"It is not clear which of {some(table.columns)} in --sellers has the log's sellers, "
+            f"such as {sellers.iloc[0]!r}. Title that one as the log's is, and spell them alike."
         )
-    notes.say(f"Sellers are looked up in {some(by)} of the table of sellers.")
+    notes.say(f"Sellers are looked up in {some(found[0])} of the table of sellers.")
+    return table.drop(columns=found[0]).set_axis(list(_keys(joined(table, found[0]))))
+
+
+def look_up(rows: pd.DataFrame, table: pd.DataFrame, options: Options, notes: Notes) -> None:
+    """Give each row its market, owner and position, as far as the `table` has such columns."""
+    sellers, keys, rest, found = rows["seller"], table.index, table.columns, []
+    wanted = per_value(sellers, key)
     if absent := sorted(sellers[~wanted.isin(keys) & (sellers != "")].unique()):
         notes.say(f"Not in the table of sellers: {some(absent)}.")
-    rest, found = table.columns.drop(by), []
     if options.radius and "latitude" not in rows:
-        places = to_degrees(table[position_columns(table.columns, options)], notes).set_axis(keys)
+        places = to_degrees(table[position_columns(rest, options)], notes)
         known = one_place_each(places[places.index.isin(wanted)], "--sellers")
         rows[AXES] = known.reindex(wanted).to_numpy()
         found.append("position")
@@ -117,7 +122,7 @@ def look_up(
             titles = best_named(role, rest)[:1]
         if not titles:
             continue
-        facts = pd.Series(joined(table, titles).to_numpy(), keys)[lambda s: s.index != ""]
+        facts = joined(table, titles)[keys != ""]
         clashes = per_value(facts, key).groupby(level=0).nunique() > 1
         if clashes.any():
             raise ValueError(f"--sellers gives {clashes.idxmax()!r} two {role}s. Keep one.")
@@ -125,28 +130,20 @@ def look_up(
         rows[role] = np.where(given == "", rows[role], given)
         found.append(role)
         notes.say(f"The {role} is taken from {some(titles)} in the table of sellers (--{role}).")
-    if not found and not full_names(rows, table, roles):
+    if not found and not full_names(table, []):
         raise ValueError(
             f"No market, owner or name was recognised among {some(rest)} in --sellers. Name the "
             "column with --market or --owner. For positions, give --radius."
         )
 
 
-def full_names(log: pd.DataFrame, table: pd.DataFrame | None, roles: Roles) -> dict[str, str]:
-    """Each seller's name by its key. In the log itself, a bare `name` may be a product's."""
-    by = roles["seller"] if table is None else _key_columns(table, roles)
-    rows = log if table is None else table
-    named = [t for t in rows if t not in by and {*WORDS["name"]} & {*words(t)}]
-    titles = best_named("seller", named) or [t for t in named if rows is table and not words(t)[1:]]
-    return dict(zip(_keys(rows, by), rows[titles[0]], strict=True)) if titles else {}
+def full_names(table: pd.DataFrame, by: list[str]) -> dict[str, str]:
+    """Names by key: of a table `by_key`, or of a log, where a bare `name` may be a product's."""
+    named = [title for title in table if title not in by and {*WORDS["name"]} & {*words(title)}]
+    titles = best_named("seller", named) or [t for t in named if not (by or words(t)[1:])]
+    keys = _keys(joined(table, by)) if by and titles else table.index
+    return dict(zip(keys, table[titles[0]], strict=True)) if titles else {}
 
 
-def _keys(table: pd.DataFrame, titles: list[str]) -> pd.Series:
-    return per_value(ungrouped(joined(table, titles), "seller", Notes()), key)
-
-
-def _key_columns(table: pd.DataFrame, roles: Roles) -> list[str]:
-    """The columns that are titled as the log's sellers are, or else as a code or a seller."""
-    same = [title for name in roles["seller"] if (title := find(name, table.columns))]
-    named = best_named("seller", table.columns) + [t for t in table if not stem(t)]
-    return same or sorted(named, key=lambda title: not CODES & {*words(title)})[:1]
+def _keys(sellers: pd.Series) -> pd.Series:
+    return per_value(ungrouped(sellers, "seller", Notes()), key)

@@ -13,7 +13,7 @@ from curb_audit.reading.frames import from_frame
 from curb_audit.reading.names import best_named, compact, find, unit_of
 from curb_audit.reading.notes import PART, Notes, some
 from curb_audit.reading.options import ROLES, Options, Source, check_size, listed
-from curb_audit.reading.tables import FLAGS, NoTable, Part, read_parts
+from curb_audit.reading.tables import NoTable, Part, read_parts
 from curb_audit.reading.time_columns import CLOCK, time_titles
 from curb_audit.reading.times import month_number
 
@@ -60,9 +60,8 @@ def read_table(source: Source, options: Options, notes: Notes) -> tuple[pd.DataF
         parts = [Part(name, "", from_frame(source, name, options), Notes())]
     else:
         parts = _read_all(_paths(source), files, options, notes)
-    for flag in FLAGS:
-        if getattr(options, flag) is not None and not any(flag in part.flags for part in parts):
-            raise ValueError(f"{name} is not of a kind that --{flag} applies to: leave it out.")
+    if options.sheet and not any(part.sheet for part in parts):
+        raise ValueError(f"{name} has no sheets: leave --sheet out.")
     table = _joined(parts, options, notes)
 
     filled = (table != "").to_numpy()
@@ -152,8 +151,6 @@ def _alike(parts: list[Part], options: Options) -> list[Part]:
 
 def _periods(sheets: list[Part], options: Options, notes: Notes) -> list[Part]:
     """The sheets of a workbook that make up the log. They must continue one another."""
-    if len(sheets) == 1:
-        return sheets
     chosen = _alike(sheets, options)
     dates = _date_columns(chosen[0].table, options)
     if dates and all(title in part.table for part in chosen for title in dates):

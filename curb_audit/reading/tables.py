@@ -29,8 +29,6 @@ from curb_audit.reading.options import BYTES, CELLS, ROWS, Options, check_size
 HEAD = 200
 """The rows that are searched for the separator and the header."""
 SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "pipes"}
-FLAGS = ("sheet", "encoding", "separator")
-"""The options that apply to some kinds of file only."""
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "cp1252", "cp1250", "cp1251", "cp932"]
 """Those that need no --encoding. With more to choose from, Western names are often misread."""
 _WORKBOOK = (ZIP, b"\xd0\xcf\x11\xe0")
@@ -45,14 +43,13 @@ class NoTable(ValueError):
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """The table of a file or a sheet, with the `title` above it and the `flags` that apply."""
+    """The table of a file or a sheet, with the `title` above it."""
 
     file: str
     sheet: str
     table: pd.DataFrame
     notes: Notes
     title: str = ""
-    flags: tuple[str, ...] = ()
 
     @property
     def name(self) -> str:
@@ -90,12 +87,12 @@ def _part(data: bytes, name: str, options: Options, notes: Notes) -> Part:
     if records.START.match(data):
         table = from_frame(records.from_json(data, name), name, options)
         notes.say(f"{name} is JSON, and its records are counted as rows.")
-        return Part(name, "", table, notes, flags=("encoding",))
+        return Part(name, "", table, notes)
     ROWS.check(name, data.count(b"\n") - 1)
     grid = _delimited(data, name, options, notes)
     del data
     table, title = _under_header(grid, name, options, notes)
-    return Part(name, "", table, notes, title, ("encoding", "separator"))
+    return Part(name, "", table, notes, title)
 
 
 def _to_utf8(data: bytes, given: str | None, name: str, notes: Notes) -> bytes:
@@ -125,7 +122,7 @@ def _sheets(data: bytes, name: str, options: Options, notes: Notes) -> list[Part
                 raise
             faults[sheet] = fault
         else:
-            parts.append(Part(name, sheet, table, own, title, ("sheet",)))
+            parts.append(Part(name, sheet, table, own, title))
     if not parts:
         raise next(iter(faults.values()), NoTable(f"{name} is empty."))
     if faults:

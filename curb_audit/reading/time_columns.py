@@ -24,14 +24,16 @@ def time_titles(titles: list[str]) -> list[str]:
     """The columns that make up the time, the date first, or none if the titles leave a doubt."""
     units = {unit: title for title in reversed(titles) if (unit := unit_of(title))}
     parts = [unit for unit in _DATE_UNITS if unit in units]
-    clock = [title for title in titles if stem(title) in (["time"], ["zeit"])][:1]
-    clock = clock or [units[unit] for unit in _CLOCK_UNITS if unit in units and "hour" in units]
+    parts = ["year", "month", "day"] if {"year", "month", "day"} <= {*parts} else parts
+    times = [title for title in titles if {"time", "zeit"} & {*stem(title)}]
+    clock = times or [units[unit] for unit in _CLOCK_UNITS if unit in units and "hour" in units]
     whole = best_named("time", titles)
-    if not whole or (whole == clock and " ".join(parts) == "year month day"):
+    if not whole or (whole == clock and len(parts) == 3):
         return [*(units[u] for u in parts), *clock] if " ".join(parts) in _CALENDARS else []
-    if len(whole) > 1 or ("year" in units and "period" in stem(whole[0])):
+    dated = {"date", "datum", "data", "fecha"} & {*stem(whole[0])} and whole[0] not in times
+    if whole[1:] or ("year" in units and stem(whole[0]) == ["period"]):
         return []
-    return whole + clock if {"date", "datum", "data", "fecha"} & {*stem(whole[0])} else whole
+    return whole if not dated else [] if any(stem(t)[1:] for t in times) else whole + clock
 
 
 def written_times(table: pd.DataFrame, titles: list[str]) -> pd.Series:

@@ -50,6 +50,11 @@ def test_a_cost_is_known_by_its_title_whatever_it_holds(title, values, taken):
         ("date,vendor,rate,price_id", "--price"),
         ("date,vendor,old price,shipping price", "--price"),
         ("date,vendor,member price,online price", "--price"),
+        ("date,vendor,original_price,price_now", "--price"),
+        ("date,vendor,unit_price,discount_price", "--price"),
+        ("date,supermarket,price,scrape_time", "--time"),
+        ("scraped_at,station,price,delivery_date", "--time"),
+        ("date,brand,price,x", "--seller"),
         ("date,A,B,Total", "--price"),
         ("date,A,B,cost_A", "--price"),
         ("date,Dia,Lidl,Aldi", "--price"),
@@ -74,7 +79,7 @@ def test_titles_that_settle_nothing_get_a_command_to_complete(file, header, flag
 
 def test_the_titles_of_a_wide_log_are_its_sellers():
     wide = LOG.pivot(index="date", columns="seller", values="price")
-    for names in (["Station A", "Station B"], ["Corner Shop", "Cost Cutter"]):
+    for names in (["Station A", "Station B"], ["Corner Shop", "Cost Cutter"], ["Euro Market", "B"]):
         assert set(read_log(wide.set_axis(names, axis=1)).rows["seller"]) == set(names)
     for other in (range(500, 540), "rain"):
         with pytest.raises(ValueError, match=r"'visitors' may not be .* --price"):
@@ -120,6 +125,7 @@ def test_costs_beside_each_sellers_prices():
         ({"date": ["2024-03-05"], "time": pd.Timedelta("15h")}, ["2024-03-05 15:00"]),
         ({"date": [20240305, 20240306], "time": 930}, ["2024-03-05 09:30", "2024-03-06 09:30"]),
         ({"timestamp": [1706709900], "hour": 14, "year": 2024}, ["2024-01-31 14:05"]),
+        ({"scraped_at": ["2024-01-31 14:05"]}, ["2024-01-31 14:05"]),
         ({"time": [202401311530]}, ["2024-01-31 15:30"]),
         ({"time": [20240131153005]}, ["2024-01-31 15:30:05"]),
         ({"time": [2024013115]}, ["2024-01-31 15:00"]),
@@ -191,8 +197,8 @@ def test_the_key_of_the_sellers_is_found_by_its_title():
     read = read_log(log, sellers=table)
     assert dict(zip(read.rows["seller"], read.rows["market"], strict=True)) == {"2": "N", "1": "S"}
     assert "looked up in 'id'" in said(read) and read.names == {"2": "X", "1": "Y"}
-    with pytest.raises(ValueError, match="Title the right one"):
-        read_log(log, sellers=table.rename(columns={"id": "pdv"}))
+    with pytest.raises(ValueError, match="Title that one"):
+        read_log(log, sellers=table.rename(columns={"row": "station_no"}))
 
 
 def test_a_refusal_shows_the_guesses_once():
