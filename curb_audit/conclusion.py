@@ -21,14 +21,14 @@ def conclusion(summary: pd.DataFrame, findings: pd.DataFrame, period: str) -> st
         f"points higher (95% range {low} to {high})"
     )
     if row.finding == Finding.RESPONDS:
-        return f"Sellers in this log answer their rivals' price cuts: {size}{_flagged(findings)}."
+        return f"Sellers in this log answer their rivals' price cuts{_flagged(findings)}: {size}."
     if row.finding == Finding.MOVES_TOGETHER:
         needed = "" if row.controlled else "each seller's current cost, or "
         apart = _count(summary, findings, [Finding.RESPONDS])
         return (
-            f"Sellers in this log move together: {size}, but {f'except for {apart} ' * bool(apart)}"
-            f"the log cannot tell a reaction from a shared cause, which would take {needed}cuts "
-            f"that were made at random{_flagged(findings)}."
+            f"Sellers in this log move together{_flagged(findings)}: {size}, but "
+            f"{f'except for {apart} ' * bool(apart)}the log cannot tell a reaction from a shared "
+            f"cause without {needed}cuts that were made at random."
         )
     spread = f"(95% range {low} to {high} percentage points)"
     if apart := _count(summary, findings, FOUND):
@@ -68,5 +68,5 @@ def _count(summary: pd.DataFrame, findings: pd.DataFrame, kinds: Sequence[str]) 
 def _flagged(findings: pd.DataFrame) -> str:
     flags = findings.loc[findings["p_value"].notna(), "flags"]
     if usual := [flag for flag in FLAGS if flags.str.contains(flag).mean() > 0.5]:
-        return f"; most pairs are flagged for {' and '.join(usual)}, so this says little"
+        return f", which says little given their {' and '.join(usual)}"
     return ""

@@ -102,8 +102,8 @@ def unit_of(title: str) -> str | None:
 
 def is_known(title: str, options: Options) -> bool:
     """Whether a cell is the name of a column that the audit can use."""
-    given = [name for role in ROLES for name in listed(getattr(options, role))]
-    return compact(title) in map(compact, given) or (
+    given = {compact(name) for role in ROLES for name in listed(getattr(options, role))}
+    return compact(title) in given | CODES | {"name", "latitude", "longitude", "lat", "lon"} or (
         len(title) < 40 and ":" not in title and not _KNOWN.isdisjoint(words(title))
     )
 

@@ -63,10 +63,10 @@ def test_the_command_writes_a_report_that_stands_alone(duel, tmp_path, monkeypat
 def test_the_report_names_sellers_and_says_how_to_repeat_it(duel, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     duel().to_csv("my log.csv", index=False)
-    table = {"id": [*"AB"], "name": ["Alfa <Oil>", "Borea"], "lat": [45, 45.001], "lon": 9}
+    table = {"id": [*"AB"], "name": ["Alfa <Oil>", "Borea Station"], "lat": [45, 45.001], "lon": 9}
     pd.DataFrame(table).to_csv("stations.csv", index=False)
     text = Page(audit("my log.csv", sellers="stations.csv", radius=2).write("out")).text
-    assert "around Alfa <Oil> (A)" in text and "Borea (B) may answer" in text
+    assert "around Alfa <Oil> (A)" in text and "Borea Station (B) may answer" in text
     assert "curb audit 'my log.csv' --sellers stations.csv --radius 2" in text
     assert f"CURB {__version__}" in text
     for name in ("my log.csv", "stations.csv"):
