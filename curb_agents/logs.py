@@ -12,7 +12,7 @@ from curb_agents.learners.rivals import RuleRival, is_rule
 from curb_agents.training.result import Result
 from curb_envs import MarketEnv, checks
 from curb_envs.seats.trained import ModelPolicy, frozen_policy
-from curb_wrappers import find_curb
+from curb_wrappers.remedy import remedies_of
 
 MOST_PERIODS = 1_000_000
 
@@ -59,8 +59,8 @@ def price_log(
         plays[agent] = play
 
     observations, _ = env.reset(seed=checks.integer("seed", seed))
-    if curb := find_curb(env):
-        curb.warn_unread = False
+    for remedy in remedies_of(env):
+        remedy.warn_unread = False
     rng = np.random.default_rng(seed).spawn(1)[0]
     for agent in plays:
         env.action_space(agent).seed(int(rng.integers(2**31)))

@@ -20,7 +20,7 @@ from curb_agents.training.memory import memory_left, require_memory, run_bytes
 from curb_agents.training.result import Result
 from curb_agents.training.run import PATIENCE, POINTS, Run
 from curb_envs import checks
-from curb_wrappers import find_curb
+from curb_wrappers.remedy import remedies_of
 
 MAX_COUNT = 100_000
 """The most seeds, and the most environments."""
@@ -227,10 +227,10 @@ def run_on_copies(env: ParallelEnv, learners: Any, steps: int, seed: int, **opti
 
 def _listeners(env: ParallelEnv) -> list[Any]:
     """The callbacks that report to the user, and are no method of a wrapper or a learner."""
-    curb = find_curb(env)
     return [
         callback
-        for callback in (curb.callbacks if curb else ())
+        for remedy in remedies_of(env)
+        for callback in remedy.delivery.callbacks
         if not isinstance(owner := getattr(callback, "__self__", None), ParallelEnv)
         and not is_learner(owner)
     ]

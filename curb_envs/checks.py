@@ -127,12 +127,6 @@ def finite_array(name: str, value: Any, *, gaps: bool = False) -> np.ndarray:
     return array
 
 
-def read_only(array: np.ndarray) -> np.ndarray:
-    """`array`, for when an edit to it would have no effect, or one that nobody meant."""
-    array.flags.writeable = False
-    return array
-
-
 def warn(message: str) -> None:
     """Warn of a result that is right but surprising, at the line that called into this library."""
     frame, level = sys._getframe(), 1

@@ -26,9 +26,9 @@ MARKETS: dict[str, Callable[..., Market]] = {
 }
 
 
-def env_id(market: str, suffix: str = "") -> str:
+def env_id(market: str, ending: str = "-v0") -> str:
     """The registered name of a market: `curb/NoisyCournot-v0` for `noisy_cournot`."""
-    return f"curb/{market.title().replace('_', '')}{suffix}-v0"
+    return f"curb/{market.title().replace('_', '')}{ending}"
 
 
 def make_env(market: str, /, **options: Any) -> MarketEnv:

@@ -6,18 +6,19 @@ The compiler may keep numbers in registers if it is told that arrays do not over
 
 from collections.abc import Callable
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypeVar
 
 import numba
 import numpy as np
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
+from numba.extending import intrinsic, lower_builtin, type_callable
 from numpy.lib.array_utils import byte_bounds
 from numpy.typing import DTypeLike
 
 INTERPRETED = bool(numba.config.DISABLE_JIT)
 Arrays = dict[str, np.ndarray]
+Group = TypeVar("Group")
 
 index: Any = (lambda value: int(value) % 2**64) if INTERPRETED else np.uintp
 """Marks an index as not negative, to spare the test for wrapping round: 11% to 15% of a run."""
@@ -51,6 +52,45 @@ def arrays_in(group: Any) -> Arrays:
         elif isinstance(value, tuple):
             found |= prefixed(name, arrays_in(value))
     return found
+
+
+def map_arrays(group: Any, change: Callable[[np.ndarray], np.ndarray]) -> Any:
+    """A nested named tuple with each of its arrays changed."""
+    if isinstance(group, tuple):
+        return type(group)(*(map_arrays(part, change) for part in group))
+    return change(group) if isinstance(group, np.ndarray) else group
+
+
+def map_types(kind: Any, change: Callable[[types.Array], types.Array]) -> Any:
+    """The same for its numba type."""
+    if isinstance(kind, types.BaseNamedTuple):
+        parts = [map_types(part, change) for part in kind]
+        return types.BaseTuple.from_types(parts, kind.instance_class)
+    return change(kind) if isinstance(kind, types.Array) else kind
+
+
+def read_only(group: Group) -> Group:
+    """Views of an array, or of a named tuple's. Code that writes to them does not compile.
+
+    In compiled code only the type changes, and no references are counted.
+    """
+    return map_arrays(group, _locked_view)
+
+
+def _locked_view(array: np.ndarray) -> np.ndarray:
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+@type_callable(read_only)
+def _read_only_type(_: Any) -> Any:
+    return lambda group: map_types(group, lambda array: array.copy(readonly=True))
+
+
+@lower_builtin(read_only, types.Any)
+def _emit_read_only(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return values[0]
 
 
 def or_interpreted(stand_in: Callable[..., Any]) -> Callable[[Any], Any]:

@@ -12,6 +12,7 @@ from weakref import WeakSet
 import numba
 import numpy as np
 from numba import types
+from numba.core.errors import TypingError
 from numba.extending import models, register_model, typeof_impl
 from numba.typed import List as TypedList
 
@@ -24,6 +25,10 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Arguments = ParamSpec("Arguments")
 Answer = TypeVar("Answer")
 _SIMPLE = int | float | np.number | np.bool_ | np.random.Generator | None
+_WRITES = (
+    "The line above writes to an array that its function may only read, such as a period, or a "
+    "remedy's core in `allow`, `shape` or `show`: write to the core, in a case of `observe`."
+)
 
 
 def jit(function: Function, allocates: bool = False) -> Function:
@@ -152,7 +157,12 @@ class _Compiled(Versioned):
         """The code for arguments like these."""
         if (code := self._entries.get(form := _form_of(arguments))) is None:
             signature = tuple(map(numba.typeof, arguments))
-            code = self._entries[form] = load_or_compile(self, signature, self._options)
+            try:
+                code = self._entries[form] = load_or_compile(self, signature, self._options)
+            except TypingError as error:
+                if "setitem(readonly" in str(error):
+                    error.add_note(_WRITES)
+                raise
         return code
 
 

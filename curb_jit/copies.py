@@ -4,17 +4,23 @@ Python reads a figure of all copies as one column. Compiled code takes one copy 
 a few additions, and hands it to the same rules as any other engine.
 """
 
-from collections.abc import Callable, Iterable
-from typing import Any, Generic, TypeVar
+from collections.abc import Iterable
+from typing import Any, Generic
 
 import numpy as np
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from curb_jit.arrays import Arrays, arrays_in, emit_array, or_interpreted
-
-Group = TypeVar("Group")
+from curb_jit.arrays import (
+    Arrays,
+    Group,
+    arrays_in,
+    emit_array,
+    map_arrays,
+    map_types,
+    or_interpreted,
+)
 
 
 class Stacked(Generic[Group]):
@@ -29,7 +35,7 @@ class Stacked(Generic[Group]):
         stacks = {id(array): array[None] for array in shared}
         own = {name: a for name, a in arrays_in(group).items() if id(a) not in stacks}
         stacks |= {id(array): np.repeat(array[None], count, 0) for array in own.values()}
-        self.all: Group = _map(group, lambda array: stacks[id(array)])
+        self.all: Group = map_arrays(group, lambda array: stacks[id(array)])
         self._own = {name: stacks[id(array)] for name, array in own.items()}
 
     def put(self, copies: int | list[int], arrays: Arrays) -> None:
@@ -44,16 +50,8 @@ def own_bytes(group: Any, shared: Iterable[np.ndarray] = ()) -> int:
     return sum(sizes[key] for key in sizes.keys() - set(map(id, shared)))
 
 
-def _map(group: Any, change: Callable[[np.ndarray], np.ndarray]) -> Any:
-    if isinstance(group, tuple):
-        return type(group)(*(_map(part, change) for part in group))
-    return change(group) if isinstance(group, np.ndarray) else group
-
-
 def _type_of_one(kind: Any) -> Any:
-    if isinstance(kind, types.BaseNamedTuple):
-        return types.BaseTuple.from_types([*map(_type_of_one, kind)], kind.instance_class)
-    return kind.copy(ndim=kind.ndim - 1) if isinstance(kind, types.Array) else kind
+    return map_types(kind, lambda array: array.copy(ndim=array.ndim - 1))
 
 
 def _emit_one(context: Any, builder: Any, kind: Any, value: Any, copy: Any) -> Any:
@@ -71,7 +69,7 @@ def _emit_one(context: Any, builder: Any, kind: Any, value: Any, copy: Any) -> A
     return emit_array(context, builder, _type_of_one(kind), data, shape, strides)
 
 
-@or_interpreted(lambda stacked, copy: _map(stacked, lambda array: array[copy % len(array)]))
+@or_interpreted(lambda stacked, copy: map_arrays(stacked, lambda each: each[copy % len(each)]))
 @intrinsic
 def one_of(_: Any, stacked: Any, copy: Any) -> Any:
     """One copy, as views. For compiled code only: they do not keep the stack alive."""

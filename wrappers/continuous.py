@@ -10,9 +10,9 @@ from pettingzoo import ParallelEnv
 
 from curb_envs import checks
 from curb_envs.play.env import Step, layers
-from curb_wrappers.curb import CURB, find_curb
-from curb_wrappers.curb.delivery import Callback
-from curb_wrappers.layers import Layer, observation_changes
+from curb_wrappers.curb import CURB
+from curb_wrappers.delivery import Callback, Injector, checked_callback
+from curb_wrappers.layers import Layer
 from curb_wrappers.scope import adopters
 from curb_wrappers.transition import Transition
 
@@ -88,35 +88,35 @@ class Continuous(Layer):
 
     @property
     def injected(self) -> list[Transition]:
-        """`CURB.injected`, with actions in the box. Empty without CURB."""
+        """`Injector.injected`, with actions in the box."""
         source = find_injector(self.env)
         return [self._in_box(each) for each in source.injected] if source else []
 
     @property
     def skipped(self) -> bool:
-        """`CURB.skipped`."""
-        return bool((curb := find_curb(self.env)) and curb.skipped)
+        """`Injector.skipped`."""
+        return bool((source := find_injector(self.env)) and source.skipped)
 
     def injected_for(self, agent: Any, observation: Any, env: Any = None) -> list[Transition]:
-        """`CURB.injected_for`, with actions in the box."""
-        found = injected_into(env or self, agent, observation, find_injector(self.env))
+        """`Injector.injected_for`, with actions in the box."""
+        source = find_injector(self.env)
+        found = source.injected_for(agent, observation, env or self) if source else []
         return [self._in_box(each) for each in found]
 
     def agrees_on(self, agent: Any, action: Any, reward: float) -> bool:
-        """`CURB.agrees_on`, for an action in the box."""
+        """`Injector.agrees_on`, for an action in the box."""
         source = find_injector(self.env)
         action = None if action is None else self.quote(agent, action)
         return source is None or source.agrees_on(agent, action, reward)
 
     def on_injection(self, callback: Callback) -> Callback:
-        """`CURB.on_injection`, with actions in the box."""
+        """`Injector.on_injection`, with actions in the box."""
         if not (source := find_injector(self.env)):
             raise ValueError(
                 f"{self.env} injects nothing, so there are no synthetic transitions to pass to "
                 "your callback: wrap it in CURB first."
             )
-        if not callable(callback):
-            raise checks.invalid("callback", callback, "pass a function")
+        checked_callback(callback)
         source.on_injection(lambda transition: callback(self._in_box(transition)))
         return callback
 
@@ -124,21 +124,12 @@ class Continuous(Layer):
         return transition._replace(action=self.unquote(transition.agent, transition.action))
 
 
-def find_injector(env: Any) -> CURB | Continuous | None:
+def find_injector(env: Any) -> Injector | Continuous | None:
     """The wrapper whose `injected` and `injected_for` have actions as `env` takes them."""
     outermost = None
     for layer in layers(env):
-        if isinstance(layer, CURB):
+        if isinstance(layer, CURB) or (isinstance(layer, Injector) and layer.injecting):
             return outermost or layer
         if isinstance(layer, Continuous):
             outermost = outermost or layer
     return None
-
-
-def injected_into(env: Any, agent: Any, observation: Any, source: Any) -> list[Transition]:
-    """An agent's synthetic transitions as `env` shows them. `source` is its injector, or None."""
-    if source is None:
-        return []
-    if observation_changes(env, find_curb(source), agent):
-        return source.injected_for(agent, observation, env)
-    return source.injected_for(agent, observation)  # A user's subclass may not take `env`.

@@ -15,7 +15,7 @@ from curb_envs import Market, checks
 from curb_envs.markets.outcomes import as_matrices, payoff_table
 from curb_envs.markets.solving import require_repeatable
 from curb_envs.play.env import market_of
-from curb_jit import jit
+from curb_jit import jit, read_only
 from curb_wrappers.rules import ABSENT
 
 PayoffModel = Market | ArrayLike | Callable[[dict[Any, int]], Mapping[Any, float]]
@@ -48,7 +48,7 @@ class Payoffs:
         elif model is not None:
             self._require_room("Use fewer agents or actions.")
             values = as_matrices(self._tabulate(model)) if callable(model) else model
-            self._table = checks.read_only(payoff_table("payoffs", values, self.shape))
+            self._table = read_only(payoff_table("payoffs", values, self.shape))
         if self._table is not None and self._table.shape[:-1] != self.shape:
             raise ValueError(
                 f"payoffs has shape {self._table.shape}, but the agents have {self.shape} actions: "
@@ -84,7 +84,7 @@ class Payoffs:
         market, played = self._market, self._played
         if not (market and played and len(market.regime_profits) == len(played.regime_profits)):
             return self.rewards(needed_by)[None]
-        return checks.read_only(market.regime_profits / market.reward_scale)
+        return read_only(market.regime_profits / market.reward_scale)
 
     @property
     def regimes_seen(self) -> int:

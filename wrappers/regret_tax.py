@@ -237,7 +237,7 @@ class RegretTax(Remedy):
         if not self._learns:
             self._payoffs.verify(period.rewards, "payoffs='learned'")
 
-    def end_step(self, stack: Remedies, period: Period, verdicts: StepEffects, step: Step) -> None:
+    def end_step(self, stack: Remedies, period: Period, effects: StepEffects, step: Step) -> None:
         if ABSENT in period.actions.tolist():
             self._tell("An agent has left, so regret is not defined: such steps are not taxed.")
         elif any(step[2].values()) and self.core.clock["steps"][0] > 1 and self._pays_losses():

@@ -1,7 +1,6 @@
 """The wrapper that every remedy shares. It plays a step through the remedy's compiled rules."""
 
 import inspect
-import itertools
 from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -12,17 +11,18 @@ from pettingzoo import ParallelEnv
 from curb_envs import MarketEnv, checks
 from curb_envs.play.env import Options, Start, Step, layers
 from curb_envs.play.game import Game, split_joint
-from curb_jit import Arrays, arrays_in, direct, has_cases, in_python, jit, refresh
+from curb_jit import Arrays, arrays_in, direct, has_cases, in_python, jit, read_only, refresh
 from curb_wrappers import rules
-from curb_wrappers.layers import Layer, overridden
-from curb_wrappers.own_rules import IN_A_STEP, has_own_injection, require_known_charges
-from curb_wrappers.rules import ABSENT, SKIP, Period, Synthetic
+from curb_wrappers.delivery import Delivery, Injector
+from curb_wrappers.layers import overridden
+from curb_wrappers.rules import ABSENT, Period
 from curb_wrappers.scope import SeededResets
-from curb_wrappers.stack import NOT_AN_ACTION, Remedies, make_synthetic
-from curb_wrappers.transition import Transition
+from curb_wrappers.stack import NOT_AN_ACTION, Remedies
 
+IN_A_STEP = ("step", "judge", "end_step")
+"""The methods in which a remedy can change a step."""
 IN_PLAY = ("reset", "check_period", *IN_A_STEP, "injected", "injected_for")
-"""The members that take part in play, and that no compiled engine calls as the wrapper does."""
+"""The members that take part in play, and that no compiled engine calls."""
 
 
 class Needs(NamedTuple):
@@ -44,25 +44,25 @@ class StepEffects(NamedTuple):
     states: np.ndarray
     synthetic: np.ndarray
 
-    @property
-    def lessons(self) -> np.ndarray:
-        """The name of `synthetic` in release 0.2."""
-        return self.synthetic
-
 
 @jit
 def apply_core(core: Any, effects: StepEffects) -> None:
     """Apply a core that has observed the period."""
     for firm in range(len(effects.rewards)):
-        effects.rewards[firm] = rules.shape(core, firm, effects.rewards[firm])
-        effects.states[firm] = rules.show(core, firm, effects.states[firm])
+        effects.rewards[firm] = rules.shape(read_only(core), firm, effects.rewards[firm])
+        effects.states[firm] = rules.show(read_only(core), firm, effects.states[firm])
         effects.synthetic[firm] += rules.synthetic_due(core, firm)
 
 
 @jit
 def _judge(core: Any, period: Period, effects: StepEffects) -> None:
-    rules.observe(core, period, len(period.actions))
+    rules.observe(core, read_only(period), len(period.actions))
     apply_core(core, effects)
+
+
+@jit
+def _allow(core: Any, firm: int, action: int) -> int:
+    return rules.allow(read_only(core), firm, action)
 
 
 @jit
@@ -88,12 +88,13 @@ class _InnerAgents:
         return self if wrapper is None else wrapper.env.agents
 
 
-class Remedy(Layer):
+class Remedy(Injector):
     """A remedy for collusion, round any parallel environment with discrete actions.
 
     A subclass calls `super().__init__(env)`, checks its options, and calls `self.install()`. Its
     `make_core` returns a named tuple of arrays, and what it does is in that tuple's cases of
-    `curb_wrappers.rules`. It runs compiled once it is listed in `registry.REMEDIES`.
+    `curb_wrappers.rules`. It runs compiled once it is listed in `registry.REMEDIES`. So a subclass
+    with cases may override no member of `IN_PLAY`.
 
     Remedies that wrap one another directly form a *stack*, which the outermost steps as one. All of
     them then see the rewards as the environment paid them, whatever their order. The arrays that
@@ -103,17 +104,15 @@ class Remedy(Layer):
         key: The remedy's name in the registry, experiment files and checkpoints; or its class's.
         presets: Sets of arguments by name, for experiment files and seats.
         warm_up: The steps after a seeded reset until it is fully in force.
-        synthetic: By agent, the transitions that a user's cases of `synthesise` made in the latest
-            step. Whoever hands them to a learner takes them out, as `train` does.
+        injected_at: The latest step after which it had synthetic transitions due.
         asked: Where the stack changes actions, those that agents asked for in the latest step.
     """
 
     key: ClassVar[str]
     presets: ClassVar[Mapping[str, Mapping[str, Any]]] = {}
     needs = Needs("rewards", payoffs=False)
-    warm_up = 0
+    warm_up = injected_at = 0
     core: Any = None
-    synthetic: dict[Any, list[Transition]] = {}  # noqa: RUF012 (only ever replaced while empty)
     asked: dict[Any, int] = {}  # noqa: RUF012 (only ever replaced)
     agents: Any = _InnerAgents()
 
@@ -130,9 +129,11 @@ class Remedy(Layer):
         self._market = env.unwrapped if isinstance(env.unwrapped, MarketEnv) else None
         self._number = {agent: firm for firm, agent in enumerate(self.spaces)}
         self._judge, self._read_period = direct(_judge), direct(_read_period)
-        self._allow = direct(rules.allow)
+        self._allow = direct(_allow)
         self._started, self._steps, self._by_rules = False, 0, False
         self._allows: list[Remedy] = []  # Those that change an action, in the order that they do.
+        self.delivery = Delivery(type(self).__name__, self.base)
+        self._injectors: list[Remedy] = []  # Those of the stack.
         self.seeded_resets = SeededResets(type(self).__name__, times=3)
         n_firms = len(self.spaces)
         self._before = self._after = [0.0] * n_firms
@@ -144,29 +145,35 @@ class Remedy(Layer):
         """Make the first core, and check that it fits where it is."""
         self.core = self.make_core()
         name, core, stack = type(self).__name__, self.core, self.stack
-        if rules.show.has_case(core) or has_own_injection(core):
+        if self.own_methods and has_cases(type(core)):
+            raise ValueError(
+                f"{name} has compiled cases, for {type(core).__name__}, and also overrides "
+                f"{' and '.join(self.own_methods)}, which no compiled engine would call: write "
+                "that part as a case of curb_wrappers.rules, or as a wrapper of its own, from "
+                "PettingZoo's BaseParallelWrapper."
+            )
+        if rules.show.has_case(core) or (self.injecting and self.delivery.needs_market):
             self._require_market()
         for remedy in stack:
             remedy.check_stack(stack)
-        methods = overridden(self, *IN_PLAY, "begin_episode", "infos")
-        if not (methods or has_cases(type(core))):
+        if not (overridden(self, *IN_PLAY, "begin_episode", "infos") or has_cases(type(core))):
             raise ValueError(
                 f"{name} would do nothing, as {type(core).__name__} has no case of any rule, that "
                 "is, no function is registered to say what it does to rewards, actions or "
                 "observations: write them, or run them again if that class was defined again (as "
                 "in a notebook)."
             )
-        if stack.injecting:
-            asked = stack if self.injecting else [self]
-            unsaid = [each for each in asked if not rules.shape_synthetic.has_case(each.core)]
-            other_way = " (or rules.shape_synthetic, to charge by the period before)"
-            require_known_charges(unsaid, "synthetic rewards", other_way)
-        elif rules.shape.has_case(core) and remedies_of(self.base).injecting:
+        if (self.injecting or rules.shape.has_case(core)) and remedies_of(self.base).injecting:
             raise checks.NotApplicable(
                 f"{type(self.base).__name__} stands between {name} and the injection, so the "
                 f"rewards of synthetic transitions would not pass through {name}: move that "
                 "wrapper, and wrap the one remedy directly round the other."
             )
+        if stack.injecting:
+            asked = stack if self.injecting else [self]
+            unsaid = [each for each in asked if not rules.shape_synthetic.has_case(each.core)]
+            other_way = " (or rules.shape_synthetic, to charge by the period before)"
+            Remedies(unsaid).require_known_charges("synthetic rewards", other_way)
 
     @classmethod
     def from_settings(cls, env: ParallelEnv, settings: Mapping[str, Any]) -> Self:
@@ -219,17 +226,16 @@ class Remedy(Layer):
     @property
     def own_parts(self) -> list[str]:
         """The parts that the user wrote in Python, which a compiled engine cannot run."""
-        return []
+        return self.own_methods + ["callback"] * bool(self.delivery.callbacks)
 
     @property
-    def by_rules(self) -> bool:
-        """Whether, on a bare market, `check_period` and `judge` add nothing to the rules."""
-        return not overridden(self, "check_period", "judge")
+    def own_methods(self) -> list[str]:
+        """The members of `IN_PLAY` that are the user's. With any, it is in plain Python."""
+        return overridden(self, *IN_PLAY)
 
     @property
     def injecting(self) -> bool:
-        """Whether it makes synthetic transitions."""
-        return has_own_injection(self.core)
+        return rules.synthetic_due.has_case(self.core)
 
     @property
     def stack(self) -> Remedies:
@@ -246,19 +252,21 @@ class Remedy(Layer):
             self.seeded_resets.note(self._steps, self.warm_up)
         observations, infos = self.env.reset(seed=seed, options=options)
         if seed is not None:
-            self.core, self._steps = self.make_core(), 0
+            self.core, self._steps, self.injected_at = self.make_core(), 0, 0
         if rules.begin.has_case(self.core):
             market = self._market
             state, actions = (market.state_index, market.last_actions) if market else (0, ())
             begin = in_python(rules.begin.of(type(self.core)))
             begin(self.core, state, np.array(actions, np.int64))
+        self.delivery.begin_episode(seed)
         self.begin_episode(seed)
-        stack, self._started, self.synthetic = self.stack, True, {}
-        self._by_rules = type(self.base) is MarketEnv and all(r.by_rules for r in stack)
+        stack, self._started = self.stack, True
+        self._by_rules = type(self.base) is MarketEnv and not any(r.own_methods for r in stack)
         # These are looked up at each reset, as a case may have been added since the last.
         self._shows = bool(stack.having(rules.show))
         self._allows = stack.having(rules.allow)[::-1]
-        self._own_injectors = [remedy for remedy in stack if has_own_injection(remedy.core)]
+        self._injectors = stack.injecting
+        self._deliveries = self._find_deliveries()
         if self._shows:
             observations = self.base.show(stack.states_shown(self.base))
         # The latest figures, as some vector environments lay these infos over the last step's.
@@ -277,16 +285,20 @@ class Remedy(Layer):
         self._write_effects(stack, effects, step)
         for remedy in stack:
             remedy.end_step(stack, period, effects, step)
+        for remedy in self._injectors:
+            remedy.delivery.clear()
+        if any(effects.synthetic.tolist()):
+            self._inject(stack, period, effects, step)
         return step
 
     def check_period(self, period: Period) -> None:
         """Refuse a period before any remedy of the stack has taken it in."""
 
-    def judge(self, period: Period, verdicts: StepEffects) -> None:
-        """Take a period in, and update its effects, `verdicts`, by the core's rules."""
-        self._judge(self.core, period, verdicts)
+    def judge(self, period: Period, effects: StepEffects) -> None:
+        """Take a period in, and update its `effects` by the core's rules."""
+        self._judge(self.core, period, effects)
 
-    def end_step(self, stack: Remedies, period: Period, verdicts: StepEffects, step: Step) -> None:
+    def end_step(self, stack: Remedies, period: Period, effects: StepEffects, step: Step) -> None:
         """Called with what `step` is about to return, once the whole stack has judged."""
 
     def _play_period(self, actions: dict[Any, Any], effects: StepEffects) -> tuple[Step, Period]:
@@ -317,12 +329,27 @@ class Remedy(Layer):
             if set(states) != {market.state_index if market else 0}:
                 self._require_market()
                 observations |= self.base.show(states)
-        if market and market.market.movers is not None:
-            effects.synthetic[~market.to_move] = 0
-        if market and not market.game.injects[0]:
-            effects.synthetic[:] = 0
-        if self._own_injectors:
-            self._inject_own(stack)
+
+    def _inject(self, stack: Remedies, period: Period, effects: StepEffects, step: Step) -> None:
+        """Make the synthetic transitions that are due to the agents who move next."""
+        (observations, rewards, terminations, *_), market = step, self._market
+        moves_next = market.to_move & market.game.injects[0] if market else period.actions != ABSENT
+        seen = {
+            agent: (firm, observations[agent], effects.states.item(firm))
+            for agent, firm in self._number.items()
+            if moves_next[firm] and period.actions[firm] != ABSENT and not terminations[agent]
+        }
+        real = {}
+        for agent, firm in self._number.items():
+            move = self.asked.get(agent, period.moves.item(firm))
+            action = None if move == ABSENT else move + self.spaces[agent].start
+            real[agent] = action, rewards.get(agent, 0.0)
+        for remedy in self._injectors:
+            remedy.delivery.real = real
+            if remedy.delivery.make(remedy.core, stack, period, seen):
+                remedy.injected_at = remedy._steps
+        for remedy in self._injectors:
+            remedy.delivery.announce(remedy.warn_unread)
 
     def _checked(self, given: dict[Any, Any]) -> tuple[dict[Any, Any], dict[Any, int]]:
         """An action for each live agent: as the environment takes it, and counted from 0."""
@@ -375,31 +402,6 @@ class Remedy(Layer):
                 f"{type(self.base).__name__} stands between it and the market: wrap the market in "
                 "the remedy first, and put other wrappers outside it."
             )
-
-    def _inject_own(self, stack: Remedies) -> None:
-        """Make `synthetic`, with the draws that a compiled engine would take."""
-        if any(self.synthetic.values()):
-            checks.warn(
-                f"No learner took the transitions that {type(self._own_injectors[0]).__name__} "
-                "made: use train, or pop them from env.synthetic after each step."
-            )
-        market, effects, remedies = self.base, self._effects, stack.core
-        rng = next((r for r in stack if hasattr(type(r), "rng")), market).rng  # CURB's, if any.
-        self.synthetic = {agent: [] for agent in self.spaces}
-        for (agent, firm), remedy in itertools.product(self._number.items(), self._own_injectors):
-            due = market.to_move[firm] and market.game.injects[0]
-            count = rules.synthetic_due(remedy.core, firm) if due else 0
-            effects.synthetic[firm] -= count  # These are not CURB's to make.
-            state = effects.states.item(firm)
-            for _ in range(count):
-                made = make_synthetic(remedies, remedy.core, market.game, firm, state, rng)
-                if made.action != SKIP:
-                    self.synthetic[agent].append(as_transition(market, agent, made))
-
-
-def as_transition(market: MarketEnv, agent: Any, made: Synthetic) -> Transition:
-    seen, following = (market.observe(agent, state) for state in (made.state, made.following))
-    return Transition(agent, seen, made.action, made.reward, following, made.terminated)
 
 
 def remedies_of(env: Any, kind: type[Remedy] = Remedy) -> Remedies:

@@ -2,6 +2,9 @@
 
 The wrapper and the compiled engines call the same cases, so each is written once. A remedy needs
 cases only for what it does: without one, a rule does nothing.
+
+The period is read-only. So is the core in `allow`, `shape` and `show`, which an engine may ask any
+number of times.
 """
 
 from typing import Any, NamedTuple
@@ -113,9 +116,6 @@ def synthetic_due(core: Any, firm: int) -> int:
 def synthesise(core: Any, game: Game, firm: int, state: int, rng: Generator) -> Synthetic:
     """The next of them, for a firm that sees `state`."""
     return Synthetic(0, SKIP, 0, 0.0, 0, False)
-
-
-Lesson, lessons_due = Synthetic, synthetic_due  # Their names in release 0.2.
 
 
 # The rest let the tabular engine take short cuts. Without cases it takes none, and is still right.

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from curb_envs import MarketEnv
+from curb_envs import MarketEnv, checks
 from curb_envs.play.game import Game, n_actions, regime_in
-from curb_jit import in_python, jit, rule
+from curb_jit import in_python, jit, read_only, rule
 from curb_wrappers import rules
 from curb_wrappers.rules import NEVER, SKIP, Period, Synthetic
 
@@ -54,8 +54,23 @@ class Remedies(list[Any]):
         """What each firm is shown of a market as it stands."""
         states = [market.state_index] * market.market.n_firms
         for remedy in self.having(rules.show):
-            states = [rules.show(remedy.core, firm, state) for firm, state in enumerate(states)]
+            core = read_only(remedy.core)
+            states = [rules.show(core, firm, state) for firm, state in enumerate(states)]
         return states
+
+    def require_known_charges(self, where: str, other_way: str = "") -> None:
+        """Refuse a remedy that may charge by the actions, and does not say how for others."""
+        for remedy in self:
+            core = remedy.core
+            by_period = rules.shape.has_case(core) and rules.observe.has_case(core)
+            if remedy.own_methods or (by_period and not rules.shape_imagined.has_case(core)):
+                rewrite = "write it as compiled rules, and " * bool(remedy.own_methods)
+                raise checks.NotApplicable(
+                    f"{type(remedy).__name__} does not say what it pays for actions that were not "
+                    f"played, which {where} must include: {rewrite}give {type(core).__name__} a "
+                    f"case of rules.shape_imagined{other_way}. If it charges nothing, return the "
+                    "reward."
+                )
 
 
 @jit

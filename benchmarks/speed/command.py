@@ -71,7 +71,7 @@ def _run_curb(arguments: list[str], version: Version | None = None, first: bool 
     A `first` run has no compiled code to load, and only its time counts.
     """
     python, environment = version or ([sys.executable], dict(os.environ))
-    command = [*python, "-m", "curb_benchmarks", *arguments]
+    command = [*python, "-m", "curb_cli", *arguments]
     with tempfile.TemporaryDirectory() as folder:
         command += [f"--out={folder}/out"] if "run" in arguments else []
         whole = command if first else [sys.executable, "-c", PEAK_OF, *command]

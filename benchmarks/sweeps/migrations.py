@@ -3,12 +3,12 @@
 from contextlib import closing
 from typing import Any
 
+from curb_agents.training.transitions import own_injectors
 from curb_benchmarks.planning import assembly
 from curb_benchmarks.planning.own import is_own
 from curb_benchmarks.planning.settings import SOME_FIRMS, Settings, injects, learner_names
 from curb_envs.markets.grids import USUAL_ACTIONS, make_grids
 from curb_envs.seats.rivals import STRATEGIES, Restraints
-from curb_wrappers.own_rules import has_own_injection
 
 _IN_PROFIT = ("bertrand", "platform", "pdp", "dpdp")
 """Where `penalty_units = "paper"` meant profit. In a market of any other name it meant reward."""
@@ -65,7 +65,7 @@ def change_since_0_3(settings: Settings) -> str | None:
     """What makes a new run of these settings mean something else, which no setting can restate."""
     with closing(assembly.start(settings, seed=0)) as run:
         market, rules = run.market_env.market, set(learner_names(settings)) & set(STRATEGIES)
-        injecting = any(has_own_injection(remedy.core) for remedy in run.remedies)
+        injecting = any(each in run.remedies for each in own_injectors(run.env))
         makes_curb = bool(run.curb) and not settings["curb"]
     if makes_curb or (injecting and not _learners(settings) <= _TOOK_INJECTION):
         return (

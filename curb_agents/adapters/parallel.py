@@ -9,21 +9,21 @@ from pettingzoo import ParallelEnv
 from pettingzoo.utils import BaseParallelWrapper
 
 from curb_agents.adapters.through_wrappers import outcome
-from curb_agents.seats.infos import Layout, has_reader, warns_of_unread
-from curb_agents.training.transitions import injected_after
+from curb_agents.seats.infos import Layout, has_reader, most_injected, warns_of_unread
+from curb_agents.training.transitions import injected_after, require_injection
 from curb_envs.play.env import Options, Start, Step
-from curb_wrappers import Transition, find_curb
-from curb_wrappers.curb.unread import UnreadCheck
+from curb_wrappers import Transition
+from curb_wrappers.unread import UnreadCheck
 
 BARE = ("bare_action", "bare_reward", "bare_observation")
 """The real step as it left the wrapper, by which an adapter sees what has changed it since."""
 
 
 class InjectedInfos(BaseParallelWrapper):
-    """Add each firm's synthetic transitions to its infos, laid out as on a `-v1` seat.
+    """Add each firm's synthetic transitions to its infos, laid out as on a CURB seat.
 
     They then travel with the real steps, from any process, to the adapter at the buffer. Put this
-    outermost. Without CURB inside, `injected_count` is always 0.
+    outermost. Where nothing injects, `injected_count` is always 0.
 
     A reset without a seed repeats the entries of an episode's last step, as a market does its own,
     because vector environments that reset within a step write its infos over that step's.
@@ -35,10 +35,9 @@ class InjectedInfos(BaseParallelWrapper):
                 f"env={env!r:.80} is not a PettingZoo ParallelEnv: use parallel_env()."
             )
         super().__init__(env)
-        curb = find_curb(env)
+        require_injection(env, {})
         # The same for all firms, since some libraries stack their infos.
-        injects = curb is not None and any(map(curb.injects, env.possible_agents))
-        rows = curb.core.injection.n_each if curb and injects else 0
+        rows = most_injected(env, env.possible_agents)
         self._layouts = {
             agent: Layout(env.observation_space(agent), env.action_space(agent), rows)
             for agent in env.possible_agents

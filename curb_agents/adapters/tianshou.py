@@ -14,7 +14,7 @@ from pettingzoo import ParallelEnv
 from curb_agents.adapters.parallel import BARE, missing_infos
 from curb_agents.adapters.through_wrappers import ThroughWrappers, outcome
 from curb_agents.seats.infos import COUNT, injected_in, note_reader, warns_of_unread
-from curb_agents.training.transitions import injected_after
+from curb_agents.training.transitions import injected_after, require_injection
 from curb_envs import checks
 from curb_wrappers import Transition
 
@@ -62,6 +62,7 @@ class FirmsVectorEnv(DummyVectorEnv):
             raise ValueError(f"env_fns made {self.games}: give functions that make a ParallelEnv.")
         if len({id(game.unwrapped) for game in self.games}) < len(self.games):
             raise ValueError("env_fns gave one market several times: let each make a new one.")
+        require_injection(self.games[0], {})
         self.agents = list(self.games[0].possible_agents)
         self.agent_idx = {agent: firm for firm, agent in enumerate(self.agents)}
         super().__init__([partial(_Firm, game, a) for game in self.games for a in self.agents])
@@ -139,7 +140,7 @@ class _Injecting(ReplayBufferManager):
 
     Args:
         total_size: As for `VectorReplayBuffer`, as are `options`.
-        envs: A `FirmsVectorEnv`, or a vector environment of `-v1` seats.
+        envs: A `FirmsVectorEnv`, or a vector environment of CURB seats.
     """
 
     def __init__(self, total_size: int, envs: BaseVectorEnv, **options: Any) -> None:

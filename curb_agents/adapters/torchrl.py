@@ -14,7 +14,7 @@ from curb_agents.seats.infos import COUNT, has_reader, injected_in, note_reader,
 from curb_envs import checks
 from curb_envs.seats.frames import Change, FrameStack
 from curb_wrappers import Transition
-from curb_wrappers.curb.unread import warn_of_unread
+from curb_wrappers.unread import warn_of_unread
 
 checks.installed("torchrl", "torchrl")
 

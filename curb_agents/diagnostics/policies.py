@@ -16,12 +16,11 @@ from curb_envs import MarketEnv, Strategy, checks
 from curb_envs.play.env import layers
 from curb_envs.seats.rivals import observation_kind
 from curb_envs.seats.trained import frozen_policy
-from curb_jit import direct, rule
-from curb_wrappers import Continuous, Delay, PriceRule, Remedy, find_curb, rules
+from curb_jit import direct, read_only
+from curb_wrappers import Continuous, Delay, PriceRule, Remedy, rules
 from curb_wrappers.layers import overridden
-from curb_wrappers.own_rules import IN_A_STEP, changes_core
 from curb_wrappers.price_rule import Limits
-from curb_wrappers.remedy import remedies_of
+from curb_wrappers.remedy import IN_A_STEP, remedies_of
 from curb_wrappers.stack import NOT_AN_ACTION
 
 DISCOUNT = 0.95
@@ -135,13 +134,13 @@ def as_shown(env: ParallelEnv, policies: np.ndarray) -> np.ndarray:
     for remedy in reversed(remedies_of(env).having(rules.show)):
         if isinstance(remedy, Delay):
             continue
-        if _follows_play(remedy, rules.show):
+        if _follows_play(remedy):
             raise checks.NotApplicable(
                 f"What {type(remedy).__name__} shows firms may depend on earlier play, which a "
                 f"diagnosis cannot follow. {BARE}"
             )
-        show = direct(rules.show)
-        shown = np.array([show(remedy.core, *place) for place in np.ndindex(policies.shape)])
+        show, core = direct(rules.show), read_only(remedy.core)
+        shown = np.array([show(core, *place) for place in np.ndindex(policies.shape)])
         if not 0 <= shown.min() <= shown.max() < policies.shape[1]:
             raise ValueError(f"{type(remedy).__name__} shows a state that the market lacks.")
         policies = np.take_along_axis(policies, shown.reshape(policies.shape), axis=1)
@@ -154,10 +153,10 @@ def allowed_actions(env: ParallelEnv) -> np.ndarray | None:
     counts = np.array(env.unwrapped.market.shape)[:, None]
     allowed = np.minimum(np.arange(counts.max()), counts - 1)
     for remedy in reversed(remedies):
-        core, name = remedy.core, type(remedy).__name__
+        core, name = read_only(remedy.core), type(remedy).__name__
         if isinstance(remedy, PriceRule) and type(core) is Limits and remedy is remedies[0]:
             return np.minimum(allowed, core.caps[:, None])
-        if _follows_play(remedy, rules.allow):
+        if _follows_play(remedy):
             raise checks.NotApplicable(
                 f"What {name} lets firms play may depend on earlier play, which a diagnosis "
                 f"follows only for a PriceRule inside all other rules on actions. {BARE}"
@@ -169,11 +168,10 @@ def allowed_actions(env: ParallelEnv) -> np.ndarray | None:
     return allowed if remedies else None
 
 
-def _follows_play(remedy: Remedy, question: rule) -> bool:
+def _follows_play(remedy: Remedy) -> bool:
     """Whether a remedy's answer to `show` or `allow` may depend on what has been played."""
-    core, in_python = remedy.core, overridden(remedy, "reset", "begin_episode", *IN_A_STEP)
-    takes_in = rules.observe.has_case(core) or rules.begin.has_case(core)
-    return bool(in_python) or takes_in or changes_core(question, core, 0)
+    takes_in = rules.observe.has_case(remedy.core) or rules.begin.has_case(remedy.core)
+    return takes_in or bool(overridden(remedy, "begin_episode"))
 
 
 def check_wrappers(env: ParallelEnv) -> None:
@@ -203,8 +201,7 @@ def _copy_apart(env: ParallelEnv, own: list[Any]) -> ParallelEnv:
             shared = isinstance(held, FunctionType | BuiltinFunctionType)
             if shared and not type(layer).__module__.startswith("supersuit."):
                 raise ValueError(f"its function {name} would be called")
-    curb = find_curb(env)
-    return copy.deepcopy(env, {id(curb.callbacks): []} if curb else {})
+    return copy.deepcopy(env, {id(each.delivery.callbacks): [] for each in remedies_of(env)})
 
 
 def change_in_play(env: ParallelEnv) -> str | None:
@@ -218,8 +215,8 @@ def change_in_play(env: ParallelEnv) -> str | None:
     # Random actions, and then some that are held, as a rule may wait for that.
     shape, change, market.render_mode = np.array(market.market.shape), None, None
     random = np.random.default_rng(0).integers(shape, size=(200, len(shape)))
-    if curb := find_curb(env):
-        curb.warn_unread = False
+    for remedy in remedies:
+        remedy.warn_unread = False
     env.reset()
     for chosen in [*random, *np.repeat([shape - 1, 0 * shape, *random[:6]], 25, axis=0)]:
         if not env.agents:
@@ -227,7 +224,7 @@ def change_in_play(env: ParallelEnv) -> str | None:
         actions, due = dict(zip(agents, chosen.tolist(), strict=True)), market.periods_played + 1
         actions = {a: box.unquote(a, k) for a, k in actions.items()} if box else actions
         if remedies.having(rules.allow):
-            core = remedies.core
+            core = read_only(remedies.core)
             chosen = np.array([rules.allow(core, *each) for each in enumerate(chosen.tolist())])
         seen, *_, infos = env.step(actions)
         if market.periods_played != due or (chosen != market.last_actions)[market.moved].any():

@@ -7,14 +7,13 @@ from typing import Any, NamedTuple
 from curb_agents.engines import python, stepwise, tabular
 from curb_agents.learners.registry import is_registered
 from curb_agents.learners.rivals import RuleRival
-from curb_agents.learners.tabular import TabularLearner
+from curb_agents.learners.tabular import IN_LEARNING, TabularLearner
 from curb_agents.training.run import Run
+from curb_agents.training.transitions import own_injectors
 from curb_envs import MarketEnv
 from curb_wrappers.layers import overridden
-from curb_wrappers.own_rules import changes_core, changes_period, has_own_injection
 from curb_wrappers.registry import REMEDIES
-from curb_wrappers.remedy import IN_PLAY, Remedy
-from curb_wrappers.rules import allow, show
+from curb_wrappers.remedy import Remedy
 
 CHOICES = ("auto", "compiled", "python")
 Progress = Callable[[int], object]
@@ -80,12 +79,12 @@ def _unpatched(thing: Any) -> bool:
 
 def follows_rules(learner: Any) -> bool:
     """Whether this is a built-in tabular learner as shipped, so that its rules are all of it."""
-    tabular = isinstance(learner, TabularLearner) and learner.only_follows_rules()
+    tabular = isinstance(learner, TabularLearner)
     return tabular and _as_registered(learner) and learner.takes_states_as_numbered()
 
 
 def _as_registered(learner: Any) -> bool:
-    own = overridden(learner, "act", "learn", "inject", "learn_alternatives", "policy_changes")
+    own = overridden(learner, *IN_LEARNING)
     return is_registered(type(learner)) and _unpatched(learner) and not own
 
 
@@ -93,13 +92,8 @@ def obstacle_in(env: Any) -> str | None:
     """What compiled code would leave out of an environment, if anything."""
     remedies = []
     while type(env) in REMEDIES.values() and _unpatched(env):
-        if own := env.own_parts + overridden(env, *IN_PLAY):
+        if own := env.own_parts:
             return f"your own {' and '.join(own)}"
-        for question in (allow, show):  # Kernels may ask more often than once a period, or less.
-            if changes_core(question, env.core, 0):
-                return f"{type(env).__name__}, whose case of `{question.name}` changes its core"
-        if changes_period(env.core, len(env.spaces)):  # In a kernel, it is the market's own table.
-            return f"{type(env).__name__}, whose case of `observe` writes into the period"
         remedies.append(env)
         env = env.env
     if isinstance(env, Remedy) and _unpatched(env):
@@ -117,7 +111,7 @@ def obstacle_in(env: Any) -> str | None:
 
 def _compiled_for(run: Run) -> Engine | str:
     learners = list(run.learners.values())
-    injects = any(has_own_injection(remedy.core) for remedy in run.remedies)
+    injects = own_injectors(run.env)
     for each in learners:
         if injects and not hasattr(each, "inject"):
             return f"{type(each).__name__}, which cannot take your remedy's synthetic transitions"

@@ -11,7 +11,7 @@ from numpy.random import Generator
 from curb_agents.learners.rules import inject, learn, learn_alternatives
 from curb_agents.training.transitions import find_alternatives
 from curb_envs.play.game import Game, hold_idle, n_actions, play
-from curb_jit import jit, signed
+from curb_jit import jit, read_only, signed
 from curb_wrappers import rules
 from curb_wrappers.rules import ABSENT, SKIP, Period, Synthetic
 from curb_wrappers.stack import NOT_AN_ACTION, as_paid, finite
@@ -31,7 +31,7 @@ def make_choices(n_firms: int) -> Choices:
 
 @jit
 def allowed(game: Game, remedy: Any, firm: int, asked: int) -> int:
-    action = rules.allow(remedy, firm, asked)
+    action = rules.allow(read_only(remedy), firm, asked)
     # Counting the actions takes a division, which a lowered action does not need.
     doubtful = (action > asked) | (action < min(asked, 0))
     if doubtful and not 0 <= action < n_actions(game, firm):
@@ -64,7 +64,7 @@ def play_period(
         joint += actions[firm] * game.strides[firm]
     outcome = play(game, joint, shock)
     period = Period(actions, moves, game.rewards[outcome], signed(outcome), regime)
-    rules.observe(remedy, period, n_firms)
+    rules.observe(remedy, read_only(period), n_firms)
     return outcome
 
 
@@ -78,12 +78,12 @@ def add_figures(game: Game, remedy: Any, n_firms: int, outcome: int, row: np.nda
 
 @jit
 def shaped_reward(remedy: Any, game: Game, outcome: int, firm: int) -> float:
-    return finite(rules.shape(remedy, firm, game.rewards[outcome, firm]))
+    return finite(rules.shape(read_only(remedy), firm, game.rewards[outcome, firm]))
 
 
 @jit
 def state_seen(game: Game, remedy: Any, firm: int) -> int:
-    state = rules.show(remedy, firm, game.position[0].state)
+    state = rules.show(read_only(remedy), firm, game.position[0].state)
     if not 0 <= state < game.memory.n_states:
         raise ValueError("A remedy shows a state that the market lacks: check its case of `show`.")
     return state

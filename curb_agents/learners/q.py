@@ -2,10 +2,9 @@
 
 from curb_agents.learners import rules
 from curb_agents.learners.values import QTable, ValueLearner, back_up
-from curb_wrappers import Transition
 
 rules.learn.case(QTable)(back_up)
-rules.inject.case(QTable)(back_up)
+rules.inject.case(QTable)(back_up)  # A synthetic transition is one more update.
 
 
 class QLearner(ValueLearner):
@@ -14,6 +13,7 @@ class QLearner(ValueLearner):
     Example:
         >>> from curb_agents import Role
         >>> from curb_envs import bertrand_v0
+        >>> from curb_wrappers import Transition
         >>> learner = QLearner(Role.of(bertrand_v0.parallel_env(), "firm_0", seed=0))
         >>> learner.learn(Transition("firm_0", 0, action=3, reward=9.0, next_observation=0))
         >>> learner.greedy(0)
@@ -21,7 +21,3 @@ class QLearner(ValueLearner):
     """
 
     kind = "QLearner"
-
-    def inject(self, transition: Transition) -> None:
-        """A table takes a synthetic transition as one more update."""
-        self.learn(transition)

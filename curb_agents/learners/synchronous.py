@@ -1,6 +1,6 @@
 """Synchronous Q-learning (Asker, Fershtman and Pakes 2022): every action learns in every period."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,6 @@ from curb_agents.learners.values import (
     revised,
     search_row,
 )
-from curb_envs import checks
 
 
 @plays_by_table
@@ -46,14 +45,3 @@ class SynchronousLearner(ValueLearner):
 
     def make_core(self) -> Synchronous:
         return Synchronous(self.table, np.zeros(self.table.values.shape[1]))
-
-    def learn_alternatives(self, observation: Any, rewards: Any, next_observations: Any) -> None:
-        """Learn from each action's reward and next observation."""
-        rewards = checks.finite_array("rewards", rewards)
-        following = np.array([self.state_of(each) for each in next_observations], np.int64)
-        if not rewards.shape == following.shape == self.core.futures.shape:
-            raise ValueError(
-                f"Got {rewards.size} rewards and {following.size} next observations: give one of "
-                f"each for every action in {self.action_space}."
-            )
-        self.call(rules.learn_alternatives, self.state_of(observation), rewards, following)

@@ -15,18 +15,29 @@ from curb_jit import Arrays, arrays_in, direct, is_shipped, rule
 from curb_wrappers import Transition
 from curb_wrappers.layers import overridden
 
+IN_LEARNING = ("act", "learn", "inject", "learn_alternatives", "policy_changes")
+"""The members that take part in a step, and that no compiled engine calls."""
+
 
 class TabularLearner(StoredLearner):
     """A learner whose whole state is its `core`, and whose behaviour is that core's `rules`.
 
     A subclass calls `super().__init__(role)`, and sets `core` and the `settings` that it is saved
-    with. It ignores observations unless it overrides `state_of`.
+    with. It ignores observations unless it overrides `state_of`. It may override no member of
+    `IN_LEARNING`.
     """
 
     core: Any
 
     def __init__(self, role: Role) -> None:
         super().__init__(role)
+        if own := overridden(self, *IN_LEARNING):
+            raise ValueError(
+                f"{type(self).__name__} learns by compiled cases, and also overrides "
+                f"{' and '.join(own)}, which no compiled engine would call: write that part as a "
+                "case of curb_agents.learners.rules, or write a plain class with act and learn, "
+                "which may keep a built-in learner and call its methods."
+            )
         if not isinstance(role.action_space, Discrete):
             raise role.misfit(self.kind, "Discrete actions", "put them on a grid.")
         self.settings = {}
@@ -34,11 +45,6 @@ class TabularLearner(StoredLearner):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_entries": {}}
-
-    @classmethod
-    def only_follows_rules(cls) -> bool:
-        """Whether a compiled engine, which calls the rules alone, leaves out nothing of it."""
-        return cls.act is TabularLearner.act and cls.learn is TabularLearner.learn
 
     def takes_states_as_numbered(self) -> bool:
         """Whether its rules may be given a market's own state, as kernels do, for `state_of`'s."""
@@ -100,6 +106,13 @@ class TabularLearner(StoredLearner):
             raise AttributeError(f"{self.kind} cannot learn from synthetic transitions.")
         return partial(self._take, rules.inject)
 
+    @property
+    def learn_alternatives(self) -> Any:
+        """Takes each action's reward and next observation. It too needs a case of its rule."""
+        if not rules.learn_alternatives.has_case(self.core):
+            raise AttributeError("This learner learns only from the action that it took.")
+        return self._take_alternatives
+
     def call(self, which: rule, *arguments: Any) -> Any:
         """One of the rules, on this learner's core. The arguments' types must never vary."""
         if which.name not in self._entries:
@@ -115,6 +128,16 @@ class TabularLearner(StoredLearner):
             self.state_of(transition.next_observation),
             bool(transition.terminated),
         )
+
+    def _take_alternatives(self, observation: Any, rewards: Any, next_observations: Any) -> None:
+        rewards = checks.finite_array("rewards", rewards)
+        following = np.array([self.state_of(each) for each in next_observations], np.int64)
+        if not rewards.shape == following.shape == (self.action_space.n,):
+            raise ValueError(
+                f"Got {rewards.size} rewards and {following.size} next observations: give one of "
+                f"each for every action in {self.action_space}."
+            )
+        self.call(rules.learn_alternatives, self.state_of(observation), rewards, following)
 
 
 class StateLearner(TabularLearner):

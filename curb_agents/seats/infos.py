@@ -11,19 +11,23 @@ The other rows are zeros. A firm that is never sent a transition has `injected_c
 """
 
 import mmap
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Space
 from pettingzoo import ParallelEnv
 
+from curb_agents.training.transitions import own_injectors
 from curb_envs import checks
 from curb_wrappers import Transition, find_curb
+from curb_wrappers.remedy import remedies_of
 
 PREFIX = "injected_"
 COUNT = "injected_count"
 FIELDS = ("observation", "action", "reward", "next_observation", "terminated")
+OWN_COUNT = 16
+"""The most transitions for a firm in a step, from a user's remedy that has no `inject_count`."""
 _READ = mmap.mmap(-1, 1)
 """One byte: whether anything reads infos. The forked workers of a vector environment share it."""
 
@@ -45,6 +49,7 @@ class Layout:
     """
 
     def __init__(self, observation_space: Space, action_space: Space, rows: int) -> None:
+        self.rows = rows
         self.columns: dict[str, tuple[tuple[int, ...], Any]] = {}
         if not rows:
             return
@@ -60,6 +65,11 @@ class Layout:
 
     def pack(self, transitions: Sequence[Transition] = ()) -> dict[str, Any]:
         """New entries that hold `transitions`."""
+        if len(transitions) > self.rows:
+            raise ValueError(
+                f"{len(transitions)} synthetic transitions do not fit in the {self.rows} rows here: "
+                "give your remedy an attribute `inject_count`, the most that a firm gets in a step."
+            )
         arrays = {key: np.zeros(*column) for key, column in self.columns.items()}
         for row, transition in enumerate(transitions):
             for field in FIELDS:
@@ -68,7 +78,7 @@ class Layout:
 
 
 def injected_in(info: Mapping[str, Any], index: int | None = None) -> list[Transition]:
-    """The synthetic transitions in the info of a CURB seat, of either version.
+    """The synthetic transitions in the info of a CURB seat.
 
     Args:
         info: From one seat, or from a Gymnasium vector environment of seats.
@@ -84,21 +94,18 @@ def injected_in(info: Mapping[str, Any], index: int | None = None) -> list[Trans
         [1, 1, 1, 1, 1]
     """
     note_reader()
-    key = COUNT if COUNT in info else "injected"
-    if key not in info:
+    if COUNT not in info:
         raise ValueError(
             "This info has no synthetic transitions: make the environment with an id such as "
             "'curb_agents:curb/BertrandCURB-v1'."
         )
     if index is None:
-        if getattr(info[key], "ndim", 0):
+        if np.ndim(info[COUNT]):
             raise ValueError("This info is of a vector environment: pass the seat's index too.")
-        return _unpack(info) if key == COUNT else list(info[key])
+        return _unpack(info)
     # Under same-step autoreset, an episode's last info is set aside.
     ended = "final_info" in info and info["_final_info"][index]
     found = injected_in(info["final_info"], index) if ended else []
-    if key != COUNT:
-        return found + list(info[key][index])
     if info[COUNT][index]:
         found += _unpack({key: info[key][index] for key in info if key.startswith(PREFIX)})
     return found
@@ -113,5 +120,13 @@ def _unpack(info: Mapping[str, Any]) -> list[Transition]:
 
 def warns_of_unread(env: ParallelEnv) -> bool:
     """Whether to warn if the transitions that go from `env` into infos are never read."""
+    remedies = remedies_of(env).injecting
+    asked = any(getattr(each, "warn_unread", True) for each in remedies + own_injectors(env))
+    return asked and not any(remedy.delivery.callbacks for remedy in remedies)
+
+
+def most_injected(env: ParallelEnv, agents: Iterable[Any]) -> int:
+    """The most synthetic transitions that one of `agents` can get after a step."""
     curb = find_curb(env)
-    return bool(curb and curb.warn_unread and not curb.callbacks)
+    count = curb.core.injection.n_each if curb and any(map(curb.injects, agents)) else 0
+    return count + sum(getattr(each, "inject_count", OWN_COUNT) for each in own_injectors(env))

@@ -1,4 +1,4 @@
-"""Seats under CURB: one firm's against rivals that may learn (versions 0 and 1), or all firms'."""
+"""Seats under remedies: one firm's against rivals that may learn, or all firms'."""
 
 import copy
 import inspect
@@ -16,16 +16,16 @@ from curb_agents.learners import protocol
 from curb_agents.learners.protocol import Learner, Role, close_all, is_learner, is_sb3
 from curb_agents.learners.saving import StoredLearner
 from curb_agents.learners.tabular import StateLearner
-from curb_agents.seats.infos import Layout, has_reader, warns_of_unread
+from curb_agents.seats.infos import Layout, has_reader, most_injected, warns_of_unread
 from curb_agents.training import transitions
 from curb_envs import MarketEnv, Seat, Strategy, checks
 from curb_envs.play.env import Info, Options, Step
 from curb_envs.seats.seat import SEAT_PERIODS
 from curb_envs.seats.trained import Policy
 from curb_wrappers import Transition, find_curb
-from curb_wrappers.curb.unread import UnreadCheck
 from curb_wrappers.layers import overridden
 from curb_wrappers.scope import SeededResets
+from curb_wrappers.unread import UnreadCheck
 
 RIVAL_NEEDS = SEAT_PERIODS + 1
 """A rival that is made anew in fewer steps than this never learns across episodes."""
@@ -42,7 +42,11 @@ class _Unsent(list[Transition]):
 
 
 class LearningSeat(Seat, gymnasium.Env):  # skrl looks at direct bases only.
-    """A `Seat` whose rivals may learn, and whose `info["injected"]` has your synthetic transitions.
+    """A `Seat` whose rivals may learn, and whose infos have your synthetic transitions.
+
+    Infos have the same keys, shapes and types at reset and every step, and `injected_in` reads
+    them. Collectors and autoresets set aside either an episode's last info or its first, so where
+    the market ends the episode, the last step's transitions come with the next episode's first.
 
     A rival given as a learner class (or a `functools.partial` of one, or `sb3(...)`) learns, with
     its own penalty and injection. A seeded reset makes it anew. The live ones are in `learners`.
@@ -57,6 +61,7 @@ class LearningSeat(Seat, gymnasium.Env):  # skrl looks at direct bases only.
 
     Attributes:
         latest: Your latest real step, as the seat saw it inside any wrappers.
+        held: The transitions that wait for the next episode. A seeded reset drops them.
         warn_unread: Whether to warn if `injected_in` is never called.
     """
 
@@ -87,6 +92,10 @@ class LearningSeat(Seat, gymnasium.Env):  # skrl looks at direct bases only.
             )
         transitions.require_alternatives(env, self.learners.values())
         transitions.require_injection(env, self.learners)
+        self.agents, rows = [self.agent], rows_for(env, [self.agent])
+        self.layout = Layout(self.observation_space, self.action_space, rows)
+        self.held: list[Transition] = []
+        _wait_for_held(env)
 
     def reset(self, *, seed: int | None = None, options: Options = None) -> tuple[Any, Info]:
         if (start := (options or {}).get("start")) is not None:
@@ -96,13 +105,13 @@ class LearningSeat(Seat, gymnasium.Env):  # skrl looks at direct bases only.
         self._send(truncated=True)
         if seed is not None:
             close_all(self.learners.values())
-            self.learners, self._seed, self._steps = {}, seed, 0
+            self.learners, self.held, self._seed, self._steps = {}, [], seed, 0
         elif not self._observations:
             # This seat may be one of many copies, made after its rivals were.
             for agent, learner in self.learners.items():
                 protocol.reseed(learner, Role.of(self.env, agent).seed)
         observation, info = super().reset(seed=seed, options=options)
-        return observation, self._opening(info)
+        return observation, info | self.layout.pack()
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         self._send()
@@ -113,8 +122,14 @@ class LearningSeat(Seat, gymnasium.Env):  # skrl looks at direct bases only.
         self.latest = Transition(self.agent, seen, action, reward, observation, *ends)
         if made := transitions.injected_after(self.env, self.agent, action, reward, observation):
             self._unread.note(has_reader() or not (self.warn_unread and warns_of_unread(self.env)))
-        info = self._deliver(info, made, last=terminated or truncated)
-        return observation, reward, terminated, truncated, info
+        due = self.take_held()
+        (self.held if any(ends) else due).extend(made)
+        return observation, reward, terminated, truncated, info | self.layout.pack(due)
+
+    def take_held(self) -> list[Transition]:
+        """`held`, for a reader who wants them at once. They are not sent again."""
+        held, self.held = self.held, []
+        return held
 
     def close(self) -> None:
         try:
@@ -122,14 +137,6 @@ class LearningSeat(Seat, gymnasium.Env):  # skrl looks at direct bases only.
         finally:
             close_all(self.learners.values())
             super().close()
-
-    def _opening(self, info: dict[str, Any]) -> dict[str, Any]:
-        """The info of a reset."""
-        return {**info, "injected": ()}
-
-    def _deliver(self, info: dict[str, Any], made: list[Transition], last: bool) -> dict[str, Any]:
-        """The info of a step, which is known to be the `last` of its episode or not."""
-        return {**info, "injected": tuple(made)}
 
     def _send(self, truncated: bool = False) -> None:
         """Give rivals the step that was kept from them."""
@@ -183,51 +190,6 @@ def _maker(rival: Any) -> Any:
     return maker if inspect.isclass(maker) and not issubclass(maker, Strategy) else None
 
 
-class NumericSeat(LearningSeat, gymnasium.Env):  # skrl looks at direct bases only.
-    """A `LearningSeat` whose infos have the same keys, shapes and types at reset and every step.
-
-    `curb_agents.seats.infos` has the layout, and `injected_in` reads it. Collectors and autoresets
-    set aside either an episode's last info or its first, so where the market ends
-    the episode, those of the last step come with the next episode's first, before that step's own.
-
-    Attributes:
-        held: The transitions that wait for the next episode. A seeded reset drops them.
-    """
-
-    def __init__(
-        self,
-        env: ParallelEnv,
-        rivals: Any = "best_response",
-        firm: int = 0,
-        keep_learning: bool = False,
-    ) -> None:
-        super().__init__(env, rivals, firm, keep_learning)
-        rows = rows_for(env, [self.agent])
-        self.layout = Layout(self.observation_space, self.action_space, rows)
-        self.held: list[Transition] = []
-        self.agents = [self.agent]
-        _wait_for_held(env)
-
-    def reset(self, *, seed: int | None = None, options: Options = None) -> tuple[Any, Info]:
-        start = super().reset(seed=seed, options=options)
-        if seed is not None:
-            self.held = []
-        return start
-
-    def take_held(self) -> list[Transition]:
-        """`held`, for a reader who wants them at once. They are not sent again."""
-        held, self.held = self.held, []
-        return held
-
-    def _opening(self, info: dict[str, Any]) -> dict[str, Any]:
-        return {**info, **self.layout.pack()}
-
-    def _deliver(self, info: dict[str, Any], made: list[Transition], last: bool) -> dict[str, Any]:
-        due = self.take_held()
-        (self.held if last else due).extend(made)
-        return {**info, **self.layout.pack(due)}
-
-
 def _wait_for_held(env: ParallelEnv) -> None:
     """CURB is not in force until a first injection in an episode's last step has been passed on."""
     if (curb := find_curb(env)) and curb.injecting and curb.warm_up == env.unwrapped.max_cycles:
@@ -236,17 +198,15 @@ def _wait_for_held(env: ParallelEnv) -> None:
 
 def rows_for(env: ParallelEnv, agents: Iterable[Any]) -> int:
     """The rows of a seat's layout: twice an injection's, where two steps running may bring one."""
-    curb = find_curb(env)
-    if curb is None or not any(map(curb.injects, agents)):
-        return 0
-    close = curb.core.injection.every == 1 or curb.unwrapped.market.movers is not None
-    return curb.core.injection.n_each * (2 if close else 1)
+    curb, in_turns = find_curb(env), env.unwrapped.market.movers is not None
+    close = in_turns or transitions.own_injectors(env) or (curb and curb.core.injection.every == 1)
+    return most_injected(env, agents) * (2 if close else 1)
 
 
 class AllFirms(gymnasium.Env):
     """A market whose observations, actions, rewards and infos have an axis of firms.
 
-    Each firm's part is what a `-v1` seat would show it.
+    Each firm's part is what a `LearningSeat` would show it.
     """
 
     def __init__(self, env: ParallelEnv) -> None:
@@ -255,6 +215,7 @@ class AllFirms(gymnasium.Env):
                 f"env={env!r:.80} is not a market: pass one such as bertrand_v0.parallel_env(), or "
                 "MarketEnv(Market.from_table(...)), under any wrappers."
             )
+        transitions.require_injection(env, {})
         self.env, self.agents = env, list(env.possible_agents)
         self.metadata, self.render_mode = env.unwrapped.metadata, env.unwrapped.render_mode
         seen = [env.observation_space(agent) for agent in self.agents]

@@ -8,17 +8,15 @@ import gymnasium
 import numpy as np
 from pettingzoo import ParallelEnv
 
-from curb_agents.seats.learning import LearningSeat, NumericSeat
+from curb_agents.seats.learning import LearningSeat
 from curb_envs import checks
 from curb_envs.registry import MARKETS, env_id, make_env
 from curb_envs.seats.seat import SEAT_PERIODS, require_within_limit
 from curb_wrappers import CURB, Continuous
 from curb_wrappers.registry import REMEDIES
 
-SEATS = (LearningSeat, NumericSeat)
-"""By the version of the id."""
 VECTOR = "curb_agents.vector.making:make_seats"
-"""What `gymnasium.make_vec` calls for a `-v1` id."""
+"""What `gymnasium.make_vec` calls."""
 
 
 def make_game(market: str, **options: Any) -> ParallelEnv:
@@ -53,7 +51,7 @@ def make_seat(market: str, **options: Any) -> LearningSeat:
     require_within_limit(options)
     if "frameskip" in options:  # TorchRL's `GymEnv` tries this keyword, and then goes without.
         seat = build_seat(market, **{key: options[key] for key in options if key != "frameskip"})
-        if seat.warn_unread and seat.curb and seat.curb.injects(seat.agent):
+        if seat.warn_unread and seat.layout.rows:
             raise ValueError(
                 "TorchRL's GymEnv drops the infos that hold CURB's synthetic transitions: use "
                 "curb_agents.adapters.torchrl, or curb=False, regret_tax=True. To evaluate, or to "
@@ -68,7 +66,6 @@ def build_seat(
     firm: int = 0,
     keep_learning: bool = False,
     continuous: bool | Sequence[Any] = False,
-    version: int = 0,
     **options: Any,
 ) -> LearningSeat:
     """A seat under remedies. `options` are those of `make_game`.
@@ -76,25 +73,23 @@ def build_seat(
     Args:
         continuous: True for you to act in a box, as under `Continuous`; or all the firms that do.
     """
-    seat = SEATS[checks.integer("version", version, at_most=len(SEATS) - 1)]
     env = make_game(market, **options)
     if isinstance(continuous, Sequence) and not isinstance(continuous, str):
         env = Continuous(env, continuous)
     elif checks.flag("continuous", continuous):
         env = Continuous(env, [checks.integer("firm", firm, at_most=len(env.possible_agents) - 1)])
-    return seat(env, rivals, firm, keep_learning)
+    return LearningSeat(env, rivals, firm, keep_learning)
 
 
 make_seat.metadata = LearningSeat.metadata  # type: ignore[attr-defined]
 
 
 def register() -> None:
-    seat: Any = {"entry_point": f"{__name__}:make_seat", "max_episode_steps": SEAT_PERIODS}
     for market in MARKETS:
-        first = env_id(market, "CURB")
-        gymnasium.register(first, **seat, kwargs={"market": market})
-        second = first.replace("-v0", "-v1")
-        kwargs = {"market": market, "version": 1}
-        gymnasium.register(second, **seat, vector_entry_point=VECTOR, kwargs=kwargs)
-        # Both are current. Filed under one name, Gymnasium would warn that -v0 is out of date.
-        gymnasium.registry[second].name += "-v1"
+        gymnasium.register(
+            env_id(market, "CURB-v1"),
+            f"{__name__}:make_seat",
+            max_episode_steps=SEAT_PERIODS,
+            vector_entry_point=VECTOR,
+            kwargs={"market": market},
+        )

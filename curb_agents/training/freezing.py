@@ -13,9 +13,8 @@ from pettingzoo import ParallelEnv
 
 from curb_agents.learners.tabular import TabularLearner
 from curb_agents.learners.values import ValueLearner
-from curb_agents.training.transitions import injects_itself
+from curb_agents.training.transitions import own_injectors
 from curb_envs import MarketEnv
-from curb_envs.play.env import layers
 from curb_jit import is_shipped
 from curb_wrappers import Delay, PriceRule, find_curb
 from curb_wrappers.remedy import remedies_of
@@ -78,7 +77,7 @@ def injects_until(env: ParallelEnv, learners: Iterable[Any], steps: int) -> int:
     if (curb := find_curb(env)) and curb.injecting:
         return before_recent_injection(steps, curb.core.injection.every, *curb.core.term)
     # When a user's remedy injects is not known beforehand, but it is likely at round numbers.
-    return steps - (steps > SETTLING and any(map(injects_itself, layers(env))))
+    return steps - (steps > SETTLING and bool(own_injectors(env)))
 
 
 def before_recent_injection(steps: int, every: int, start: int, stop: int) -> int:

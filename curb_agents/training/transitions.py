@@ -11,10 +11,9 @@ from curb_agents.learners.tabular import TabularLearner
 from curb_envs import MarketEnv, checks
 from curb_envs.play.env import Step, layers
 from curb_envs.play.game import Game, n_actions, remember
-from curb_jit import jit, signed
-from curb_wrappers import Remedy, Transition, find_curb, rules
-from curb_wrappers.continuous import find_injector, injected_into
-from curb_wrappers.own_rules import has_own_injection, require_known_charges
+from curb_jit import jit, read_only, signed
+from curb_wrappers import CURB, Remedy, Transition, find_curb, rules
+from curb_wrappers.continuous import find_injector
 from curb_wrappers.remedy import remedies_of
 from curb_wrappers.stack import Remedies, finite
 
@@ -39,24 +38,16 @@ def deliver_step(
     acted = [(agent, learner) for agent, learner in learners.items() if agent in actions]
     for agent, learner in acted:
         if hasattr(learner, "learn_alternatives"):
-            paid, reached = _alternatives(env, agent, seen[agent])
-            if abs(rest := rewards[agent] - paid[actions[agent]]) > 1e-9:
-                paid += rest  # What a remedy charges in Python falls on all alike.
-            learner.learn_alternatives(seen[agent], paid, reached)
+            learner.learn_alternatives(seen[agent], *_alternatives(env, agent, seen[agent]))
         else:
             ends = terminations[agent], truncations[agent]
             move = seen[agent], actions[agent], rewards[agent], following[agent]
             learner.learn(Transition(agent, *move, *ends))
-    if (curb := find_injector(env)) and (curb.injected or curb.skipped):
+    source = find_injector(env)
+    if (source.injected or source.skipped) if source else getattr(env, "injected", None):
         for agent, learner in acted:
             real = actions[agent], rewards[agent], following[agent]
             inject_all(learner, injected_after(env, agent, *real))
-    # Only the outermost wrapper's are in the terms in which the learners see and play.
-    if isinstance(synthetic := vars(env).get("synthetic"), dict) and synthetic:
-        for agent, learner in acted:
-            made = synthetic.pop(agent)
-            if not isinstance(env.unwrapped, MarketEnv) or env.unwrapped.game.injects[0]:
-                inject_all(learner, made)
 
 
 def inject_all(learner: Any, synthetic: list[Transition]) -> None:
@@ -83,29 +74,38 @@ def require_alternatives(env: ParallelEnv, learners: Iterable[Any]) -> None:
                 "which all firms move, play what they ask for and see its state, under no wrapper "
                 "but remedies: use such a market, or QLearner."
             )
-        require_known_charges(stack, f"what {kind} learns")
+        stack.require_known_charges(f"what {kind} learns")
 
 
 def require_injection(env: ParallelEnv, learners: Mapping[Any, Any]) -> None:
-    """Refuse a learner that cannot take the synthetic transitions that CURB will send it."""
+    """Refuse a set-up in which synthetic transitions would not reach their learners."""
     curb = find_curb(env)
     for agent, learner in learners.items():
         if curb and curb.injects(agent) and not hasattr(learner, "inject"):
             raise _cannot_inject(learner)
-    for inner in list(layers(env))[1:] if learners else ():
-        in_stack = isinstance(env, Remedy) and inner in env.stack
-        if injects_itself(inner) and not in_stack:
+    for layer in layers(env):
+        name = type(layer).__name__
+        if isinstance(vars(layer).get("synthetic"), dict):
+            raise ValueError(
+                f"No learner reads {name}.synthetic: after each step, set `injected` to one list "
+                "of the transitions of all agents."
+            )
+        if _lists_transitions(layer) and (layer is not env or find_injector(env)):
             raise checks.NotApplicable(
-                f"The synthetic transitions of {type(inner).__name__} cannot pass through "
-                f"{type(env).__name__}, so no learner would get them: remove that wrapper."
+                f"The transitions in {name}.injected reach learners only if it is the outermost "
+                "wrapper, and no other injects: remove the others, or write it as a Remedy."
             )
 
 
-def injects_itself(layer: Any) -> bool:
-    """Whether a wrapper makes transitions that are no business of CURB's, in `synthetic`."""
-    if isinstance(layer, Remedy):
-        return has_own_injection(layer.core)
-    return isinstance(vars(layer).get("synthetic"), dict)
+def own_injectors(env: ParallelEnv) -> list[Any]:
+    """The wrappers, other than CURB, that make synthetic transitions."""
+    remedies = [each for each in remedies_of(env).injecting if not isinstance(each, CURB)]
+    return remedies + [layer for layer in layers(env) if _lists_transitions(layer)]
+
+
+def _lists_transitions(layer: Any) -> bool:
+    """Whether a wrapper in plain Python, such as `ReferenceCURB`, injects."""
+    return isinstance(vars(layer).get("injected"), list)
 
 
 def _cannot_inject(learner: Any) -> checks.NotApplicable:
@@ -123,20 +123,25 @@ def injected_after(
 ) -> list[Transition]:
     """The synthetic transitions after an agent's step, or a refusal if they do not match it."""
     if (source := find_injector(env)) is None:
-        return []
-    made = injected_into(env, agent, observation, source)
+        made = [each for each in getattr(env, "injected", ()) if each.agent == agent]
+        paused = made and isinstance(env.unwrapped, MarketEnv) and not env.unwrapped.game.injects[0]
+        return [] if paused else made
+    made = source.injected_for(agent, observation, env)
     if source.skipped:
-        raise ValueError(
-            "A wrapper outside CURB plays several periods in one step, and so loses synthetic "
-            "transitions: put it inside CURB, with payoffs= in its terms, or pass injection=None."
-        )
+        raise _in_the_way(env, "plays several periods in one step")
     if made and source is not env and not source.agrees_on(agent, action, reward):
-        raise ValueError(
-            "A wrapper outside CURB changes rewards or actions, and synthetic transitions cannot "
-            "pass through it: put it inside CURB, with payoffs= in its terms, or pass "
-            "injection=None."
-        )
+        raise _in_the_way(env, "changes rewards or actions")
     return made
+
+
+def _in_the_way(env: ParallelEnv, fault: str) -> ValueError:
+    name, remedy = "CURB", "put it inside CURB, with payoffs= in its terms, or pass injection=None"
+    for own in own_injectors(env):
+        name, remedy = type(own).__name__, "remove that wrapper"
+    return ValueError(
+        f"A wrapper outside {name} {fault}, so synthetic transitions cannot pass through it: "
+        f"{remedy}."
+    )
 
 
 def room_for(learner: Any, count: int) -> Alternatives | None:
@@ -154,7 +159,8 @@ def find_alternatives(game: Game, remedy: Any, firm: int, state: int, room: Alte
     outcome, stride, count = game.position[0].outcome, game.strides[firm], n_actions(game, firm)
     joint, earned = outcome % game.n_joint, game.rewards[outcome, firm]
     rules.imagine(remedy, signed(outcome) // (game.n_shocks * game.n_joint))
-    charge = rules.shape(remedy, firm, earned) - rules.shape_imagined(remedy, firm, joint, earned)
+    charge = rules.shape(read_only(remedy), firm, earned)
+    charge -= rules.shape_imagined(remedy, firm, joint, earned)
     for action in range(count):
         shift = (action - joint // stride % count) * stride
         reward = game.rewards[outcome + shift, firm]

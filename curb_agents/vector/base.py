@@ -16,7 +16,7 @@ from curb_agents.vector.inputs import ActionReader, mask_of, require_room, seeds
 from curb_envs import checks
 from curb_envs.play.env import Info, Options
 from curb_wrappers import Transition
-from curb_wrappers.curb.unread import UnreadCheck
+from curb_wrappers.unread import UnreadCheck
 
 Seeds = list[int | None]
 VectorStart = tuple[np.ndarray, Info]
@@ -24,7 +24,7 @@ VectorStep = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, Info]
 
 
 class VectorMarket(VectorEnv):
-    """Copies of a `-v1` seat, or of all firms of a market. See `docs/reference/vectors.md`.
+    """Copies of a CURB seat, or of all firms of a market. See `docs/reference/vectors.md`.
 
     Its subclasses name `VectorEnv` again, because skrl looks at direct bases only.
 

@@ -13,8 +13,8 @@ from curb_agents.engines.vector import Copy, Plan, TableRival
 from curb_agents.learners.rivals import MOST_TABULATED, Automata, is_automaton
 from curb_agents.learners.saving import StoredLearner
 from curb_agents.learners.tabular import TabularLearner
-from curb_agents.seats.learning import RIVAL_NEEDS, AllFirms, NumericSeat, rival_resets, rows_for
-from curb_agents.training.transitions import room_for
+from curb_agents.seats.learning import RIVAL_NEEDS, AllFirms, LearningSeat, rival_resets, rows_for
+from curb_agents.training.transitions import own_injectors, room_for
 from curb_agents.vector.inputs import require_room
 from curb_envs.play.game import ANY_START
 from curb_envs.seats.rivals import Restraints, make_rival
@@ -24,11 +24,10 @@ from curb_jit.copies import Stacked, own_bytes
 from curb_jit.generators import Generators
 from curb_wrappers import Continuous, Remedy, find_curb
 from curb_wrappers.layers import overridden
-from curb_wrappers.own_rules import has_own_injection
 from curb_wrappers.remedy import remedies_of
 from curb_wrappers.rules import NEVER
 
-Single = NumericSeat | AllFirms
+Single = LearningSeat | AllFirms
 OBJECT_BYTES = 20_000
 """About what a single environment takes beside its arrays."""
 
@@ -43,7 +42,7 @@ def obstacle_to(single: Single) -> str | None:
     if found := obstacle_in(env):
         return found
     for remedy in remedies_of(single.env):
-        if overridden(remedy, "begin_episode") or has_own_injection(remedy.core):
+        if overridden(remedy, "begin_episode") or remedy in own_injectors(env):
             return f"{type(remedy).__name__}, which has a begin_episode or an injection of its own"
         if remedy.infos(0).keys() != remedy.figures(remedy.core).keys():
             return f"{type(remedy).__name__}, whose infos are not its `figures`"
@@ -164,7 +163,7 @@ class Batch:
                 single.reset(seed=seed)
                 self._take_learners(copy)
             elif injector:
-                injector.begin_episode(seed)
+                injector.delivery.begin_episode(seed)
             self._rngs[copy, kernel.MARKET] = market.rng = np.random.default_rng(seed)
             self._rngs[copy, kernel.REMEDY] = (injector or market).rng
 

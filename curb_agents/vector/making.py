@@ -16,8 +16,8 @@ from curb_agents.vector.batch import obstacle_to
 from curb_agents.vector.compiled import CompiledVector
 from curb_agents.vector.inputs import MAX_COPIES
 from curb_envs import checks
-from curb_envs.play.env import layers
 from curb_envs.seats.seat import SEAT_PERIODS
+from curb_wrappers.remedy import remedies_of
 
 
 def make_seats(
@@ -28,7 +28,7 @@ def make_seats(
     disable_env_checker: bool | None = None,
     **options: Any,
 ) -> VectorMarket:
-    """What `gymnasium.make_vec` calls. `options` are those of a single `-v1` seat.
+    """What `gymnasium.make_vec` calls. `options` are those of a single seat.
 
     The last two arguments are those of `gymnasium.make`. There is never a checker to disable.
 
@@ -39,7 +39,6 @@ def make_seats(
         >>> seats.engine, seats.step(seats.action_space.sample())[4]["profit"].shape
         ('compiled', (256,))
     """
-    options["version"] = checks.integer("version", options.get("version", 1), at_least=1)
     # No `TimeLimit` goes round a vector, so `max_cycles` can replace the registered limit.
     replaced = max_episode_steps == SEAT_PERIODS and "max_cycles" in options
     if max_episode_steps not in (None, -1) and not replaced:
@@ -80,7 +79,7 @@ def vector_markets(
     """
     AllFirms(env)  # Refuses what is no market, before it is copied.
     # The market's tables never change, and a callback must reach the caller's own object.
-    kept = [env.unwrapped.market, *(f for e in layers(env) for f in vars(e).get("callbacks", ()))]
+    kept = [env.unwrapped.market, *(f for e in remedies_of(env) for f in e.delivery.callbacks)]
 
     def make() -> AllFirms:
         return AllFirms(copy.deepcopy(env, {id(part): part for part in kept}))

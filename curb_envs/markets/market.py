@@ -23,6 +23,7 @@ from curb_envs.markets.outcomes import (
     payoff_table,
     pure_equilibria,
 )
+from curb_jit import read_only
 
 SIDES = ("low", "high")
 """The end of the grid that is aggressive: low for prices, high for quantities."""
@@ -86,7 +87,7 @@ class Market:
             )
         for array in (*self.grids, *self.outcomes, *self.nash, *self.monopoly, self.movers):
             if isinstance(array, np.ndarray):
-                checks.read_only(array)
+                array.flags.writeable = False
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self
@@ -211,7 +212,7 @@ class Market:
     def regime_profits(self) -> np.ndarray:
         """Expected profits, `[regime, a_0, ..., a_n-1, firm]`. One table serves regimes alike."""
         tables = self.outcomes.profits.mean(axis=1)
-        return checks.read_only(tables[:1] if (tables == tables[0]).all() else tables)
+        return read_only(tables[:1] if (tables == tables[0]).all() else tables)
 
     @cached_property
     def regime_shares(self) -> np.ndarray:
@@ -229,7 +230,7 @@ class Market:
         """Expected stage profits, `[a_0, ..., a_n-1, firm]`, over shocks and regimes."""
         if len(tables := self.regime_profits) == 1:
             return tables[0]
-        return checks.read_only(np.tensordot(self.regime_shares, tables, 1))
+        return read_only(np.tensordot(self.regime_shares, tables, 1))
 
     @property
     def reward_scale(self) -> np.ndarray:
@@ -245,7 +246,7 @@ class Market:
     @property
     def rewards(self) -> np.ndarray:
         """Expected stage rewards, `[a_0, ..., a_n-1, firm]`."""
-        return checks.read_only(self.profits / self.reward_scale)
+        return read_only(self.profits / self.reward_scale)
 
     @cached_property
     def sacrifices_a_firm(self) -> bool:

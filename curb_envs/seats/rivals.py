@@ -198,7 +198,7 @@ def _policy_of(rival: Any, env: MarketEnv, firm: int) -> Policy:
             return rival(env, firm)
         raise ValueError(
             f"rivals={rival.__name__} is a class: pass a trained instance, or let it learn in a "
-            "seat such as 'curb_agents:curb/BertrandCURB-v0'."
+            "seat such as 'curb_agents:curb/BertrandCURB-v1'."
         )
     agent = env.possible_agents[firm]
     space = env.action_space(agent)

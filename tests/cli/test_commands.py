@@ -168,9 +168,8 @@ def test_a_flag_without_effect_is_named(curb):
     assert "runs on this machine" in curb("run --seeds 1 --steps 10 --scheduler ''", warns=True)
 
 
-@pytest.mark.parametrize("package", ["curb_cli", "curb_benchmarks"])
-def test_help_imports_nothing_heavy(package):
-    command = [sys.executable, "-X", "importtime", "-m", package, "--help"]
+def test_help_imports_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "curb_cli", "--help"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "reproduce" in done.stdout and "typer" in imported

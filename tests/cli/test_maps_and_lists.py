@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 import pytest
+from pettingzoo.utils import BaseParallelWrapper
 
 from curb_agents import QLearner, train
 from curb_benchmarks.analysis import results
@@ -99,11 +100,13 @@ def test_money_moved_is_the_mean_size_of_what_a_remedy_takes(tmp_path):
     (group,) = finished(tmp_path, regret_tax=True, measure=measure, steps=150, seeds=1)[1].values()
     taken = []
 
-    class Noting(RegretTax):
-        def end_step(self, *_):
-            taken.extend(abs(self.infos(firm)["tax"]) for firm in (0, 1))
+    class Noting(BaseParallelWrapper):
+        def step(self, actions):
+            step = self.env.step(actions)
+            taken.extend(abs(info["tax"]) for info in step[4].values())
+            return step
 
-    train(Noting(bertrand_v0.parallel_env()), QLearner, 150)
+    train(Noting(RegretTax(bertrand_v0.parallel_env())), QLearner, 150)
     assert group.records[0].row["money_moved"] == pytest.approx(np.mean(taken))
 
 

@@ -111,9 +111,8 @@ def test_sac_and_td3_on_a_seat(remedy):
         assert env.unwrapped.market_env.last_actions == (14, 1 if rival == "nash" else theirs)
 
 
-@pytest.mark.parametrize("name", [SEAT, SEAT.replace("-v1", "-v0")])
-def test_a_rescaled_box_is_followed(name):
-    env = gymnasium.make(name, observation="scaled", continuous=True, curb={"inject_every": 10})
+def test_a_rescaled_box_is_followed():
+    env = gymnasium.make(SEAT, observation="scaled", continuous=True, curb={"inject_every": 10})
     env = gymnasium.wrappers.RescaleAction(env, np.float32(1), np.float32(2))
     model = TD3("MlpPolicy", env, seed=0, **SMALL).learn(20, InjectionCallback())
     check(model.replay_buffer, 0, CURB)

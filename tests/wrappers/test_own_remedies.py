@@ -7,17 +7,19 @@ from unittest import mock
 import gymnasium
 import numpy as np
 import pytest
+import supersuit
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from numba.core.errors import TypingError
 from pettingzoo.utils import BaseParallelWrapper
 
 from curb_agents import (
     LearningSeat,
     QLearner,
-    SarsaLearner,
     SynchronousLearner,
     TabularLearner,
     diagnose,
+    injected_in,
     train,
     vector_markets,
 )
@@ -26,7 +28,7 @@ from curb_agents.learners import rules as learning
 from curb_agents.learners.registry import LEARNERS
 from curb_envs import bertrand_v0
 from curb_envs.checks import NotApplicable
-from curb_wrappers import CURB, Delay, Recorded, RegretTax, Remedy, rules
+from curb_wrappers import CURB, Continuous, Delay, Recorded, RegretTax, Remedy, rules
 from curb_wrappers.registry import REMEDIES
 
 SMALL = partial(bertrand_v0.parallel_env, n_actions=4, max_cycles=37)
@@ -80,15 +82,15 @@ def _add_measures(core, n_firms, row):
     row[n_firms] += core.owed[0]
 
 
-@rules.lessons_due.case(Everything)
-def _lessons_due(core, firm):
+@rules.synthetic_due.case(Everything)
+def _synthetic_due(core, firm):
     return 2 if core.clock[0] % core.every == core.every - 1 else 0
 
 
 @rules.synthesise.case(Everything)
 def _synthesise(core, game, firm, state, rng):
     action, joint, following = core.lesson[0], core.lesson[1], core.lesson[2]
-    return rules.Lesson(state, action, joint, rng.random(), following, False)
+    return rules.Synthetic(state, action, joint, rng.random(), following, False)
 
 
 def everything(
@@ -119,6 +121,12 @@ def _spoil(levy, period, n_firms):
     period.rewards[0] = 0.0
 
 
+class Unruled(NamedTuple):
+    """The core of a remedy in plain Python."""
+
+    rate: float = 1.0
+
+
 def remedy(core, **members):
     """A class of remedy whose cores come from calling `core`."""
 
@@ -131,12 +139,12 @@ def remedy(core, **members):
     )
 
 
-def judge(self, period, verdicts):
-    Remedy.judge(self, period, verdicts)
-    verdicts.rewards[:] -= period.actions
+def judge(self, period, effects):
+    Remedy.judge(self, period, effects)
+    effects.rewards[:] -= period.actions
 
 
-def end_step(self, stack, period, verdicts, step):
+def end_step(self, stack, period, effects, step):
     step[1]["firm_0"] *= 0.5
 
 
@@ -157,7 +165,6 @@ def infos(self, firm):
     return {"profit": float(firm)}
 
 
-METHODS = [judge, end_step, step, reset, begin_episode, infos]
 tables = st.fixed_dictionaries(
     {},
     optional={
@@ -170,10 +177,11 @@ tables = st.fixed_dictionaries(
 
 
 @settings(max_examples=40)
-@given(tables, st.sampled_from([None] * 6 + METHODS), st.booleans(), st.integers(0, 99))
+@given(
+    tables, st.sampled_from([None, None, begin_episode, infos]), st.booleans(), st.integers(0, 99)
+)
 @pytest.mark.slow
 def test_auto_equals_python_for_generated_remedies(given, method, with_curb, seed):
-    with_curb = with_curb and method not in (step, end_step)  # Injections cannot follow those.
     core = partial(everything, **given, of=Charges if with_curb else Everything)
     kind = remedy(core, **({method.__name__: method} if method else {}))
 
@@ -189,26 +197,91 @@ def test_auto_equals_python_for_generated_remedies(given, method, with_curb, see
         np.testing.assert_equal(learner.q, python.learners[agent].q)
 
 
+@pytest.mark.parametrize("method", [judge, end_step, step, reset])
+def test_cases_beside_an_overridden_method_are_refused(method):
+    own = {method.__name__: method}
+    for mixed in (remedy(everything, **own), *(type("Own", (k,), own) for k in (CURB, RegretTax))):
+        with pytest.raises(
+            ValueError, match=f"overrides {method.__name__}, .* BaseParallelWrapper"
+        ):
+            mixed(SMALL())
+    assert train(remedy(Unruled, **own)(SMALL()), QUICK, 5).engine == "python"
+
+
+@pytest.mark.parametrize("name", ["act", "learn", "inject", "learn_alternatives", "policy_changes"])
+def test_a_table_with_an_overridden_method_is_refused(name):
+    with pytest.raises(ValueError, match=f"overrides {name}, .* plain class"):
+        train(SMALL(), type("Own", (QLearner,), {name: lambda *_: 0}), 5)
+
+
+def test_a_remedy_in_plain_python_charges():
+    env = remedy(Unruled, judge=judge)(SMALL())
+    env.reset(seed=0)
+    rewards = env.step({"firm_0": 1, "firm_1": 3})[1]
+    assert [*rewards.values()] == pytest.approx(env.market.rewards[1, 3] - [1, 3])
+
+
+class Listener:
+    def __init__(self, role):
+        self.heard = []
+
+    def act(self, observation):
+        return 2
+
+    def learn(self, transition):
+        pass
+
+    def inject(self, transition):
+        self.heard.append(transition)
+
+
+EVERY_STEP = remedy(partial(everything, every=1, lesson=(3, 0, 7)))
+
+
 def test_a_remedys_own_transitions_and_curbs_are_both_given(monkeypatch):
-    class Counting(QLearner):
-        def inject(self, transition):
-            actions.append(transition.action)
-
-    actions, kind = [], remedy(partial(everything, every=1, lesson=(3, 0, 0)))
-    monkeypatch.setitem(REMEDIES, "own", kind)
-    curb = CURB(SMALL(), injection="nash", inject_every=10, inject_count=1)
-    assert train(kind(curb), QLearner, 1).engine == "python"
-    train(kind(curb), Counting, 29)
-    nash = curb.market.nearest(curb.market.nash)[0]
-    assert (actions.count(3), actions.count(nash), len(actions)) == (2 * 2 * 29, 2 * 2, 120)
+    monkeypatch.setitem(REMEDIES, "own", EVERY_STEP)
+    curb = partial(CURB, injection="nash", inject_every=10, inject_count=1)
+    for env in (EVERY_STEP(curb(SMALL())), curb(EVERY_STEP(SMALL()))):
+        assert train(env, QLearner, 1).engine == "python"
+        actions = [each.action for each in train(env, Listener, 29).learners["firm_0"].heard]
+        nash = env.market.nearest(env.market.nash)[0]
+        assert (actions.count(3), actions.count(nash), len(actions)) == (2 * 29, 2, 60)
 
 
-def test_own_transitions_that_no_learner_takes_are_refused_or_warned_of(monkeypatch):
-    monkeypatch.setitem(REMEDIES, "own", kind := remedy(partial(everything, every=1)))
-    with pytest.raises(NotApplicable, match="cannot pass through BaseParallelWrapper"):
-        train(BaseParallelWrapper(kind(SMALL())), SarsaLearner, 5)
-    (env := kind(SMALL())).reset(seed=0)
-    with pytest.warns(UserWarning, match="No learner took the transitions that Own made"):
+def test_own_transitions_take_every_way_that_curbs_do():
+    heard, env = [], RegretTax(EVERY_STEP(SMALL()))
+    env.on_injection(heard.append)
+    env.reset(seed=0)
+    env.step({"firm_0": 1, "firm_1": 2})
+    assert env.injected == heard
+    assert [(*each[:3], each.next_observation) for each in heard[1:3]] == [
+        (agent, 6, 3, 7) for agent in ("firm_0", "firm_1")
+    ]
+
+    seat = LearningSeat(Continuous(EVERY_STEP(SMALL()), [0]), Listener)
+    seat.reset(seed=0)
+    assert [each.action for each in injected_in(seat.step(np.zeros(1))[4])] == [0.75] * 2
+    seat.close()
+    assert [each.action for each in seat.learners["firm_1"].heard] == [3] * 2
+
+    stacked = supersuit.frame_stack_v1(EVERY_STEP(SMALL()), 2)
+    assert train(stacked, Listener, 1).learners["firm_0"].heard[0].next_observation == 7 * 16 + 7
+
+
+def test_more_own_transitions_than_an_info_holds_are_refused():
+    env = InjectedInfos(type("Few", (EVERY_STEP,), {"inject_count": 1})(SMALL()))
+    env.reset(seed=0)
+    with pytest.raises(ValueError, match=r"2 synthetic transitions do not fit .* `inject_count`"):
+        env.step({"firm_0": 1, "firm_1": 1})
+
+
+def test_own_transitions_that_no_learner_takes_are_refused_or_warned_of():
+    with pytest.raises(ValueError, match="outside Own changes rewards"):
+        train(supersuit.reward_lambda_v0(EVERY_STEP(SMALL()), lambda r: 2 * r), Listener, 5)
+    with pytest.raises(NotApplicable, match="stands between CURB and the injection"):
+        CURB(BaseParallelWrapper(EVERY_STEP(SMALL())), injection="nash")
+    (env := EVERY_STEP(SMALL())).reset(seed=0)
+    with pytest.warns(UserWarning, match="Nothing reads the synthetic transitions"):
         for _ in range(5):
             env.step({"firm_0": 1, "firm_1": 1})
 
@@ -229,11 +302,11 @@ def test_a_rules_bad_answer_is_refused_on_both_paths(given, message, engine, mon
         train(kind(SMALL()), QUICK, 50, engine=engine)
 
 
-def test_a_rule_that_writes_into_the_period_leaves_the_market_as_it_was(monkeypatch):
+@pytest.mark.parametrize("engine", [pytest.param("compiled", marks=pytest.mark.slow), "python"])
+def test_a_rule_that_writes_into_the_period_does_not_compile(engine, monkeypatch):
     monkeypatch.setitem(REMEDIES, "own", kind := remedy(lambda: Levy(np.zeros(2))))
-    env = kind(SMALL())
-    assert train(env, QUICK, 20).engine == "python"
-    np.testing.assert_equal(env.game.rewards, SMALL().game.rewards)
+    with pytest.raises(TypingError, match="may only read"):
+        train(kind(SMALL()), QUICK, 20, engine=engine)
 
 
 def test_the_measures_of_two_remedies_add_up():
@@ -257,22 +330,14 @@ def test_a_change_of_rewards_reaches_those_that_were_not_earned():
 
 
 def test_a_charge_that_cannot_be_known_for_other_actions_is_refused():
-    in_python = remedy(lambda: Share(1.0), judge=judge)
-    for kind in (
-        in_python,
-        type("Tax", (RegretTax,), {"judge": judge}),
-        remedy(lambda: Levy(np.zeros(2))),
-    ):
+    for kind in (remedy(Unruled, judge=judge), remedy(lambda: Levy(np.zeros(2)))):
         for inner, outer in ((CURB, kind), (kind, CURB)):
-            with pytest.raises(
-                NotApplicable, match=r"synthetic rewards must .* rules.shape_imagined"
-            ):
+            with pytest.raises(NotApplicable, match=r"synthetic rewards must .*shape_imagined"):
                 outer(inner(SMALL()))
+        with pytest.raises(NotApplicable, match=r"SynchronousLearner learns .*_imagined\. If"):
+            train(kind(SMALL()), SynchronousLearner, 1)
     with pytest.raises(NotApplicable, match="stands between Own and the injection"):
         remedy(lambda: Share(0.5))(BaseParallelWrapper(CURB(SMALL())))
-
-    with pytest.raises(NotApplicable, match="what SynchronousLearner learns must include"):
-        train(in_python(SMALL()), SynchronousLearner, 1)
 
 
 @pytest.mark.parametrize(
@@ -301,17 +366,17 @@ def test_what_is_shown_holds_from_the_reset_and_from_python_too():
     with pytest.raises(NotApplicable, match="put Delay inside"):
         Delay(env)
 
-    def blind(self, period, verdicts):
-        verdicts.states[1] = 0
+    def blind(self, period, effects):
+        effects.states[1] = 0
 
-    env = remedy(lambda: Share(1.0), judge=blind)(SMALL())
+    env = remedy(Unruled, judge=blind)(SMALL())
     env.reset(seed=0)
     assert env.step({"firm_0": 1, "firm_1": 2})[0] == {"firm_0": 6, "firm_1": 0}
 
 
 def test_a_remedy_that_would_do_nothing_is_refused_or_installed():
     with pytest.raises(ValueError, match="Own would do nothing, as Unruled has no case"):
-        remedy(lambda: NamedTuple("Unruled", [("rate", float)])(1.0))(SMALL())
+        remedy(Unruled)(SMALL())
     env = remedy(lambda: Share(0.0), __init__=Remedy.__init__)(SMALL())
     env.reset()
     assert env.step({"firm_0": 1, "firm_1": 1})[1] == {"firm_0": 0, "firm_1": 0}
@@ -319,7 +384,7 @@ def test_a_remedy_that_would_do_nothing_is_refused_or_installed():
 
 @pytest.mark.parametrize("method", [judge, reset, begin_episode])
 def test_a_vector_steps_its_copies_in_python_for_an_own_method(method, monkeypatch):
-    monkeypatch.setitem(REMEDIES, "own", remedy(everything, **{method.__name__: method}))
+    monkeypatch.setitem(REMEDIES, "own", remedy(Unruled, **{method.__name__: method}))
     seats = gymnasium.make_vec(
         "curb_agents:curb/BertrandCURB-v1", 2, n_actions=4, curb=False, own=True
     )
@@ -329,7 +394,6 @@ def test_a_vector_steps_its_copies_in_python_for_an_own_method(method, monkeypat
 @pytest.mark.parametrize(
     ("members", "engine"),
     [
-        ({"inject": lambda self, transition: None}, "python"),
         ({"state_of": lambda self, observation: int(observation) % 15}, "python"),
         ({"state_of": lambda self, observation: int(observation)}, "compiled"),
     ],
@@ -343,27 +407,26 @@ def test_a_registered_learners_own_methods_take_effect(members, engine, monkeypa
     np.testing.assert_equal(auto.learners["firm_0"].q, python.learners["firm_0"].q)
 
 
-class Tally(NamedTuple):
-    asked: np.ndarray
-
-
-@rules.show.case(Tally)
-@rules.shape.case(Tally)
 def _count(tally, firm, given):
     tally.asked[firm] += 1
-    return tally.asked[firm] % 16
+    return given
 
 
-def test_a_rule_that_changes_its_core_when_asked_is_asked_once_a_period(monkeypatch):
-    monkeypatch.setitem(REMEDIES, "own", kind := remedy(lambda: Tally(np.zeros(2, int))))
-    result = train(env := kind(SMALL()), QLearner, 10)
-    assert env.core.asked.tolist() == [1 + 2 * 10] * 2
-    with pytest.raises(NotApplicable, match="may depend on earlier play"):
-        diagnose(env, result)
-    with pytest.raises(NotApplicable, match=r"rules.shape_imagined"):
-        CURB(env, injection="nash")
+@pytest.mark.parametrize("name", ["allow", "shape", "show"])
+def test_a_rule_that_changes_its_core_when_asked_does_not_compile(name):
+    tally = NamedTuple("Tally", [("asked", np.ndarray)])
+    getattr(rules, name).case(tally)(_count)
+    env = remedy(lambda: tally(np.zeros(2, int)))(SMALL())
+    with pytest.raises(TypingError, match="may only read"):
+        train(env, QLearner, 10)
+    if name != "shape":
+        with pytest.raises(TypingError, match="may only read"):
+            diagnose(env, np.zeros((2, 16), int), start=0)
+
+
+def test_the_papers_recipe_is_refused_beside_an_own_case_of_show():
     with pytest.raises(NotApplicable, match="what Own would show of them is not known"):
-        CURB(env)
+        CURB(remedy(everything)(SMALL()))
 
 
 class Last(NamedTuple):
@@ -414,12 +477,3 @@ def test_a_charge_can_depend_on_the_state_that_a_synthetic_transition_starts_fro
     assert paid == {(True, stage - 0.5), (False, stage)}
     with pytest.raises(ValueError, match="RiseFee, which is not listed in"):
         train(env, QLearner, 10, engine="compiled")
-
-
-def test_a_learner_of_unplayed_actions_asks_only_for_the_rule_that_it_uses():
-    class Judged(RiseFee):
-        def judge(self, period, verdicts):
-            verdicts.rewards[:] -= period.actions
-
-    with pytest.raises(NotApplicable, match=r"give Rises a case of rules\.shape_imagined\. If"):
-        train(Judged(SMALL()), SynchronousLearner, 5)

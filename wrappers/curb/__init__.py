@@ -2,7 +2,7 @@
 
 The rest is the same algorithm made fast, with options. `wrapper.py` has the arguments, and
 `core.py` shows one step, which uses `criteria.py`, `window.py`, `penalty.py` and `injection.py`.
-`delivery.py` hands the synthetic transitions to learners.
+`recipes.py` makes the synthetic transitions where no compiled engine does.
 """
 
 from curb_wrappers.curb.wrapper import CURB, find_curb

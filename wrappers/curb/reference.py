@@ -12,7 +12,6 @@ Example:
     200
 """
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -25,8 +24,8 @@ from curb_wrappers.transition import Transition
 class ReferenceCURB(BaseParallelWrapper):
     """A market in which all firms move at once, under the paper's penalty and injection.
 
-    The arguments are the paper's λ, W, k and m. After a step, `synthetic` holds each agent's
-    synthetic transitions. Whoever hands them to a learner pops them, as `train` does.
+    The arguments are the paper's λ, W, k and m. After a step, `injected` lists the synthetic
+    transitions, which `train` hands to the learners.
     """
 
     def __init__(
@@ -49,13 +48,13 @@ class ReferenceCURB(BaseParallelWrapper):
         relative_gain = env.market.collusion_gain / markets.bertrand().collusion_gain
         self.weights = penalty * relative_gain / env.market.reward_scale
         self.history: list[list[int]] = []
-        self.synthetic: dict[str, list[Transition]] = {}
+        self.injected: list[Transition] = []
 
     def reset(self, seed: int | None = None, options: Any = None) -> Any:
         if seed is not None or not self.history:  # Line 1. Without a seed, the history is kept.
             self.history, self.follows, self.t = [], list[bool](), 0
             self.rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=[0]))
-        self.started, self.synthetic = False, {}
+        self.started, self.injected = False, []
         return self.env.reset(seed=seed, options=options)
 
     def step(self, actions: dict[str, int]) -> Any:
@@ -74,10 +73,8 @@ class ReferenceCURB(BaseParallelWrapper):
             infos[agent] |= {"tv": tv, "penalty": self.weights[j] * tv}
 
         # Lines 12 to 14: every k steps, show each firm m defections that go unpunished.
-        if any(self.synthetic.values()):
-            warnings.warn("No learner took env.synthetic: pop it after each step.", stacklevel=2)
         count = self.count if self.t % self.every == 0 else 0
-        self.synthetic = {agent: [self.defection(agent) for _ in range(count)] for agent in agents}
+        self.injected = [self.defection(agent) for agent in agents for _ in range(count)]
         return observations, rewards, terminations, truncations, infos
 
     def total_variation(self, i: int, j: int) -> float:

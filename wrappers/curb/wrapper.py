@@ -9,23 +9,22 @@ from pettingzoo import ParallelEnv
 
 from curb_envs import Market, checks
 from curb_envs.markets.market import SIDES
-from curb_envs.play.env import Step, layers, market_of
-from curb_jit import Arrays, arrays_in, records
+from curb_envs.play.env import layers, market_of
+from curb_jit import Arrays, arrays_in, read_only, records
 from curb_wrappers.curb import criteria
 from curb_wrappers.curb.core import CurbState
-from curb_wrappers.curb.delivery import Callback, Delivery
 from curb_wrappers.curb.injection import make_injection
 from curb_wrappers.curb.own_parts import Recipe, observe_with
 from curb_wrappers.curb.penalty import Divergence, Recorded, make_penalty
+from curb_wrappers.curb.recipes import RecipeDelivery
 from curb_wrappers.curb.units import in_rewards
 from curb_wrappers.curb.window import COUNTS, make_window, recount
-from curb_wrappers.layers import observation_changes
+from curb_wrappers.delivery import Callback, checked_callback
 from curb_wrappers.payoffs import PayoffModel, Payoffs
 from curb_wrappers.remedy import Needs, Remedy, StepEffects, apply_core
-from curb_wrappers.rules import ABSENT, NEVER, Period
+from curb_wrappers.rules import NEVER, Period
 from curb_wrappers.scope import adopters, make_term
 from curb_wrappers.stack import Remedies
-from curb_wrappers.transition import Transition
 
 MAX_WINDOW, MAX_INJECTED = 1_000_000, 10_000
 _STORED_AS = {
@@ -85,6 +84,7 @@ class CURB(Remedy):
 
     key = "curb"
     presets: ClassVar = {"paper": {"penalty": 0.2}}
+    delivery: RecipeDelivery
 
     def __init__(
         self,
@@ -123,17 +123,13 @@ class CURB(Remedy):
         self._filter = checks.flag("direction_filter", direction_filter)
         own_criterion = isinstance(criterion, criteria.ActionCriterion | criteria.StepCriterion)
         self._own_penalty = ["criterion"] * own_criterion + ["divergence"] * callable(divergence)
-        self._delivery = Delivery(injection, self.base, self._payoffs)
+        self.delivery = RecipeDelivery(injection, self.base, self._payoffs)
         self._schedule = (
             checks.integer("inject_every", inject_every, at_least=1, at_most=NEVER),
             checks.integer("inject_count", inject_count, at_most=MAX_INJECTED),
             len(agents) if market and market.movers is not None else 1,
         )
         self.warn_unread = checks.flag("warn_unread", warn_unread)
-        self.injected_at = 0  # The latest step after which `injected` had transitions.
-        self.callbacks: list[Callback] = []
-        for callback in callbacks:
-            self.on_injection(callback)
         every = 1 if injection is None else self._schedule[0]
         self.warm_up = (self._term.start // every + 1) * every
         self.needs = Needs(
@@ -141,6 +137,7 @@ class CURB(Remedy):
             payoffs=(isinstance(injection, str) and injection != "observed") or criterion == "nash",
         )
         self.install()
+        self.delivery.callbacks += map(checked_callback, callbacks)
 
     @classmethod
     def paper(
@@ -167,7 +164,7 @@ class CURB(Remedy):
     @property
     def penalty(self) -> np.ndarray:
         """Each agent's λ, in reward units. Like the other settings, it is fixed at wrapping."""
-        return checks.read_only(self._weights.copy())
+        return read_only(self._weights)
 
     @property
     def aggressive(self) -> Mapping[Any, str]:
@@ -179,58 +176,28 @@ class CURB(Remedy):
 
     @property
     def injection(self) -> str | Recipe | None:
-        return self._delivery.recipe
+        return self.delivery.recipe
 
     @property
     def rng(self) -> np.random.Generator:
-        return self._delivery.rng
+        return self.delivery.rng
 
     @rng.setter
     def rng(self, value: np.random.Generator) -> None:
-        self._delivery.rng = value
+        self.delivery.rng = value
 
     @property
-    def injected(self) -> list[Transition]:
-        """The synthetic transitions that follow the latest step."""
-        return self._delivery.read()
-
-    def injected_for(self, agent: Any, observation: Any, env: Any = None) -> list[Transition]:
-        """One agent's share of `injected`, given its latest observation as it sees it.
-
-        Use this where a wrapper outside CURB changes observations. With the outermost wrapper as
-        `env`, states that the agent was never in pass through SuperSuit's functions and frame
-        stacks too.
-        """
-        return self._delivery.as_seen(agent, observation, observation_changes(env, self, agent))
-
-    def agrees_on(self, agent: Any, action: Any, reward: float) -> bool:
-        """Whether the step that `injected` follows had this action and reward, as CURB saw it."""
-        rewards, moves, asked = self._real
-        move = asked.get(agent, moves[self._number[agent]])
-        same_move = move == ABSENT or np.array_equal(move + self.spaces[agent].start, action)
-        return bool(same_move and np.isclose(rewards[agent], reward, rtol=1e-5))
-
-    @property
-    def skipped(self) -> bool:
-        """Whether this episode has had synthetic transitions that the next step replaced unread."""
-        return self._delivery.skipped
+    def callbacks(self) -> list[Callback]:
+        return self.delivery.callbacks
 
     def injects(self, agent: Any) -> bool:
         """Whether `agent` will be sent synthetic transitions."""
         _, count, _ = self._schedule
         return self.injecting and count > 0 and bool(self._adopts[self._number[agent]])
 
-    def on_injection(self, callback: Callback) -> Callback:
-        """Call `callback` with each synthetic transition. Works as a decorator."""
-        if not callable(callback):
-            raise checks.invalid("callback", callback, "pass a function")
-        self.callbacks.append(callback)
-        return callback
-
     @property
     def own_parts(self) -> list[str]:
-        own = {"callback": bool(self.callbacks), "recipe": callable(self.injection)}
-        return [part for part in own if own[part]] + self._own_penalty
+        return super().own_parts + ["recipe"] * callable(self.injection) + self._own_penalty
 
     @property
     def injecting(self) -> bool:
@@ -248,11 +215,9 @@ class CURB(Remedy):
         )
 
     def check_stack(self, stack: Remedies) -> None:
-        self._delivery.check_stack(Remedies(stack))
+        self.delivery.check_stack(Remedies(stack))
 
     def begin_episode(self, seed: int | None) -> None:
-        self._delivery.begin_episode(seed)
-        self.injected_at = self.injected_at if seed is None else 0
         if "criterion" in self._own_penalty:
             self._criterion.begin_episode(seed)
 
@@ -260,28 +225,13 @@ class CURB(Remedy):
         if self._in_market_units:
             self._payoffs.verify(period.rewards, self._in_market_units)
 
-    def judge(self, period: Period, verdicts: StepEffects) -> None:
+    def judge(self, period: Period, effects: StepEffects) -> None:
         """The penalty. `core.py` has the rules that this runs."""
         if self._own_penalty:
             observe_with(self._criterion, self._divergence, self.core, period)
-            apply_core(self.core, verdicts)
+            apply_core(self.core, effects)
         else:
-            self._judge(self.core, period, verdicts)
-
-    def end_step(self, stack: Remedies, period: Period, verdicts: StepEffects, step: Step) -> None:
-        """The injection."""
-        self._delivery.clear()
-        if any(due := verdicts.synthetic.tolist()):
-            observations, rewards, terminations, *_ = step
-            self.injected_at = self._steps
-            self._real = dict(rewards), period.moves.copy(), stack[-1].asked
-            seen = {
-                agent: (observations[agent], verdicts.states.item(firm))
-                for agent, firm in self._number.items()
-                if due[firm] and period.actions[firm] != ABSENT and not terminations[agent]
-            }
-            self._delivery.make(self.core, Remedies(stack), period, seen)
-            self._delivery.announce(self.callbacks, self.warn_unread)
+            self._judge(self.core, period, effects)
 
     def infos(self, firm: int) -> dict[str, float]:
         _, _, tv, penalty = self.core.penalty.firms.item(firm)

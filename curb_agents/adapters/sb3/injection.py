@@ -17,7 +17,7 @@ from curb_wrappers import Transition
 
 
 class InjectionCallback(BaseCallback):
-    """Pass to `model.learn` on a CURB seat of either version, to learn from what the seat injects.
+    """Pass to `model.learn` on a CURB seat, to learn from what the seat injects.
 
     An off-policy model stores the transitions in its replay buffer. PPO and A2C take each as one
     more sample for their next update.

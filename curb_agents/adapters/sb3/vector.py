@@ -1,4 +1,4 @@
-"""Copies of a `-v1` seat as a vector environment of Stable-Baselines3."""
+"""Copies of a CURB seat as a vector environment of Stable-Baselines3."""
 
 from collections.abc import Callable
 from functools import partial
@@ -24,7 +24,7 @@ def sb3_vec_env(env_id: str, n_envs: int, seed: int | None = None, **options: An
     Its `engine` and `obstacle` say whether one kernel steps them all, and if not, why.
 
     Args:
-        env_id: Of a `-v1` seat.
+        env_id: Of a CURB seat.
         n_envs: How many copies.
         seed: For the first reset. A model's own `seed` replaces it.
         options: The seat's arguments, and `engine`.
@@ -37,7 +37,7 @@ def sb3_vec_env(env_id: str, n_envs: int, seed: int | None = None, **options: An
     spec = gymnasium.spec(env_id.rpartition(":")[2] if isinstance(env_id, str) else repr(env_id))
     if spec.vector_entry_point != VECTOR:
         raise ValueError(
-            f"env_id={env_id!r} is not a -v1 seat: use one such as "
+            f"env_id={env_id!r} is not a CURB seat: use one such as "
             "'curb_agents:curb/BertrandCURB-v1', or Stable-Baselines3's make_vec_env."
         )
     if "autoreset_mode" in options:

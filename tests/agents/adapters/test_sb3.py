@@ -16,13 +16,13 @@ from stable_baselines3.common.callbacks import EvalCallback
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import DummyVecEnv
 
-from curb_agents import DQNLearner, InjectionCallback, QLearner, diagnose, sb3, train
+from curb_agents import DQNLearner, InjectionCallback, QLearner, diagnose, injected_in, sb3, train
 from curb_envs import bertrand_v0
 from curb_wrappers import CURB
 
 pytestmark = pytest.mark.slow
 
-SEAT = "curb_agents:curb/BertrandCURB-v0"
+SEAT = "curb_agents:curb/BertrandCURB-v1"
 SMALL = {"buffer_size": 2000, "policy_kwargs": {"net_arch": [16]}}
 DEFECTION = bertrand_v0.parallel_env().market.rewards[1, 13, 0]
 
@@ -183,7 +183,7 @@ def test_vector_environments_carry_injection(mode):
     counts = np.zeros(2)
     for _ in range(210):
         infos = envs.step(np.array([3, 9]))[4]
-        counts += [len(transitions) for transitions in infos["injected"]]
+        counts += [len(injected_in(infos, copy)) for copy in range(2)]
     envs.close()
     assert counts.tolist() == [10, 10]
 

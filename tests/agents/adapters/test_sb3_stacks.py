@@ -28,7 +28,7 @@ from curb_wrappers import CURB
 
 pytestmark = pytest.mark.slow
 
-PLAIN, SEAT = "curb_envs:curb/Bertrand-v0", "curb_agents:curb/BertrandCURB-v0"
+PLAIN, SEAT = "curb_envs:curb/Bertrand-v0", "curb_agents:curb/BertrandCURB-v1"
 SMALL = {"buffer_size": 500, "policy_kwargs": {"net_arch": [16]}}
 DEFECTION = bertrand_v0.parallel_env().market.rewards[1, 13, 0]
 SCALED = partial(bertrand_v0.parallel_env, observation="scaled")
@@ -115,11 +115,11 @@ def test_the_papers_states_pass_through_wrappers(papers_rows, wrap, shown):
     papers_rows(*columns(filled(wrap(seat(preset="paper")))), shown)
 
 
-@pytest.mark.parametrize("version", ["v0", "v1"])
-def test_made_up_states_pass_wrappers_that_a_reset_changes(version):
+@pytest.mark.parametrize("limit", ["max_cycles", "max_episode_steps"])
+def test_made_up_states_pass_wrappers_that_a_reset_changes(limit):
     def episodes(wrap):
-        options = {"observation": "scaled", "max_cycles": 10, "curb": {"inject_every": 10}}
-        return wrap(gymnasium.make(SEAT.replace("v0", version), **options))
+        options = {"observation": "scaled", limit: 10, "curb": {"inject_every": 10}}
+        return wrap(gymnasium.make(SEAT, **options))
 
     assert filled(episodes(wrappers.NormalizeObservation), 24).size() == 24 + 10
     timed = filled(episodes(lambda e: wrappers.TimeAwareObservation(wrappers.TimeLimit(e, 10))), 24)

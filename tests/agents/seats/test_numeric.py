@@ -15,7 +15,7 @@ from curb_envs.play.env import layers
 from curb_envs.registry import MARKETS, env_id
 from curb_wrappers.registry import REMEDIES
 
-V0, V1 = (f"curb_agents:curb/BertrandCURB-v{version}" for version in (0, 1))
+V1 = "curb_agents:curb/BertrandCURB-v1"
 OFTEN = {"curb": {"inject_every": 10}, "max_cycles": 10}
 SMALL = {"buffer_size": 500, "learning_starts": 500, "policy_kwargs": {"net_arch": [8]}}
 
@@ -26,11 +26,11 @@ def form(info):
 
 @pytest.mark.parametrize("market", MARKETS)
 def test_infos_are_numbers_of_one_form(market, no_warnings):
-    name = "curb_agents:" + env_id(market, "CURB")
+    name = "curb_agents:" + env_id(market, "CURB-v1")
     with no_warnings():
         gymnasium.make(name)
         curb = {"inject_every": 2, "injection": "observed", "warn_unread": False}
-        env = gymnasium.make(name.replace("-v0", "-v1"), rivals=QLearner, curb=curb, max_cycles=8)
+        env = gymnasium.make(name, rivals=QLearner, curb=curb, max_cycles=8)
         check_env(env.unwrapped, skip_render_check=True)
     env.action_space.seed(0)
     first, count = form(env.reset(seed=0)[1]), 0
@@ -45,25 +45,26 @@ def test_infos_are_numbers_of_one_form(market, no_warnings):
 
 @pytest.mark.parametrize("every", [1, 3])
 @pytest.mark.parametrize("length", [1, 6])
-def test_both_versions_play_and_inject_alike(every, length):
-    curb = {"inject_every": every, "injection": "literal"}
-    found = []
-    for name in (V0, V1):
-        env = gymnasium.make(
-            name, rivals=QLearner, observation="scaled", curb=curb, max_cycles=length
-        )
-        env.reset(seed=0)
-        steps, made = [], []
-        for action in range(12):
-            *step, info = env.step(action)
-            steps.append(step)
-            made += injected_in(pickle.loads(pickle.dumps(info)))
-            if step[3]:
-                env.reset()
-        made += getattr(env.unwrapped, "held", [])
-        found.append((steps, [each[1:] for each in made]))
-    assert len(found[0][1]) >= 55 // every
-    np.testing.assert_equal(*found)
+def test_the_infos_hold_what_a_callback_hears(every, length):
+    heard, made = [], []
+    curb = {"inject_every": every, "injection": "literal", "callbacks": [heard.append]}
+    env = gymnasium.make(V1, rivals=QLearner, observation="scaled", curb=curb, max_cycles=length)
+    env.reset(seed=0)
+    for action in range(12):
+        *_, truncated, info = env.step(action)
+        made += injected_in(pickle.loads(pickle.dumps(info)))
+        if truncated:
+            env.reset()
+    made += env.unwrapped.held
+    assert len(made) >= 55 // every
+    np.testing.assert_equal([e[1:] for e in made], [e[1:] for e in heard if e.agent == "firm_0"])
+
+
+def test_gymnasium_knows_the_latest_version():
+    with pytest.warns(UserWarning, match="latest"):
+        assert gymnasium.make(V1.removesuffix("-v1")).spec.id == "curb/BertrandCURB-v1"
+    with pytest.raises(gymnasium.error.DeprecatedEnv, match="use `curb/BertrandCURB-v1`"):
+        gymnasium.spec("curb/BertrandCURB-v0")
 
 
 @pytest.mark.parametrize("mode", AutoresetMode)
@@ -81,11 +82,10 @@ def test_no_autoreset_mode_hides_a_transition(mode, limit):
     assert counts.tolist() == [25, 25]
 
 
-@pytest.mark.parametrize("name", [V0, V1])
-def test_the_reader_finds_what_an_outer_limit_sets_aside(name):
+def test_the_reader_finds_what_an_outer_limit_sets_aside():
     limit = partial(gymnasium.wrappers.TimeLimit, max_episode_steps=10)
     same_step = {"autoreset_mode": AutoresetMode.SAME_STEP}
-    envs = gymnasium.make_vec(name, 2, "sync", same_step, [limit], curb={"inject_every": 10})
+    envs = gymnasium.make_vec(V1, 2, "sync", same_step, [limit], curb={"inject_every": 10})
     envs.reset(seed=0)
     assert sum(len(injected_in(envs.step(np.array([9, 9]))[4], 1)) for _ in range(20)) == 10
     with pytest.raises(ValueError, match="index"):
@@ -104,16 +104,17 @@ def test_an_array_converter():
     assert [each.action for each in injected_in(env.step(torch.tensor(9))[4])] == [1] * 5
 
 
-def test_the_callback_fills_a_buffer_alike_on_both_versions():
-    old, new = (
-        DQN("MlpPolicy", make_vec_env(name, 2, 0, env_kwargs=OFTEN), seed=0, **SMALL)
+def test_the_callback_fills_a_buffer_alike_whichever_limit_ends_an_episode():
+    outer = {"curb": OFTEN["curb"], "max_episode_steps": 10}
+    by_market, by_wrapper = (
+        DQN("MlpPolicy", make_vec_env(V1, 2, 0, env_kwargs=options), seed=0, **SMALL)
         .learn(80, InjectionCallback())
         .replay_buffer
-        for name in (V0, V1)
+        for options in (OFTEN, outer)
     )
-    assert new.size() == 60
+    assert by_market.size() == 60
     for table in ("observations", "actions", "rewards", "next_observations", "dones"):
-        np.testing.assert_array_equal(getattr(old, table), getattr(new, table))
+        np.testing.assert_array_equal(getattr(by_market, table), getattr(by_wrapper, table))
 
 
 def test_a_model_without_the_callback_is_warned():
@@ -143,10 +144,9 @@ def test_only_a_loop_that_reads_nothing_is_warned():
         loop(read)
 
 
-@pytest.mark.parametrize("name", [V0, V1])
-def test_each_remedy_is_a_keyword(name):
+def test_each_remedy_is_a_keyword():
     def remedies(**options):
-        env = gymnasium.make(name, **options).unwrapped.env
+        env = gymnasium.make(V1, **options).unwrapped.env
         return [key for key, kind in REMEDIES.items() if any(type(e) is kind for e in layers(env))]
 
     assert remedies() == remedies(curb={}) == remedies(curb=None) == ["curb"]
@@ -169,7 +169,7 @@ def test_held_and_new_transitions_fit_where_firms_take_turns():
     assert len(injected_in(env.step(3)[4])) == 10
 
 
-@pytest.mark.parametrize("name", ["curb_envs:curb/Bertrand-v0", V0, V1])
+@pytest.mark.parametrize("name", ["curb_envs:curb/Bertrand-v0", V1])
 def test_frames_are_collected_in_a_list_mode(name):
     seat = gymnasium.make(name, render_mode="ansi_list")
     seats = gymnasium.make_vec(name, 2, render_mode="ansi_list")

@@ -164,11 +164,18 @@ def test_convergence_is_the_first_stretch_without_a_change_of_policy():
     env, changes = bertrand_v0.parallel_env(n_actions=4), []
     result = assert_engines_agree(env, 20_000, until_converged=True, patience=700)
 
-    class Watched(QLearner):
+    class Watched:
+        def __init__(self, role, **options):
+            self.table, self.policy_changes = QLearner(role, **options), 0
+
+        def act(self, observation):
+            return self.table.act(observation)
+
         def learn(self, transition):
-            before = self.policy
-            super().learn(transition)
-            changes.append((before != self.policy).any())
+            before = self.table.policy
+            self.table.learn(transition)
+            changes.append((before != self.table.policy).any())
+            self.policy_changes += changes[-1]
 
     watched = train(
         env, partial(Watched, exploration_decay=2e-3), result.steps + 50, 3, patience=700

@@ -28,7 +28,7 @@ def test_one_that_changes_nothing_is_not(no_warnings):
 
 
 def test_a_refused_reset_leaves_the_rival_learning():
-    seat = gymnasium.make("curb/BertrandCURB-v0", rivals=QLearner).unwrapped
+    seat = gymnasium.make("curb/BertrandCURB-v1", rivals=QLearner).unwrapped
     seat.reset(seed=0)
     rival = seat.learners["firm_1"]
     with pytest.raises(ValueError, match="action=15"):

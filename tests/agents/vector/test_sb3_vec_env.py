@@ -61,7 +61,7 @@ def test_a_missing_callback_is_noticed_unless_you_only_evaluate(no_warnings):
 
 
 def test_what_it_cannot_do_is_refused():
-    with pytest.raises(ValueError, match="not a -v1 seat"):
+    with pytest.raises(ValueError, match="not a CURB seat"):
         sb3_vec_env("CartPole-v1", 2)
     with pytest.raises(AttributeError, match="engine='python'"):
         sb3_vec_env(ID, 2).set_attr("rivals", "nash")

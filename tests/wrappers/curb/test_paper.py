@@ -86,8 +86,8 @@ def test_source_states_are_uniform_beyond_the_precision_of_one_draw():
 
 
 def test_every_plain_way_to_curb_is_the_papers_method():
-    seats = [gymnasium.make(f"curb_agents:curb/BertrandCURB-v{k}").unwrapped.curb for k in (0, 1)]
-    for env in (CURB(bertrand()), CURB.from_settings(bertrand(), {}), *seats):
+    seat = gymnasium.make("curb_agents:curb/BertrandCURB-v1").unwrapped
+    for env in (CURB(bertrand()), CURB.from_settings(bertrand(), {}), seat.curb):
         assert env.injection == "paper" and env.penalty == pytest.approx([0.5 / 0.337490] * 2, 1e-5)
 
 
@@ -134,14 +134,6 @@ def test_made_up_states_reach_a_learner_through_its_wrappers():
         np.testing.assert_allclose(shown.next_observation, [-0.8, 0.8, 1, 0], atol=1e-6)
         assert shown.action == pytest.approx([-0.8])
     assert len(bare) == 5
-
-
-def test_a_subclass_may_override_injected_for_as_it_was_released():
-    class Fewer(CURB):
-        def injected_for(self, agent, observation):
-            return super().injected_for(agent, observation)[:2]
-
-    assert len(heard(Continuous(Fewer.paper(bertrand())))) == 2
 
 
 @pytest.mark.parametrize("stack", [supersuit.frame_stack_v1, supersuit.frame_stack_v2])

@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from pettingzoo.utils import BaseParallelWrapper
 
-from curb_agents import QLearner, train
+from curb_agents import LearningSeat, QLearner, injected_in, train
 from curb_envs import bertrand_v0
 from curb_envs.registry import make_env
-from curb_wrappers import CURB
+from curb_wrappers import CURB, RegretTax
 from curb_wrappers.curb.reference import ReferenceCURB
 
 MARKETS = [
@@ -47,7 +48,7 @@ def test_every_step_agrees(market, penalty, window, every, count, length, sticki
         assert found[1] == pytest.approx(expected[1], abs=1e-12)
         for agent in actions:
             assert found[4][agent] == pytest.approx(expected[4][agent], abs=1e-12)
-        made = [each for agent in actions for each in plain.synthetic.pop(agent)]
+        made = plain.injected
         assert [tuple(each) for each in fast.injected] == [pytest.approx(each) for each in made]
         if not plain.agents:
             assert plain.reset()[0] == fast.reset()[0]
@@ -69,3 +70,14 @@ def test_it_says_when_nothing_takes_its_transitions():
     env.step(dict.fromkeys(env.agents, 0))
     with pytest.warns(UserWarning, match="No learner took"):
         env.step(dict.fromkeys(env.agents, 0))
+
+
+def test_a_plain_wrappers_transitions_reach_a_seat_or_are_refused():
+    seat = LearningSeat(ReferenceCURB(bertrand_v0.parallel_env(), every=1))
+    seat.reset(seed=0)
+    assert [each.action for each in injected_in(seat.step(9)[4])] == [1] * 5
+    with pytest.raises(ValueError, match="only if it is the outermost"):
+        train(RegretTax(ReferenceCURB(bertrand_v0.parallel_env())), QLearner, 5)
+    (copied := BaseParallelWrapper(bertrand_v0.parallel_env())).synthetic = {}
+    with pytest.raises(ValueError, match="set `injected`"):
+        train(copied, QLearner, 5)

@@ -25,7 +25,7 @@ class UnreadCheck:
 
 def warn_of_unread(how: str) -> None:
     checks.warn(
-        "Nothing reads the transitions that CURB injects, so the learner gets the penalty only, "
-        f"which leaves most collusion in place. {how} If you read them in another way, or only "
-        "evaluate, give CURB the argument warn_unread=False."
+        "Nothing reads the synthetic transitions. Under CURB the learner then gets the penalty "
+        f"only, which leaves most collusion in place. {how} If you read them in another way, or "
+        "only evaluate, give CURB the argument warn_unread=False (your own remedy, the attribute)."
     )
