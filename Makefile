@@ -7,7 +7,7 @@ JOBS ?= 2
 # pip leaves each module to be compiled when it is first imported, so Python must keep the result.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run reproduce test test-slow test-rllib test-floors lint docs
+.PHONY: run reproduce test test-slow test-released test-rllib test-floors lint docs
 
 run: $(VENV)/.core
 	$(BIN)/curb run
@@ -20,6 +20,11 @@ test: $(VENV)/.dev
 
 test-slow: $(VENV)/.dev
 	$(BIN)/pytest --numprocesses=$(JOBS) -m slow
+
+# The Python of the last release's README, tutorial and guides, whatever it prints today.
+test-released: RELEASE ?= 4620c26
+test-released: $(VENV)/.dev
+	RELEASE=$(RELEASE) $(BIN)/pytest --numprocesses=$(JOBS) tests/test_manual.py -k released
 
 # RLlib pins an older Gymnasium, so it gets an environment of its own.
 test-rllib:

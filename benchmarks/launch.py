@@ -8,7 +8,7 @@ from curb_benchmarks.analysis import claims, results
 from curb_benchmarks.output import report, terminal
 from curb_benchmarks.planning.experiment import Experiment
 from curb_benchmarks.sweeps.store import Store
-from curb_benchmarks.sweeps.sweep import Failure, Sweep
+from curb_benchmarks.sweeps.sweep import Sweep
 from curb_benchmarks.text import require_folder
 from curb_jit import waiting
 
@@ -34,7 +34,8 @@ def launch(
         for sweep in [Sweep(store, terminal.warn) for store in stores]:
             began, name, count = time.monotonic(), sweep.store.experiment.name, len(sweep.pending)
             try:
-                failures = _train(sweep, jobs, scheduler)
+                with terminal.progress(name) as show:
+                    failures = sweep.run(jobs, scheduler, show)
             except KeyboardInterrupt:
                 terminal.warn("Interrupted. Finished runs are kept: run the same command to go on.")
                 return INTERRUPTED
@@ -46,24 +47,6 @@ def launch(
             seconds = time.monotonic() - began
             terminal.say(f"Trained {count - len(failures):,} runs in {seconds:.0f} s.")
     return status
-
-
-def _train(sweep: Sweep, jobs: int | None, scheduler: str | None) -> list[Failure]:
-    due, count = 0.0, len(sweep.pending)
-
-    def progress() -> None:
-        nonlocal due
-        # A forecast goes through every run, so in a large sweep it is made less often.
-        if time.monotonic() >= due:
-            if (share := sweep.share_done) < 1:
-                show(share, *sweep.time_left())
-            due = time.monotonic() + 2e-5 * count
-
-    with terminal.forecast(sweep.store.experiment.name) as show:
-        failures = sweep.run(jobs, scheduler, progress)
-        if count:
-            show(sweep.share_done, *sweep.time_left())
-        return failures
 
 
 def _present(store: Store, judged: bool) -> None:

@@ -1,7 +1,7 @@
 """Users' text on its way in from files, and on its way out into paths and spreadsheets."""
 
-import codecs
 import hashlib
+import json
 import os
 import re
 import unicodedata
@@ -10,12 +10,6 @@ from pathlib import Path
 
 Notify = Callable[[str], object]
 """Where a note to the user goes."""
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _FIGURE = re.compile(r"[+-]\d+\.\d+( ± \d+\.\d+| \[-?\d+\.\d+, -?\d+\.\d+\])?")
 # So that the source reads well, "regret_tax", "a < b", "R&D" and "0.5 [0.4, 0.6]" stay as they are.
 _MARKDOWN = re.compile(r"[\\`*|~$#]|<(?! )|&(?=\w+;|#)|(?<=\])[(\[]|(?<![^\W_])_|_(?![^\W_])")
@@ -27,19 +21,10 @@ def read_text(path: Path, max_bytes: int) -> str:
     size = path.stat().st_size
     if size > max_bytes:
         raise ValueError(f"{path} has {size:,} bytes; the limit is {max_bytes:,}. Split it.")
-    data = path.read_bytes()
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and 0 in data[:2]:
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
     try:
-        text = data.decode(encoding)
+        return path.read_text(json.detect_encoding(path.read_bytes()))
     except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise ValueError(
-            f"{path}, line {line}: the byte {data[error.start]:#x} is not valid {encoding}. "
-            "Save the file as UTF-8."
-        ) from None
-    return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff"))
+        raise ValueError(f"{path} is not Unicode text ({error}): save it as UTF-8.") from None
 
 
 def digest(text: str) -> str:

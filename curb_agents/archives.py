@@ -55,7 +55,8 @@ def save(
 ) -> None:
     """Write an `.npz` archive, under exactly the name given."""
     text = json.dumps({"kind": kind, "format_version": version, **header})
-    content: dict[str, Any] = {"header": np.frombuffer(text.encode(), np.uint8), **arrays}
+    # The header goes last, so that it is missed if damage cuts the list of members short.
+    content: dict[str, Any] = {**arrays, "header": np.frombuffer(text.encode(), np.uint8)}
     with replacing(Path(path)) as file:
         np.savez(file, **content)
 
@@ -66,7 +67,10 @@ def load(
     """Read what `save` wrote, in any version up to `newest`."""
     data = Path(path).read_bytes()
     try:
-        arrays = _unpack(data)
+        with np.load(io.BytesIO(data)) as archive:
+            if name := archive.zip.testzip():
+                raise zipfile.BadZipFile(f"{name} fails its checksum.")
+            arrays = dict(archive)
         header = json.loads(arrays.pop("header").tobytes())
         found = header["kind"]
     except MemoryError:
@@ -79,21 +83,6 @@ def load(
     if found != kind:
         raise ValueError(f"{path} holds a {found}, not a {kind}: load it as that.")
     return header, arrays
-
-
-def _unpack(data: bytes) -> Arrays:
-    # `np.load` stops where an array's header says it ends, and then skips the checksum.
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        members = archive.infolist()
-        # A damaged directory can hide members. The archive's last record counts them.
-        if int.from_bytes(data[-12:-10], "little") != min(len(members), 0xFFFF):
-            raise zipfile.BadZipFile("Members are missing.")
-        return {
-            member.filename.removesuffix(".npy"): np.lib.format.read_array(
-                io.BytesIO(archive.read(member)), allow_pickle=False
-            )
-            for member in members
-        }
 
 
 def restore(targets: Arrays, stored: Arrays) -> None:

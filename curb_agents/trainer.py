@@ -161,8 +161,7 @@ def _plan(
         group = batched if chosen.batches else in_turn if chosen.name == "python" else threaded
         group.extend(range(first, first + seeds))
         if count > 1:
-            # What another run refers to as well, such as a user's own data, is there only once.
-            kept, working = run_bytes(run, shared=(begun[0 if first else 1], run.market))
+            kept, working = run_bytes(run, other=begun[0 if first else 1])
             held += seeds * (kept + working if group is batched else kept)
             passing = max(passing, working * (min(jobs, len(group)) if group is threaded else 1))
             what = f"{first + seeds:,} of {count:,} runs".removeprefix(f"{count:,} of ")

@@ -9,4 +9,4 @@ from numba.typed import List as TypedList
 
 from curb_jit.arrays import Arrays, arrays_in, index, prefixed, read_only, records, signed, under
 from curb_jit.compiling import direct, in_python, jit, refresh, rule
-from curb_jit.versions import has_cases, is_compiled, is_shipped
+from curb_jit.versions import has_cases, is_shipped

@@ -155,10 +155,6 @@ def _helper_version(helper: Any, version: str) -> str:
     return version + _THIS_PROCESS  # An overload's real code is out of sight.
 
 
-def is_compiled(thing: Any) -> bool:
-    return isinstance(thing, Versioned) or is_jitted(thing)
-
-
 def has_cases(kind: type) -> bool:
     """Whether a class has, or inherits, a case of any rule."""
     return not CASES.keys().isdisjoint(kind.__mro__)

@@ -1,7 +1,6 @@
-"""numba's compilation, which a first run waits for: told to the user, and kept out of timings."""
+"""numba's compilation, which a first run waits for, as it is told to the user."""
 
 import threading
-import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 
@@ -24,31 +23,6 @@ class _Announcer(event.Listener):
 
     def on_end(self, _: event.Event) -> None:
         """Nothing more to say."""
-
-
-class _Waits(threading.local, event.Listener):
-    """The seconds that this thread has held numba's compiler, or queued for it."""
-
-    depth, seconds = 0, 0.0
-
-    def on_start(self, _: event.Event) -> None:
-        self.depth += 1
-        if self.depth == 1:
-            self.seconds -= time.perf_counter()
-
-    def on_end(self, _: event.Event) -> None:
-        if self.depth == 1:
-            self.seconds += time.perf_counter()
-        self.depth = max(self.depth - 1, 0)
-
-
-_waits = _Waits()
-event.register("numba:compiler_lock", _waits)
-
-
-def clock_without_compiling() -> float:
-    """Seconds on a clock that stands still while this thread waits for compiled code."""
-    return time.perf_counter() - _waits.seconds
 
 
 def announce(notify: Callable[[str], object]) -> None:

@@ -2,11 +2,12 @@
 
 import sys
 
+from local_ray import local_ray
 from ray.rllib.algorithms.dqn import DQNConfig
 from ray.rllib.env.wrappers.pettingzoo_env import ParallelPettingZooEnv
 from ray.tune import register_env
 
-from curb_agents.adapters.rllib import InjectedInfos, injecting_buffer, local_ray
+from curb_agents.adapters.rllib import InjectedInfos, injecting_buffer
 from curb_envs import bertrand_v0
 from curb_wrappers import CURB, RegretTax
 

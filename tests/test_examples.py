@@ -16,7 +16,8 @@ from curb_envs import bertrand_v0
 ROOT = Path(__file__).parents[1]
 PACKAGES = ("curb_jit", "curb_envs", "curb_wrappers", "curb_agents")
 # These run in tests/agents/adapters, which looks into their buffers too.
-ELSEWHERE = ("rllib_pair", "single_file_dqn", "single_file_ppo", "tianshou_pair", "torchrl_iql")
+ELSEWHERE = ["local_ray", "rllib_pair", "single_file_dqn", "single_file_ppo"]
+ELSEWHERE += ["tianshou_pair", "torchrl_iql"]
 MARKET = bertrand_v0.parallel_env().market
 
 

@@ -3,7 +3,9 @@
 A page's blocks run in order, as one script. A `text` block right after one is what it prints.
 """
 
+import os
 import re
+import subprocess
 import sys
 import tomllib
 from pathlib import Path
@@ -21,6 +23,17 @@ ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```\n)?", re.DOTALL | re.MULTILINE)
 GUIDES = sorted(ROOT.glob("docs/guides/*.md"))
 PAGES = [ROOT / "README.md", ROOT / "docs/tutorial.md", *GUIDES]
+RELEASE = os.environ.get("RELEASE")
+"""The commit whose manual `make test-released` runs."""
+
+
+def git(*arguments):
+    return subprocess.check_output(["git", *arguments], cwd=ROOT, encoding="utf-8")
+
+
+def released_pages():
+    places = "README.md", "docs/tutorial.md", "docs/guides/"
+    return git("ls-tree", "--name-only", RELEASE, *places).split() if RELEASE else []
 
 
 def blocks(page):
@@ -38,6 +51,14 @@ def test_a_page_prints_what_it_shows(page, tmp_path, monkeypatch, capsys):
         exec(compile(code, page.name, "exec"), vars(script))
         assert capsys.readouterr().out == shown, code
     assert any(shown for _, shown in blocks(page)), "the page shows no value to check"
+
+
+@pytest.mark.parametrize("page", released_pages())
+def test_a_released_page_still_runs(page, tmp_path):
+    script = tmp_path / "page.py"
+    code = [code for code, _ in BLOCK.findall(git("show", f"{RELEASE}:{page}"))]
+    script.write_text("\n".join(code), "utf-8")
+    assert subprocess.run([sys.executable, script], cwd=tmp_path, check=False).returncode == 0
 
 
 def test_the_guides_stay_short():

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from curb_agents import DQNLearner, QLearner, archives, diagnose, train
-from curb_benchmarks import built_in
+from curb_benchmarks import PAPER, built_in
 from curb_benchmarks.analysis import results
 from curb_benchmarks.planning import experiment
 from curb_benchmarks.sweeps.store import Store
@@ -63,7 +63,7 @@ def test_the_folder_of_a_released_experiment_goes_on_or_is_refused(tmp_path, nam
         if not (out / name).exists():
             continue
         assert Store.open(out / name).experiment.name == name
-        if name in RERUN:
+        if name in RERUN or name in PAPER:  # Those had rows of ours too.
             with pytest.raises(ValueError, match="holds results of other settings"):
                 Store.at(out, wanted)
         else:

@@ -1,10 +1,8 @@
 """What the `curb` command prints. Users' text is never read as markup."""
 
-import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from datetime import timedelta
 from typing import TYPE_CHECKING
 
 from rich import box
@@ -49,46 +47,39 @@ def show(table: "Table") -> None:
 
 
 @contextmanager
-def forecast(name: str) -> Iterator[Callable[[float, float, bool], None]]:
-    """A function that shows the share done and the seconds left, and whether those are all."""
-    console, name = Console(stderr=True), printable(name)
-    columns = (
-        bars.TextColumn("{task.description}", markup=False),
-        bars.BarColumn(),
-        bars.TaskProgressColumn(),
-        bars.TimeElapsedColumn(),
-        bars.TextColumn("{task.fields[left]}"),
-    )
-    began, logged = time.monotonic(), -LOG_EVERY
+def progress(name: str) -> Iterator[Callable[[float], None]]:
+    """A function that shows what share of some work is done, and the time left at that rate."""
+    console, name, logged = Console(stderr=True), printable(name), -LOG_EVERY
+    left = bars.TimeRemainingColumn()
+    title = bars.TextColumn("{task.description}", markup=False)
+    columns = title, bars.BarColumn(), bars.TaskProgressColumn(), bars.TimeElapsedColumn(), left
+    with bars.Progress(
+        *columns, console=console, speed_estimate_period=3600, disable=not console.is_terminal
+    ) as bar:
+        number = bar.add_task(name, total=1)
 
-    with bars.Progress(*columns, console=console, disable=not console.is_terminal) as bar:
-        task = bar.add_task(name, total=1, left="starting")
-
-        def advance(share: float, seconds: float, whole: bool) -> None:
+        def advance(share: float) -> None:
             nonlocal logged
-            elapsed = time.monotonic() - began
-            left = f"{'' if whole else 'at least '}{timedelta(seconds=round(seconds))} left"
-            bar.update(task, completed=share, left=left)
-            if not console.is_terminal and (elapsed > logged + LOG_EVERY or share == 1):
-                console.print(Text(f"{name}: {math.floor(100 * share)}%, {left}"))
-                logged = elapsed
+            bar.update(number, completed=share)
+            (task,) = bar.tasks
+            if not console.is_terminal and (time.monotonic() > logged + LOG_EVERY or share == 1):
+                console.print(Text(f"{name}: {int(100 * share)}%, {left.render(task)} left"))
+                logged = time.monotonic()
 
         yield advance
 
 
 @contextmanager
 def stages() -> Iterator[Callable[[str, int, int], None]]:
-    """A `forecast` for each stage in turn. The function takes its name, the work done, and all."""
-    current, began, advance = "", 0.0, None
+    """The `progress` of each stage in turn. The function takes its name, the work done, and all."""
+    current, advance = "", None
     with ExitStack() as bar:
 
         def report(stage: str, done: int, total: int) -> None:
-            nonlocal current, began, advance
+            nonlocal current, advance
             if advance is None or stage != current:
                 bar.close()
-                current, began = stage, time.monotonic()
-                advance = bar.enter_context(forecast(stage))
-            seconds = (time.monotonic() - began) * (total - done) / max(done, 1)
-            advance(done / max(total, 1), seconds, True)
+                current, advance = stage, bar.enter_context(progress(stage))
+            advance(done / max(total, 1))
 
         yield report

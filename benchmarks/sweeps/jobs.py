@@ -15,7 +15,6 @@ from curb_agents.training.run import Run
 from curb_benchmarks.planning import assembly, own
 from curb_benchmarks.planning.settings import Settings
 from curb_jit import Arrays, arrays_in, prefixed, under
-from curb_jit.waiting import clock_without_compiling
 from curb_wrappers import Recorded
 
 DONOR_SEEDS = 1_000_000
@@ -34,46 +33,38 @@ class Job(NamedTuple):
 class Outcome(NamedTuple):
     """How far a run got: its result's `figures` and arrays, or no figures and a checkpoint.
 
-    `packages` are the versions on the machine that did the work, and `effort` the steps that it
-    took just now, a donor's among them, with their seconds.
+    `packages` are the versions on the machine that did the work.
     """
 
     steps: int
     figures: dict[str, Any] | None
     arrays: Arrays
     packages: dict[str, str]
-    effort: tuple[int, float] = (0, 0.0)
 
 
 def work(jobs: list[Job], steps: int) -> list[Outcome]:
     """Take about `steps` more steps of each run. Networks among them train as one batch."""
-    began = clock_without_compiling()
     with ExitStack() as stack:
         tasks = [stack.enter_context(closing(_Task(job))) for job in jobs]
         _advance(tasks, steps)
         _advance([task for task in tasks if task.take_over()], steps)
-        outcomes = [task.outcome() for task in tasks]
-    seconds = (clock_without_compiling() - began) / len(jobs)
-    return [o._replace(effort=(t.taken, seconds)) for o, t in zip(outcomes, tasks, strict=True)]
+        return [task.outcome() for task in tasks]
 
 
 def _advance(tasks: list["_Task"], steps: int) -> None:
     together = defaultdict(list)
     for task in tasks:
         together[task.stride(steps)].append(task)
-        task.taken -= task.run.taken
     for stride, group in together.items():
         names = choice.advance([task.run for task in group], stride)
         for task, name in zip(group, names, strict=True):
             task.engine = name
-            task.taken += task.run.taken
 
 
 class _Task:
     """A job's way to its result: a control's donor, and then its own training."""
 
     engine: str
-    taken = 0
 
     def __init__(self, job: Job) -> None:
         self.settings, self.seed, saved = job.settings, job.seed, job.checkpoint or {}

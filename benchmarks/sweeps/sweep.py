@@ -2,8 +2,8 @@
 
 import math
 import time
-from collections import Counter, defaultdict, deque
-from collections.abc import Callable, Iterable, Iterator
+from collections import Counter, deque
+from collections.abc import Callable, Iterator
 from concurrent import futures
 from contextlib import closing
 from dataclasses import dataclass
@@ -32,7 +32,7 @@ WHOLE = 2**62
 
 
 class Pace(NamedTuple):
-    """Runs of one pace cost about the same per step, and may share a job.
+    """How runs are handed out. Those of one pace may share a job.
 
     Attributes:
         batch: The most runs in a job.
@@ -59,28 +59,6 @@ def pace_of(settings: Settings) -> Pace:
         min(getattr(kind, "checkpoint_every", 1_000_000) for kind in kinds) if resumes else WHOLE,
         engine is not choice.PYTHON and not engine.batches,
     )
-
-
-class Forecast:
-    """The time that steps of each pace have taken, compilation left out."""
-
-    def __init__(self) -> None:
-        self._steps: Counter[Pace] = Counter()
-        self._seconds: dict[Pace, float] = defaultdict(float)
-
-    def note(self, pace: Pace, steps: int, seconds: float) -> None:
-        self._steps[pace] += steps
-        self._seconds[pace] += seconds
-
-    def seconds(self, left: Iterable[tuple[Pace, float]]) -> tuple[float, bool]:
-        """One worker's time for these steps, and whether none is untimed or of unknown number."""
-        times = [
-            steps * self._seconds[pace] / self._steps[pace] if self._steps[pace] else math.nan
-            for pace, steps in left
-            if steps
-        ]
-        known = [time for time in times if not math.isnan(time)]
-        return sum(known), len(known) == len(times)
 
 
 @dataclass(eq=False)
@@ -113,20 +91,6 @@ class Sweep:
         store.own_markets()  # This refuses one that has changed.
         self._damaged: list[tuple[Condition, int]] = []
         self.pending = [run for c in store.experiment.conditions for run in self._unfinished(c)]
-        self._runs = [(run, run.left) for run in self.pending]
-        self._forecast, self._workers = Forecast(), 1
-        self._lengths: dict[str, list[int]] = defaultdict(list)
-
-    @property
-    def share_done(self) -> float:
-        """Of the runs that were unfinished. Each counts the same, since steps do not cost alike."""
-        return 1 - sum(run.left / left for run, left in self._runs) / max(len(self._runs), 1)
-
-    def time_left(self) -> tuple[float, bool]:
-        """Seconds, and whether they cover every kind of run or only those that have been timed."""
-        costs = [(run.pace, self._steps_to_go(run)) for run in self.pending if run.left]
-        seconds, whole = self._forecast.seconds(costs)
-        return seconds / self._workers, whole
 
     @property
     def steps_left(self) -> int:
@@ -136,9 +100,12 @@ class Sweep:
         self,
         jobs: int | None = None,
         scheduler: str | None = None,
-        progress: Callable[[], object] = lambda: None,
+        progress: Callable[[float], object] = lambda share: None,
     ) -> list[Failure]:
-        """Finish the runs on `jobs` local cores (all by default), or on a Dask cluster."""
+        """Finish the runs on `jobs` local cores (all by default), or on a Dask cluster.
+
+        `progress` is told what share of them is done.
+        """
         if jobs is not None and scheduler is not None:
             self.notify("--jobs has no effect with --scheduler: the cluster's workers decide.")
         if scheduler == "":
@@ -157,7 +124,7 @@ class Sweep:
         self,
         executor: futures.Executor,
         count_workers: Callable[[], int],
-        progress: Callable[[], object] = lambda: None,
+        progress: Callable[[float], object] = lambda share: None,
     ) -> list[Failure]:
         """Finish the runs on any executor. A run that fails is returned, and stops no other."""
         with self.store.locked():
@@ -170,31 +137,32 @@ class Sweep:
         self,
         executor: futures.Executor,
         count_workers: Callable[[], int],
-        progress: Callable[[], object],
+        progress: Callable[[float], object],
     ) -> list[Failure]:
         kinds = Counter(run.pace for run in self.pending)
         fresh = deque(sorted(self.pending, key=lambda run: (run.pace.threads, run.pace, -run.left)))
-        # One run of each pace goes first, so that the time left is soon known.
-        samples = {run.pace: run for run in reversed(fresh) if run.pace.batch == 1}
-        begun = deque([run] for run in samples.values())
-        fresh = deque(run for run in fresh if samples.get(run.pace) is not run)
+        begun: deque[list[_Pending]] = deque()
         running: dict[futures.Future[list[Outcome]], list[_Pending]] = {}
-        failures, counted = [], -math.inf
+        failures, counted, workers = [], -math.inf, 1
+        # Each run counts the same, since steps do not cost alike.
+        at_start, done = {run: run.left for run in self.pending}, 0.0
         while fresh or begun or running:
             if time.monotonic() >= counted + RECOUNT_EVERY:
-                self._workers = max(count_workers(), 1)
+                workers = max(count_workers(), 1)
                 counted = time.monotonic()
-            while (fresh or begun) and len(running) < 2 * self._workers:
-                batch = begun.popleft() if begun else _next_batch(fresh, kinds, self._workers)
+            while (fresh or begun) and len(running) < 2 * workers:
+                batch = begun.popleft() if begun else _next_batch(fresh, kinds, workers)
                 running[self._submit(executor, batch)] = batch
             lost = None
             for future in futures.wait(running, RECOUNT_EVERY, futures.FIRST_COMPLETED).done:
                 batch = running.pop(future)
                 error = futures.CancelledError() if future.cancelled() else future.exception()
                 if error is None:
+                    done += sum(run.left / at_start[run] for run in batch)
                     if unfinished := self._keep(batch, future.result()):
                         begun.appendleft(unfinished)
-                    progress()
+                    done -= sum(run.left / at_start[run] for run in batch)
+                    progress(round(done / len(at_start), 6))
                 elif isinstance(error, futures.BrokenExecutor | futures.CancelledError):
                     lost = error
                 elif len(batch) > 1:
@@ -237,14 +205,6 @@ class Sweep:
                 taken = outcome.steps if outcome else 0
                 yield _Pending(condition, seed, taken, bool(outcome), pace)
 
-    def _steps_to_go(self, run: _Pending) -> float:
-        """With a control's donor. A run to convergence is taken to last as its condition's did."""
-        settings, left = run.condition.settings, float(run.left)
-        if settings["until_converged"]:
-            lengths = self._lengths[run.condition.name]
-            left = max(sum(lengths) / len(lengths) - run.steps, 0) if lengths else math.nan
-        return left + settings["steps"] * (settings["control"] != "none" and not run.steps)
-
     def _submit(
         self, executor: futures.Executor, batch: list[_Pending]
     ) -> futures.Future[list[Outcome]]:
@@ -259,9 +219,6 @@ class Sweep:
             again = "give every worker the same code, and run the command again"
             _require_same_code(run.condition, outcome, again)
             self.store.save(run.condition, run.seed, outcome)
-            self._forecast.note(run.pace, *outcome.effort)
-            if outcome.figures:
-                self._lengths[run.condition.name].append(outcome.steps)
             run.stored = True
             run.steps = run.condition.settings["steps"] if outcome.figures else outcome.steps
         return [run for run in batch if run.left]

@@ -1,12 +1,9 @@
 """RLlib: `ParallelPettingZooEnv(InjectedInfos(env))`, with an `injecting_buffer()`."""
 
-import os
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import contextmanager
 from itertools import zip_longest
 from typing import Any
-from unittest import mock
 
 from curb_agents.adapters import parallel
 from curb_agents.adapters.parallel import bare_step, missing_infos
@@ -21,7 +18,7 @@ import ray  # noqa: E402
 from ray.rllib.env.multi_agent_episode import MultiAgentEpisode  # noqa: E402
 from ray.rllib.utils import force_list, replay_buffers  # noqa: E402
 
-__all__ = ["InjectedInfos", "injecting_buffer", "local_ray"]
+__all__ = ["InjectedInfos", "injecting_buffer"]
 
 
 class InjectedInfos(parallel.InjectedInfos):
@@ -113,25 +110,3 @@ def _episode(row: list[Transition], real: MultiAgentEpisode) -> MultiAgentEpisod
     )
     episode.custom_data["synthetic"] = True
     return episode.to_numpy() if real.is_numpy else episode
-
-
-@contextmanager
-def local_ray(**options: Any) -> Iterator[None]:
-    """Run Ray as one node that talks to no address but loopback. `options` go to `ray.init`.
-
-    Left alone, Ray finds its address by a route to a public name server. And with the dashboard
-    and usage statistics off, it still starts their server, which asks for cloud metadata.
-    """
-    quiet = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "RAY_USAGE_STATS_ENABLED": "0"}
-    with (
-        mock.patch.dict(os.environ, quiet),
-        mock.patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False),
-        mock.patch("ray._private.node.Node.start_api_server"),
-    ):
-        # Finding a TPU would lead to the metadata server too.
-        resources = {"TPU": 0, **options.pop("resources", {})}
-        ray.init("local", include_dashboard=False, resources=resources, **options)
-        try:
-            yield
-        finally:
-            ray.shutdown()

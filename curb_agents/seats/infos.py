@@ -67,7 +67,7 @@ class Layout:
         """New entries that hold `transitions`."""
         if len(transitions) > self.rows:
             raise ValueError(
-                f"{len(transitions)} synthetic transitions do not fit in the {self.rows} rows here: "
+                f"{len(transitions)} synthetic transitions do not fit in {self.rows} rows: "
                 "give your remedy an attribute `inject_count`, the most that a firm gets in a step."
             )
         arrays = {key: np.zeros(*column) for key, column in self.columns.items()}

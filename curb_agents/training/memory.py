@@ -1,20 +1,16 @@
 """How much memory runs would take, and the refusal of more than there is."""
 
-import gc
 import math
 import os
 import sys
 from contextlib import suppress
 from pathlib import Path
-from types import BuiltinFunctionType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
 
 from curb_agents.training.run import Run
-from curb_jit import is_compiled
 
-_CODE = (type, ModuleType, FunctionType, BuiltinFunctionType)
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -49,32 +45,36 @@ def memory_left() -> float:
     return min(limits)
 
 
-def run_bytes(run: Run, shared: object = None) -> tuple[int, int]:
-    """What a run's result will keep, and what more it takes in training, less what is `shared`."""
-    seen: dict[int, object] = {}
-    _bytes_in(shared, seen)
+def run_bytes(run: Run, other: Run | None = None) -> tuple[int, int]:
+    """The bytes that a run's result will keep, and those that it takes besides while it trains.
+
+    An array that the `other` run's learners hold too, such as a user's data, is not counted.
+    """
+    own, shared = (_nbytes(_holdings(each)) if each else {} for each in (run, other))
+    learners = sum(own[key] for key in own.keys() - shared.keys())
     # The curves are made from the recording, and are about as large.
-    recording = _bytes_in(run.recording, seen)
-    kept = recording + _bytes_in(run.learners, seen)
+    recording = sum(_nbytes([run.recording]).values())
     # A batch works on a copy of its networks.
-    networks = _bytes_in([getattr(each, "network", None) for each in run.learners.values()], {})
-    return kept, recording + networks + _bytes_in(run, seen)
+    batched = [each for each in run.learners.values() if hasattr(each, "own_engine")]
+    networks = sum(each.network.state.nbytes for each in batched)
+    playing = sum(_nbytes([run.market and run.market_env.game, run.remedies.core]).values())
+    return recording + networks + learners, recording + networks + playing
 
 
-def _bytes_in(thing: Any, seen: dict[int, object]) -> int:
-    """The size of all that `thing` refers to, less code and what is `seen`, to which it adds."""
-    size, waiting, torch = 0, [thing], sys.modules.get("torch")
-    while waiting:
-        kind = type(part := waiting.pop())
-        if id(part) in seen or issubclass(kind, _CODE) or is_compiled(part):
-            continue
-        seen[id(part)] = part
-        size += sys.getsizeof(part, 0)
-        # The data of an array or a tensor counts for its owner, which a view only refers to.
-        if issubclass(kind, np.ndarray):
-            waiting.append(part.base)
-        elif torch and issubclass(kind, torch.Tensor):
-            waiting += [part.untyped_storage()] if part.is_cpu and not part.is_sparse else []
-        else:
-            waiting += gc.get_referents(part)
-    return size
+def _holdings(run: Run) -> list[Any]:
+    """The attributes of each learner, and of a Stable-Baselines3 model's buffers."""
+    holders = list(run.learners.values())
+    for model in [getattr(each, "model", None) for each in holders]:
+        holders += [getattr(model, name, None) for name in ("replay_buffer", "rollout_buffer")]
+    return [getattr(each, "__dict__", None) for each in holders]
+
+
+def _nbytes(parts: list[Any]) -> dict[int, int]:
+    """The size of each array in nested tuples, lists and dicts, by its `id`."""
+    sizes = {}
+    for part in parts:
+        if id(part) not in sizes:
+            sizes[id(part)] = part.nbytes if isinstance(part, np.ndarray) else 0
+            if isinstance(part, tuple | list | dict):
+                parts += part.values() if isinstance(part, dict) else part
+    return sizes

@@ -43,7 +43,8 @@ def test_forced_defection(rival, response, recovered):
 
 
 def test_on_the_authors_platform_q_starts_from_plain_bertrand():
-    rows = {c.name: c.settings for c in experiment.load_built_in("platform").conditions}
+    both = map(experiment.load_built_in, ("platform", "platform-ties"))
+    rows = {c.name: c.settings for each in both for c in each.conditions}
     theirs, ours = (
         assembly.start(rows[n], 0).learners["firm_1"] for n in ("PDP", "PDP, ties first")
     )

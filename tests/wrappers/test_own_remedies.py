@@ -265,7 +265,8 @@ def test_own_transitions_take_every_way_that_curbs_do():
     assert [each.action for each in seat.learners["firm_1"].heard] == [3] * 2
 
     stacked = supersuit.frame_stack_v1(EVERY_STEP(SMALL()), 2)
-    assert train(stacked, Listener, 1).learners["firm_0"].heard[0].next_observation == 7 * 16 + 7
+    first = train(stacked, Listener, 1).learners["firm_0"].heard[0]
+    assert divmod(first.next_observation, 16) == (10, 7)
 
 
 def test_more_own_transitions_than_an_info_holds_are_refused():
@@ -414,9 +415,11 @@ def _count(tally, firm, given):
 
 @pytest.mark.parametrize("name", ["allow", "shape", "show"])
 def test_a_rule_that_changes_its_core_when_asked_does_not_compile(name):
-    tally = NamedTuple("Tally", [("asked", np.ndarray)])
-    getattr(rules, name).case(tally)(_count)
-    env = remedy(lambda: tally(np.zeros(2, int)))(SMALL())
+    class Tally(NamedTuple):
+        asked: np.ndarray
+
+    getattr(rules, name).case(Tally)(_count)
+    env = remedy(lambda: Tally(np.zeros(2, int)))(SMALL())
     with pytest.raises(TypingError, match="may only read"):
         train(env, QLearner, 10)
     if name != "shape":

@@ -1,19 +1,18 @@
 """RLlib pins an older Gymnasium, so these run in an environment of their own: `make test-rllib`."""
 
-import inspect
-
 import numpy as np
 import pytest
 
 pytest.importorskip("ray.rllib", reason="RLlib is not installed: run make test-rllib")
 
 import ray
+from local_ray import local_ray
 from ray.rllib.algorithms.dqn import DQNConfig
 from ray.rllib.connectors.env_to_module import FlattenObservations
 from ray.rllib.env.wrappers.pettingzoo_env import ParallelPettingZooEnv
 from ray.tune import register_env
 
-from curb_agents.adapters.rllib import InjectedInfos, injecting_buffer, local_ray
+from curb_agents.adapters.rllib import InjectedInfos, injecting_buffer
 from curb_envs import bertrand_v0
 from curb_wrappers import CURB
 
@@ -112,8 +111,3 @@ def test_the_papers_states_as_the_connector_shows_them(papers_rows, observation)
         [row.get_observations(1) for row in rows],
         one_hot if observation == "index" else np.asarray,
     )
-
-
-def test_the_released_arguments():
-    assert [*inspect.signature(injecting_buffer).parameters] == ["prioritized", "options"]
-    assert [*inspect.signature(local_ray).parameters] == ["options"]

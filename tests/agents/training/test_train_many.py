@@ -1,6 +1,5 @@
 """What the runs of `train_many` share, and what they must not."""
 
-import copy
 import itertools
 import random
 import sys
@@ -130,9 +129,7 @@ def test_endless_seeds_or_environments_are_refused(given):
 
 
 def test_the_estimate_of_a_results_size_is_near_what_is_allocated():
-    kept, _ = memory.run_bytes(
-        Run(ENV, QLearner, 1000), shared=Run(copy.deepcopy(ENV), QLearner, 1000)
-    )
+    kept, _ = memory.run_bytes(Run(ENV, QLearner, 1000))
     train_many(ENV, QLearner, 1000, seeds=1)
     tracemalloc.start()
     results = train_many(ENV, QLearner, 1000, seeds=50)

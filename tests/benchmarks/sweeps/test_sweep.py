@@ -185,7 +185,7 @@ def test_a_dask_cluster_with_a_worker_killed_in_mid_sweep(tmp_path):
             client.wait_for_workers(2, timeout=60)
         chosen, done = study(seeds=8, steps=1_000_000), []
 
-        def kill_a_worker():
+        def kill_a_worker(share):
             done.append(True)
             if len(done) == 3:
                 processes[1].kill()

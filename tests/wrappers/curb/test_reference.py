@@ -64,14 +64,6 @@ def test_learners_learn_the_same_under_both():
         assert learner.q == pytest.approx(plain.learners[agent].q, abs=1e-9)
 
 
-def test_it_says_when_nothing_takes_its_transitions():
-    env = ReferenceCURB(bertrand_v0.parallel_env(), every=1)
-    env.reset(seed=0)
-    env.step(dict.fromkeys(env.agents, 0))
-    with pytest.warns(UserWarning, match="No learner took"):
-        env.step(dict.fromkeys(env.agents, 0))
-
-
 def test_a_plain_wrappers_transitions_reach_a_seat_or_are_refused():
     seat = LearningSeat(ReferenceCURB(bertrand_v0.parallel_env(), every=1))
     seat.reset(seed=0)
