@@ -11,6 +11,8 @@ import numpy as np
 
 from curb_agents.training.run import Run
 
+OBJECT_BYTES = 20_000
+"""About what a result or an environment takes beside its arrays."""
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -58,7 +60,7 @@ def run_bytes(run: Run, other: Run | None = None) -> tuple[int, int]:
     batched = [each for each in run.learners.values() if hasattr(each, "own_engine")]
     networks = sum(each.network.state.nbytes for each in batched)
     playing = sum(_nbytes([run.market and run.market_env.game, run.remedies.core]).values())
-    return recording + networks + learners, recording + networks + playing
+    return OBJECT_BYTES + recording + networks + learners, recording + networks + playing
 
 
 def _holdings(run: Run) -> list[Any]:

@@ -14,6 +14,7 @@ from curb_agents.learners.rivals import MOST_TABULATED, Automata, is_automaton
 from curb_agents.learners.saving import StoredLearner
 from curb_agents.learners.tabular import TabularLearner
 from curb_agents.seats.learning import RIVAL_NEEDS, AllFirms, LearningSeat, rival_resets, rows_for
+from curb_agents.training.memory import OBJECT_BYTES
 from curb_agents.training.transitions import own_injectors, room_for
 from curb_agents.vector.inputs import require_room
 from curb_envs.play.game import ANY_START
@@ -28,8 +29,6 @@ from curb_wrappers.remedy import remedies_of
 from curb_wrappers.rules import NEVER
 
 Single = LearningSeat | AllFirms
-OBJECT_BYTES = 20_000
-"""About what a single environment takes beside its arrays."""
 
 
 def obstacle_to(single: Single) -> str | None:

@@ -92,7 +92,7 @@ def test_encodings_and_line_ends_make_no_difference(tmp_path, saved):
         ("format = 2", "upgrade"),
         ("seeds = ", "line 1|end of document"),
         ("", "empty"),
-        ('title = "é"'.encode("cp1252"), "line 1.*UTF-8"),
+        ('title = "é"'.encode("cp1252"), "position 9.*UTF-8"),
     ],
     ids=lambda value: str(value)[:24],
 )
