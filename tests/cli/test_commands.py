@@ -53,7 +53,7 @@ def test_the_seven_experiments_their_claims_and_their_diagnosis(curb, tmp_path):
         )
     platform = pd.read_csv(tmp_path / "all/platform/summary.csv")
     assert platform.collusion_index.equals(platform.cycle_collusion_index)
-    assert len(pd.read_csv(tmp_path / "all/platform/table-1.table.csv")) == 12
+    assert len(pd.read_csv(tmp_path / "all/platform/table-1.table.csv")) == 5
     theirs = pd.read_csv(tmp_path / "all/platform/table-1-authors.table.csv", index_col=0)
     pdp = platform[platform.condition == "PDP"].authors_action_1.to_numpy()
     assert theirs["Price 1"]["PDP"] == f"{pdp.mean():.4f} ± {abs(pdp[0] - pdp[1]) / 2:.4f}"

@@ -59,7 +59,7 @@ def test_checkpoints_and_workers_do_not_change_results(tmp_path, monkeypatch, le
     unbroken = finish(tmp_path / "a", chosen, jobs=1)
     monkeypatch.setattr(learner_class(learner), "checkpoint_every", steps // 3 + 7)
 
-    def interrupt():
+    def interrupt(share):
         raise KeyboardInterrupt
 
     store = Store.at(tmp_path / "b", chosen)
@@ -74,17 +74,7 @@ def test_checkpoints_and_workers_do_not_change_results(tmp_path, monkeypatch, le
 @pytest.mark.slow
 def test_a_killed_command_resumes(tmp_path):
     (tmp_path / "s.toml").write_text("seeds = 30\nsteps = 2_000_000")
-    command = [
-        sys.executable,
-        "-m",
-        "curb_benchmarks",
-        "run",
-        "s.toml",
-        "--out",
-        "a",
-        "--jobs",
-        "1",
-    ]
+    command = [sys.executable, "-m", "curb_cli", "run", "s.toml", "--out", "a", "--jobs", "1"]
     with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.DEVNULL) as process:
         while process.poll() is None and not list(tmp_path.rglob("result.npz")):
             time.sleep(0.01)
