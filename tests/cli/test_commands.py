@@ -66,8 +66,9 @@ def test_the_seven_experiments_their_claims_and_their_diagnosis(curb, tmp_path):
     ]
     assert len(rows) == listed.count("\n[[") - listed.count("[[cross-checks]]")
 
-    assert "Verdict:" in curb("diagnose all/dqn/runs/plain/seed-1")
-    assert (tmp_path / "all/dqn/runs/plain/seed-1/diagnosis/response.png").exists()
+    run = f"all/dqn/runs/no-intervention-{digest('no intervention')}/seed-1"
+    assert "Verdict:" in curb(f"diagnose {run}")
+    assert (tmp_path / run / "diagnosis/response.png").exists()
     assert "not checked" in curb(
         "diagnose all/cournot/runs/imperfect-monitoring-"
         + digest("imperfect monitoring")
