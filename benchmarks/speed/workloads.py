@@ -21,7 +21,7 @@ SEEDS, COPIES = 20, 256
 SEAT = "curb_agents:curb/BertrandCURB-v1"
 AS_IN_PAPER: dict[str, Any] = {"injection": "paper", "penalty_units": "profit"}
 """CURB's defaults in this market, written out because an earlier version had others."""
-UNREAD = "Nothing reads the transitions"
+UNREAD = "Nothing reads the"
 """The start of a warning that is expected here, where nobody learns."""
 
 
