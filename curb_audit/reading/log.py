@@ -171,7 +171,7 @@ def _timed(table: Table, roles: Roles, options: Options, notes: Notes) -> tuple[
     """Each row's names and time, which is NaN where there is none."""
     written = written_times(table, roles["time"])
     times = to_times(written, options, notes)
-    unread = np.isnan(times.moments) & (written != "").to_numpy()
+    unread = np.isnan(times.moments) & (written.to_numpy() != "")
     if np.isnan(times.moments).all() or unread.sum() > max(3, 0.05 * len(table)):
         raise ValueError(
             f"{unread.sum():,} times in {some(roles['time'])} cannot be read, such as "
@@ -215,8 +215,8 @@ def _named(rows: Table, sellers: Table | None, options: Options, notes: Notes) -
     if sellers is not None:
         details.look_up(rows, sellers, options, notes)
     for role in SERIES[::-1]:
-        if (rows[role] != "").any():
-            rows = _leave_out(rows, rows[role] == "", f"a row without a {role}", notes)
+        if not (blank := rows[role] == "").all():
+            rows = _leave_out(rows, blank, f"a row without a {role}", notes)
     if (rows["market"] == "").all():
         rows["market"] = ONE_MARKET
     for name in listed(options.independent):

@@ -64,7 +64,7 @@ def read_table(source: Source, options: Options, notes: Notes) -> tuple[pd.DataF
         raise ValueError(f"{name} has no sheets: leave --sheet out.")
     table = _joined(parts, options, notes)
 
-    filled = (table != "").to_numpy()
+    filled = table.to_numpy() != ""
     rows, columns = filled.any(axis=1), filled.any(axis=0)
     if not rows.any():
         raise ValueError(f"{name} has no rows of data.")
@@ -152,7 +152,7 @@ def _alike(parts: list[Part], options: Options) -> list[Part]:
 def _periods(sheets: list[Part], options: Options, notes: Notes) -> list[Part]:
     """The sheets of a workbook that make up the log. They must continue one another."""
     chosen = _alike(sheets, options)
-    dates = _date_columns(chosen[0].table, options)
+    dates = len(chosen) > 1 and _date_columns(chosen[0].table, options)
     if dates and all(title in part.table for part in chosen for title in dates):
         times = [set(part.table[dates].itertuples(index=False)) for part in chosen]
         apart = sum(map(len, times)) < 1.2 * len(set().union(*times))
