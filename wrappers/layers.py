@@ -1,6 +1,5 @@
 """Being one of a pile of wrappers, and looking into one."""
 
-import inspect
 from functools import partial
 from itertools import takewhile
 from typing import Any
@@ -41,5 +40,6 @@ def observation_changes(env: Any, inner: Any, agent: Any) -> list[Change]:
 
 def overridden(thing: Any, *members: str) -> list[str]:
     """Those of these methods or properties that are a user's, in a subclass or on the instance."""
-    found = {name: inspect.getattr_static(thing, name, None) for name in members}
+    own, kind = getattr(thing, "__dict__", {}), type(thing)
+    found = {name: own.get(name) or getattr(kind, name, None) for name in members}
     return [name for name, m in found.items() if m and not is_shipped(getattr(m, "fget", m))]

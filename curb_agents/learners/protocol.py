@@ -249,7 +249,7 @@ def reseed_all(parts: Iterable[Any], seed: np.random.SeedSequence) -> None:
 def index_in(space: Discrete, name: str, value: Any) -> int:
     """A member of a discrete space, counted from 0. Compiled code trusts this check."""
     index = int(value) - int(space.start)
-    if index != value - space.start or not 0 <= index < space.n:
+    if int(value) != value or not 0 <= index < int(space.n):
         raise ValueError(f"{name}={value!r} is not in {space}: use the learner's own spaces.")
     return index
 

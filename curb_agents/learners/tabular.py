@@ -92,7 +92,7 @@ class TabularLearner(StoredLearner):
         return int(self.call(rules.greedy, self.state_of(observation)) + self.action_space.start)
 
     def learn(self, transition: Transition) -> None:
-        if rules.learn_alternatives.has_case(self.core):
+        if "learn" not in self._entries and rules.learn_alternatives.has_case(self.core):
             raise ValueError(
                 f"{self.kind} needs the rewards of the actions that it did not take: train it with "
                 "`train`, or call learn_alternatives(observation, rewards, next_observations)."
@@ -108,10 +108,8 @@ class TabularLearner(StoredLearner):
 
     @property
     def learn_alternatives(self) -> Any:
-        """Takes each action's reward and next observation. It too needs a case of its rule."""
-        if not rules.learn_alternatives.has_case(self.core):
-            raise AttributeError("This learner learns only from the action that it took.")
-        return self._take_alternatives
+        """Takes each action's reward and next observation. None, without a case of its rule."""
+        return self._take_alternatives if rules.learn_alternatives.has_case(self.core) else None
 
     def call(self, which: rule, *arguments: Any) -> Any:
         """One of the rules, on this learner's core. The arguments' types must never vary."""

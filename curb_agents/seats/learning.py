@@ -170,7 +170,7 @@ class LearningSeat(Seat, gymnasium.Env):  # skrl looks at direct bases only.
 def _minds_ends(learner: Any) -> bool:
     """Whether a learner may read a transition's `truncated`."""
     built_in = isinstance(learner, StoredLearner) and not overridden(learner, "learn")
-    return not (built_in or hasattr(learner, "learn_alternatives"))
+    return not (built_in or getattr(learner, "learn_alternatives", None))
 
 
 def _copy(trained: Any, role: Role) -> Any:

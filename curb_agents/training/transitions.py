@@ -37,7 +37,7 @@ def deliver_step(
     following, rewards, terminations, truncations, _ = step
     acted = [(agent, learner) for agent, learner in learners.items() if agent in actions]
     for agent, learner in acted:
-        if hasattr(learner, "learn_alternatives"):
+        if getattr(learner, "learn_alternatives", None):
             learner.learn_alternatives(seen[agent], *_alternatives(env, agent, seen[agent]))
         else:
             ends = terminations[agent], truncations[agent]
@@ -60,7 +60,7 @@ def inject_all(learner: Any, synthetic: list[Transition]) -> None:
 def require_alternatives(env: ParallelEnv, learners: Iterable[Any]) -> None:
     """Refuse a learner that asks what its other actions would have led to, if that is unknown."""
     base, stack = (env.base, env.stack) if isinstance(env, Remedy) else (env, Remedies())
-    for kind in {type(each).__name__ for each in learners if hasattr(each, "learn_alternatives")}:
+    for kind in {type(e).__name__ for e in learners if getattr(e, "learn_alternatives", None)}:
         for remedy in stack:
             if remedy.core is None:  # Its subclass has left this to the first reset.
                 remedy.install()
