@@ -156,7 +156,12 @@ def summarise(name: str, reports: Mapping[int, Diagnosis]) -> Table:
         "Collusion index, mean": f"{np.mean([report.collusion_index for report in every]):z.4f}",
         "Cycles of length 1, 2, and 3 or more": ", ".join(map(str, lengths[1:])),
         **({"Play that stays random": lengths[0]} if lengths[0] else {}),
-        "Equilibria on the path": sum(report.is_equilibrium for report in every),
+        "Judged by simulation": sum(report.method != "exact" for report in every),
+        "Equilibria on the path": (
+            sum(report.is_equilibrium for report in every)
+            if all(report.method == "exact" for report in every)
+            else "not checked"
+        ),
         "Equilibria in all states": (
             sum(each.is_subgame_perfect for each in every)
             if all(map(_has_one_cycle, every))
@@ -184,7 +189,7 @@ def write(folder: Path, reports: Reports, shown: int | None = None) -> list[Path
     panels, paths = [], []
     for name, each in reports.items():
         number = shown if shown is not None and shown in each else min(each)
-        forced = [over_deviations(report, lambda d: d.values, firm=0) for report in each.values()]
+        forced = [report.cut(0).values for report in each.values()]
         panels.append((name, each[number].market, np.array(forced)))
         if _has_one_cycle(shown_one := each[number]):
             figure = figures.policies(f"{name}, no. {number}: {shown_one.verdict}", shown_one)
@@ -205,8 +210,10 @@ def _require_free(folder: Path, rows: list[dict[str, Any]]) -> None:
 
 
 def _has_one_cycle(report: Diagnosis) -> bool:
-    """On a Markov chain, the figures that cover every state are slow or refused."""
-    return type(report) is Diagnosis
+    """Whether the joint action alone decides play, so that every state can be checked and drawn."""
+    market = report.market
+    plain = market.deterministic and market.outcomes.signal is None and market.movers is None
+    return plain and report.method == "exact" and report.covers_all_states
 
 
 def _deviator_and_rivals(deviation: Deviation) -> np.ndarray:
@@ -215,7 +222,7 @@ def _deviator_and_rivals(deviation: Deviation) -> np.ndarray:
 
 
 def _row(name: str, number: int, report: Diagnosis) -> dict[str, Any]:
-    whole = _has_one_cycle(report)
+    whole, exact = _has_one_cycle(report), report.method == "exact"
     left = report.value_left.tolist() if whole else []
     return {
         "name": name,
@@ -226,8 +233,9 @@ def _row(name: str, number: int, report: Diagnosis) -> dict[str, Any]:
         "cycle_length": len(report.cycle) or None,
         "deterred_share": report.deterred_share,
         "punishment_depth": float(over_deviations(report, lambda d: d.depth)),
-        "is_equilibrium": report.is_equilibrium,
+        "is_equilibrium": report.is_equilibrium if exact else None,
         "is_subgame_perfect": report.is_subgame_perfect if whole else None,
         **{f"value_left_{firm}": value for firm, value in enumerate(left)},
-        **{f"tv_{firm}": value for firm, value in enumerate(report.tv.tolist())},
+        **{f"tv_{firm}": value for firm, value in enumerate(report.tv.tolist() if exact else [])},
+        "method": report.method,
     }

@@ -7,9 +7,8 @@ import importlib
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
-from curb_agents.diagnostics.cycle import Deviation
+from curb_agents.diagnostics.deviation import Deviation
 from curb_agents.diagnostics.diagnosis import diagnose
-from curb_agents.diagnostics.markov_report import ChainDiagnosis
 from curb_agents.diagnostics.partners import CrossPlay, cross_play
 from curb_agents.diagnostics.penal_codes import Play, SimpleProfile
 from curb_agents.diagnostics.report import Diagnosis, Verdict
@@ -41,7 +40,6 @@ if TYPE_CHECKING:
 __version__ = version("curb-marl")
 __all__ = [
     "ActorCriticLearner",
-    "ChainDiagnosis",
     "CrossPlay",
     "Curves",
     "Deviation",

@@ -14,7 +14,10 @@ from scipy.special import stdtrit
 
 from curb_agents import Curves, Deviation, Diagnosis, diagnose
 from curb_agents.archives import DamagedFileError
-from curb_agents.diagnostics.cycle import MAX_DISCOUNT
+from curb_agents.diagnostics.diagnosis import MARGIN
+from curb_agents.diagnostics.estimates import Estimates
+from curb_agents.diagnostics.policies import MAX_DISCOUNT
+from curb_agents.diagnostics.trials import Trials
 from curb_agents.training.freezing import before_recent_injection
 from curb_benchmarks.planning.conditions import Condition
 from curb_benchmarks.planning.settings import Settings, injects, recipe
@@ -129,10 +132,12 @@ def read(store: Store, notify: Notify = print) -> dict[str, Group]:
 
 
 def diagnose_run(env: ParallelEnv, settings: Settings, outcome: Outcome) -> Diagnosis:
-    """A stored run's greedy policies, from where they were frozen."""
+    """A stored run's greedy policies, from where they were frozen; or its stored trials."""
     figures = outcome.figures
     if figures is None:
         raise ValueError("This run is unfinished: run its sweep again.")
+    if trials := under("trials", outcome.arrays):
+        return Diagnosis(Estimates(env, Trials(**trials), figures["discounts"]), MARGIN)
     if "policies" not in outcome.arrays:
         raise ValueError(figures.get("undiagnosed", "its policies were too many to store"))
     discount: Any = None if "learners" in settings else settings["learner"].get("discount")
@@ -211,14 +216,15 @@ def _record(env: ParallelEnv, condition: Condition, seed: int, outcome: Outcome)
 
 def _analysed(report: Diagnosis) -> tuple[dict[str, Any], np.ndarray]:
     """A diagnosis as columns, and the mean path after firm 0 deviates."""
-    response = over_deviations(report, lambda d: d.values, firm=0)
+    response = report.cut(0).values
     back = over_deviations(report, lambda d: d.length is not None and d.length <= QUICK_RETURN, 0)
     columns = {
         "verdict": str(report.verdict),
+        "diagnosed_by": report.method,
         "cycle_collusion_index": report.collusion_index,
         "cycle_length": len(report.cycle) or None,
         "deterred_share": report.deterred_share,
-        "policy_tv": float(report.tv.mean()),
+        "policy_tv": float(report.tv.mean()) if report.method == "exact" else None,
         "rival_response": float((response[2, 1:] - report.actions[1:]).mean()),
         "recovered": float(back),
     }

@@ -13,7 +13,7 @@ from pettingzoo import ParallelEnv
 import curb_agents
 import curb_wrappers
 from curb_agents import Role
-from curb_agents.diagnostics.policies import as_shown, change_in_play, tabulate
+from curb_agents.diagnostics.policies import known_tables
 from curb_agents.learners.protocol import is_sb3
 from curb_agents.learners.registry import learner_class
 from curb_agents.learners.rivals import is_rule
@@ -21,11 +21,12 @@ from curb_agents.training.freezing import delays_of
 from curb_agents.training.run import Run
 from curb_benchmarks.planning import own
 from curb_benchmarks.planning.settings import NOT_DATA, Settings, options, remedies
-from curb_envs import Market, MarketEnv, checks
+from curb_envs import Market, MarketEnv
 from curb_envs.registry import make_env
 from curb_envs.seats.rivals import STRATEGIES
 from curb_wrappers import Recorded
 from curb_wrappers.registry import REMEDIES
+from curb_wrappers.remedy import remedies_of
 from curb_wrappers.rules import allow
 
 MAX_POLICY_STATES = 1_000_000
@@ -130,28 +131,21 @@ def dry_run(settings: Settings) -> str:
         return _needs(settings, run)
 
 
-def policies_of(settings: Settings, run: Run) -> np.ndarray:
-    """A run's greedy policies, or a `ValueError` that says why it has none to diagnose."""
-    states, most = run.market_env.game.memory.n_states, max(run.market_env.market.shape)
-    if states > MAX_POLICY_STATES or states * most > checks.MAX_CELLS:
-        raise ValueError(f"the policies of {states:,} states are too many to store")
-    if not all(hasattr(each, "greedy") for each in run.learners.values()):
-        raise ValueError("the learner has no method greedy(observation)")
-    policies = tabulate(run.env, run.learners)
-    policies = policies if settings["score_in"] else as_shown(run.env, policies)
-    return policies.astype(np.min_scalar_type(most))
+def scored_in(settings: Settings) -> ParallelEnv:
+    """The market of `score_in`, taking the actions that the learners give."""
+    env = market_env(settings["score_in"])
+    return curb_wrappers.Continuous(env) if settings.get("continuous") else env
 
 
-def require_plain_play(settings: Settings, run: Run) -> None:
-    """Refuse policies that a user's remedy keeps from playing as they would in the market.
-
-    This plays on at random, so it is for a run that is over, or that will never start.
-    """
+def policies_of(settings: Settings, env: ParallelEnv, learners: list[Any]) -> np.ndarray | None:
+    """Greedy policies that can be stored, and judged exactly without the user's code; or None."""
+    changing = [*delays_of(env), *remedies_of(env).having(allow)]
     known = [name for name in IN_STORED_PLAY if name in remedies(settings)]
-    changing = [*delays_of(run.env), *run.remedies.having(allow)]
-    if change_in_play(run.env) or any(remedy.key not in known for remedy in changing):
-        name = settings["remedy"]["name"] if settings.get("remedy") else "a remedy"
-        raise ValueError(f"{name} changes what firms see or do")
+    base = env.unwrapped
+    if base.game.memory.n_states > MAX_POLICY_STATES or any(r.key not in known for r in changing):
+        return None
+    tables = known_tables(env, learners)
+    return None if tables is None else tables.astype(np.min_scalar_type(max(base.market.shape)))
 
 
 def _check_scoring(settings: Settings, run: Run) -> None:
@@ -164,14 +158,11 @@ def _check_scoring(settings: Settings, run: Run) -> None:
             f"{roles[1].action_space}: use a market with those of training, {counts[0]:,} and "
             f"{roles[0].action_space}."
         )
-    try:
-        policies_of(settings, run)
-        require_plain_play(settings, run)
-    except ValueError as error:
+    if run.env.observation_space("firm_0") != run.env.unwrapped.observation_space("firm_0"):
         raise ValueError(
-            "score_in plays frozen policies (the trained ones, with learning switched off) in "
-            f"another market, but {error}: leave it out."
-        ) from None
+            "score_in plays the trained policies in another market, without remedies, but these "
+            "learners see the market through a remedy of yours: leave it out."
+        )
 
 
 def _needs(settings: Settings, run: Run) -> str:

@@ -19,7 +19,8 @@ from curb_agents.engines import choice
 from curb_agents.training.run import Run
 from curb_benchmarks.diagnoses import diagnose_file
 from curb_benchmarks.output.tables import Table
-from curb_benchmarks.speed.timing import STEPS, WARM_UP, shared, timed, warm_and_compare
+from curb_benchmarks.scripted import Punisher
+from curb_benchmarks.speed.timing import STEPS, WARM_UP, ratio, shared, timed, warm_and_compare
 from curb_benchmarks.speed.workloads import (
     COPIES,
     SEAT,
@@ -34,7 +35,7 @@ from curb_envs.registry import make_seat
 from curb_envs.seats.seat import SEAT_PERIODS
 from curb_wrappers import CURB, PriceRule, RegretTax, Yardstick
 
-CALLS, VECTOR_STEPS = 20_000, 3_000
+CALLS, VECTOR_STEPS, PLAIN_STEPS = 20_000, 3_000, 50_000
 CARTPOLE = "CartPole-v1"
 """Gymnasium's own vector environment, beside which ours are timed."""
 
@@ -186,14 +187,26 @@ def _peak(copies: int, steps: int) -> int:
 
 
 def diagnosis(strategies: Path | None = None) -> Table:
-    """Full diagnoses, every figure read: of three trained firms, and of a strategy file."""
+    """Full diagnoses, every figure read: of trained firms, a strategy file and scripts."""
     env = bertrand_v0.parallel_env(n_firms=3)
     result = train(env, QLearner, 2 * STEPS)
     rows = [["3 firms, 3,375 states", f"{timed(lambda: str(diagnose(env, result)))[0]:.3f}"]]
     if strategies:
         seconds, texts = timed(partial(diagnose_strategies, strategies))
         rows.append([f"{len(texts)} pairs from a file", f"{seconds:.3f}"])
+    firms = [Punisher(firm, late=1) for firm in (0, 1)]
+    works = partial(diagnose, bertrand_v0.parallel_env(), firms), partial(_play, firms, PLAIN_STEPS)
+    simulated, plain = zip(*([timed(work)[0] for work in works] for _ in range(8)), strict=True)
+    rows.append(["Two scripted firms, by simulation", f"{np.median(simulated):.3f}"])
+    rows.append([f"The same, over {PLAIN_STEPS:,} plain steps of theirs", ratio(simulated, plain)])
     return Table("Diagnosis", ["", "Seconds"], rows)
+
+
+def _play(firms: list[Any], steps: int) -> None:
+    env = bertrand_v0.parallel_env()
+    seen, _ = env.reset(seed=0)
+    for _ in range(steps):
+        seen = env.step({a: firm.act(seen[a]) for a, firm in zip(seen, firms, strict=True)})[0]
 
 
 def diagnose_strategies(path: Path) -> list[str]:

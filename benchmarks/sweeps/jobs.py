@@ -8,7 +8,7 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 from importlib import metadata
 from typing import Any, NamedTuple
 
-from curb_agents import Result, position_of
+from curb_agents import Result, diagnose, position_of
 from curb_agents.diagnostics.policies import discount_of
 from curb_agents.engines import choice
 from curb_agents.training.run import Run
@@ -103,13 +103,19 @@ class _Task:
         return True
 
     def _frozen(self) -> tuple[dict[str, Any], Arrays]:
-        """The greedy policies, and what a diagnosis needs beside them."""
-        run = self.run
+        """The greedy policies or else the trials of a simulation, and what a diagnosis needs."""
+        run, settings, learners = self.run, self.settings, list(self.run.learners.values())
         figures, arrays = {"frozen_at": run.taken, "state": run.env.unwrapped.state_index}, {}
         with _noting(figures, "undiagnosed"):
-            arrays["policies"] = assembly.policies_of(self.settings, run)
             figures["position"] = position_of(run.env)
-            figures["discounts"] = [discount_of(each) for each in run.learners.values()]
+            figures["discounts"] = [discount_of(each) for each in learners]
+            env = assembly.scored_in(settings) if settings["score_in"] else run.env
+            if (policies := assembly.policies_of(settings, env, learners)) is not None:
+                arrays["policies"] = policies
+            else:
+                options: Any = {"method": "simulation", "seed": self.seed, "progress": _unheard}
+                if trials := diagnose(env, learners, figures["position"], **options).trials:
+                    arrays |= prefixed("trials", trials._asdict())
         return figures, arrays
 
     def outcome(self) -> Outcome:
@@ -124,10 +130,6 @@ class _Task:
             with _noting(figures, "unmeasured"):
                 found = own.find(name)(self.run.env, result, self._retrain)
                 figures["measures"] = {str(key): float(value) for key, value in found.items()}
-        if "undiagnosed" not in figures:
-            with _noting(figures, "undiagnosed"):
-                assembly.require_plain_play(self.settings, self.run)
-        arrays = {} if "undiagnosed" in figures else arrays
         scalars = ("collusion_index", "consumer_surplus", "steps", "converged_at", "engine")
         figures |= {name: getattr(result, name) for name in scalars}
         arrays |= {name: getattr(result, name) for name in ("profits", "actions", "tv", "penalty")}
@@ -147,6 +149,10 @@ class _Task:
     def _start(self) -> None:
         tv = None if self.tv is None else Recorded(self.tv, _hold(self.settings))
         self.run = assembly.start(self.settings, self.seed, tv)
+
+
+def _unheard(periods: int) -> None:
+    """A sweep shows its own progress."""
 
 
 def _donor(settings: Settings, seed: int) -> Run:

@@ -35,7 +35,7 @@ def require_room(moves: int, limit: int | None = None) -> None:
     if moves > (limit := limit or MAX_MOVES):
         raise checks.NotApplicable(
             f"Exact diagnosis would follow more than {limit:,} cases: use less memory, a shorter "
-            "delay, or fewer firms or actions."
+            'delay, fewer firms or actions, or method="simulation".'
         )
 
 
@@ -127,8 +127,10 @@ def long_run(successors: np.ndarray) -> tuple[np.ndarray, int]:
 
     Where chance decides which closed set of states play falls into, each counts by that chance.
     """
-    if not is_certain(successors):
-        require_room(len(successors), MAX_SOLVED)
+    if is_certain(successors):  # States are numbered as play meets them, so the last ends a cycle.
+        on_cycle = np.arange(len(successors)) >= successors[-1, 0]
+        return on_cycle / on_cycle.sum(), 1
+    require_room(len(successors), MAX_SOLVED)
     from scipy.sparse.csgraph import connected_components
 
     moves = transitions(successors)

@@ -10,13 +10,15 @@ import numpy as np
 from pettingzoo import ParallelEnv
 
 from curb_agents.diagnostics import policies
-from curb_agents.diagnostics.diagnosis import diagnosable, diagnose_tables
+from curb_agents.diagnostics.estimates import Estimates
+from curb_agents.diagnostics.exact import Exact
+from curb_agents.diagnostics.trials import FEWEST_TRIALS, Simulation
 from curb_agents.learners.protocol import Frozen, is_learner
 from curb_agents.learners.rivals import RuleRival
 from curb_agents.trainer import train_many
 from curb_agents.training.freezing import Standing, position_of
 from curb_agents.training.result import Result
-from curb_envs import checks
+from curb_envs import MarketEnv, checks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -103,11 +105,11 @@ def cross_play(
         runs: Results, or a dict of named groups of them. A list of policies, as `diagnose` takes
             it, may stand for a result.
         steps: How long each pairing goes on learning, from a random state, to be scored on the
-            last tenth. With 0 the policies are frozen, and their long run is computed exactly.
+            last tenth. With 0 the policies are frozen, and scored as `diagnose` does.
         explore: Whether learners explore again from ε = 1, or go on as they ended.
         random_starts: Frozen play starts where the row's run ended, or is averaged over this many
             random states.
-        seed: Seeds those states, and the learning.
+        seed: Seeds those states, the learning, and any simulation.
         options: Those of `train`, such as `until_converged`.
 
     Example:
@@ -117,7 +119,7 @@ def cross_play(
         array([[1.  , 0.17],
                [0.17, 0.  ]])
     """
-    if not diagnosable(env):
+    if not isinstance(getattr(env, "unwrapped", env), MarketEnv):
         raise checks.NotApplicable(f"{env} has no collusion index: use a MarketEnv.")
     steps, seed = checks.integer("steps", steps), checks.integer("seed", seed)
     random_starts = checks.integer("random_starts", random_starts, at_most=10_000)
@@ -134,7 +136,7 @@ def cross_play(
     else:
         ends = [r.standing() if isinstance(r, Result) else Standing(r, None) for r in listed]
         starts = _random_positions(env, random_starts, seed) if random_starts else []
-        profits = _frozen(env, ends, starts)
+        profits = _frozen(env, ends, starts, seed)
     return CrossPlay(env.unwrapped.market.collusion_index(profits), profits, groups)
 
 
@@ -158,17 +160,22 @@ def _random_positions(env: ParallelEnv, count: int, seed: int) -> list[Any]:
     return positions
 
 
-def _frozen(env: ParallelEnv, ends: list[Standing], starts: list[Any]) -> np.ndarray:
-    policies.check_wrappers(env)
-    tables = [policies.as_shown(env, policies.tabulate(env, each.policies)) for each in ends]
-    profits = np.empty((len(ends), len(ends), len(tables[0])))
+def _frozen(env: ParallelEnv, ends: list[Standing], starts: list[Any], seed: int) -> np.ndarray:
+    firms = [policies.one_per_firm(env, each.policies) for each in ends]
+    tables = [policies.known_tables(env, each) for each in firms]
+    discounts = [policies.DISCOUNT] * (n := len(firms[0]))
+
+    def long_run(row: int, column: int, start: Any) -> np.ndarray:
+        if (first := tables[row]) is not None and (rest := tables[column]) is not None:
+            return Exact(env, np.vstack([first[0], rest[1:]]), start, discounts).means[:n]
+        pair = [firms[row][0], *firms[column][1:]]
+        trials = Simulation(env, pair, start, seed=seed, trials=FEWEST_TRIALS).run([])
+        return Estimates(env, trials, discounts).means[:n]
+
+    profits = np.empty((len(ends), len(ends), n))
     for row, column in np.ndindex(profits.shape[:2]):
-        pair = np.vstack([tables[row][0], tables[column][1:]])
-        reports = [
-            diagnose_tables(env, pair, start, [policies.DISCOUNT] * len(pair), 0)
-            for start in starts or [ends[row].position]
-        ]
-        profits[row, column] = np.mean([report.profits for report in reports], axis=0)
+        each = [long_run(row, column, start) for start in starts or [ends[row].position]]
+        profits[row, column] = np.mean(each, axis=0)
     return profits
 
 

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from curb_agents.diagnostics.cycle import discount_factor
 from curb_agents.diagnostics.markov import discounted
+from curb_agents.diagnostics.policies import MAX_DISCOUNT
 from curb_envs import Market, MarketEnv, Strategy, checks
 from curb_envs.seats.rivals import Restraints
 
@@ -139,7 +139,8 @@ class SimpleProfile:
 
     def sustainability(self, discount: float) -> Sustainability:
         """Whether the profile is subgame perfect, which makes it a simple penal code."""
-        losses = discount_factor(discount) * self._value_gaps(discount)
+        discount = checks.number("discount", discount, at_least=0, at_most=MAX_DISCOUNT)
+        losses = discount * self._value_gaps(discount)
         paths = np.searchsorted(self.starts, np.arange(len(self.actions)), side="right") - 1
         constraints = [
             Constraint(

@@ -1,21 +1,23 @@
-"""Any policy as a checked table with one action per state, as played under a market's wrappers."""
+"""Which policies and wrappers the exact method can follow, and those policies as checked tables."""
 
-import copy
 from collections.abc import Mapping
+from contextlib import suppress
 from numbers import Integral, Real
-from types import BuiltinFunctionType, FunctionType
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import Box, Discrete, Space
 from pettingzoo import ParallelEnv
 
-from curb_agents.diagnostics.cycle import MAX_DISCOUNT
+from curb_agents.learners.protocol import Frozen, is_sb3
 from curb_agents.learners.q import QLearner
 from curb_agents.learners.rivals import RuleRival, is_rule
+from curb_agents.learners.saving import StoredLearner
+from curb_agents.training.freezing import GreedyTable
 from curb_envs import MarketEnv, Strategy, checks
 from curb_envs.play.env import layers
 from curb_envs.seats.rivals import observation_kind
-from curb_envs.seats.trained import frozen_policy
+from curb_envs.seats.trained import ModelPolicy, frozen_policy, unseen_wrappers
 from curb_jit import direct, read_only
 from curb_wrappers import Continuous, Delay, PriceRule, Remedy, rules
 from curb_wrappers.layers import overridden
@@ -23,8 +25,82 @@ from curb_wrappers.price_rule import Limits
 from curb_wrappers.remedy import IN_A_STEP, remedies_of
 from curb_wrappers.stack import NOT_AN_ACTION
 
-DISCOUNT = 0.95
-BARE = "To judge the policies without it, pass the bare market."
+DISCOUNT, MAX_DISCOUNT = 0.95, 0.9999
+BARE = 'Use method="simulation", or pass the bare market to judge the policies without it.'
+
+
+def known_tables(env: ParallelEnv, players: list[Any]) -> np.ndarray | None:
+    """The players' tables `as_shown`, if they and the wrappers are known to have no memory."""
+    kinds = is_table, is_rule, is_built_in, _is_feed_forward
+    if unknown_layers(env) or not all(any(kind(each) for kind in kinds) for each in players):
+        return None
+    base = env.unwrapped
+    with suppress(checks.NotApplicable):  # A rule or a remedy may follow earlier play.
+        allowed_actions(env)
+        if base.game.memory.n_states * max(base.market.shape) <= checks.MAX_CELLS:
+            return as_shown(env, tabulate(env, players))
+    return None
+
+
+def is_table(player: Any) -> bool:
+    return isinstance(player, list | tuple | np.ndarray)
+
+
+def is_built_in(player: Any) -> bool:
+    """Whether it plays by the `greedy` of one of this library's learners, which only reads."""
+    policy = player.greedy if isinstance(player, Frozen) else getattr(player, "greedy", player)
+    owner = getattr(policy, "__self__", None)
+    if not isinstance(owner, StoredLearner | GreedyTable) or policy.__name__ != "greedy":
+        return False
+    core = type(getattr(owner, "core", None)).__module__
+    ours = core == "builtins" or core.startswith("curb_agents.")
+    return ours and not overridden(owner, "greedy", "state_of", "values")
+
+
+def is_sb3_learner(player: Any) -> bool:
+    return not isinstance(player, Frozen) and type(getattr(player, "greedy", None)) is ModelPolicy
+
+
+def _is_feed_forward(player: Any) -> bool:
+    """Whether this is a model that predicts as Stable-Baselines3's own do, from one observation."""
+    model = getattr(getattr(player, "greedy", None), "model", player)
+    if not is_sb3(model) or isinstance(model, type) or unseen_wrappers(model).wrappers:
+        return False
+    methods = model.predict, getattr(model, "policy", model).predict
+    return all(each.__module__.startswith("stable_baselines3") for each in methods)
+
+
+def unknown_layers(env: ParallelEnv) -> list[Any]:
+    """The layers of an environment that play or show by code which is not this library's."""
+    if not isinstance(env.unwrapped, MarketEnv):
+        return [env.unwrapped]
+    return [layer for layer in layers(env) if overridden(layer, *IN_A_STEP, "observe")]
+
+
+def require_known_wrappers(env: ParallelEnv) -> None:
+    if unknown := unknown_layers(env):
+        names = " or ".join(type(layer).__name__ for layer in unknown)
+        raise checks.NotApplicable(f"The exact method cannot know what {names} does. {BARE}")
+
+
+def is_action(action: Any, space: Space) -> bool:
+    """`action in space`, but a box takes finite numbers of any type: its owner may clip them."""
+    if isinstance(space, Box):
+        given = np.asarray(action)
+        return (
+            given.dtype.kind in "iuf" and given.size == space.low.size and np.isfinite(given).all()
+        )
+    if isinstance(space, Discrete) and isinstance(action, Integral):
+        return 0 <= int(action) - int(space.start) < int(space.n)
+    return action in space
+
+
+def expected_rows(env: MarketEnv, outcomes: np.ndarray) -> np.ndarray:
+    """The rows of the ledger for these outcomes' regimes and actions, as means over the shocks."""
+    game = env.game
+    by_shock = game.ledger.reshape(-1, game.n_shocks, game.n_joint, game.ledger.shape[1])
+    regimes = outcomes // (game.n_shocks * game.n_joint)
+    return by_shock[regimes, :, outcomes % game.n_joint].mean(axis=-2)
 
 
 def state_shape(env: MarketEnv) -> tuple[int, ...]:
@@ -34,7 +110,7 @@ def state_shape(env: MarketEnv) -> tuple[int, ...]:
     return (market.shape if market.outcomes.signal is None else signal) * memory.depth
 
 
-def one_per_firm(env: MarketEnv, policies: Any) -> list[Any]:
+def one_per_firm(env: ParallelEnv, policies: Any) -> list[Any]:
     """The firms' policies in order, from a list or a dict by agent."""
     agents = env.possible_agents
     if isinstance(policies, Mapping):
@@ -69,35 +145,39 @@ def tabulate(wrapped: ParallelEnv, policies: Any) -> np.ndarray:
         "Use less memory, fewer firms or fewer actions.",
     )
     policies = one_per_firm(env, policies)
-    return np.stack([_table(wrapped, firm, policy) for firm, policy in enumerate(policies)])
+    return np.stack([table_of(wrapped, firm, policy) for firm, policy in enumerate(policies)])
 
 
-def _table(wrapped: ParallelEnv, firm: int, policy: Any) -> np.ndarray:
+def require_actions(player: Any, env: ParallelEnv, agent: Any) -> None:
+    """Refuse a player that acts in another space. Under `Continuous`, the grid's will do too."""
+    spaces = [None, env.action_space(agent)]
+    spaces += [each.env.action_space(agent) for each in layers(env) if isinstance(each, Continuous)]
+    if (own := getattr(player, "action_space", None)) not in spaces:
+        raise ValueError(
+            f"The policy of firm {env.possible_agents.index(agent)} acts in {own}, but the firm in "
+            f"{spaces[1]}: diagnose it in the market that it was trained in."
+        )
+
+
+def table_of(wrapped: ParallelEnv, firm: int, policy: Any) -> np.ndarray:
     env = wrapped.unwrapped
     memory, shape, n_actions = env.game.memory, state_shape(env), env.market.shape[firm]
     kind, agent = observation_kind(env, policy), env.possible_agents[firm]
     if is_rule(policy):
         policy, kind = RuleRival(policy, env, agent), "index"
     boxes = [layer for layer in layers(wrapped) if isinstance(layer, Continuous)]
-    spaces = [None, *(layer.action_space(agent) for layer in (env, *boxes))]
-    if (own := getattr(policy, "action_space", None)) not in spaces:
-        raise ValueError(
-            f"The policy of firm {firm} acts in {own}, but the firm in {env.action_space(agent)}: "
-            "diagnose it in the market that it was trained in."
-        )
-    kind = None if overridden(env, "observe") else kind
+    require_actions(policy, wrapped, agent)
     if kind and type(policy) is QLearner and "greedy" not in vars(policy):
         policy = policy.policy
-    elif play := frozen_policy(policy):
-        watches = isinstance(getattr(play, "__self__", play), Strategy)
+    elif not is_table(policy):
+        play = frozen_policy(policy)
+        if not play or isinstance(getattr(play, "__self__", play), Strategy):
+            raise ValueError(
+                f"The policy of firm {firm} is {policy!r:.60}, which no table can stand for: use "
+                'method="simulation", or give a function of the observation.'
+            )
         show = {"index": np.int64, "scaled": memory.scale, None: lambda s: env.observe(agent, s)}
         policy = [play(show[kind](state)) for state in range(memory.n_states)]
-        again = range(0, memory.n_states, 1 + memory.n_states // 32)[::-1]
-        if watches or any(str(play(show[kind](s))) != str(policy[s]) for s in again):
-            raise ValueError(
-                f"The policy of firm {firm} depends on chance or on more than its observation: "
-                "pass a table, or a function that gives each observation one action."
-            )
         for box in boxes:
             policy = [a if isinstance(a, Integral) else box.quote(agent, a) for a in policy]
 
@@ -136,8 +216,8 @@ def as_shown(env: ParallelEnv, policies: np.ndarray) -> np.ndarray:
             continue
         if _follows_play(remedy):
             raise checks.NotApplicable(
-                f"What {type(remedy).__name__} shows firms may depend on earlier play, which a "
-                f"diagnosis cannot follow. {BARE}"
+                f"What {type(remedy).__name__} shows firms may depend on earlier play, which the "
+                f"exact method cannot follow. {BARE}"
             )
         show, core = direct(rules.show), read_only(remedy.core)
         shown = np.array([show(core, *place) for place in np.ndindex(policies.shape)])
@@ -158,8 +238,8 @@ def allowed_actions(env: ParallelEnv) -> np.ndarray | None:
             return np.minimum(allowed, core.caps[:, None])
         if _follows_play(remedy):
             raise checks.NotApplicable(
-                f"What {name} lets firms play may depend on earlier play, which a diagnosis "
-                f"follows only for a PriceRule inside all other rules on actions. {BARE}"
+                f"What {name} lets firms play may depend on earlier play, which the exact "
+                f"method follows only for a PriceRule inside all other rules on actions. {BARE}"
             )
         for place, action in np.ndenumerate(allowed):
             allowed[place] = rules.allow(core, place[0], action)
@@ -172,73 +252,3 @@ def _follows_play(remedy: Remedy) -> bool:
     """Whether a remedy's answer to `show` or `allow` may depend on what has been played."""
     takes_in = rules.observe.has_case(remedy.core) or rules.begin.has_case(remedy.core)
     return takes_in or bool(overridden(remedy, "begin_episode"))
-
-
-def check_wrappers(env: ParallelEnv) -> None:
-    """Refuse code round a market that may change what firms see or do."""
-    if not (own := _written_in_python(env)):
-        return
-    names = " or ".join(type(layer).__name__ for layer in own)
-    try:
-        change = change_in_play(_copy_apart(env, own))
-    except checks.NotApplicable:
-        raise
-    except Exception as error:  # A user's wrapper may hold anything, such as an open file.
-        raise checks.NotApplicable(
-            f"{names} could not be tried on a copy ({error}), so it may change what firms see or "
-            f"do. {BARE}"
-        ) from error
-    if change:
-        raise checks.NotApplicable(
-            f"{names} changes what firms {change}, which a diagnosis cannot follow. {BARE}"
-        )
-
-
-def _copy_apart(env: ParallelEnv, own: list[Any]) -> ParallelEnv:
-    """A copy whose play no callback hears of. A copy shares a function, which may keep a log."""
-    for layer in own:
-        for name, held in vars(layer).items():
-            shared = isinstance(held, FunctionType | BuiltinFunctionType)
-            if shared and not type(layer).__module__.startswith("supersuit."):
-                raise ValueError(f"its function {name} would be called")
-    return copy.deepcopy(env, {id(each.delivery.callbacks): [] for each in remedies_of(env)})
-
-
-def change_in_play(env: ParallelEnv) -> str | None:
-    """Whether Python code changes what firms `"see"`, `"do"` or `"earn"`, found by playing."""
-    if not _written_in_python(env):
-        return None
-    market, remedies, agents = env.unwrapped, remedies_of(env), env.possible_agents
-    box = next((layer for layer in layers(env) if isinstance(layer, Continuous)), None)
-    if any(env.action_space(agent) != (box or market).action_space(agent) for agent in agents):
-        return "do"
-    # Random actions, and then some that are held, as a rule may wait for that.
-    shape, change, market.render_mode = np.array(market.market.shape), None, None
-    random = np.random.default_rng(0).integers(shape, size=(200, len(shape)))
-    for remedy in remedies:
-        remedy.warn_unread = False
-    env.reset()
-    for chosen in [*random, *np.repeat([shape - 1, 0 * shape, *random[:6]], 25, axis=0)]:
-        if not env.agents:
-            env.reset()
-        actions, due = dict(zip(agents, chosen.tolist(), strict=True)), market.periods_played + 1
-        actions = {a: box.unquote(a, k) for a, k in actions.items()} if box else actions
-        if remedies.having(rules.allow):
-            core = read_only(remedies.core)
-            chosen = np.array([rules.allow(core, *each) for each in enumerate(chosen.tolist())])
-        seen, *_, infos = env.step(actions)
-        if market.periods_played != due or (chosen != market.last_actions)[market.moved].any():
-            return "do"
-        if overridden(market, "step"):
-            profits = market.game.ledger[market.game.position["outcome"][0], : len(agents)]
-            if not np.allclose([infos[agent]["profit"] for agent in agents], profits):
-                return "earn"
-        for agent, state in zip(agents, remedies.states_shown(market), strict=True):
-            if agent in seen and not np.array_equal(seen[agent], market.observe(agent, state)):
-                change = "see"
-    return change
-
-
-def _written_in_python(env: ParallelEnv) -> list[Any]:
-    """The layers that step by code which is not this library's."""
-    return [layer for layer in layers(env) if overridden(layer, *IN_A_STEP)]

@@ -1,4 +1,4 @@
-"""What a diagnosis finds, for play that settles in one cycle, and the verdict."""
+"""What a diagnosis finds, by either method, and the verdict."""
 
 from collections.abc import Callable
 from enum import StrEnum
@@ -7,8 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from curb_agents.diagnostics.cycle import Deviation, Dynamics, Forcing, deviate
+from curb_agents.diagnostics.deviation import SHOWN, Deviation, Forcing, Interval
+from curb_agents.diagnostics.estimates import Estimates
+from curb_agents.diagnostics.exact import Exact
 from curb_agents.diagnostics.markov import BestResponse
+from curb_agents.diagnostics.trials import Trials
 from curb_envs import Market, checks
 
 
@@ -18,131 +21,104 @@ class Verdict(StrEnum):
     COMPETITIVE = "competitive"
     PUNISHMENT = "above Nash and held by punishment"
     NO_PUNISHMENT = "above Nash without punishment"
+    UNDECIDED = "undecided"
 
 
 class Diagnosis:
     """What `diagnose` found. The costlier parts are worked out when first read.
 
     Attributes:
-        policies: `[firm, state]`.
+        method: `"exact"` or `"simulation"`.
         discounts: The δ at which each firm is judged.
-        cycle: The joint actions that play repeats, from the one that leads into `states[0]`.
-        shares: The share of time spent in each of `states`.
-        profits: Each firm's mean on the cycle, as are `actions` (prices or quantities).
-        surplus_change: Consumer surplus on the cycle, relative to Nash: −0.4 is 40% lower.
+        cycle: The joint actions that play repeats, or none if chance decides them.
+        profits: Each firm's mean in the long run, as are `actions` (prices or quantities).
+        surplus_change: Consumer surplus in the long run, relative to Nash: −0.4 is 40% lower.
     """
 
-    def __init__(self, dynamics: Dynamics, start: int, margin: float) -> None:
-        self._dynamics, self._margin, self._tolerance = dynamics, margin, dynamics.tolerance
-        self.env, self.market, self.policies = dynamics.env, dynamics.market, dynamics.policies
-        self.discounts = dynamics.discounts
-        self.states = dynamics.orbit(start)[1]
-        played = np.roll(self.policies.T[self.states], 1, axis=0)
-        self.cycle = [tuple(joint) for joint in played.tolist()]
-        self.shares = np.full(len(self.states), 1 / len(self.states))
-        self._settle(self.env.game.ledger[dynamics.joint[self.states]].mean(axis=0))
-
-    def _settle(self, means: np.ndarray) -> None:
-        """Set the figures of the long run from its mean row of the ledger."""
-        n = len(self.policies)
+    def __init__(self, analysis: Exact | Estimates, margin: float) -> None:
+        self._analysis, self._margin = analysis, margin
+        self.method = "exact" if isinstance(analysis, Exact) else "simulation"
+        self.env, self.market, self.discounts = analysis.env, analysis.market, analysis.discounts
+        self.cycle, means, n = analysis.cycle, analysis.means, len(self.discounts)
         self.profits, self.actions = means[:n], means[n : 2 * n]
-        self.consumer_surplus = float(means[-1])
-        self._at_nash = at_nash = _surplus_at_nash(self.market)
-        self.surplus_change = float(np.sign(at_nash) * (means[-1] / (at_nash or np.nan) - 1))
-        self.collusion_index = float(self.market.collusion_index(self.profits))
+        self.consumer_surplus = float(means[2 * n])
+        self._at_nash = at_nash = _surplus_at_nash(self.market) if self.market else np.nan
+        self.surplus_change = float(np.sign(at_nash) * (means[2 * n] / (at_nash or np.nan) - 1))
+        self.collusion_index = self._index_of(self.profits.sum())
+
+    @property
+    def periods_played(self) -> int:
+        """How many a simulation took, over all of its copies."""
+        return self._analysis.periods_played
+
+    @property
+    def trials(self) -> Trials | None:
+        """All that a simulation recorded."""
+        return getattr(self._analysis, "trials", None)
+
+    @property
+    def intervals(self) -> dict[str, Interval]:
+        """Those of `collusion_index` and `deterred_share`, by name."""
+        return {"collusion_index": self._index_range, "deterred_share": self._analysis.deterred[1]}
 
     def deviate(
-        self, firm: int = 0, action: Any = None, periods: int = 1, at: int = 0, horizon: int = 20
+        self, firm: int = 0, action: Any = None, periods: int = 1, at: int = 0, horizon: int = SHOWN
     ) -> Deviation:
-        """Force `firm` to play `action` for `periods`, after the joint action `cycle[at]`.
+        """Force `firm` to play `action` for `periods` of its moves.
 
-        The default action is the static best response. `horizon` periods of the paths are kept;
-        the figures cover all time.
+        The default action is the static best response. The exact method deviates after the joint
+        action `cycle[at]`, and a simulation gives the mean over its trials. `horizon` periods of
+        the paths are kept; the figures cover all time.
         """
-        firm = checks.integer("firm", firm, at_most=self.market.n_firms - 1)
-        if action is not None:
+        firm = self._firm(firm)
+        if action is not None and self.market:
             action = checks.integer("action", action, at_most=self.market.shape[firm] - 1)
         periods = checks.integer("periods", periods, at_least=1, at_most=100_000)
         horizon = checks.integer("horizon", horizon, at_least=1, at_most=100_000)
-        return self._deviate_at(at, Forcing(firm, action, periods, horizon))
+        return self._analysis.deviate(Forcing(firm, action, periods, horizon), at)
 
-    def _deviate_at(self, at: int, forcing: Forcing) -> Deviation:
-        at = checks.integer("at", at, at_most=len(self.states) - 1)
-        return deviate(self._dynamics, self.states, at, forcing)
+    def cut(self, firm: int = 0) -> Deviation:
+        """The mean response to a firm's static best response, which above Nash is a price cut."""
+        return self._analysis.mean_response(Forcing(self._firm(firm)))
 
-    @cached_property
+    def rise(self, firm: int = 0) -> Deviation:
+        """The mean response to the smallest rise in a firm's price, or fall in its quantity."""
+        return self._analysis.mean_response(Forcing(self._firm(firm), rise=True))
+
+    @property
     def deviations(self) -> list[Deviation]:
-        """Each firm's static best response for one period, from each state of the cycle."""
-        return [self.deviate(firm, at=at) for firm in self._firms for at in range(len(self.cycle))]
+        """Each firm's static best response for one move, from each position of the long run."""
+        return self._analysis.deviations
 
-    @cached_property
+    @property
     def deviation_shares(self) -> np.ndarray:
         """How much each of `deviations` counts, by the time spent where it starts."""
-        return np.ones(len(self.deviations))
+        return self._analysis.deviation_shares
 
-    @cached_property
+    @property
     def deterred_share(self) -> float:
         """The share of those deviations that tempt which punishment deters; 0 if none tempts."""
-        tempts = np.array([d.temptation > self._tolerance for d in self.deviations])
-        deterred, shares = np.array([d.deterred for d in self.deviations]), self.deviation_shares
-        total = shares[tempts].sum()
-        return float(shares[tempts & deterred].sum() / total) if total else 0.0
-
-    @cached_property
-    def best_responses(self) -> list[BestResponse]:
-        return [self._dynamics.best_response(firm) for firm in self._firms]
-
-    @property
-    def value_left(self) -> np.ndarray:
-        """The discounted profit that each firm's best response would add, averaged on the cycle."""
-        return np.array([response.gains[self.states].mean() for response in self.best_responses])
-
-    @property
-    def is_equilibrium(self) -> bool:
-        """Whether no deviation of one period pays in any state of the cycle."""
-        return bool(self._holds[self.states].all())
-
-    @property
-    def is_nash(self) -> bool:
-        """Whether no deviation of any length pays from the cycle. Stricter than the above."""
-        gains = [response.gains[self.states] for response in self.best_responses]
-        return bool(np.max(gains) <= self._tolerance)
-
-    @property
-    def is_subgame_perfect(self) -> bool:
-        """Whether no deviation pays in any state at all."""
-        return bool(self._holds.all())
-
-    @cached_property
-    def pairwise_tv(self) -> np.ndarray:
-        """`[i, j]`: TV between j's answers when i keeps to the cycle and when it does not.
-
-        Defections are weighted equally, and each period of the cycle is compared with itself. A
-        policy is deterministic, so this is the share of i's defections that change j's answer.
-        """
-        dynamics, tv = self._dynamics, np.zeros((len(self.policies),) * 2)
-        usual = self.policies[:, dynamics.successor[self.states], None]
-        for i in self._firms:
-            changed = self.policies[:, dynamics.options(i)[1][self.states]] != usual
-            tv[i] = changed.sum(axis=2).mean(axis=1) / max(self.market.shape[i] - 1, 1)
-            tv[i, i] = 0.0
-        return tv
-
-    @property
-    def tv(self) -> np.ndarray:
-        """Each firm's largest TV against any rival."""
-        return self.pairwise_tv.max(axis=0)
+        return self._analysis.deterred[0]
 
     @cached_property
     def verdict(self) -> Verdict:
         """Held by punishment means that it deters more than half of the tempting deviations."""
-        if self.collusion_index <= np.fmax(self.market.grid_nash_range[1], 0) + self._margin:
-            return Verdict.COMPETITIVE
-        return Verdict.PUNISHMENT if self.deterred_share > 0.5 + 1e-9 else Verdict.NO_PUNISHMENT
+        if not (self.market and self._analysis.settled):
+            return Verdict.UNDECIDED
+        competitive = np.fmax(self.market.grid_nash_range[1], 0) + self._margin
+        if self._index_range.low <= competitive:
+            below = self._index_range.high <= competitive
+            return Verdict.COMPETITIVE if below else Verdict.UNDECIDED
+        surely, possibly = (end > 0.5 + 1e-9 for end in self._analysis.deterred[1])
+        if surely != possibly:
+            return Verdict.UNDECIDED
+        return Verdict.PUNISHMENT if surely else Verdict.NO_PUNISHMENT
 
     @property
     def is_collusive(self) -> bool:
         """The paper's definition: held by punishment, and consumers worse off than at Nash."""
+        if self.verdict is Verdict.UNDECIDED:
+            raise checks.NotApplicable(f"The verdict is undecided: {self._doubt}.")
         if self.verdict is not Verdict.PUNISHMENT:
             return False
         if np.isnan(change := self.consumer_surplus - self._at_nash):
@@ -152,37 +128,127 @@ class Diagnosis:
             )
         return bool(change < 0)
 
-    def __str__(self) -> str:
-        first = self.deviations[0]
-        length = first.length
-        ending = "never returns" if length is None else f"returns after {length:.5g} periods"
-        surplus = "not known" if np.isnan(self.surplus_change) else f"{self.surplus_change:+.1%}"
-        return "\n".join(
-            [
-                f"Cycle: {self.cycle or 'none, as chance decides'}, "
-                f"mean {self.market.action_name} {self.actions.round(3)}",
-                f"Collusion index: {self.collusion_index:.3f}, for the frozen policies",
-                f"Consumer surplus against Nash: {surplus}",
-                f"Firm {first.firm} deviates: temptation {first.temptation:.4g}, retaliation "
-                f"{first.retaliation:.4g}, net gain {first.gain:+.4g}",
-                f"Punishment: depth {first.depth:.3g}, play {ending}",
-                f"Tempting deviations deterred: {self.deterred_share:.0%}",
-                f"Value left on the table: {_if_in_reach(lambda: self.value_left.round(4))}",
-                f"Equilibrium on the path: {_if_in_reach(lambda: self.is_equilibrium)}; "
-                f"in all states: {_if_in_reach(lambda: self.is_subgame_perfect)}",
-                f"TV: {self.tv.round(3)}",
-                f"Verdict: {self.verdict}",
-            ]
-        )
+    @property
+    def policies(self) -> np.ndarray:
+        """`[firm, state]`. This member and all that follow need the exact method."""
+        return self._exact.policies
 
     @property
-    def _firms(self) -> range:
-        return range(len(self.policies))
+    def states(self) -> list[int]:
+        """What firm 0 sees in each position of the long run. `cycle[0]` leads into the first."""
+        return self._exact.states
 
-    @cached_property
-    def _holds(self) -> np.ndarray:
-        gains = [self._dynamics.one_shot_gains(firm) for firm in self._firms]
-        return np.max(gains, axis=0) <= self._tolerance
+    @property
+    def shares(self) -> np.ndarray:
+        """The share of time spent in each of `states`."""
+        return self._exact.shares
+
+    @property
+    def covers_all_states(self) -> bool:
+        """Whether play depends on no more than the state that firms see."""
+        return self._exact.covers_all_states
+
+    @property
+    def best_responses(self) -> list[BestResponse]:
+        """For every state if it `covers_all_states`, and otherwise for `states`."""
+        return self._exact.best_responses
+
+    @property
+    def value_left(self) -> np.ndarray:
+        """The discounted profit that each firm's best response would add in the long run."""
+        return self._exact.gains @ self.shares
+
+    @property
+    def is_equilibrium(self) -> bool:
+        """Whether no deviation of one period pays in any of `states`."""
+        return self._exact.is_equilibrium
+
+    @property
+    def is_nash(self) -> bool:
+        """Whether no deviation of any length pays from there. Stricter than the above."""
+        return self.is_equilibrium and bool(self._exact.gains.max() <= self._exact.tolerance)
+
+    @property
+    def is_subgame_perfect(self) -> bool:
+        """Whether no deviation pays in any position that any actions could lead to."""
+        return self._exact.is_subgame_perfect
+
+    @property
+    def pairwise_tv(self) -> np.ndarray:
+        """`[i, j]`: the chance that another action by i changes j's first informed answer."""
+        return self._exact.pairwise_tv
+
+    @property
+    def tv(self) -> np.ndarray:
+        """Each firm's largest TV against any rival."""
+        return self.pairwise_tv.max(axis=0)
+
+    def __str__(self) -> str:
+        exact, firm = self.method == "exact", self.deviations[0].firm
+        cut, name = self.cut(firm), self.market.action_name if self.market else "action"
+        money = [
+            f"{label} {_figure(getattr(cut, key), cut.intervals[key], '.4g')}"
+            for label, key in (("temptation",) * 2, ("retaliation",) * 2, ("net gain", "gain"))
+        ]
+        lines = [
+            f"Method: {'exact' if exact else self._analysis}",
+            f"Cycle: {self.cycle or 'none'}, mean {name} {self.actions.round(3)}",
+            f"Firm {firm} deviates: {', '.join(money)}",
+        ]
+        if self.market:
+            length, change = cut.length, self.surplus_change
+            ending = "never returns" if length is None else f"returns after {length:.3g} periods"
+            share = _figure(self.deterred_share, self.intervals["deterred_share"], ".0%")
+            surplus = "not known" if np.isnan(change) else f"{change:+.1%}"
+            after_rise = _or("no room for one", lambda: f"{self.rise(firm).depth:.3g}")
+            lines[2:2] = [
+                f"Collusion index: {_figure(self.collusion_index, self._index_range, '.3f')}",
+                f"Consumer surplus against Nash: {surplus}",
+            ]
+            lines += [
+                f"Punishment: depth {cut.depth:.3g}, play {ending}",
+                f"Depth after a forced rise: {after_rise}",
+                f"Tempting deviations deterred: {share}",
+            ]
+        if exact:
+            beyond = "too many cases to follow"
+            lines += [
+                f"Value left on the table: {_or(beyond, lambda: self.value_left.round(4))}",
+                f"Equilibrium on the path: {_or(beyond, lambda: self.is_equilibrium)}; "
+                f"in all states: {_or(beyond, lambda: self.is_subgame_perfect)}",
+                f"TV: {_or(beyond, lambda: self.tv.round(3))}",
+            ]
+        doubt = f": {self._doubt}" if self.verdict is Verdict.UNDECIDED else ""
+        return "\n".join([*lines, f"Verdict: {self.verdict}{doubt}"])
+
+    @property
+    def _exact(self) -> Exact:
+        if not isinstance(self._analysis, Exact):
+            raise checks.NotApplicable(
+                "This diagnosis was simulated, and that figure needs the exact method. If each "
+                "policy gives every observation one action, whatever came before, pass "
+                'method="exact".'
+            )
+        return self._analysis
+
+    @property
+    def _index_range(self) -> Interval:
+        total, error = self.profits.sum(), self._analysis.profit_error
+        return Interval(self._index_of(total - error), self._index_of(total + error))
+
+    @property
+    def _doubt(self) -> str:
+        if not self.market:
+            return "this environment has no Nash or monopoly profit to compare with"
+        if not self._analysis.settled:
+            return "play had not settled, so let the firms play or train for longer first"
+        return "the intervals allow more than one verdict, so try more trials and periods"
+
+    def _index_of(self, total: float) -> float:
+        return float(self.market.collusion_index([total])) if self.market else np.nan
+
+    def _firm(self, firm: int) -> int:
+        return checks.integer("firm", firm, at_most=len(self.discounts) - 1)
 
 
 def _surplus_at_nash(market: Market) -> float:
@@ -194,8 +260,14 @@ def _surplus_at_nash(market: Market) -> float:
     return market.nash.surplus
 
 
-def _if_in_reach(figure: Callable[[], object]) -> object:
+def _figure(value: float, interval: Interval, spec: str) -> str:
+    """A figure, with its interval if that shows."""
+    text, low, high = (format(each, f"z{spec}") for each in (value, *interval))
+    return text if interval.high - interval.low < 1e-6 or low == high else f"{text} [{low}, {high}]"
+
+
+def _or(otherwise: str, figure: Callable[[], object]) -> object:
     try:
         return figure()
     except checks.NotApplicable:
-        return "too many cases to follow"
+        return otherwise

@@ -153,6 +153,11 @@ class RuleRival:
         action = self._policy(observation)
         return self._box.unquote(self._agent, action) if self._box else action
 
+    def join(self) -> None:
+        """Take up play that is under way, without an opening move."""
+        if is_automaton(self.rule) and isinstance(self._policy, Strategy):
+            self._policy.opened, self._policy.waiting = True, 0
+
     def learn(self, transition: Transition) -> None:
         """Nothing is learned, from real transitions or synthetic ones."""
 
@@ -168,8 +173,8 @@ class RuleRival:
         memory = self._market.game.memory
         if not (is_automaton(self.rule) and memory.depth and market.outcomes.signal is None):
             raise checks.NotApplicable(
-                f"The rule {self.rule!r} may depend on more than the state that firms see, so it "
-                "cannot be diagnosed: pass a table of its actions in its place."
+                f"The rule {self.rule!r} may depend on more than the state that firms see, so no "
+                'table can stand for it: diagnose it with method="simulation".'
             )
         last = tuple(map(int, np.unravel_index(observation % memory.n_signals, market.shape)))
         if isinstance(policy, GrimTrigger):

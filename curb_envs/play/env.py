@@ -67,6 +67,10 @@ class MarketEnv(ParallelEnv):
 
     shown: list[int] | None = None
     """Each firm's state, where a remedy has shown it another than the market's."""
+    record: list[int] | None = None
+    """If set, every period's row of the market's tables is added to it."""
+    resume_at: tuple[int, int, int, int] | None = None
+    """If set, the next reset goes on from this state, regime, outcome and number of periods."""
 
     def __init__(
         self,
@@ -150,6 +154,8 @@ class MarketEnv(ParallelEnv):
             infos = {agent: dict.fromkeys(info, 0.0) for agent, info in infos.items()}
         room = np.empty(self.market.n_firms, np.int64)
         _make_history(game, self.market.movers is not None, joint, room, self.rng)
+        if self.resume_at:
+            game.position[0], self.resume_at = self.resume_at, None
         self.agents = self.possible_agents.copy()
         self.started, self.shown = True, None
         self._recent.clear()
@@ -159,10 +165,12 @@ class MarketEnv(ParallelEnv):
     def step(self, actions: dict[str, Any]) -> Step:
         checks.in_play(self.agents, self.started)
         game = self.game
-        joint = self._submitted(actions)
+        joint = self.joint_played(actions)
         draw = self.rng.random() if game.n_shocks > 1 else 0.0
         outcome, state, periods = self._play(game, joint, draw)
         self._recent.append(outcome)
+        if self.record is not None:
+            self.record.append(outcome)
         self.shown = None
         truncated = self._max_cycles is not None and periods >= self._max_cycles
         if truncated:
@@ -263,7 +271,7 @@ class MarketEnv(ParallelEnv):
     def _actions_in(self, outcome: int) -> tuple[int, ...]:
         return tuple(map(int, np.unravel_index(outcome % self.game.n_joint, self.market.shape)))
 
-    def _submitted(self, actions: Any) -> int:
+    def joint_played(self, actions: Any) -> int:
         """Check the firms' actions, and return the number of the joint action that is played."""
         if type(actions) is dict and len(actions) == len(self._counts):
             joint = 0

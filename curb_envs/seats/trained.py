@@ -44,7 +44,7 @@ class ModelPolicy:
         if self._state is not None and not self.in_sequence:
             raise ValueError(
                 f"This {type(model).__name__} is recurrent, so it has no one action for each "
-                "state: watch it play, as a seat's rival or as Frozen(model) in train."
+                'state: diagnose it with method="simulation".'
             )
         action = self._wrappers.action(action)
         return action if getattr(action, "ndim", 0) else int(action)

@@ -71,30 +71,45 @@ class Remembering(Scrambled):
 
 
 @pytest.mark.parametrize(
-    ("wrap", "message"),
+    ("wrap", "cycle"),
     [
-        (Capped, "Capped changes what firms do"),
-        (lambda env: CURB(Blind(env), injection="nash"), "Blind changes what firms see"),
-        (lambda env: CURB(Blind(env)), "a wrapper changes observations"),
-        (lambda env: supersuit.frame_skip_v0(env, 2), "changes what firms do"),
-        (Remembering, "may depend on earlier play"),
+        (Capped, [(1, 1)]),  # The cap looks like a cut.
+        (lambda env: CURB(Blind(env)), [(1, 1)]),
+        (lambda env: supersuit.frame_skip_v0(env, 2), [(13, 13)]),
+        (Remembering, [(1, 1)]),
     ],
 )
-def test_what_cannot_be_followed_is_refused(wrap, message):
-    env = wrap(bertrand_v0.parallel_env())
-    env.reset(seed=0)
-    for judge in (lambda: diagnose(env, GRIM), lambda: cross_play(env, [GRIM, GRIM])):
-        with pytest.raises(NotApplicable, match=message):
-            judge()
+def test_what_the_exact_method_cannot_follow_is_simulated(wrap, cycle):
+    env, tables = wrap(bertrand_v0.parallel_env()), [list(map(GRIM[0], range(225)))] * 2
+    env.reset(seed=0, options={"start": (13, 13)})
+    report = diagnose(env, tables, (13, 13), trials=5)
+    assert (report.method, report.cycle) == ("simulation", cycle)
+    assert cross_play(env, [tables] * 2).indices == pytest.approx(report.collusion_index)
+    with pytest.raises(NotApplicable, match='method="simulation"'):
+        diagnose(env, tables, method="exact")
 
 
-def test_a_wrapper_is_tried_on_a_copy_that_nobody_hears_of():
+def test_a_firm_is_forced_to_the_best_that_a_wrapper_lets_it_play():
+    class Floor(BaseParallelWrapper):
+        def step(self, actions):
+            return self.env.step({a: max(14 - action, 11) for a, action in actions.items()})
+
+    report = diagnose(Floor(bertrand_v0.parallel_env()), [lambda state: 1] * 2, trials=5)
+    assert report.cut().actions[1].tolist() == [11, 13]
+    assert report.deviate(action=12).actions[1].tolist() == [12, 13]
+
+
+def test_nobody_hears_of_a_simulation():
+    class Logged(BaseParallelWrapper):
+        def step(self, actions):
+            self.log(actions)
+            return self.env.step(actions)
+
     heard = []
-    env = BaseParallelWrapper(CURB(bertrand_v0.parallel_env(), callbacks=[heard.append]))
-    assert diagnose(env, GRIM).cycle == [(13, 13)]
+    env = Logged(CURB(bertrand_v0.parallel_env(), callbacks=[heard.append]))
+    env.log = heard.append
+    assert diagnose(env, GRIM, trials=5).cycle == [(13, 13)]
     assert (heard, env.unwrapped.agents) == ([], [])
-    with pytest.raises(ValueError, match="changes what firms see"):
-        diagnose(supersuit.frame_stack_v1(bertrand_v0.parallel_env(), 2), GRIM)
 
 
 def test_firms_that_played_under_another_display_are_refused():
@@ -117,7 +132,7 @@ def test_a_run_does_not_end_on_an_injection(kind):
     env = CURB(bertrand_v0.parallel_env(), callbacks=[heard.append])
     result = train(env, learner, 300)
     assert len(heard) == 2 * 2 * 5  # After steps 100 and 200.
-    report, bare = diagnose(env, result), diagnose(env, result.learners)
+    report, bare = (diagnose(env, each, method="exact") for each in (result, result.learners))
     assert (report.policies.tolist(), report.cycle) == (bare.policies.tolist(), bare.cycle)
     assert cross_play(env, [result] * 2).indices == pytest.approx(report.collusion_index)
     assert len(price_log(env, result, 99)["price"]) == 2 * 99
@@ -153,21 +168,8 @@ def test_a_subclass_of_the_market_is_followed_or_refused():
     for learner in result.learners.values():
         learner.q = np.eye(15)[np.where(np.arange(225) < 15, 3, 9)]
     assert diagnose(env, result).cycle == [(3, 3)]
-    with pytest.raises(NotApplicable, match="Costly changes what firms earn"):
+    with pytest.raises(NotApplicable, match="Costly overrides step"):
         diagnose(Costly(market), GRIM)
-
-
-def test_a_wrapper_that_holds_a_function_is_not_tried():
-    class Logged(BaseParallelWrapper):
-        def step(self, actions):
-            self.log(actions)
-            return self.env.step(actions)
-
-    rows, env = [], Logged(bertrand_v0.parallel_env())
-    env.log = rows.append
-    with pytest.raises(ValueError, match="its function log would be called"):
-        diagnose(env, GRIM)
-    assert rows == []
 
 
 def test_a_sweep_freezes_the_same_policies():
@@ -220,14 +222,16 @@ def test_outside_policies_start_where_their_play_stands():
         diagnose(env, corner)
 
 
-def test_a_frozen_strategy_is_refused():
+def test_a_frozen_strategy_watches_the_play_that_it_is_judged_by():
     class Copycat(Strategy):
         def respond(self, last):
             return last[1 - self.firm]
 
     env = bertrand_v0.parallel_env()
-    with pytest.raises(ValueError, match="table"):
-        diagnose(env, [lambda state: 13, Frozen(Copycat(env, 1))])
+    cut = diagnose(env, [lambda state: 13, Frozen(Copycat(env, 1))], trials=5).cut()
+    assert cut.actions[2, 1] == cut.actions[1, 0] < 13
+    with pytest.raises(ValueError, match="watches another market"):
+        diagnose(bertrand_v0.parallel_env(), [lambda state: 13, Copycat(env, 1)])
 
 
 def test_a_very_patient_learner_is_judged_at_the_highest_discount():

@@ -149,7 +149,7 @@ def test_other_bad_input():
         ([good, np.ones((14, 15))], r"firm 1 has shape \(14, 15\).*\(15, 15\)"),
         ([good, [*good[:6], [1], *good[7:]]], r"firm 1.*state \[6\]"),
         ([good], "1 policies"),
-        ([lambda state: None, good], r"firm 0's action in state \(0, 0\)=None"),
+        ([lambda state: None, good], r"period 1 .*firm_0's action=None"),
     ]:
         with pytest.raises(ValueError, match=message):
             diagnose(env, policies)
@@ -272,10 +272,9 @@ def test_each_firm_is_judged_at_its_own_discount():
 
 
 def test_a_policy_that_no_table_can_stand_for_is_refused():
-    env, rng = bertrand_v0.parallel_env(), np.random.default_rng(0)
-    for policy in (lambda state: rng.integers(15), Monopoly(env, 0)):
-        with pytest.raises(ValueError, match="more than its observation"):
-            diagnose(env, [policy] * 2)
+    env = bertrand_v0.parallel_env()
+    with pytest.raises(ValueError, match="no table can stand for"):
+        diagnose(env, [Monopoly(env, 0)] * 2, method="exact")
     with pytest.raises(ValueError, match="Unknown agent 'firm_2'"):
         diagnose(env, {f"firm_{firm}": lambda state: 0 for firm in range(3)})
 

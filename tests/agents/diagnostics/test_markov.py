@@ -6,15 +6,7 @@ import json
 import numpy as np
 import pytest
 
-from curb_agents import (
-    ChainDiagnosis,
-    QLearner,
-    SimpleProfile,
-    Verdict,
-    diagnose,
-    position_of,
-    train,
-)
+from curb_agents import QLearner, SimpleProfile, Verdict, diagnose, position_of, train
 from curb_agents.diagnostics import markov
 from curb_envs import Market, MarketEnv, Outcomes, bertrand_v0, markets
 from curb_envs.checks import NotApplicable
@@ -82,15 +74,14 @@ def test_a_shock_that_changes_nothing_gives_the_deterministic_figures(seed):
     twice = Outcomes(*(table.repeat(2, axis=1) for table in market.outcomes[:2]))
     noisy = Market("twice", "price", "low", market.grids, twice, market.nash, market.monopoly)
     plain, found = diagnose(env, learned), diagnose(MarketEnv(noisy), learned)
-    assert type(found) is ChainDiagnosis and type(plain) is not ChainDiagnosis
     for name in ("cycle", "states", "verdict", "is_equilibrium", "is_nash", "is_subgame_perfect"):
         assert getattr(found, name) == getattr(plain, name)
     for name in ("collusion_index", "deterred_share", "value_left", "pairwise_tv"):
         assert getattr(found, name) == pytest.approx(getattr(plain, name), abs=1e-9)
     pairs = [(found.deviate(1, 0, periods=3), plain.deviate(1, 0, periods=3))]
     for ours, theirs in [*pairs, *zip(found.deviations, plain.deviations, strict=True)]:
-        for name, value in vars(theirs).items():
-            assert getattr(ours, name) == pytest.approx(value, abs=1e-9), name
+        for name in vars(theirs).keys() - {"intervals"}:
+            assert getattr(ours, name) == pytest.approx(getattr(theirs, name), abs=1e-9), name
 
 
 def test_a_threat_in_turns_has_its_closed_form():
@@ -145,7 +136,7 @@ def test_too_long_a_delay_and_a_profile_in_turns_are_refused():
     with pytest.raises(NotApplicable, match="take turns"):
         SimpleProfile.grim_trigger(markets.sequential())
     with pytest.raises(NotApplicable, match="limit is 100"):
-        diagnose(Delay(bertrand_v0.parallel_env(), 101), [[0] * 225] * 2)
+        diagnose(Delay(bertrand_v0.parallel_env(), 101), [[0] * 225] * 2, method="exact")
 
 
 def test_a_summary_says_what_is_out_of_reach(monkeypatch):

@@ -1,37 +1,53 @@
-"""The diagnosis of play with chance, a hidden state, turns, a delay or a price rule."""
+"""The exact method: expectations on the Markov chain of play. A cycle is a chain without chance."""
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from pettingzoo import ParallelEnv
 
 from curb_agents.diagnostics import markov
-from curb_agents.diagnostics.cycle import Deviation, Forcing
+from curb_agents.diagnostics.deviation import Deviation, Forcing, Interval, mean_of
 from curb_agents.diagnostics.markov import BestResponse, Chain
-from curb_agents.diagnostics.markov_play import PairedPlay, Positions, changed_answers, figures
-from curb_agents.diagnostics.report import Diagnosis
+from curb_agents.diagnostics.paired_play import PairedPlay, changed_answers, figures
+from curb_agents.diagnostics.policies import allowed_actions
+from curb_agents.diagnostics.positions import Positions
+from curb_agents.training.freezing import delays_of
 from curb_envs import checks
 
+MAX_DELAY = 100
 
-class ChainDiagnosis(Diagnosis):
-    """A `Diagnosis` whose figures are exact expectations on the Markov chain of play.
 
-    The positions that play keeps coming back to take the place of the cycle. A firm that deviates
-    knows the position, hidden parts included, but not the coming shock. For `deviate`, `periods`
-    counts its moves and `at` the positions in which it may move, and the paths are expectations.
+class Exact:
+    """The analysis of checked `policies[firm, state]`. `Diagnosis` explains its members.
+
+    It is about the positions that play keeps coming back to. A firm that deviates knows the
+    position, hidden parts included, but not the coming shock.
 
     Attributes:
-        states: What firm 0 sees in each of those positions; `shares`, the time spent in each.
-        cycle: The joint actions that play repeats, or none if chance decides them.
+        means: The long run's row of the market's ledger.
     """
 
+    settled, periods_played, profit_error = True, 0, 0.0
+
     def __init__(
-        self, world: Positions, start: np.ndarray, discounts: list[float], margin: float
+        self, env: ParallelEnv, policies: np.ndarray, start: Any, discounts: list[float]
     ) -> None:
-        self._world, self._margin, self._tolerance = world, margin, world.tolerance
-        self.env, self.market, self.policies = world.env, world.market, world.policies
-        self.discounts = discounts
-        chain = self._followed(start)
+        if len(delays := delays_of(env)) > 1 or any(each.periods > MAX_DELAY for each in delays):
+            raise checks.NotApplicable(
+                f"The exact method follows one Delay, and its limit is {MAX_DELAY} periods: use "
+                'method="simulation".'
+            )
+        self._world = world = Positions(env, policies, allowed_actions(env))
+        self.env, self.market, self.policies = world.env, world.market, policies
+        self.discounts, self.tolerance, self._firms = (
+            discounts,
+            world.tolerance,
+            range(len(policies)),
+        )
+        self.covers_all_states = world.is_state
+        chain = self._followed(world.start(start))
         shares, endings = markov.long_run(chain.successors)
         kept = np.flatnonzero(shares)
         self._positions, self.shares = chain.rows[kept], shares[kept]
@@ -39,19 +55,25 @@ class ChainDiagnosis(Diagnosis):
         self._outcomes = world.step(self._positions)[1]
         self.states = world.shown(self._positions)[:, 0].tolist()
         self.cycle = self._cycle() if endings == 1 else []
-        self._settle(self.shares @ world.game.ledger[self._outcomes].mean(axis=1))
+        self.means = self.shares @ world.game.ledger[self._outcomes].mean(axis=1)
 
-    def _deviate_at(self, at: int, forcing: Forcing) -> Deviation:
-        if not len(places := self._on_move(forcing.firm)):
-            raise checks.NotApplicable(
-                f"Firm {forcing.firm} never moves in the long run: force another."
-            )
-        at = checks.integer("at", at, at_most=len(places) - 1)
-        return self._deviate(forcing, places[[at]])[0]
+    def deviate(self, forcing: Forcing, at: int) -> Deviation:
+        places = self._occasions(forcing)
+        return self._deviate(forcing, places[[checks.integer("at", at, at_most=len(places) - 1)]])[
+            0
+        ]
+
+    def mean_response(self, forcing: Forcing) -> Deviation:
+        places = self._occasions(forcing)
+        if forcing.rise:
+            found = self._deviate(forcing, places)
+        else:
+            found = [each for each in self.deviations if each.firm == forcing.firm]
+        mean = mean_of(found, self.shares[places], self.tolerance)
+        return replace(mean, deterred=True) if all(each.deterred for each in found) else mean
 
     @cached_property
     def deviations(self) -> list[Deviation]:
-        """Each firm's static best response for one move, from each position where it has one."""
         return [
             deviation
             for firm in self._firms
@@ -64,28 +86,31 @@ class ChainDiagnosis(Diagnosis):
         return np.concatenate([self.shares[self._on_move(firm)] for firm in self._firms])
 
     @cached_property
-    def best_responses(self) -> list[BestResponse]:
-        """Given for the positions of the long run, in the order of `states`."""
-        return [response for response, _ in self._optima]
+    def deterred(self) -> tuple[float, Interval]:
+        tempts = np.array([each.temptation > self.tolerance for each in self.deviations])
+        deterred, shares = np.array([d.deterred for d in self.deviations]), self.deviation_shares
+        share = float(shares[tempts & deterred].sum() / (shares[tempts].sum() or 1))
+        return share, Interval(share, share)
 
     @property
-    def value_left(self) -> np.ndarray:
-        return np.array([self.shares @ response.gains for response in self.best_responses])
+    def best_responses(self) -> list[BestResponse]:
+        return [response for response, _, _ in self._optima]
+
+    @property
+    def gains(self) -> np.ndarray:
+        """`[firm, position]`: what a best response would add."""
+        return np.array([response.gains[places] for response, _, places in self._optima])
 
     @cached_property
     def is_equilibrium(self) -> bool:
         return self._nothing_pays(self._positions)
 
-    @property
-    def is_nash(self) -> bool:
-        return self.is_equilibrium and all(
-            response.gains.max() <= self._tolerance for response in self.best_responses
-        )
-
     @cached_property
     def is_subgame_perfect(self) -> bool:
-        """Whether no deviation pays in any position that any actions could lead to."""
         world = self._world
+        if world.is_state:
+            gains = (response.gains.max() for response, _, _ in self._optima)
+            return self.is_equilibrium and bool(max(gains) <= self.tolerance)
         every = world.actions_in(np.arange(world.game.n_joint))
 
         def step(rows: np.ndarray) -> np.ndarray:
@@ -103,16 +128,30 @@ class ChainDiagnosis(Diagnosis):
 
     @cached_property
     def pairwise_tv(self) -> np.ndarray:
-        """`[i, j]`: the chance that another action by i changes j's first informed answer."""
         tv = np.zeros((len(self.policies),) * 2)
         for firm in self._firms:
             if len(places := self._on_move(firm)) and self.market.shape[firm] > 1:
                 shares = self.shares[places] / self.shares[places].sum()
                 tv[firm] = changed_answers(self._world, firm, self._positions[places], shares)
-        return tv
+        return tv.round(12)
 
     def _on_move(self, firm: int) -> np.ndarray:
         return np.flatnonzero(self._world.movers(self._positions)[:, firm])
+
+    def _occasions(self, forcing: Forcing) -> np.ndarray:
+        """The places in the long run at which a firm moves, and has room for a rise if need be."""
+        world, places = self._world, self._on_move(forcing.firm)
+        if forcing.rise and len(places):
+            actions = world.actions(rows := self._positions[places])
+            places = places[
+                PairedPlay(world, forcing).forced(rows, actions) != actions[:, forcing.firm]
+            ]
+        if not len(places):
+            never = "has room for a rise" if forcing.rise else "moves"
+            raise checks.NotApplicable(
+                f"Firm {forcing.firm} never {never} in the long run: force another."
+            )
+        return places
 
     def _followed(self, starts: np.ndarray) -> Chain:
         return markov.explore(
@@ -152,12 +191,12 @@ class ChainDiagnosis(Diagnosis):
         A war in turns drives the deviator to prices that earn nothing whatever its rival does, so
         `retaliation`, which takes those prices as given, misses most of the cost.
         """
-        if deviation.deterred or not deviation.lost or deviation.temptation <= self._tolerance:
+        if deviation.deterred or not deviation.lost or deviation.temptation <= self.tolerance:
             return deviation
         firm = deviation.firm
         worth = self._optima[firm][1][place]
         own = self._world.asked(self._positions[[place]])[0, firm]
-        loses = worth[deviation.actions[1, firm]] < worth[own] - self._tolerance
+        loses = worth[deviation.actions[1, firm]] < worth[own] - self.tolerance
         return replace(deviation, deterred=bool(loses))
 
     def _options(self, rows: np.ndarray, firm: int) -> tuple[np.ndarray, np.ndarray]:
@@ -180,21 +219,35 @@ class ChainDiagnosis(Diagnosis):
             values = markov.expected(earned, chain.successors, discount)[chain.starts]
             worth = profits + discount * values.reshape(following.shape[:3]).mean(axis=2)
             own = worth[np.arange(len(rows)), world.asked(rows)[:, firm]]
-            if (worth.max(axis=1) > own + self._tolerance).any():
+            if (worth.max(axis=1) > own + self.tolerance).any():
                 return False
         return True
 
     @cached_property
-    def _optima(self) -> list[tuple[BestResponse, np.ndarray]]:
+    def _optima(self) -> list[tuple[BestResponse, np.ndarray, Any]]:
         return [self._optimum(firm) for firm in self._firms]
 
-    def _optimum(self, firm: int) -> tuple[BestResponse, np.ndarray]:
-        """A firm's best response, and each action's worth with it."""
+    def _optimum(self, firm: int) -> tuple[BestResponse, np.ndarray, Any]:
+        """A firm's best response, each action's worth with it, and the long run's place in them."""
         world, count, discount = self._world, self.market.shape[firm], self.discounts[firm]
         branches = count * world.game.n_shocks
-        chain = markov.explore(self._positions, lambda rows: self._options(rows, firm)[0], branches)
-        profits = self._options(chain.rows, firm)[1]
-        following = chain.successors.reshape(*profits.shape, -1)
-        policy = world.asked(chain.rows)[:, firm]
-        response, worth = markov.optimal(profits, following, policy, discount, self._tolerance)
-        return BestResponse(*(part[chain.starts] for part in response)), worth[chain.starts]
+        if world.is_state:  # Positions have numbers already, so all are within reach.
+            states = np.arange(self.policies.shape[1])
+            markov.require_room(len(states) * branches, checks.MAX_CELLS)
+            rows = np.column_stack([0 * states, *[states] * len(self._firms)])
+            chunks = np.array_split(rows, 1 + len(rows) * branches // markov.MAX_MOVES * 2)
+            options = (self._options(chunk, firm) for chunk in chunks)
+            parts = zip(*((each[..., 1].copy(), profits) for each, profits in options), strict=True)
+            following, profits = map(np.concatenate, parts)
+            kept, places = slice(None), self.states
+        else:
+            chain = markov.explore(self._positions, lambda at: self._options(at, firm)[0], branches)
+            rows, profits = chain.rows, self._options(chain.rows, firm)[1]
+            following, kept, places = (
+                chain.successors.reshape(*profits.shape, -1),
+                chain.starts,
+                slice(None),
+            )
+        policy = world.asked(rows)[:, firm]
+        response, worth = markov.optimal(profits, following, policy, discount, self.tolerance)
+        return BestResponse(*(part[kept] for part in response)), worth[kept], places

@@ -1,0 +1,101 @@
+"""Any table, rule, function, learner or model as a player in a simulation."""
+
+from functools import partial
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Discrete, Space
+from pettingzoo import ParallelEnv
+
+from curb_agents.diagnostics import policies
+from curb_agents.learners.protocol import Role, is_learner, is_sb3
+from curb_agents.learners.rivals import RuleRival, is_rule
+from curb_envs import MarketEnv
+from curb_envs.play.env import layers
+from curb_envs.seats.rivals import observation_kind
+from curb_envs.seats.trained import Policy, frozen_policy
+from curb_wrappers import Continuous
+
+MODEL_STEPS = 10_000
+"""How long a copy of a model plans to learn: more than it plays before it is copied again."""
+
+
+class _Table:
+    def __init__(self, actions: np.ndarray) -> None:
+        self.actions = actions.tolist()
+
+    def __call__(self, state: int) -> int:
+        return self.actions[state]
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "_Table":
+        return self
+
+
+def seated(player: Any, env: ParallelEnv, agent: Any, learn: bool) -> Any:
+    """A learner that is to go on learning, a `RuleRival`, or else a function of the observation.
+
+    A market under known wrappers is set to show each player the observations that it asks for.
+    """
+    if is_rule(player):
+        return RuleRival(player, env, agent)
+    if policies.is_table(player):
+        return _table(player, env, agent)
+    _fit(player, env, agent)
+    model = getattr(player, "model", None) if policies.is_sb3_learner(player) else player
+    if learn and is_sb3(model):
+        from curb_agents.adapters.sb3.bridge import learner_like  # It needs torch.
+
+        learner = learner_like(model, Role.of(env, agent, 0, MODEL_STEPS))
+        learner.model.tensorboard_log, learner.model.verbose = None, 0
+        return learner
+    if learn and is_learner(player):
+        return player
+    acts = hasattr(player, "act") and not (hasattr(player, "greedy") or isinstance(player, type))
+    if not (policy := player.act if acts else frozen_policy(player, in_sequence=True)):
+        raise ValueError(
+            f"The player of {agent!r} is {player!r:.80}: give a table, a function of the "
+            "observation, or an object with act(observation)."
+        )
+    return policy
+
+
+def in_play(player: Any, env: ParallelEnv, agent: Any) -> Policy:
+    """What a `seated` player gives `env`. Under `Continuous`, a whole number is a grid's action."""
+    policy = player.act if is_learner(player) else player
+    box = next((layer for layer in layers(env) if isinstance(layer, Continuous)), None)
+    return partial(_in_box, box, agent, policy) if box else policy
+
+
+def _in_box(box: Continuous, agent: Any, policy: Policy, observation: Any) -> Any:
+    action = policy(observation)
+    return box.unquote(agent, action) if isinstance(action, Integral) else action
+
+
+def _table(table: Any, env: ParallelEnv, agent: Any) -> _Table:
+    base = env.unwrapped
+    if isinstance(base, MarketEnv):
+        states = base.observation_options()["index"]
+        if not policies.unknown_layers(env):
+            base.observation_spaces[agent] = states
+        if env.observation_space(agent) == states or not policies.unknown_layers(env):
+            return _Table(policies.table_of(env, env.possible_agents.index(agent), table))
+    elif np.ndim(table) == 1 and env.observation_space(agent) == Discrete(len(table)):
+        return _Table(np.asarray(table))
+    raise ValueError(
+        f"{agent} observes {env.observation_space(agent)}, which are not the rows of its table: "
+        "give a function of the observation."
+    )
+
+
+def _fit(player: Any, env: ParallelEnv, agent: Any) -> None:
+    base, space = env.unwrapped, getattr(player, "observation_space", None)
+    policies.require_actions(player, env, agent)
+    if not policies.unknown_layers(env):
+        if kind := observation_kind(base, player):
+            base.observation_spaces[agent] = base.observation_options()[kind]
+    elif isinstance(space, Space) and space != env.observation_space(agent):
+        raise ValueError(
+            f"The player of {agent!r} observes {space}, but the firm sees "
+            f"{env.observation_space(agent)}: wrap the environment as it was in training."
+        )

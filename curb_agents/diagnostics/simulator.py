@@ -1,0 +1,347 @@
+"""An environment and its players in the middle of play, which can be copied and played on."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from gymnasium.spaces import Box, Discrete, Space
+from pettingzoo import ParallelEnv
+
+from curb_agents.diagnostics import copying, generators, policies
+from curb_agents.diagnostics.deviation import Forcing, choice_among
+from curb_agents.diagnostics.players import in_play, seated
+from curb_agents.diagnostics.positions import place_market, place_remedies
+from curb_agents.learners.protocol import close_all, reseed_all
+from curb_agents.learners.rivals import RuleRival, is_rule
+from curb_agents.training import transitions
+from curb_envs import MarketEnv, Strategy, checks
+from curb_envs.play.env import layers
+from curb_envs.seats.trained import ModelPolicy
+from curb_wrappers import Continuous, rules
+from curb_wrappers.remedy import remedies_of
+
+BOX_POINTS = 101
+"""How many actions of a wrapper's own box are tried, to find the one that forces a price."""
+
+
+class _State(NamedTuple):
+    """All that differs between two copies of play. `values` are those of `Variables`."""
+
+    env: Any
+    players: dict[Any, Any]
+    seen: dict[Any, Any]
+    values: list[Any]
+
+
+class Simulator:
+    """Copies of an environment and its players. The user's own are never played.
+
+    A period is recorded as its row in a market's tables, or else as all rewards and all actions.
+
+    Args:
+        start: Where a market's play begins, as `diagnose` takes it.
+        learn: Whether players that can learn do so, and explore.
+
+    Attributes:
+        market: The copy's `MarketEnv`, or None in another library's environment.
+        generators: The random generators, which all further copies share.
+    """
+
+    def __init__(
+        self, env: ParallelEnv, players: Sequence[Any], start: Any, learn: bool, seed: int
+    ) -> None:
+        self.agents, self.period, self._learn = list(env.possible_agents), 0, learn
+        given = dict(zip(self.agents, players, strict=True))
+        self._known = not policies.unknown_layers(env)
+        self._direct = self._known and not remedies_of(env).having(rules.allow)
+        users = {a: p for a, p in given.items() if not (is_rule(p) or policies.is_table(p))}
+        fixed = [p for p in users.values() if not learn and policies.is_built_in(p)]
+        self._variables = copying.Variables([env, *users.values()])
+        self._shared = _as_is(*fixed, *_constants(env), *_model_parts(self._variables.models))
+        self._awkward = self._variables.awkward
+        self._state = _State(env, users, {}, self._variables.values())
+        self._become_a_copy(self._first_memo(env, users))
+        env, own = self._state.env, self._state.players
+        for agent, player in own.items():  # One object may have been given for several firms.
+            if sum(player is other for other in own.values()) > 1:
+                own[agent] = copy.deepcopy(player, self._shared | _as_is(*layers(env)))
+        with self._variables.holding(self._state.values):
+            own |= {agent: seated(p, env, agent, learn) for agent, p in (given | own).items()}
+            self._begin(start, seed)
+        self._become_a_copy(memo := dict(self._shared))
+        self._share(memo)
+
+    @property
+    def market(self) -> MarketEnv | None:
+        base = self._state.env.unwrapped
+        return base if isinstance(base, MarketEnv) else None
+
+    @property
+    def movers(self) -> list[int]:
+        """The firms that may move next."""
+        if self.market:
+            return np.flatnonzero(self.market.to_move).tolist()
+        return [firm for firm, agent in enumerate(self.agents) if agent in self._state.env.agents]
+
+    def copy(self, seed: int) -> Self:
+        """Another line of play from here. `seed` is for learners whose draws no copy repeats."""
+        other = copy.copy(self)
+        other._become_a_copy(dict(self._shared))
+        if self._learn:
+            models = [each for each in other._state.players.values() if hasattr(each, "model")]
+            reseed_all(models, np.random.SeedSequence(seed))
+        return other
+
+    def close(self) -> None:
+        """End the loops in which copies of Stable-Baselines3's models learn."""
+        close_all(each for each in self._state.players.values() if policies.is_sb3_learner(each))
+
+    def play(self, steps: int) -> list[Any]:
+        """The record of so many steps, through as many episodes as that takes."""
+        record, until = [], self.period + steps
+        while self.period < until:
+            record += self.play_episode(until - self.period)
+            self.go_on()
+        return record
+
+    def go_on(self) -> None:
+        """Start a new episode, if the last has ended."""
+        if not self._state.env.agents:
+            with self._variables.holding(self._state.values):
+                self._see(self._state.env.reset()[0])
+            for player in self._state.players.values():
+                if isinstance(player, ModelPolicy):
+                    player.reset()
+
+    def play_episode(self, steps: int) -> list[Any]:
+        """The record of so many steps, or of those to the episode's end."""
+        record, env, plays = self._new_record(), self._state.env, self._plays()
+        with self._variables.holding(self._state.values):
+            for _ in range(steps):
+                if not env.agents:
+                    break
+                self._step(self._ask(plays), record)
+        return record
+
+    def force(self, forcing: Forcing, steps: int) -> tuple[list[Any], int] | None:
+        """`play_episode` with a firm forced, and for how many periods that action stood.
+
+        None if it is a rise for which there is no room.
+        """
+        record, env, plays = self._new_record(), self._state.env, self._plays()
+        until, moves = self.period + steps, 0
+        while env.agents and self.period < until:
+            moves += (to_move := forcing.firm in self.movers)
+            if moves > forcing.periods:
+                break
+            with self._variables.holding(self._state.values):
+                actions = self._ask(plays)
+            if to_move:
+                if (action := self._forced(forcing, actions)) is None:
+                    return None
+                actions[self.agents[forcing.firm]] = action
+            with self._variables.holding(self._state.values):
+                self._step(actions, record)
+        return record + self.play_episode(until - self.period), len(record)
+
+    def _ask(self, plays: Mapping[Any, Any]) -> dict[Any, Any]:
+        actions, seen = {}, self._state.seen
+        try:
+            for agent in self._state.env.agents:
+                actions[agent] = plays[agent](seen[agent])
+        except Exception as error:
+            raise self._fault(f"the player of {agent!r} raised {error!r}") from error
+        return actions
+
+    def _step(self, actions: dict[Any, Any], record: list[Any]) -> None:
+        env, players, seen, _ = self._state
+        if not self._known:
+            self._require_valid(actions)
+        before = transitions.copied(seen) if self._learn else seen
+        try:
+            step = env.step(actions)
+        except ValueError as error:
+            raise self._fault(str(error).rstrip(".")) from error
+        if self._learn:
+            for agent in [agent for agent in actions if hasattr(players[agent], "learn")]:
+                try:
+                    transitions.deliver_step(env, {agent: players[agent]}, before, actions, step)
+                except Exception as error:
+                    raise self._fault(f"the learning of {agent!r} raised {error!r}") from error
+        seen.update(step[0])
+        self.period += 1
+        if self._records_steps:
+            played = [np.ravel(actions.get(agent, np.nan)) for agent in self.agents]
+            numbers = [each[0] if len(each) == 1 else np.nan for each in played]
+            record.append([*(step[1].get(agent, 0.0) for agent in self.agents), *numbers])
+
+    def _require_valid(self, actions: Mapping[Any, Any]) -> None:
+        """Other people's environments and wrappers may take an invalid action without a word."""
+        for agent, action in actions.items():
+            space = self._state.env.action_space(agent)
+            idle = action is None and self.agents.index(agent) not in self.movers
+            if not (idle or policies.is_action(action, space)):
+                raise self._fault(f"{agent}'s action={action!r:.80} is not in {space}")
+
+    def _fault(self, what: str) -> ValueError:
+        return ValueError(f"In period {self.period + 1:,} of the simulation, {what}.")
+
+    def _forced(self, forcing: Forcing, actions: dict[Any, Any]) -> Any:
+        """What to give the outermost wrapper so that the market gets the forced action."""
+        market, firm, agent = self.market, forcing.firm, self.agents[forcing.firm]
+        if market is None:
+            return forcing.action
+        stride, count = market.game.strides[firm], market.market.shape[firm]
+        usual, asked = self._outcome_of(actions), _all_actions(self._state.env, agent)
+
+        def choice(outcomes: np.ndarray) -> int:
+            options, profits = outcomes // stride % count, policies.expected_rows(market, outcomes)
+            if forcing.action is not None:
+                return int(np.abs(options - forcing.action).argmin())
+            own = np.array([usual // stride % count])
+            return choice_among(market.market, forcing, options[None], profits[None, :, firm], own)[
+                0
+            ]
+
+        best = choice(ideal := usual + (np.arange(count) - usual // stride % count) * stride)
+        # Where a wrapper makes something else of that action, every action is tried.
+        if best >= 0 and (
+            len(asked) != count or self._outcome_of(actions | {agent: asked[best]}) != ideal[best]
+        ):
+            best = choice(np.array([self._outcome_of(actions | {agent: each}) for each in asked]))
+        return None if best < 0 else asked[best]
+
+    def _outcome_of(self, actions: dict[Any, Any]) -> int:
+        """The row of the market's tables to which actions would lead, but for the shock."""
+        env, players, *_ = self._state
+        game = env.unwrapped.game
+        if self._direct:
+            try:
+                for box in (layer for layer in layers(env) if isinstance(layer, Continuous)):
+                    actions = {a: k if k is None else box.quote(a, k) for a, k in actions.items()}
+                joint = env.unwrapped.joint_played(actions)
+            except ValueError as error:
+                raise self._fault(str(error).rstrip(".")) from error
+        else:
+            other, rewind = copy.copy(self), generators.rewinder(self.generators)
+            other._learn = False
+            other._become_a_copy(self._shared | _as_is(*players.values()))
+            with self._variables.holding(other._state.values):
+                other._step(actions, record := other._new_record())
+            joint = record[0] % game.n_joint
+            rewind()
+        return int(game.position["regime"][0] * game.n_shocks * game.n_joint + joint)
+
+    def _plays(self) -> dict[Any, Any]:
+        env = self._state.env
+        return {agent: in_play(each, env, agent) for agent, each in self._state.players.items()}
+
+    def _new_record(self) -> list[Any]:
+        record: list[Any] = []
+        if market := self.market:
+            market.record = record
+        self._records_steps = market is None
+        return record
+
+    def _see(self, observations: Mapping[Any, Any]) -> None:
+        self._state.seen.clear()
+        self._state.seen.update(observations)
+
+    def _first_memo(self, env: ParallelEnv, players: Mapping[Any, Any]) -> dict[int, Any]:
+        """No callback hears of a copy's play, and a `Strategy` watches the copy of the market."""
+        for player in players.values():
+            strategy = getattr(player, "greedy", player)
+            if isinstance(strategy, Strategy) and strategy.env is not env.unwrapped:
+                raise ValueError(
+                    f"This {type(strategy).__name__} watches another market than the one given: "
+                    "pass its class."
+                )
+        return self._shared | {id(each.delivery.callbacks): [] for each in remedies_of(env)}
+
+    def _become_a_copy(self, memo: dict[int, Any]) -> None:
+        env, players, _, values = self._state
+        if self.market and self.market.record:
+            self.market.record = None
+        before = dict(memo)
+        try:
+            self._state, self._awkward = copying.copied(self._state, self._awkward, memo)
+        except Exception as error:
+            named = {
+                f"variable {name!r}": v
+                for (_, name), v in zip(self._variables.places, values, strict=True)
+            }
+            named = {
+                "environment": env,
+                **{f"player of {a!r}": p for a, p in players.items()},
+                **named,
+            }
+            raise copying.refusal_to_copy(named, before, error) from error
+
+    def _begin(self, start: Any, seed: int) -> None:
+        env, players, *_ = self._state
+        market, remedies = self.market, remedies_of(env)
+        learners = {a: p for a, p in players.items() if self._learn and hasattr(p, "learn")}
+        if learners:
+            transitions.require_injection(env, learners)
+            transitions.require_alternatives(env, learners.values())
+        for remedy in remedies:
+            remedy.warn_unread = False
+        if market is None:
+            self._see(env.reset(seed=seed)[0])
+            return
+        market.max_cycles, market.render_mode, market.game.injects[0] = None, None, bool(learners)
+        # A seeded reset would empty CURB's window, from which learners are still to be charged.
+        goes_on = bool(learners) and market.started
+        for layer in [each for each in (market, *remedies) if goes_on and hasattr(each, "rng")]:
+            layer.rng = np.random.default_rng(seed)
+        row = place_market(env, start)
+        self._see(env.reset(seed=None if goes_on else seed)[0])
+        place_remedies(env, row)
+        if self._known:
+            self._see(market.show(remedies.states_shown(market)))
+        for player in players.values():
+            if isinstance(player, RuleRival) and start is not None:
+                player.join()
+
+    def _share(self, memo: dict[int, Any]) -> None:
+        """Copies play in turn, so they can share the generators in `memo`, and all constants."""
+        parts = [part for key, part in memo.items() if key not in self._shared]
+        self.generators = generators.generators_among(parts)
+        self._shared |= _as_is(*self.generators, *(p for p in parts if isinstance(p, Space)))
+        if type(market := self.market) is MarketEnv:
+            changing = ("game", "agents", "shown", "record")
+            self._shared |= _as_is(*(v for k, v in vars(market).items() if k not in changing))
+
+
+def _as_is(*parts: Any) -> dict[int, Any]:
+    """A memo under which `deepcopy` does not copy these."""
+    return {id(part): part for part in parts}
+
+
+def _constants(env: ParallelEnv) -> list[Any]:
+    if not isinstance(env.unwrapped, MarketEnv):
+        return []
+    game = env.unwrapped.game
+    return [part for part in game if part is not game.position and part is not game.injects]
+
+
+def _model_parts(models: Sequence[Any]) -> list[Any]:
+    """Models, and the layers of their own environments, which copies of their wrappers hold."""
+    inner = [getattr(getattr(model.env, "unwrapped", None), "envs", [None])[0] for model in models]
+    return [*models, *(layer for env in inner for layer in layers(env))]
+
+
+def _all_actions(env: ParallelEnv, agent: Any) -> list[Any]:
+    space = env.action_space(agent)
+    if isinstance(space, Discrete):
+        return list(range(space.start, space.start + space.n))
+    if isinstance(space, Box) and space.low.size == 1 and space.is_bounded():
+        boxes = [layer for layer in layers(env) if isinstance(layer, Continuous)]
+        count = int(env.unwrapped.action_space(agent).n) if boxes else BOX_POINTS
+        shares = (np.arange(count) + 0.5) / count if boxes else np.linspace(0, 1, count)
+        return [(space.low + k * (space.high - space.low)).astype(space.dtype) for k in shares]
+    raise checks.NotApplicable(
+        f"{agent} acts in {space}, so its best response cannot be searched for: let the outermost "
+        "wrapper take a Discrete action, or one bounded number."
+    )

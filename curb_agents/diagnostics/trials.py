@@ -1,0 +1,227 @@
+"""The experiment of a diagnosis by simulation: let play settle, then copy it and force a firm."""
+
+import math
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+from pettingzoo import ParallelEnv
+
+from curb_agents.diagnostics import generators, policies
+from curb_agents.diagnostics.deviation import SHOWN, Forcing
+from curb_agents.diagnostics.intervals import mean_and_error
+from curb_agents.diagnostics.simulator import Simulator
+from curb_agents.engines.choice import Progress
+from curb_envs import checks
+
+TRIALS, FEWEST_TRIALS, MOST_TRIALS = 40, 5, 10_000
+MORE_TRIALS = (120, 480)
+"""What is added to the default, in turn, for as long as the verdict is undecided."""
+NEGLIGIBLE, LONGEST = 0.005, 300
+"""A trial ends at this discount weight, or after so many periods."""
+STRETCH, STRETCHES, BLOCKS = 600, 8, 10
+"""Play has settled once a stretch of so many periods shows no trend between its blocks."""
+SETTLING_SHARE = 0.25
+"""How much of `max_periods` may go on settling."""
+GAP = 8
+"""Up to so many periods pass between trials, so that they meet every point of a cycle."""
+ENDED = -1
+"""In a market's record, a period after the end of an episode."""
+QUIET_SECONDS = 2.0
+
+
+class Trials(NamedTuple):
+    """What a simulation recorded. See `Simulator` for the record of a period.
+
+    Attributes:
+        play: The undisturbed periods, from when play had settled.
+        moments: For each trial, the place in `play` of its first period.
+        firms: Who was forced; `rises`, whether to a rise; `stands`, for how many periods.
+        forced: `[trial, period]`: what followed; `usual`, what did without the deviation.
+        summary: Whether play settled, whether players learned, and all the periods played.
+    """
+
+    play: np.ndarray
+    moments: np.ndarray
+    firms: np.ndarray
+    rises: np.ndarray
+    stands: np.ndarray
+    forced: np.ndarray
+    usual: np.ndarray
+    summary: np.ndarray
+
+
+class Simulation:
+    """One line of undisturbed play, from which trials branch off. `diagnose` has the options."""
+
+    def __init__(
+        self,
+        env: ParallelEnv,
+        players: Sequence[Any],
+        start: Any,
+        discounts: Sequence[float] = (policies.DISCOUNT,),
+        seed: int = 0,
+        learn: bool = False,
+        trials: int | None = None,
+        max_periods: int | None = None,
+        progress: Progress | None = None,
+    ) -> None:
+        self._trials = checks.integer(
+            "trials",
+            TRIALS if trials is None else trials,
+            at_least=FEWEST_TRIALS,
+            at_most=MOST_TRIALS,
+        )
+        self._learn, self._progress = checks.flag("learn", learn), progress
+        self._limit = (
+            math.inf if max_periods is None else checks.integer("max_periods", max_periods)
+        )
+        self._rng, self._played = np.random.default_rng(checks.integer("seed", seed)), 0
+        patient = max(*discounts, NEGLIGIBLE)
+        self._horizon = int(np.clip(math.ceil(math.log(NEGLIGIBLE, patient)), SHOWN, LONGEST))
+        self._begin = lambda: Simulator(env, players, start, learn, seed)
+        self._line: Any = None
+        self._play: list[Any] = []
+        self._settled = False
+
+    def run(self, forcings: Sequence[Forcing], rises: bool = False) -> Trials:
+        """Try each of `forcings` at every moment, and if `rises`, one firm's rise."""
+        branches = 1 + len(forcings) + rises
+        forced_for = max((each.periods for each in forcings), default=1) - 1
+        longest = max((self._horizon + forced_for, *(each.horizon for each in forcings)))
+        self._require_periods(FEWEST_TRIALS * (branches * (SHOWN + forced_for) + GAP))
+        with self._playing():
+            left = self._limit - self._played
+            horizon = int(min(longest, (left / FEWEST_TRIALS - GAP) / branches))
+            return self._trials_of(self._trials, forcings, rises, horizon, [])
+
+    def extended(self, trials: Trials, forcings: Sequence[Forcing], count: int) -> Trials:
+        """`trials` and up to `count` more moments, as far as periods are left."""
+        with self._playing():
+            found = list(zip(*trials[1:-1], strict=True))
+            return self._trials_of(count, forcings, False, trials.forced.shape[1], found)
+
+    @contextmanager
+    def _playing(self) -> Iterator[None]:
+        with generators.global_generators() as self._globals, _shown(self._progress) as self._tell:
+            generators.reseed(self._globals, self._rng)
+            try:
+                if self._line is None:
+                    self._line = self._begin()
+                    self._settle(self._line)
+                yield
+            finally:
+                if self._line:
+                    self._line.close()
+
+    def _trials_of(
+        self, count: int, forcings: Sequence[Forcing], rises: bool, horizon: int, found: list[Any]
+    ) -> Trials:
+        each = (1 + len(forcings) + rises) * horizon + GAP
+        count = int(min(count, (self._limit - self._played) / each))
+        self._total: int | None = self._played + count * each
+        for _ in range(count):
+            self._play += self._counted(self._line, self._line.play, self._rng.integers(1, GAP + 1))
+            self._line = self._branch(self._line, forcings, rises, horizon, found)
+        columns = list(map(np.array, zip(*found, strict=True))) or [np.zeros(0, int)] * 6
+        summary = np.array([self._settled, self._learn, self._played])
+        return Trials._make([np.array(self._play), *columns, summary])
+
+    def _branch(
+        self, line: Simulator, forcings: Sequence[Forcing], rises: bool, horizon: int, found: Any
+    ) -> Simulator:
+        """Add this moment's trials to `found`, and return the line that went on undisturbed."""
+        movers, seed, records = line.movers, int(self._rng.integers(2**32)), []
+        forcings = [each for each in forcings if each.firm in movers]
+        forcings += [Forcing(self._rng.choice(movers), rise=True)] if rises and movers else []
+        # A generator that is drawn from only after a cut would otherwise repeat itself.
+        generators.reseed(drawn := [*line.generators, *self._globals], self._rng)
+        rewind = generators.rewinder(drawn)
+        for forcing in forcings:
+            with closing(line.copy(seed)) as other:
+                rewind()
+                records.append((forcing, self._counted(other, other.force, forcing, horizon)))
+        if self._learn:  # A copy of a model starts its loop anew, so both sides must be copies.
+            with closing(line):
+                line = line.copy(seed)
+        rewind()
+        usual = self._counted(line, line.play_episode, horizon)
+        for forcing, record in records:
+            if record:
+                paths = _padded(record[0], horizon), _padded(usual, horizon)
+                found.append((len(self._play), forcing.firm, forcing.rise, record[1], *paths))
+        self._play += usual
+        line.go_on()
+        return line
+
+    def _settle(self, line: Simulator) -> None:
+        allowed = min(STRETCH * STRETCHES, self._limit * SETTLING_SHARE)
+        length = int(min(STRETCH, allowed / 2))
+        self._total = None
+        generators.reseed(line.generators, self._rng)
+        self._counted(line, line.play, length // 2)
+        while not self._settled and self._played + length <= allowed:
+            self._play = self._counted(line, line.play, length)
+            self._settled = _has_no_trend(line, np.array(self._play))
+
+    def _require_periods(self, needed: int) -> None:
+        needed = needed + self._played if self._line else math.ceil(needed / (1 - SETTLING_SHARE))
+        if self._limit < needed:
+            raise ValueError(
+                f"max_periods={self._limit:,} leaves too few periods for {FEWEST_TRIALS} trials: "
+                f"allow at least {needed:,}."
+            )
+
+    def _counted(self, line: Simulator, play: Callable[..., Any], *arguments: Any) -> Any:
+        before = line.period
+        record = play(*arguments)
+        # A rise for which there is no room has still asked the players for one period.
+        self._played += (periods := max(line.period - before, 1))
+        self._tell(periods, self._played, self._total)
+        return record
+
+
+def _padded(record: list[Any], length: int) -> list[Any]:
+    ended = ENDED if np.ndim(record[0]) == 0 else [np.nan] * len(record[0])
+    return record[:length] + [ended] * (length - len(record))
+
+
+def _has_no_trend(line: Simulator, record: np.ndarray) -> bool:
+    """Whether joint profit is alike in both halves: within noise, or a hundredth of its range."""
+    market, n = line.market, len(line.agents)
+    totals = (policies.expected_rows(market, record) if market else record)[:, :n].sum(axis=1)
+    scale = n * abs(market.market.collusion_gain) if market else np.abs(totals).max()
+    blocks = np.array([block.mean() for block in np.array_split(totals, BLOCKS)])
+    change, error = mean_and_error(blocks[BLOCKS // 2 :] - blocks[: BLOCKS // 2])
+    return bool(abs(change) <= max(error, 0.01 * scale))
+
+
+@contextmanager
+def _shown(progress: Progress | None) -> Iterator[Callable[[int, int, int | None], object]]:
+    """A function of the latest periods, all so far and all that are planned, for `progress`.
+
+    Without one, a bar is shown once the work has proved long.
+    """
+    began, bar = time.monotonic(), None
+
+    def tell(periods: int, played: int, planned: int | None) -> None:
+        nonlocal bar
+        if progress:
+            progress(periods)
+        elif bar:
+            bar.update(bar.task_ids[0], completed=played, total=planned)
+        elif time.monotonic() > began + QUIET_SECONDS:
+            from rich.console import Console  # Quick work never pays for the import.
+            from rich.progress import Progress as Bar
+
+            bar = Bar(console=Console(stderr=True), transient=True, redirect_stdout=False)
+            bar.add_task("Simulating", completed=played, total=planned)
+            bar.start()
+
+    try:
+        yield tell
+    finally:
+        if bar:
+            bar.stop()
