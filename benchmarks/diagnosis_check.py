@@ -20,7 +20,7 @@ from curb_envs import bertrand_v0, checks, noisy_cournot_v0
 from curb_wrappers import CURB
 
 STEPS = 3_000_000
-MARKETS = {
+MARKETS: dict[str, Any] = {
     "Bertrand with shocks": partial(bertrand_v0.parallel_env, shock=0.2),
     "noisy Cournot": noisy_cournot_v0.parallel_env,
 }

@@ -21,7 +21,7 @@ ASKER = {"learning_rate": 0.1, "discount": 0.0, "exploration": 0.0}
 
 def turns(env: ParallelEnv, result: Result, retrain: Retrain) -> dict[str, float]:
     """Klein's figures: profit, whether both best respond, and the shape of the market price."""
-    report = diagnose(env, result)
+    report = diagnose(env, result, method="exact")
     prices = np.min(report.cycle, axis=1)
     changes = np.roll(prices, -1) - prices
     return {

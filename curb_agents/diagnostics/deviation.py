@@ -85,9 +85,9 @@ def deviation_from(
         errors: Half the width of the intervals of `money`, and of `paths`.
     """
     profits, values, actions, undisturbed = np.hsplit(paths, 4)
-    figures = dict(zip(MONEY, map(float, money), strict=True)) | {"profits": profits}
-    figures["values"] = values
-    halves = [*map(float, errors[0]), *np.hsplit(errors[1] + np.zeros_like(paths), 4)[:2]]
+    figures: dict[str, Any] = dict(zip(MONEY, map(float, money), strict=True))
+    figures |= {"profits": profits, "values": values}
+    halves: list[Any] = [*map(float, errors[0]), *np.hsplit(errors[1] + 0 * paths, 4)[:2]]
     each = zip(figures.items(), halves, strict=True)
     intervals = {name: Interval(mean - half, mean + half) for (name, mean), half in each}
     temptation, retaliation, gain = (intervals[name] for name in MONEY)
@@ -113,12 +113,9 @@ def mean_of(deviations: Sequence[Deviation], shares: np.ndarray, tolerance: floa
         rows = [np.hstack([getattr(each, name) for name in names]) for each in deviations]
         return np.average(rows, axis=0, weights=shares)
 
-    returns = all(each.length is not None for each in deviations)
-    paths, length = mean("profits", "values", "actions", "undisturbed"), returns and mean("length")
-    depth, firm = mean("depth")[0], deviations[0].firm
-    return deviation_from(
-        firm, mean(*MONEY), paths, depth, length[0] if returns else None, tolerance
-    )
+    paths, firm = mean("profits", "values", "actions", "undisturbed"), deviations[0].firm
+    length = None if any(each.length is None for each in deviations) else mean("length")[0]
+    return deviation_from(firm, mean(*MONEY), paths, mean("depth")[0], length, tolerance)
 
 
 def choice_among(

@@ -96,11 +96,10 @@ def diagnose(
             'method="exact" is for frozen policies: leave out either it or learn=True.'
         )
 
+    tables = known_tables(env, players) if method == "auto" and not learn else None
     if method == "exact":
         require_known_wrappers(env)
         tables = as_shown(env, tabulate(env, players))
-    else:
-        tables = None if learn or method == "simulation" else known_tables(env, players)
 
     def judge(start: Any) -> Diagnosis:
         if tables is not None:

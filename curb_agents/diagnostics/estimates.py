@@ -190,7 +190,7 @@ class Estimates:
         off_path = (off_path & (np.arange(forced.shape[1]) > trials.stands[chosen, None])).mean(0)
         length = off_path.sum() if off_path[-len(off_path) // 4 :].mean() < 0.01 else None
         # Where undisturbed play is random, single paths reach far by chance, so their mean is read.
-        values = (
+        values: Any = (
             (rows[..., n : 2 * n], levels)
             if self._period
             else (paths[:, n : 2 * n], paths[:, 3 * n :])

@@ -231,6 +231,8 @@ class Exact:
         """A firm's best response, each action's worth with it, and the long run's place in them."""
         world, count, discount = self._world, self.market.shape[firm], self.discounts[firm]
         branches = count * world.game.n_shocks
+        kept: Any
+        places: Any
         if world.is_state:  # Positions have numbers already, so all are within reach.
             states = np.arange(self.policies.shape[1])
             markov.require_room(len(states) * branches, checks.MAX_CELLS)

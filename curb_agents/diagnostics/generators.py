@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Space
+from numpy.random.mtrand import get_bit_generator, set_bit_generator
 
 _ONE_AT_A_TIME = threading.RLock()
 
@@ -26,15 +27,15 @@ def generators_among(parts: Iterable[Any]) -> list[Any]:
 @contextmanager
 def global_generators() -> Iterator[list[Any]]:
     """The global ones, for players that use them. Afterwards they are as they were."""
-    torch, bits = sys.modules.get("torch"), np.random.get_bit_generator()
+    torch, bits = sys.modules.get("torch"), get_bit_generator()
     others: list[Any] = [random, *([torch.default_generator] if torch else [])]
     with _ONE_AT_A_TIME:
         put_back = rewinder([np.random, *others])
         try:
-            np.random.set_bit_generator(own := np.random.PCG64())
+            set_bit_generator(own := np.random.PCG64())
             yield [np.random.Generator(own), *others]
         finally:
-            np.random.set_bit_generator(bits)
+            set_bit_generator(bits)
             put_back()
 
 

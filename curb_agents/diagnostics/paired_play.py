@@ -67,12 +67,14 @@ class PairedPlay:
 
         depths = depth_of(world.market, firm, paths[..., n : 2 * n], paths[..., 3 * n : -1])
         returns = paths[:, -FOLLOWED // 4 :, -1].max(axis=1) < 1e-6
-        lengths = paths[..., -1].sum(axis=1)
+        lengths = [
+            each.sum() if back else None for each, back in zip(paths[..., -1], returns, strict=True)
+        ]
         before = np.hstack([before, before[:, n : 2 * n]])
         shown = np.concatenate([before[:, None], paths[:, :horizon, :-1]], axis=1)
         return [
             deviation_from(firm, sums[k], shown[k], depths[k], length, world.tolerance)
-            for k, length in enumerate(np.where(returns, lengths, None))  # type: ignore[call-overload]
+            for k, length in enumerate(lengths)
         ]
 
     def forced(self, positions: np.ndarray, actions: np.ndarray) -> np.ndarray:

@@ -38,7 +38,8 @@ class Diagnosis:
     def __init__(self, analysis: Exact | Estimates, margin: float) -> None:
         self._analysis, self._margin = analysis, margin
         self.method = "exact" if isinstance(analysis, Exact) else "simulation"
-        self.env, self.market, self.discounts = analysis.env, analysis.market, analysis.discounts
+        self.env, self.discounts = analysis.env, analysis.discounts
+        self.market: Any = analysis.market  # None in another library's environment.
         self.cycle, means, n = analysis.cycle, analysis.means, len(self.discounts)
         self.profits, self.actions = means[:n], means[n : 2 * n]
         self.consumer_surplus = float(means[2 * n])

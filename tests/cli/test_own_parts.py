@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from curb_agents import train
+from curb_agents import diagnose, train
 from curb_benchmarks.planning import experiment
 from curb_benchmarks.sweeps.sweep import WHOLE, pace_of
 from curb_wrappers.registry import REMEDIES
@@ -38,8 +38,6 @@ class Bandit:
 
     def act(self, observation):
         return int(self.values.argmax())
-
-    greedy = act
 
     def learn(self, step):
         self.values[step.action] += self.rate * (step.reward - self.values[step.action])
@@ -76,7 +74,7 @@ def study(tmp_path):
 
 @pytest.mark.slow
 def test_they_train_in_workers_resume_and_are_read_without_being_imported(curb, tmp_path, study):
-    assert "mine:Cap changes what firms see or do" in curb("run study/s.toml --jobs 1")
+    assert "no verdict" not in curb("run study/s.toml --jobs 1")
     summary = pd.read_csv(tmp_path / "results/s/summary.csv").set_index(["condition", "seed"])
     mine = sys.modules["mine"]
     env = mine.Cap(sys.modules["curb_envs"].MarketEnv(mine.duopoly(0.9)), 1)
@@ -84,7 +82,11 @@ def test_they_train_in_workers_resume_and_are_read_without_being_imported(curb, 
     assert summary.collusion_index["Cap", 1] == pytest.approx(direct.collusion_index, abs=1e-12)
     gap = summary.collusion_index["Cap", 1] - summary.collusion_index["Cap", 0]
     assert summary.gap["Cap"].tolist() == pytest.approx([0, gap])
-    assert summary.verdict["Cap"].isna().all() and summary.verdict["plain"].notna().all()
+    assert set(summary.diagnosed_by) == {"simulation"}
+    assert set(summary.verdict["Cap"]) == {"competitive"}
+    assert summary.cycle_collusion_index["Cap", 1] == pytest.approx(
+        diagnose(env, direct).collusion_index
+    )
 
     assert "Trained 0 runs" in curb("run study/s.toml")
     mine.duopoly = lambda cost: sys.modules["curb_envs"].markets.bertrand(n_actions=5, mu=0.3)
@@ -98,7 +100,7 @@ def test_they_train_in_workers_resume_and_are_read_without_being_imported(curb, 
     (study / "mine.py").write_text("raise SystemExit('imported')")
     curb("report results")
     assert "Verdict" in curb("diagnose results/s/runs/plain/seed-0")
-    assert "'Cap' is not diagnosed" in curb("diagnose results/s")
+    assert "is not diagnosed" not in curb("diagnose results/s")
     assert "holds none of" in curb("claims results", status=2)
     assert "mine" not in sys.modules
 

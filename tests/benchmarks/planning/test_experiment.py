@@ -208,12 +208,3 @@ def test_a_key_that_some_condition_uses_is_not_idle(tmp_path, no_warnings):
     with no_warnings():
         study = load(tmp_path, "curb.inject_every = 7\ngrid.curb.injection = ['nash', false]")
     assert len(study.conditions) == 2
-
-
-def test_score_in_is_refused_where_policies_cannot_be_kept(tmp_path):
-    with pytest.raises(ValueError, match="too many to store"):
-        load(
-            tmp_path,
-            "market = { memory = 7, n_actions = 3, grid = 'tight' }\nscore_in.memory = 7\n"
-            "score_in.n_actions = 3\nscore_in.grid = 'tight'",
-        )

@@ -13,8 +13,11 @@ import pytest
 from curb_agents import QLearner, archives, train
 from curb_agents.learners.registry import learner_class
 from curb_benchmarks.analysis import results
+from curb_benchmarks.analysis.results import diagnose_run
 from curb_benchmarks.planning import assembly, experiment
+from curb_benchmarks.planning.assembly import market_env
 from curb_benchmarks.sweeps import jobs, sweep
+from curb_benchmarks.sweeps.jobs import Job, work
 from curb_benchmarks.sweeps.store import Store
 from curb_benchmarks.sweeps.sweep import Pace, Sweep
 from curb_envs import bertrand_v0
@@ -69,6 +72,15 @@ def test_checkpoints_and_workers_do_not_change_results(tmp_path, monkeypatch, le
     assert Sweep(store).steps_left < 6 * steps
     assert stored(finish(tmp_path / "b", chosen, jobs=2)) == stored(unbroken)
     assert not list(store.folder.rglob("checkpoint.npz"))
+
+
+def test_policies_too_large_to_store_are_scored_by_simulation():
+    market = {"memory": 7, "n_actions": 3, "grid": "tight"}
+    (condition,) = study(market=market, score_in=market, learner={"name": "ucb"}).conditions[:1]
+    (outcome,) = work([Job(condition.settings, 0)], condition.settings["steps"])
+    report = diagnose_run(market_env(condition.settings["score_in"]), condition.settings, outcome)
+    assert "policies" not in outcome.arrays and len(report.cycle) == 1
+    assert report.profits == pytest.approx(report.market.profits[report.cycle[0]])
 
 
 @pytest.mark.slow
