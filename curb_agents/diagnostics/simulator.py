@@ -8,7 +8,8 @@ import numpy as np
 from gymnasium.spaces import Box, Discrete, Space
 from pettingzoo import ParallelEnv
 
-from curb_agents.diagnostics import copying, generators, policies
+from curb_agents import generators
+from curb_agents.diagnostics import copying, policies
 from curb_agents.diagnostics.deviation import Forcing, choice_among
 from curb_agents.diagnostics.players import in_play, seated
 from curb_agents.diagnostics.positions import place_market, place_remedies

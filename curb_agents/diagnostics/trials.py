@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from pettingzoo import ParallelEnv
 
-from curb_agents.diagnostics import generators, policies
+from curb_agents import generators
+from curb_agents.diagnostics import policies
 from curb_agents.diagnostics.deviation import SHOWN, Forcing
 from curb_agents.diagnostics.intervals import mean_and_error
 from curb_agents.diagnostics.simulator import Simulator

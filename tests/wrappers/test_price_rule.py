@@ -146,7 +146,7 @@ def test_a_diagnosis_is_what_play_under_the_rule_gives(rule, delay, seed, forced
 @pytest.mark.parametrize("rule", [*RULES, {"rise_every": 10}, {"hold_cuts": 20}], ids=str)
 def test_firms_that_make_no_threat_are_not_called_punishers(rule):
     env = PriceRule(bertrand_v0.parallel_env(), **rule)
-    ignoring = diagnose(env, [lambda state: 13] * 2)
+    ignoring = diagnose(env, [13, 13])
     assert ignoring.verdict is Verdict.NO_PUNISHMENT and not ignoring.tv.any()
     responding = train(env, "best_response", 100, engine="python")
     assert diagnose(env, responding).verdict is Verdict.COMPETITIVE

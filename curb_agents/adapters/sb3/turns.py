@@ -16,16 +16,16 @@ import torch
 from greenlet import getcurrent, greenlet
 from numpy.random.mtrand import get_bit_generator, set_bit_generator
 
+from curb_agents.generators import GLOBAL_LOCK
 from curb_agents.learners.dqn.networks import one_thread
 
-_GENERATORS = threading.RLock()
 _HOME = "curb-sb3"
 
 
 def _exclusive() -> AbstractContextManager[Any]:
-    """Keep other threads' models from the global generators, which a process has one set of."""
+    """Keep other threads from the global generators."""
     # A model's own thread only ever runs while its caller holds the lock for it.
-    return nullcontext() if threading.current_thread().name.startswith(_HOME) else _GENERATORS
+    return nullcontext() if threading.current_thread().name.startswith(_HOME) else GLOBAL_LOCK
 
 
 class PrivateRandomness:

@@ -84,8 +84,8 @@ def test_rules_are_diagnosed_where_the_state_decides_their_action():
     env = bertrand_v0.parallel_env()
     report = diagnose(env, train(env, "grim_trigger", 5, engine="python"))
     assert report.verdict is Verdict.PUNISHMENT and report.deviations[0].length is None
-    with pytest.raises(ValueError, match="cannot be diagnosed"):
-        diagnose(env, train(env, [4, Undercut], 5))
+    report = diagnose(env, train(env, [4, Undercut], 5), trials=5)
+    assert (report.method, report.cycle) == ("simulation", [(4, 3)])
 
 
 def test_in_a_box_and_with_bad_input(foreign, dilemma):

@@ -57,7 +57,7 @@ def test_a_synthetic_reward_is_that_of_its_first_states_regime(qualities, taxed)
 
 def test_the_verdict_is_the_same_in_either_order():
     grim = [lambda state: 4 if state % 100 == 44 else 1] * 2
-    one, other = (diagnose(MarketEnv(persistent(q)), grim, start=(4, 4)) for q in ORDERS)
+    one, other = (diagnose(MarketEnv(persistent(q)), grim, (4, 4), method="exact") for q in ORDERS)
     assert one.verdict == other.verdict == "above Nash and held by punishment"
     assert one.collusion_index == pytest.approx(other.collusion_index)
 

@@ -1,4 +1,4 @@
-"""The random generators of a simulation, from which both sides of a trial draw alike."""
+"""Seeding and rewinding other people's random generators, the global ones among them."""
 
 import random
 import sys
@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Space
-from numpy.random.mtrand import get_bit_generator, set_bit_generator
 
-_ONE_AT_A_TIME = threading.RLock()
+GLOBAL_LOCK = threading.RLock()
+"""Held while the global generators, which a process has one set of, are put to a private use."""
 
 
 def generators_among(parts: Iterable[Any]) -> list[Any]:
@@ -27,15 +27,13 @@ def generators_among(parts: Iterable[Any]) -> list[Any]:
 @contextmanager
 def global_generators() -> Iterator[list[Any]]:
     """The global ones, for players that use them. Afterwards they are as they were."""
-    torch, bits = sys.modules.get("torch"), get_bit_generator()
-    others: list[Any] = [random, *([torch.default_generator] if torch else [])]
-    with _ONE_AT_A_TIME:
-        put_back = rewinder([np.random, *others])
+    torch = sys.modules.get("torch")
+    found = [np.random, random, *([torch.default_generator] if torch else [])]
+    with GLOBAL_LOCK:
+        put_back = rewinder(found)
         try:
-            set_bit_generator(own := np.random.PCG64())
-            yield [np.random.Generator(own), *others]
+            yield found
         finally:
-            set_bit_generator(bits)
             put_back()
 
 
