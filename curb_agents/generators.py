@@ -1,11 +1,12 @@
 """Seeding and rewinding other people's random generators, the global ones among them."""
 
+import pickle
 import random
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -38,9 +39,13 @@ def global_generators() -> Iterator[list[Any]]:
 
 
 def reseed(generators: Sequence[Any], source: np.random.Generator) -> None:
-    for each, seed in zip(
-        generators, source.integers(2**32, size=len(generators)).tolist(), strict=True
-    ):
+    """Give each a new stream. Those that were in step stay so, as their owners may rely on it."""
+    seeds: dict[Any, int] = {}
+    for each, drawn in zip(generators, source.integers(2**32, size=len(generators)), strict=True):
+        is_global = isinstance(each, ModuleType) or hasattr(each, "manual_seed")
+        seed = seeds.setdefault(
+            id(each) if is_global else pickle.dumps(_state_of(each)), int(drawn)
+        )
         if isinstance(each, np.random.Generator):
             each.bit_generator.state = type(each.bit_generator)(seed).state
         else:
@@ -49,18 +54,23 @@ def reseed(generators: Sequence[Any], source: np.random.Generator) -> None:
 
 def rewinder(generators: Sequence[Any]) -> Callable[[], None]:
     """A function that takes generators back to where they are now."""
-    steps: list[Callable[[], object]] = []
-    for each in generators:
-        if isinstance(each, np.random.Generator):
-            steps.append(partial(setattr, each.bit_generator, "state", each.bit_generator.state))
-        elif hasattr(each, "getstate"):
-            steps.append(partial(each.setstate, each.getstate()))
-        else:
-            options = {"legacy": False} if hasattr(each, "rand") else {}
-            steps.append(partial(each.set_state, each.get_state(**options)))
+    states = list(map(_state_of, generators))
 
     def rewind() -> None:
-        for step in steps:
-            step()
+        for each, state in zip(generators, states, strict=True):
+            if isinstance(each, np.random.Generator):
+                each.bit_generator.state = state
+            else:
+                (getattr(each, "setstate", None) or each.set_state)(state)
 
     return rewind
+
+
+def _state_of(generator: Any) -> Any:
+    if isinstance(generator, np.random.Generator):
+        return generator.bit_generator.state
+    if hasattr(generator, "getstate"):
+        return generator.getstate()
+    return (
+        generator.get_state(legacy=False) if hasattr(generator, "rand") else generator.get_state()
+    )

@@ -114,6 +114,10 @@ class _Task:
                 arrays["policies"] = policies
             else:
                 options: Any = {"method": "simulation", "seed": self.seed, "progress": _unheard}
+                # A learner without `greedy` cannot be frozen, and may keep its memory in `learn`.
+                options["learn"] = env is run.env and not all(
+                    hasattr(e, "greedy") for e in learners
+                )
                 if trials := diagnose(env, learners, figures["position"], **options).trials:
                     arrays |= prefixed("trials", trials._asdict())
         return figures, arrays

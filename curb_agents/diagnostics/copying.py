@@ -8,17 +8,15 @@ values of its own for them, which are put in place only while that copy plays.
 import copy
 import dis
 import inspect
-import random
 import sys
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from enum import Enum
 from functools import partial
-from numbers import Number
 from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
-import numpy as np
 from gymnasium.utils import EzPickle
 from pettingzoo import AECEnv, ParallelEnv
 
@@ -26,7 +24,6 @@ from curb_agents.learners.protocol import is_sb3
 from curb_jit.versions import SHIPPED
 
 _CONTAINERS = list | tuple | set | deque | dict
-_DATA = _CONTAINERS | np.ndarray | np.random.Generator | np.random.RandomState | random.Random
 _UNSET = ...
 """The value of a global that a function has yet to assign."""
 
@@ -35,7 +32,8 @@ class Variables:
     """All that `deepcopy` would get wrong about some objects.
 
     Attributes:
-        places: An object and an attribute's name, for each variable of the user's code.
+        places: An object and an attribute's name, for each variable of the user's code, which
+            knows them by `names`.
         awkward: What `copied` must be given: methods such as `history.append`, which `deepcopy`
             leaves bound to the original, and environments that it would build anew.
         models: Those of Stable-Baselines3, which cannot be copied, and which playing leaves alone.
@@ -43,6 +41,7 @@ class Variables:
 
     def __init__(self, roots: Iterable[Any]) -> None:
         self.places: list[tuple[Any, str]] = []
+        self.names: list[str] = []
         self.awkward: list[Any] = []
         self.models: list[Any] = []
         seen, waiting = {}, list(roots)
@@ -73,8 +72,6 @@ class Variables:
                 delattr(holder, name)
 
     def _parts_of(self, part: Any) -> Iterable[Any]:
-        if isinstance(part, _CONTAINERS) and not hasattr(part, "__dict__"):
-            return part.values() if isinstance(part, dict) else part
         if isinstance(part, FunctionType):
             return self._of_function(part)
         if isinstance(part, type):
@@ -85,18 +82,25 @@ class Variables:
             return part.func, part.args, part.keywords
         if isinstance(part, staticmethod | classmethod | property):
             return getattr(part, "__func__", None), getattr(part, "fget", None)
-        if inspect.isbuiltin(part) and isinstance(part.__self__, _DATA):
+        if inspect.isbuiltin(part):
+            if isinstance(part.__self__, ModuleType | type | None):
+                return ()
             self.awkward.append(part)
-        elif isinstance(part, EzPickle):
-            self.awkward.insert(0, part)
-        elif is_sb3(part) and hasattr(part, "predict"):
+            return (part.__self__,)
+        if is_sb3(part) and hasattr(part, "predict"):
             self.models.append(part)
             return ()
-        module = type(part).__module__
-        holds = isinstance(part, ParallelEnv | AECEnv | SimpleNamespace | _CONTAINERS)
-        if holds or _is_users(module) or module.startswith("curb_agents"):
-            return type(part), *getattr(part, "__dict__", {}).values()
-        return ()
+        if isinstance(part, EzPickle):
+            self.awkward.insert(0, part)
+        module, held = type(part).__module__, list(getattr(part, "__dict__", {}).values())
+        if isinstance(part, _CONTAINERS):
+            return type(part), *held, *(part.values() if isinstance(part, dict) else part)
+        if _is_users(module):
+            slots = inspect.getmembers(type(part), inspect.ismemberdescriptor)
+            return type(part), *held, *(getattr(part, name, None) for name, _ in slots)
+        if isinstance(part, ParallelEnv | AECEnv | SimpleNamespace) or "curb_agents" in module:
+            return held
+        return filter(inspect.isfunction, held if callable(part) else ())  # Such as `np.vectorize`.
 
     def _of_function(self, function: FunctionType) -> Iterable[Any]:
         cells = [cell for cell in function.__closure__ or () if _is_filled(cell)]
@@ -106,7 +110,10 @@ class Variables:
         code = [
             each for block in _blocks(function.__code__) for each in dis.get_instructions(block)
         ]
-        places: list[tuple[Any, str]] = [(cell, "cell_contents") for cell in cells]
+        free = dict(
+            zip(map(id, function.__closure__ or ()), function.__code__.co_freevars, strict=True)
+        )
+        places: list[tuple[Any, ...]] = [(cell, "cell_contents", free[id(cell)]) for cell in cells]
         places += [(function, name) for name in ("__defaults__", "__kwdefaults__", "__dict__")]
         module = _Names()
         module.__dict__ = function.__globals__
@@ -114,7 +121,8 @@ class Variables:
             known = each.opname == "LOAD_GLOBAL" and each.argval in function.__globals__
             places += [(module, each.argval)] if known or each.opname == "STORE_GLOBAL" else []
         names = {each.argval for each in code if each.opcode in dis.hasname}
-        for value in [getattr(*place, None) for place in places]:
+        imported = [sys.modules.get(each.argval) for each in code if each.opname == "IMPORT_NAME"]
+        for value in [*imported, *(getattr(*place[:2], None) for place in places)]:
             if isinstance(value, ModuleType) and _is_users(value.__name__):
                 places += [(value, name) for name in sorted(names & vars(value).keys())]
         return [self._noted(*place) for place in places]
@@ -122,16 +130,16 @@ class Variables:
     def _of_class(self, kind: type) -> Iterable[Any]:
         yield from kind.__bases__
         for name, value in list(vars(kind).items()):
-            is_data = value is None or isinstance(value, Number | _DATA)
-            is_variable = is_data or (_is_users(type(value).__module__) and type(value) is not kind)
-            # Names such as these belong to Python's own classes, enums among them.
-            yield self._noted(kind, name) if is_variable and not name.endswith("_") else value
+            # Such names belong to Python's own machinery, as do the members of an enum.
+            reserved = name[0] == name[-1] == "_" or name == "_abc_impl" or issubclass(kind, Enum)
+            yield value if reserved or hasattr(value, "__get__") else self._noted(kind, name)
 
-    def _noted(self, holder: Any, name: str) -> Any:
-        value = getattr(holder, name, _UNSET)
-        if isinstance(value, ModuleType | type):
+    def _noted(self, holder: Any, attribute: str, name: str = "") -> Any:
+        value = getattr(holder, attribute, _UNSET)
+        if isinstance(value, ModuleType | type) or value is sys.stdout or value is sys.stderr:
             return value if isinstance(value, type) else None
-        self.places.append((holder, name))
+        self.places.append((holder, attribute))
+        self.names.append(name or attribute)
         return value
 
 
@@ -161,9 +169,9 @@ def refusal_to_copy(named: Mapping[str, Any], memo: dict[int, Any], error: Excep
 
     name = next((name for name, part in named.items() if resists(part)), "state of play")
     return ValueError(
-        f"The {name} cannot be copied ({error}), and a simulation plays on copies: keep what is in "
-        "the way, such as a file or a connection, in a class whose __deepcopy__ returns self. For "
-        'policies without a memory, method="exact" needs no copy.'
+        f"The {name} cannot be copied ({error}), and a simulation plays on copies. Keep a memory "
+        "in plain attributes, such as lists and detached tensors. What holds no memory of play, "
+        "such as a connection, can go in a class whose __deepcopy__ returns self."
     )
 
 

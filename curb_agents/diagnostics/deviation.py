@@ -76,6 +76,7 @@ def deviation_from(
     length: float | None,
     tolerance: float,
     errors: tuple[Any, Any] = ((0, 0, 0), 0),
+    unseen: float = 0.0,
 ) -> Deviation:
     """Put a `Deviation` together.
 
@@ -83,6 +84,7 @@ def deviation_from(
         money: The figures of `MONEY`.
         paths: `[period, column]`: all firms' profits, values, actions and undisturbed values.
         errors: Half the width of the intervals of `money`, and of `paths`.
+        unseen: The most that a punishment which starts too late to be seen could cost.
     """
     profits, values, actions, undisturbed = np.hsplit(paths, 4)
     figures: dict[str, Any] = dict(zip(MONEY, map(float, money), strict=True))
@@ -91,6 +93,8 @@ def deviation_from(
     each = zip(figures.items(), halves, strict=True)
     intervals = {name: Interval(mean - half, mean + half) for (name, mean), half in each}
     temptation, retaliation, gain = (intervals[name] for name in MONEY)
+    intervals["retaliation"] = retaliation._replace(high=retaliation.high + unseen)
+    intervals["gain"] = gain = gain._replace(low=gain.low - unseen)
     lost = bool(gain.high < -tolerance)
     return Deviation(
         firm=firm,

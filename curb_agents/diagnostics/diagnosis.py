@@ -1,7 +1,6 @@
 """From policies to a verdict: exactly where that is known to be right, and else by simulation."""
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from typing import Any
 
 from pettingzoo import ParallelEnv
@@ -102,16 +101,18 @@ def diagnose(
         tables = as_shown(env, tabulate(env, players))
 
     def judge(start: Any) -> Diagnosis:
+        simulation = Simulation(
+            env, players, start, discounts, seed, learn, trials, max_periods, progress
+        )
         if tables is not None:
-            # There may be too many cases to follow.
-            with suppress(*[checks.NotApplicable] * (method == "auto")):
+            try:
                 analysis = Exact(env, tables, start, discounts)
                 _ = analysis.deviations
                 return Diagnosis(analysis, margin)
-        options = discounts, seed, learn, trials, max_periods, progress
-        return _simulated(
-            env, Simulation(env, players, start, *options), named, discounts, margin, trials is None
-        )
+            except checks.NotApplicable:  # There are too many cases to follow.
+                if method == "exact":
+                    raise
+        return _simulated(env, simulation, named, discounts, margin, may_add=trials is None)
 
     if start is not None or result or not (market and env.unwrapped.started):
         return judge(ended if start is None else start)
@@ -128,8 +129,8 @@ def _simulated(
 ) -> Diagnosis:
     forcings, in_market = [Forcing(*each) for each in named.items()], bool(market_of(env))
     analysis = Estimates(env, simulation.run(forcings, in_market), discounts, simulation, named)
-    for count in MORE_TRIALS if may_add and in_market and analysis.settled else ():
-        if Diagnosis(analysis, margin).verdict is Verdict.UNDECIDED:
+    for count in MORE_TRIALS if may_add and in_market and not analysis.in_turns else ():
+        if analysis.settled and Diagnosis(analysis, margin).verdict is Verdict.UNDECIDED:
             found = simulation.extended(analysis.trials, forcings, count)
             analysis = Estimates(env, found, discounts, simulation)
     return Diagnosis(analysis, margin)

@@ -52,12 +52,17 @@ class Estimates:
         simulation: Simulation | None = None,
         named: Mapping[int, Any] | None = None,
     ) -> None:
-        self.env, self.market, self.discounts = env.unwrapped, market_of(env), discounts
+        self.env, self.discounts = env.unwrapped, discounts
+        self.market: Any = market_of(env)
         self.trials, self._simulation, self._named = trials, simulation, named or {}
-        self.settled, self._learned, self.periods_played = trials.summary.tolist()
+        self.settled, self._learned, self.periods_played, self._full_length = (
+            trials.summary.tolist()
+        )
         self._n = n = len(discounts)
         rows = self._rows(trials.play)
-        self.tolerance = tolerance_of(self.market.outcomes.profits if self.market else rows[:, :n])
+        profits = self.market.outcomes.profits if self.market else rows[:, :n]
+        self.tolerance, self._range = tolerance_of(profits), float(np.ptp(profits))
+        self.in_turns = bool(self.market) and self.market.movers is not None
         # A position is the point of the cycle if play has one, and else the joint action played.
         self._positions = self._plays(trials.play)
         self._period = period = _period_of(self._positions)
@@ -73,6 +78,10 @@ class Estimates:
             [tuple(each) for each in rows[:period, -n:].astype(int).tolist()] if self.market else []
         )
         self.cycle = min((cycle[k:] + cycle[:k] for k in range(len(cycle))), default=[])
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the players, which may be functions that no pickle can hold."""
+        return {**vars(self), "_simulation": None}
 
     def __str__(self) -> str:
         trials, learning = self.trials, "went on learning" if self._learned else "did not learn"
@@ -110,9 +119,10 @@ class Estimates:
             )
             share += weight * (means.min() > self.tolerance)
             margins = means + spreads * rng.standard_t(count[0] - 1, (DRAWS, 1))
-            least, most = margins - allowances[:0:-1], margins + allowances[:0:-1]
+            least = margins - allowances[:0:-1]
+            most = margins + allowances[:0:-1] + self._unseen(tempting)
             # With turns, the exact method also counts a loss that no later play could avoid.
-            most = most[:, :1] if self.market and self.market.movers is not None else most
+            most = most[:, :1] if self.in_turns else most
             draws += weight * (np.array([least.min(axis=1), most.min(axis=1)]) > self.tolerance)
         low, high = np.quantile(draws[0], 0.025), np.quantile(draws[1], 0.975)
         share, low, high = (float(each / total) if total else 0.0 for each in (share, low, high))
@@ -138,7 +148,7 @@ class Estimates:
             return self.mean_response(forcing)
         if self._simulation is None:
             raise checks.NotApplicable(
-                "A stored run has no players for new trials: use cut or rise."
+                "A stored report has no players for new trials: use cut or rise."
             )
         if not self.market:
             action = self._named.get(forcing.firm) if forcing.action is None else forcing.action
@@ -187,7 +197,10 @@ class Estimates:
         if self.market:
             joints = self.env.game.n_joint
             off_path &= ~np.isin(forced % joints, trials.play % joints)
-        off_path = (off_path & (np.arange(forced.shape[1]) > trials.stands[chosen, None])).mean(0)
+        off_path = (
+            off_path
+            & (np.arange(forced.shape[1]) >= trials.stands[chosen, None] + (not self.in_turns))
+        ).mean(0)
         length = off_path.sum() if off_path[-len(off_path) // 4 :].mean() < 0.01 else None
         # Where undisturbed play is random, single paths reach far by chance, so their mean is read.
         values: Any = (
@@ -198,7 +211,13 @@ class Estimates:
         values = tuple(np.where(np.isnan(each), each[..., :1, :], each) for each in values)
         depth = depth_of(self.market, firm, *values).mean() if self.market else np.nan
         paths, errors = paths[: shown + 1], errors[: shown + 1]
-        return deviation_from(firm, money, paths, depth, length, self.tolerance, (error, errors))
+        doubts = (error, errors), self._unseen(chosen)
+        return deviation_from(firm, money, paths, depth, length, self.tolerance, *doubts)
+
+    def _unseen(self, chosen: np.ndarray) -> float:
+        """The most that could be lost in the periods that `max_periods` cut off these trials."""
+        discount, length = self.discounts[self.trials.firms[chosen[0]]], self.trials.forced.shape[1]
+        return self._range * max(discount**length - discount**self._full_length, 0) / (1 - discount)
 
     def _money(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`[trial, figure of MONEY]`, and how far the periods after the trials may move each mean.

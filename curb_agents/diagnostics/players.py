@@ -1,7 +1,7 @@
 """Any table, rule, function, learner or model as a player in a simulation."""
 
+import inspect
 from functools import partial
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from gymnasium.spaces import Discrete, Space
 from pettingzoo import ParallelEnv
 
 from curb_agents.diagnostics import policies
-from curb_agents.learners.protocol import Role, is_learner, is_sb3
+from curb_agents.learners.protocol import Frozen, Role, is_learner, is_sb3
 from curb_agents.learners.rivals import RuleRival, is_rule
 from curb_envs import MarketEnv
 from curb_envs.play.env import layers
@@ -39,11 +39,27 @@ def seated(player: Any, env: ParallelEnv, agent: Any, learn: bool) -> Any:
     """
     if is_rule(player):
         return RuleRival(player, env, agent)
+    found = _playing(player, env, agent, learn)
+    box = next((layer for layer in layers(env) if isinstance(layer, Continuous)), None)
+    if box and not is_learner(found) and policies.plays_the_grid(player):
+        return partial(_in_box, box, agent, found)
+    return found
+
+
+def reset(player: Any) -> None:
+    """Tell a `seated` player that an episode begins, if it has a `reset` without arguments."""
+    method = getattr(getattr(player, "__self__", player), "reset", None)
+    if inspect.ismethod(method) and not isinstance(method.__self__, ParallelEnv):
+        parameters = inspect.signature(method).parameters.values()
+        if all(each.default is not each.empty for each in parameters):
+            method()
+
+
+def _playing(player: Any, env: ParallelEnv, agent: Any, learn: bool) -> Any:
     if policies.is_table(player):
         return _table(player, env, agent)
     _fit(player, env, agent)
-    model = getattr(player, "model", None) if policies.is_sb3_learner(player) else player
-    if learn and is_sb3(model):
+    if learn and is_sb3(model := policies.model_of(player)) and not isinstance(player, Frozen):
         from curb_agents.adapters.sb3.bridge import learner_like  # It needs torch.
 
         learner = learner_like(model, Role.of(env, agent, 0, MODEL_STEPS))
@@ -51,7 +67,9 @@ def seated(player: Any, env: ParallelEnv, agent: Any, learn: bool) -> Any:
         return learner
     if learn and is_learner(player):
         return player
-    acts = hasattr(player, "act") and not (hasattr(player, "greedy") or isinstance(player, type))
+    acts = hasattr(player, "act") and not (
+        callable(getattr(player, "greedy", None)) or isinstance(player, type)
+    )
     if not (policy := player.act if acts else frozen_policy(player, in_sequence=True)):
         raise ValueError(
             f"The player of {agent!r} is {player!r:.80}: give a table, a function of the "
@@ -60,16 +78,8 @@ def seated(player: Any, env: ParallelEnv, agent: Any, learn: bool) -> Any:
     return policy
 
 
-def in_play(player: Any, env: ParallelEnv, agent: Any) -> Policy:
-    """What a `seated` player gives `env`. Under `Continuous`, a whole number is a grid's action."""
-    policy = player.act if is_learner(player) else player
-    box = next((layer for layer in layers(env) if isinstance(layer, Continuous)), None)
-    return partial(_in_box, box, agent, policy) if box else policy
-
-
 def _in_box(box: Continuous, agent: Any, policy: Policy, observation: Any) -> Any:
-    action = policy(observation)
-    return box.unquote(agent, action) if isinstance(action, Integral) else action
+    return box.unquote(agent, policy(observation))
 
 
 def _table(table: Any, env: ParallelEnv, agent: Any) -> _Table:

@@ -57,14 +57,28 @@ def is_built_in(player: Any) -> bool:
     return ours and not overridden(owner, "greedy", "state_of", "values")
 
 
+def plays_the_grid(player: Any) -> bool:
+    """Whether its actions are known to be numbers of the grid, even under `Continuous`."""
+    discrete = isinstance(getattr(player, "action_space", None), Discrete)
+    return discrete or is_table(player) or is_rule(player) or is_built_in(player)
+
+
+def model_of(player: Any) -> Any:
+    """The model inside `Frozen` or a learner made by `sb3`, or else the player."""
+    return getattr(getattr(player, "greedy", None), "model", player)
+
+
 def is_sb3_learner(player: Any) -> bool:
     return not isinstance(player, Frozen) and type(getattr(player, "greedy", None)) is ModelPolicy
 
 
 def _is_feed_forward(player: Any) -> bool:
     """Whether this is a model that predicts as Stable-Baselines3's own do, from one observation."""
-    model = getattr(getattr(player, "greedy", None), "model", player)
-    if not is_sb3(model) or isinstance(model, type) or unseen_wrappers(model).wrappers:
+    if (
+        not is_sb3(model := model_of(player))
+        or isinstance(model, type)
+        or unseen_wrappers(model).wrappers
+    ):
         return False
     methods = model.predict, getattr(model, "policy", model).predict
     return all(each.__module__.startswith("stable_baselines3") for each in methods)
@@ -177,9 +191,10 @@ def table_of(wrapped: ParallelEnv, firm: int, policy: Any) -> np.ndarray:
                 'method="simulation", or give a function of the observation.'
             )
         show = {"index": np.int64, "scaled": memory.scale, None: lambda s: env.observe(agent, s)}
+        boxes = [] if plays_the_grid(policy) else boxes
         policy = [play(show[kind](state)) for state in range(memory.n_states)]
         for box in boxes:
-            policy = [a if isinstance(a, Integral) else box.quote(agent, a) for a in policy]
+            policy = [box.quote(agent, action) for action in policy]
 
     numeric = isinstance(policy, np.ndarray) and policy.dtype.kind in "iuf"
     table = policy if numeric else np.array(policy, dtype=object)

@@ -193,6 +193,7 @@ class Diagnosis:
         ]
         lines = [
             f"Method: {'exact' if exact else self._analysis}",
+            f"Discount factors: {self.discounts}",
             f"Cycle: {self.cycle or 'none'}, mean {name} {self.actions.round(3)}",
             f"Firm {firm} deviates: {', '.join(money)}",
         ]
@@ -243,6 +244,8 @@ class Diagnosis:
             return "this environment has no Nash or monopoly profit to compare with"
         if not self._analysis.settled:
             return "play had not settled, so let the firms play or train for longer first"
+        if self.market.movers is not None:
+            return "with turns, only the exact method can tell whose play makes a deviation lose"
         return "the intervals allow more than one verdict, so try more trials and periods"
 
     def _index_of(self, total: float) -> float:

@@ -11,14 +11,13 @@ from pettingzoo import ParallelEnv
 from curb_agents import generators
 from curb_agents.diagnostics import copying, policies
 from curb_agents.diagnostics.deviation import Forcing, choice_among
-from curb_agents.diagnostics.players import in_play, seated
+from curb_agents.diagnostics.players import reset, seated
 from curb_agents.diagnostics.positions import place_market, place_remedies
-from curb_agents.learners.protocol import close_all, reseed_all
+from curb_agents.learners.protocol import close_all, is_learner, reseed_all
 from curb_agents.learners.rivals import RuleRival, is_rule
 from curb_agents.training import transitions
 from curb_envs import MarketEnv, Strategy, checks
 from curb_envs.play.env import layers
-from curb_envs.seats.trained import ModelPolicy
 from curb_wrappers import Continuous, rules
 from curb_wrappers.remedy import remedies_of
 
@@ -60,6 +59,12 @@ class Simulator:
         fixed = [p for p in users.values() if not learn and policies.is_built_in(p)]
         self._variables = copying.Variables([env, *users.values()])
         self._shared = _as_is(*fixed, *_constants(env), *_model_parts(self._variables.models))
+        own_models = [policies.model_of(each) for each in users.values()]
+        if learn and (held := [m for m in self._variables.models if m not in own_models]):
+            raise ValueError(
+                f"A player holds a {type(held[0]).__name__}, which all its copies would train: "
+                "pass the model itself as the player, or leave out learn=True."
+            )
         self._awkward = self._variables.awkward
         self._state = _State(env, users, {}, self._variables.values())
         self._become_a_copy(self._first_memo(env, users))
@@ -110,10 +115,7 @@ class Simulator:
         """Start a new episode, if the last has ended."""
         if not self._state.env.agents:
             with self._variables.holding(self._state.values):
-                self._see(self._state.env.reset()[0])
-            for player in self._state.players.values():
-                if isinstance(player, ModelPolicy):
-                    player.reset()
+                self._begin_episode(None)
 
     def play_episode(self, steps: int) -> list[Any]:
         """The record of so many steps, or of those to the episode's end."""
@@ -235,8 +237,9 @@ class Simulator:
         return int(game.position["regime"][0] * game.n_shocks * game.n_joint + joint)
 
     def _plays(self) -> dict[Any, Any]:
-        env = self._state.env
-        return {agent: in_play(each, env, agent) for agent, each in self._state.players.items()}
+        return {
+            a: each.act if is_learner(each) else each for a, each in self._state.players.items()
+        }
 
     def _new_record(self) -> list[Any]:
         record: list[Any] = []
@@ -244,6 +247,11 @@ class Simulator:
             market.record = record
         self._records_steps = market is None
         return record
+
+    def _begin_episode(self, seed: int | None) -> None:
+        self._see(self._state.env.reset(seed=seed)[0])
+        for player in self._state.players.values():
+            reset(player)
 
     def _see(self, observations: Mapping[Any, Any]) -> None:
         self._state.seen.clear()
@@ -268,14 +276,9 @@ class Simulator:
         try:
             self._state, self._awkward = copying.copied(self._state, self._awkward, memo)
         except Exception as error:
-            named = {
-                f"variable {name!r}": v
-                for (_, name), v in zip(self._variables.places, values, strict=True)
-            }
-            named = {
-                "environment": env,
-                **{f"player of {a!r}": p for a, p in players.items()},
-                **named,
+            named = {"environment": env} | {f"player of {a!r}": p for a, p in players.items()}
+            named |= {
+                f"variable {k!r}": v for k, v in zip(self._variables.names, values, strict=True)
             }
             raise copying.refusal_to_copy(named, before, error) from error
 
@@ -289,7 +292,7 @@ class Simulator:
         for remedy in remedies:
             remedy.warn_unread = False
         if market is None:
-            self._see(env.reset(seed=seed)[0])
+            self._begin_episode(seed)
             return
         market.max_cycles, market.render_mode, market.game.injects[0] = None, None, bool(learners)
         # A seeded reset would empty CURB's window, from which learners are still to be charged.

@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from curb_agents.diagnostics.intervals import mean_and_error
 from curb_agents.diagnostics.simulator import Simulator
 from curb_agents.engines.choice import Progress
 from curb_envs import checks
+from curb_envs.play.env import market_of
 
 TRIALS, FEWEST_TRIALS, MOST_TRIALS = 40, 5, 10_000
 MORE_TRIALS = (120, 480)
@@ -28,6 +30,8 @@ SETTLING_SHARE = 0.25
 """How much of `max_periods` may go on settling."""
 GAP = 8
 """Up to so many periods pass between trials, so that they meet every point of a cycle."""
+REPLAYED = 3 * SHOWN
+"""The periods that go on `_require_no_leak`."""
 ENDED = -1
 """In a market's record, a period after the end of an episode."""
 QUIET_SECONDS = 2.0
@@ -41,7 +45,8 @@ class Trials(NamedTuple):
         moments: For each trial, the place in `play` of its first period.
         firms: Who was forced; `rises`, whether to a rise; `stands`, for how many periods.
         forced: `[trial, period]`: what followed; `usual`, what did without the deviation.
-        summary: Whether play settled, whether players learned, and all the periods played.
+        summary: Whether play settled, whether players learned, all the periods played, and how long
+            a trial would have been without `max_periods`.
     """
 
     play: np.ndarray
@@ -69,32 +74,31 @@ class Simulation:
         max_periods: int | None = None,
         progress: Progress | None = None,
     ) -> None:
-        self._trials = checks.integer(
-            "trials",
-            TRIALS if trials is None else trials,
-            at_least=FEWEST_TRIALS,
-            at_most=MOST_TRIALS,
-        )
+        trials = TRIALS if trials is None else trials
+        self._trials = checks.integer("trials", trials, at_least=FEWEST_TRIALS, at_most=MOST_TRIALS)
+        if not (progress is None or callable(progress)):
+            raise checks.invalid("progress", progress, "pass a function of the periods played")
         self._learn, self._progress = checks.flag("learn", learn), progress
-        self._limit = (
-            math.inf if max_periods is None else checks.integer("max_periods", max_periods)
-        )
+        self._limit = math.inf
+        if max_periods is not None:
+            self._limit = checks.integer("max_periods", max_periods)
+        self._in_market = bool(market_of(env))
         self._rng, self._played = np.random.default_rng(checks.integer("seed", seed)), 0
         patient = max(*discounts, NEGLIGIBLE)
         self._horizon = int(np.clip(math.ceil(math.log(NEGLIGIBLE, patient)), SHOWN, LONGEST))
-        self._begin = lambda: Simulator(env, players, start, learn, seed)
+        self._begin = partial(Simulator, env, players, start, learn, seed)
         self._line: Any = None
         self._play: list[Any] = []
         self._settled = False
 
     def run(self, forcings: Sequence[Forcing], rises: bool = False) -> Trials:
         """Try each of `forcings` at every moment, and if `rises`, one firm's rise."""
-        branches = 1 + len(forcings) + rises
+        branches = self._branches(forcings, rises)
         forced_for = max((each.periods for each in forcings), default=1) - 1
         longest = max((self._horizon + forced_for, *(each.horizon for each in forcings)))
-        self._require_periods(FEWEST_TRIALS * (branches * (SHOWN + forced_for) + GAP))
+        self._require_periods(FEWEST_TRIALS * (branches * (SHOWN + forced_for) + GAP) + REPLAYED)
         with self._playing():
-            left = self._limit - self._played
+            left = self._limit - self._played - REPLAYED
             horizon = int(min(longest, (left / FEWEST_TRIALS - GAP) / branches))
             return self._trials_of(self._trials, forcings, rises, horizon, [])
 
@@ -120,35 +124,52 @@ class Simulation:
     def _trials_of(
         self, count: int, forcings: Sequence[Forcing], rises: bool, horizon: int, found: list[Any]
     ) -> Trials:
-        each = (1 + len(forcings) + rises) * horizon + GAP
-        count = int(min(count, (self._limit - self._played) / each))
+        each = self._branches(forcings, rises) * horizon + GAP
+        count = int(min(count, (self._limit - self._played - REPLAYED * (not found)) / each))
         self._total: int | None = self._played + count * each
+        # Elsewhere a trial may end with its episode, and the next must not always start one.
+        longest_gap = GAP if self._in_market else GAP + horizon
         for _ in range(count):
-            self._play += self._counted(self._line, self._line.play, self._rng.integers(1, GAP + 1))
+            gap = self._rng.integers(1, longest_gap + 1)
+            self._play += self._counted(self._line, self._line.play, gap)
             self._line = self._branch(self._line, forcings, rises, horizon, found)
         columns = list(map(np.array, zip(*found, strict=True))) or [np.zeros(0, int)] * 6
-        summary = np.array([self._settled, self._learn, self._played])
-        return Trials._make([np.array(self._play), *columns, summary])
+        play = np.array(self._play)
+        settled = self._settled and _has_no_trend(self._line, play, leeway=2)
+        summary = np.array([settled, self._learn, self._played, self._horizon])
+        return Trials._make([play, *columns, summary])
+
+    def _branches(self, forcings: Sequence[Forcing], rises: bool) -> int:
+        """The most periods that one moment takes, beside `GAP`, in trials' lengths."""
+        return 1 + len(forcings) + rises + (not self._in_market)
 
     def _branch(
         self, line: Simulator, forcings: Sequence[Forcing], rises: bool, horizon: int, found: Any
     ) -> Simulator:
         """Add this moment's trials to `found`, and return the line that went on undisturbed."""
-        movers, seed, records = line.movers, int(self._rng.integers(2**32)), []
+        movers, seed = line.movers, int(self._rng.integers(2**32))
         forcings = [each for each in forcings if each.firm in movers]
         forcings += [Forcing(self._rng.choice(movers), rise=True)] if rises and movers else []
         # A generator that is drawn from only after a cut would otherwise repeat itself.
         generators.reseed(drawn := [*line.generators, *self._globals], self._rng)
         rewind = generators.rewinder(drawn)
-        for forcing in forcings:
+
+        def on_copy(play: Callable[..., Any], *arguments: Any) -> Any:
             with closing(line.copy(seed)) as other:
                 rewind()
-                records.append((forcing, self._counted(other, other.force, forcing, horizon)))
+                return self._counted(other, partial(play, other), *arguments)
+
+        replays = 2 * (bool(forcings) and not found)
+        before = [on_copy(Simulator.play_episode, SHOWN) for _ in range(replays)]
+        records = [(forcing, on_copy(Simulator.force, forcing, horizon)) for forcing in forcings]
+        after = [on_copy(Simulator.play_episode, SHOWN) for _ in range(replays // 2)]
         if self._learn:  # A copy of a model starts its loop anew, so both sides must be copies.
             with closing(line):
                 line = line.copy(seed)
         rewind()
         usual = self._counted(line, line.play_episode, horizon)
+        if replays:
+            _require_no_leak(before, [*after, usual[: len(after[0])]])
         for forcing, record in records:
             if record:
                 paths = _padded(record[0], horizon), _padded(usual, horizon)
@@ -184,19 +205,30 @@ class Simulation:
         return record
 
 
+def _require_no_leak(before: list[Any], after: list[Any]) -> None:
+    """Refuse undisturbed play that repeats itself before a trial, and after it, but not alike."""
+    same = partial(np.array_equal, equal_nan=True)
+    if same(*before) and same(*after) and not same(before[0], after[0]):
+        raise ValueError(
+            "A deviation in one copy of the market changed play in another, so a player or a "
+            "wrapper has a memory that was not copied, and which now holds that deviation: keep it "
+            "in attributes of the object itself, and make the player anew."
+        )
+
+
 def _padded(record: list[Any], length: int) -> list[Any]:
     ended = ENDED if np.ndim(record[0]) == 0 else [np.nan] * len(record[0])
     return record[:length] + [ended] * (length - len(record))
 
 
-def _has_no_trend(line: Simulator, record: np.ndarray) -> bool:
+def _has_no_trend(line: Simulator, record: np.ndarray, leeway: float = 1) -> bool:
     """Whether joint profit is alike in both halves: within noise, or a hundredth of its range."""
     market, n = line.market, len(line.agents)
     totals = (policies.expected_rows(market, record) if market else record)[:, :n].sum(axis=1)
     scale = n * abs(market.market.collusion_gain) if market else np.abs(totals).max()
     blocks = np.array([block.mean() for block in np.array_split(totals, BLOCKS)])
     change, error = mean_and_error(blocks[BLOCKS // 2 :] - blocks[: BLOCKS // 2])
-    return bool(abs(change) <= max(error, 0.01 * scale))
+    return bool(abs(change) <= max(leeway * error, 0.01 * scale))
 
 
 @contextmanager

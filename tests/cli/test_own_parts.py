@@ -85,7 +85,7 @@ def test_they_train_in_workers_resume_and_are_read_without_being_imported(curb, 
     assert set(summary.diagnosed_by) == {"simulation"}
     assert set(summary.verdict["Cap"]) == {"competitive"}
     assert summary.cycle_collusion_index["Cap", 1] == pytest.approx(
-        diagnose(env, direct).collusion_index
+        diagnose(env, direct, seed=1, learn=True).collusion_index
     )
 
     assert "Trained 0 runs" in curb("run study/s.toml")

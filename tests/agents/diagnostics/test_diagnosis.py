@@ -281,4 +281,8 @@ def test_a_policy_that_no_table_can_stand_for_is_refused():
 
 def test_actions_in_a_box_are_quoted_onto_the_grid():
     env = Continuous(bertrand_v0.parallel_env())
-    assert diagnose(env, [lambda state: np.array([0.8]), lambda state: 2]).cycle == [(13, 2)]
+    for method in ("exact", "simulation"):
+        players = [lambda state: np.array([0.8]), [2] * 225]
+        assert diagnose(env, players, method=method, trials=5).cycle == [(13, 2)]
+        with pytest.raises(ValueError, match="firm_1's action=1 is not valid"):
+            diagnose(env, [players[0], lambda state: min(1, 1.2)], method=method)

@@ -5,7 +5,7 @@ import json
 import pickle
 import random
 import threading
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pytest
@@ -90,15 +90,18 @@ def test_both_methods_agree_from_any_position(make, seed):
 def test_intervals_allow_for_the_periods_after_a_short_trial():
     tables = SimpleProfile.grim_trigger(market().market).tables()
     played = []
-    found = diagnose(market(), tables, method="simulation", max_periods=600, progress=played.append)
+    found = diagnose(market(), tables, method="simulation", max_periods=700, progress=played.append)
     low, high = found.cut().intervals["gain"]
     assert low < diagnose(market(), tables).cut().gain < high < 0
-    assert sum(played) == found.periods_played <= 600
+    assert sum(played) == found.periods_played <= 700
     assert found.verdict is Verdict.PUNISHMENT
-    with pytest.raises(ValueError, match=r"max_periods=600 leaves too few"):
+    with pytest.raises(ValueError, match=r"max_periods=700 leaves too few"):
         found.deviate(action=3)
-    with pytest.raises(ValueError, match="allow at least 587"):
+    with pytest.raises(ValueError, match="allow at least 667"):
         diagnose(market(), [Firm(0), Firm(1)], max_periods=100)
+    late = [Punisher(firm, late=25) for firm in (0, 1)]
+    assert diagnose(market(), late, max_periods=700).verdict is Verdict.UNDECIDED
+    assert diagnose(market(), late, max_periods=3000).verdict is Verdict.PUNISHMENT
 
 
 def test_intervals_cover_the_mean_of_a_random_punishment():
@@ -125,14 +128,16 @@ def test_a_verdict_that_the_intervals_leave_open_is_undecided():
 
 def test_play_that_keeps_drifting_is_undecided():
     class Drifts:
-        period = 0
+        def __init__(self, every=15):
+            self.every, self.period = every, 0
 
         def act(self, state):
             self.period += 1
-            return 13 - min(self.period // 15, 12)
+            return 13 - min(self.period // self.every, 12)
 
     report = diagnose(market(), [Drifts(), Drifts()], max_periods=700)
     assert report.verdict == "undecided" and "not settled" in str(report)
+    assert diagnose(market(), [Drifts(1000), Drifts(1000)]).verdict == "undecided"
 
 
 def cheated(state):
@@ -182,6 +187,21 @@ class ByClass:
         return 1 if self.angry else 13
 
 
+class ByClassText:
+    mode_ = "calm"
+
+    def act(self, state):
+        type(self).mode_ = "angry" if cheated(state) else self.mode_
+        return 1 if self.mode_ == "angry" else 13
+
+
+class BySlot:
+    __slots__ = ("act",)
+
+    def __init__(self):
+        self.act = by_closure()
+
+
 class ByHeldFunctions:
     def __init__(self):
         self.cuts = set()
@@ -205,6 +225,8 @@ class ByHeldFunctions:
         ByClass(),
         ByClass().act,
         ByHeldFunctions(),
+        ByClassText(),
+        BySlot(),
     ],
 )
 def test_a_hidden_memory_is_copied_and_left_as_it_was(grim):
@@ -214,6 +236,39 @@ def test_a_hidden_memory_is_copied_and_left_as_it_was(grim):
     assert report.cut(1).retaliation == 0
     assert (SEEN, "ANGRY" in globals(), by_default.__defaults__) == ([], False, ({},))
     assert not (ByClass.angry or vars(by_attribute) or getattr(grim, "cuts", None))
+
+
+def test_a_memory_that_cannot_be_copied_is_refused():
+    @cache
+    def memory():
+        return set()
+
+    def by_cache(state):
+        memory().add(bool(cheated(state)))
+        return 1 if True in memory() else 13
+
+    def prices():
+        while True:
+            yield 13
+
+    with pytest.raises(ValueError, match="memory that was not copied"):
+        diagnose(market(), [high, by_cache])
+    stream = prices()
+    with pytest.raises(ValueError, match="variable 'stream' cannot be copied"):
+        diagnose(market(), [high, lambda state: next(stream)])
+
+
+def test_firms_that_draw_in_step_stay_in_step():
+    class Tosses:
+        def __init__(self):
+            self.rng = random.Random(7)
+
+        def act(self, state):
+            return self.rng.choice([12, 13])
+
+    report = pickle.loads(pickle.dumps(diagnose(market(), [Tosses(), Tosses()], trials=5)))
+    assert 12 < np.mean(report.trials.play // 15) < 13
+    assert (report.trials.play // 15 == report.trials.play % 15).all()
 
 
 def test_one_object_for_both_firms_gives_each_a_memory():
@@ -313,8 +368,12 @@ def test_another_librarys_environment_takes_a_named_deviation():
     assert cut.actions[:5].tolist() == [[0, 0], [1, 0], [0, 1], [0, 1], [0, 0]]
     assert report.deviate(action=2).gain == pytest.approx(-1)
     assert report.verdict == "undecided" and "no Nash or monopoly" in str(report)
-    short = diagnose(rps_v2.parallel_env(max_cycles=12), players, deviation=1, trials=10)
-    assert -0.86 < short.cut().gain <= 1
+    Beats.reset = lambda self: setattr(self, "left", 0)
+    short = diagnose(
+        rps_v2.parallel_env(max_cycles=6), players, deviation={"player_0": 1}, trials=200
+    )
+    low, high = short.cut().intervals["gain"]
+    assert low < (1 + 0.05 + 4 * cut.gain) / 6 < high  # The last two rounds leave less to lose.
     with pytest.raises(NotApplicable, match="deviation="):
         diagnose(env, players)
     with pytest.raises(ValueError, match=r"deviation=7 .*Discrete\(3\)"):
@@ -356,7 +415,7 @@ def test_long_work_shows_a_bar(monkeypatch, capsys):
 
 @pytest.mark.slow
 def test_models_of_stable_baselines3():
-    env, quick = market(observation="scaled"), {"max_periods": 600}
+    env, quick = market(observation="scaled"), {"max_periods": 700}
     small = {"policy_kwargs": {"net_arch": [8]}, "buffer_size": 500}
     result = train(env, sb3(DQN, **small), 150)
     exact, found = diagnose(env, result), diagnose(env, result, method="simulation", **quick)
