@@ -11,7 +11,7 @@ from pettingzoo import ParallelEnv
 from curb_agents.diagnostics import policies
 from curb_agents.learners.protocol import Frozen, Role, is_learner, is_sb3
 from curb_agents.learners.rivals import RuleRival, is_rule
-from curb_envs import MarketEnv
+from curb_envs import MarketEnv, Strategy
 from curb_envs.play.env import layers
 from curb_envs.seats.rivals import observation_kind
 from curb_envs.seats.trained import Policy, frozen_policy
@@ -30,6 +30,22 @@ class _Table:
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "_Table":
         return self
+
+
+def require_playable(env: ParallelEnv, players: list[Any], trained: list[Any]) -> None:
+    """Refuse players that no copy would part from what they watch, or from `trained` models."""
+    own = list(map(policies.model_of, players))
+    for model in (each for each in trained if each not in own):
+        raise ValueError(
+            f"A player holds a {type(model).__name__}, which all its copies would train: pass the "
+            "model itself as the player, or leave out learn=True."
+        )
+    for policy in (getattr(each, "greedy", each) for each in players):
+        if isinstance(policy, Strategy) and policy.env is not env.unwrapped:
+            raise ValueError(
+                f"This {type(policy).__name__} watches another market than the one given: pass its "
+                "class."
+            )
 
 
 def seated(player: Any, env: ParallelEnv, agent: Any, learn: bool) -> Any:

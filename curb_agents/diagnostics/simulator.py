@@ -11,14 +11,14 @@ from pettingzoo import ParallelEnv
 from curb_agents import generators
 from curb_agents.diagnostics import copying, policies
 from curb_agents.diagnostics.deviation import Forcing, choice_among
-from curb_agents.diagnostics.players import reset, seated
+from curb_agents.diagnostics.players import require_playable, reset, seated
 from curb_agents.diagnostics.positions import place_market, place_remedies
 from curb_agents.learners.protocol import close_all, is_learner, reseed_all
 from curb_agents.learners.rivals import RuleRival, is_rule
 from curb_agents.training import transitions
-from curb_envs import MarketEnv, Strategy, checks
+from curb_envs import MarketEnv, checks
 from curb_envs.play.env import layers
-from curb_wrappers import Continuous, rules
+from curb_wrappers import Continuous, find_curb, rules
 from curb_wrappers.remedy import remedies_of
 
 BOX_POINTS = 101
@@ -59,15 +59,11 @@ class Simulator:
         fixed = [p for p in users.values() if not learn and policies.is_built_in(p)]
         self._variables = copying.Variables([env, *users.values()])
         self._shared = _as_is(*fixed, *_constants(env), *_model_parts(self._variables.models))
-        own_models = [policies.model_of(each) for each in users.values()]
-        if learn and (held := [m for m in self._variables.models if m not in own_models]):
-            raise ValueError(
-                f"A player holds a {type(held[0]).__name__}, which all its copies would train: "
-                "pass the model itself as the player, or leave out learn=True."
-            )
+        require_playable(env, list(users.values()), self._variables.models if learn else [])
         self._awkward = self._variables.awkward
         self._state = _State(env, users, {}, self._variables.values())
-        self._become_a_copy(self._first_memo(env, users))
+        unheard: dict[int, Any] = {id(each.delivery.callbacks): [] for each in remedies_of(env)}
+        self._become_a_copy(self._shared | unheard)
         env, own = self._state.env, self._state.players
         for agent, player in own.items():  # One object may have been given for several firms.
             if sum(player is other for other in own.values()) > 1:
@@ -197,22 +193,22 @@ class Simulator:
             return forcing.action
         stride, count = market.game.strides[firm], market.market.shape[firm]
         usual, asked = self._outcome_of(actions), _all_actions(self._state.env, agent)
+        own = usual // stride % count
 
         def choice(outcomes: np.ndarray) -> int:
-            options, profits = outcomes // stride % count, policies.expected_rows(market, outcomes)
+            options = outcomes[None] // stride % count
             if forcing.action is not None:
                 return int(np.abs(options - forcing.action).argmin())
-            own = np.array([usual // stride % count])
-            return choice_among(market.market, forcing, options[None], profits[None, :, firm], own)[
-                0
-            ]
+            profits = policies.expected_rows(market, outcomes)[None, :, firm]
+            return choice_among(market.market, forcing, options, profits, np.array([own]))[0]
 
-        best = choice(ideal := usual + (np.arange(count) - usual // stride % count) * stride)
+        def outcome_of(action: Any) -> int:
+            return self._outcome_of(actions | {agent: action})
+
+        best = choice(ideal := usual + (np.arange(count) - own) * stride)
         # Where a wrapper makes something else of that action, every action is tried.
-        if best >= 0 and (
-            len(asked) != count or self._outcome_of(actions | {agent: asked[best]}) != ideal[best]
-        ):
-            best = choice(np.array([self._outcome_of(actions | {agent: each}) for each in asked]))
+        if best >= 0 and (len(asked) != count or outcome_of(asked[best]) != ideal[best]):
+            best = choice(np.array(list(map(outcome_of, asked))))
         return None if best < 0 else asked[best]
 
     def _outcome_of(self, actions: dict[Any, Any]) -> int:
@@ -257,17 +253,6 @@ class Simulator:
         self._state.seen.clear()
         self._state.seen.update(observations)
 
-    def _first_memo(self, env: ParallelEnv, players: Mapping[Any, Any]) -> dict[int, Any]:
-        """No callback hears of a copy's play, and a `Strategy` watches the copy of the market."""
-        for player in players.values():
-            strategy = getattr(player, "greedy", player)
-            if isinstance(strategy, Strategy) and strategy.env is not env.unwrapped:
-                raise ValueError(
-                    f"This {type(strategy).__name__} watches another market than the one given: "
-                    "pass its class."
-                )
-        return self._shared | {id(each.delivery.callbacks): [] for each in remedies_of(env)}
-
     def _become_a_copy(self, memo: dict[int, Any]) -> None:
         env, players, _, values = self._state
         if self.market and self.market.record:
@@ -296,9 +281,10 @@ class Simulator:
             return
         market.max_cycles, market.render_mode, market.game.injects[0] = None, None, bool(learners)
         # A seeded reset would empty CURB's window, from which learners are still to be charged.
-        goes_on = bool(learners) and market.started
-        for layer in [each for each in (market, *remedies) if goes_on and hasattr(each, "rng")]:
-            layer.rng = np.random.default_rng(seed)
+        if goes_on := bool(learners) and market.started:
+            market.rng, rng = np.random.default_rng(seed).spawn(2)
+            if curb := find_curb(env):
+                curb.rng = rng
         row = place_market(env, start)
         self._see(env.reset(seed=None if goes_on else seed)[0])
         place_remedies(env, row)
