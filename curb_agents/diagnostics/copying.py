@@ -122,7 +122,7 @@ class Variables:
             places += [(module, each.argval)] if known or each.opname == "STORE_GLOBAL" else []
         names = {each.argval for each in code if each.opcode in dis.hasname}
         imported = [sys.modules.get(each.argval) for each in code if each.opname == "IMPORT_NAME"]
-        for value in [*imported, *(getattr(*place[:2], None) for place in places)]:
+        for value in [*imported, *(getattr(place[0], place[1], None) for place in places)]:
             if isinstance(value, ModuleType) and _is_users(value.__name__):
                 places += [(value, name) for name in sorted(names & vars(value).keys())]
         return [self._noted(*place) for place in places]

@@ -18,6 +18,7 @@ from curb_agents.diagnostics.deviation import (
 )
 from curb_agents.diagnostics.intervals import mean_and_error, mean_and_spread
 from curb_agents.diagnostics.trials import BLOCKS, ENDED, Simulation, Trials
+from curb_agents.training.freezing import delays_of
 from curb_envs import checks
 from curb_envs.play.env import market_of
 
@@ -62,7 +63,8 @@ class Estimates:
         rows = self._rows(trials.play)
         profits = self.market.outcomes.profits if self.market else rows[:, :n]
         self.tolerance, self._range = tolerance_of(profits), float(np.ptp(profits))
-        self.in_turns = bool(self.market) and self.market.movers is not None
+        self.in_turns = getattr(self.market, "movers", None) is not None
+        self._delay = sum(each.periods for each in delays_of(env))
         # A position is the point of the cycle if play has one, and else the joint action played.
         self._positions = self._plays(trials.play)
         self._period = period = _period_of(self._positions)
@@ -146,10 +148,6 @@ class Estimates:
         usual = forcing.action is None and forcing.periods == 1
         if usual and forcing.horizon <= self.trials.forced.shape[1]:
             return self.mean_response(forcing)
-        if self._simulation is None:
-            raise checks.NotApplicable(
-                "A stored report has no players for new trials: use cut or rise."
-            )
         if not self.market:
             action = self._named.get(forcing.firm) if forcing.action is None else forcing.action
             if action is None:
@@ -157,9 +155,37 @@ class Estimates:
                     f"No deviation is named for firm {forcing.firm}: give one."
                 )
             forcing = forcing._replace(action=action)
-        more = Estimates(self.env, self._simulation.run([forcing]), self.discounts)
+        return self._more([forcing]).mean_response(forcing)
+
+    @cached_property
+    def pairwise_tv(self) -> np.ndarray:
+        """From new, brief trials of every action of every firm."""
+        if not self.market:
+            raise checks.NotApplicable("TV needs a market: describe the game as a Market.")
+        n, game, shape = self._n, self.env.game, self.market.shape
+        forcings = [Forcing(firm, action) for firm in range(n) for action in range(shape[firm])]
+        more = self._more(forcings, self._delay + 1 + len(game.movers))
+        trials, tv = more.trials, np.zeros((n, n))
+        differs = self._rows(trials.forced)[..., -n:] != self._rows(trials.usual)[..., -n:]
+        moves = game.movers[trials.forced // (game.n_shocks * game.n_joint)]
+        moves[:, : self._delay + 1] = False
+        answers = np.take_along_axis(differs, moves.argmax(axis=1)[:, None], axis=1)[:, 0]
+        # Each point of a cycle counts the same, however many trials fell on it.
+        points = more._positions[trials.moments] * bool(more._period)
+        for firm in np.unique(trials.firms):
+            own = trials.firms == firm
+            means = [answers[own & (points == k)].mean(axis=0) for k in np.unique(points[own])]
+            # One of the actions is no departure, and changes nothing.
+            tv[firm] = np.mean(means, axis=0) * shape[firm] / max(shape[firm] - 1, 1)
+            tv[firm, firm] = 0
+        return tv.round(12)
+
+    def _more(self, forcings: list[Forcing], length: int | None = None) -> "Estimates":
+        if self._simulation is None:
+            raise checks.NotApplicable("A stored report has no players for new trials.")
+        more = Estimates(self.env, self._simulation.run(forcings, length=length), self.discounts)
         self.periods_played = more.periods_played
-        return more.mean_response(forcing)
+        return more
 
     @cached_property
     def _groups(self) -> list[_Group]:

@@ -130,6 +130,19 @@ class Diagnosis:
         return bool(change < 0)
 
     @property
+    def pairwise_tv(self) -> np.ndarray:
+        """`[i, j]`: the chance that another action by i changes j's first informed answer.
+
+        A simulation plays brief trials for this, when it is first read.
+        """
+        return self._analysis.pairwise_tv
+
+    @property
+    def tv(self) -> np.ndarray:
+        """Each firm's largest TV against any rival."""
+        return self.pairwise_tv.max(axis=0)
+
+    @property
     def policies(self) -> np.ndarray:
         """`[firm, state]`. This member and all that follow need the exact method."""
         return self._exact.policies
@@ -173,16 +186,6 @@ class Diagnosis:
     def is_subgame_perfect(self) -> bool:
         """Whether no deviation pays in any position that any actions could lead to."""
         return self._exact.is_subgame_perfect
-
-    @property
-    def pairwise_tv(self) -> np.ndarray:
-        """`[i, j]`: the chance that another action by i changes j's first informed answer."""
-        return self._exact.pairwise_tv
-
-    @property
-    def tv(self) -> np.ndarray:
-        """Each firm's largest TV against any rival."""
-        return self.pairwise_tv.max(axis=0)
 
     def __str__(self) -> str:
         exact, firm = self.method == "exact", self.deviations[0].firm

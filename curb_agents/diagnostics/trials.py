@@ -91,12 +91,18 @@ class Simulation:
         self._play: list[Any] = []
         self._settled = False
 
-    def run(self, forcings: Sequence[Forcing], rises: bool = False) -> Trials:
-        """Try each of `forcings` at every moment, and if `rises`, one firm's rise."""
+    def run(
+        self, forcings: Sequence[Forcing], rises: bool = False, length: int | None = None
+    ) -> Trials:
+        """Try each of `forcings` at every moment, and if `rises`, one firm's rise.
+
+        Without a `length`, trials last until the rest is negligible, if the periods allow.
+        """
         branches = self._branches(forcings, rises)
         forced_for = max((each.periods for each in forcings), default=1) - 1
-        longest = max((self._horizon + forced_for, *(each.horizon for each in forcings)))
-        self._require_periods(FEWEST_TRIALS * (branches * (SHOWN + forced_for) + GAP) + REPLAYED)
+        longest = length or max((self._horizon + forced_for, *(each.horizon for each in forcings)))
+        shortest = length or SHOWN + forced_for
+        self._require_periods(FEWEST_TRIALS * (branches * shortest + GAP) + REPLAYED)
         with self._playing():
             left = self._limit - self._played - REPLAYED
             horizon = int(min(longest, (left / FEWEST_TRIALS - GAP) / branches))

@@ -47,6 +47,7 @@ def test_a_late_punishment_has_its_closed_form(late):
     assert cut.intervals["gain"] == pytest.approx([TEMPTATION - loss] * 2, abs=1e-6)
     assert (cut.length, report.rise().retaliation) == (6, 0)
     assert report.rise().actions[1].tolist() == [14, 13]
+    assert report.tv == pytest.approx([0, 0 if late else 11 / 14])  # It answers actions 2 to 12.
 
 
 def test_the_published_pairs_as_opaque_objects(published):
@@ -81,6 +82,7 @@ def test_both_methods_agree_from_any_position(make, seed):
     assert (exact.method, found.method) == ("exact", "simulation")
     assert sorted(set(found.cycle)) == sorted(set(exact.cycle))
     assert found.profits == pytest.approx(exact.profits)
+    assert found.pairwise_tv == pytest.approx(exact.pairwise_tv, abs=0.12)
     for firm, name in itertools.product((0, 1), ("temptation", "retaliation", "gain")):
         ours, theirs = found.cut(firm), exact.cut(firm)
         low, high = ours.intervals[name]  # Twice as wide, as this is asked many times.
@@ -123,7 +125,7 @@ def test_a_verdict_that_the_intervals_leave_open_is_undecided():
     with pytest.raises(NotApplicable, match="undecided"):
         _ = report.is_collusive
     with pytest.raises(NotApplicable, match='method="exact"'):
-        _ = report.tv
+        _ = report.is_nash
 
 
 def test_play_that_keeps_drifting_is_undecided():
