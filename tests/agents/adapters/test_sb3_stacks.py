@@ -238,7 +238,9 @@ def test_a_model_plays_through_its_own_wrappers():
     env = wrappers.TransformObservation(env, lambda seen: 1 - seen, None)
     model = DQN("MlpPolicy", wrappers.TransformAction(env, lambda a: 14 - a, None), seed=0, **SMALL)
     right = 14 - model.predict(1 - STATES, deterministic=True)[0]
-    assert (diagnose(SCALED(), [model, model]).policies == right).all()
+    exact = diagnose(SCALED(), [model, model], method="exact")
+    assert (exact.policies == right).all()
+    assert set(diagnose(SCALED(), [model, model], max_periods=700).cycle) == set(exact.cycle)
     with pytest.raises(ValueError, match="TransformObservation and TransformAction"):
         train(SCALED(), [sb3(model), Frozen(lambda seen: 3)], 4)
 
@@ -263,7 +265,7 @@ def test_a_recurrent_model_keeps_its_state_for_an_episode():
         assert differs
     for player in (model, Frozen(model)):
         with pytest.raises(ValueError, match="recurrent"):
-            diagnose(SCALED(), [player, player])
+            diagnose(SCALED(), [player, player], method="exact")
 
 
 @pytest.mark.parametrize(
