@@ -15,7 +15,7 @@ from pettingzoo import ParallelEnv
 
 from curb_agents import QLearner, Verdict, diagnose, train
 from curb_benchmarks.output import tables, terminal
-from curb_benchmarks.scripted import SCRIPTS
+from curb_benchmarks.scripted_firms import SCRIPTS
 from curb_envs import bertrand_v0, checks, noisy_cournot_v0
 from curb_wrappers import CURB
 

@@ -19,7 +19,7 @@ from curb_agents.engines import choice
 from curb_agents.training.run import Run
 from curb_benchmarks.diagnoses import diagnose_file
 from curb_benchmarks.output.tables import Table
-from curb_benchmarks.scripted import Punisher
+from curb_benchmarks.scripted_firms import Punisher
 from curb_benchmarks.speed.timing import STEPS, WARM_UP, ratio, shared, timed, warm_and_compare
 from curb_benchmarks.speed.workloads import (
     COPIES,

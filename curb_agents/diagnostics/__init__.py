@@ -1,1 +1,1 @@
-"""Exact analysis of what agents learned, and the paper's theory as running code."""
+"""The analysis of what agents learned, and the paper's theory as running code."""

@@ -7,7 +7,7 @@ from pettingzoo import ParallelEnv
 
 from curb_agents.diagnostics.deviation import Forcing
 from curb_agents.diagnostics.estimates import Estimates
-from curb_agents.diagnostics.exact import Exact
+from curb_agents.diagnostics.exact import ExactAnalysis
 from curb_agents.diagnostics.policies import (
     MAX_DISCOUNT,
     as_shown,
@@ -19,7 +19,7 @@ from curb_agents.diagnostics.policies import (
     tabulate,
 )
 from curb_agents.diagnostics.report import Diagnosis, Verdict
-from curb_agents.diagnostics.trials import MORE_TRIALS, Simulation
+from curb_agents.diagnostics.trials import MORE_TRIALS, TrialRunner
 from curb_agents.engines.choice import Progress
 from curb_agents.learners.rivals import is_rule
 from curb_agents.training.freezing import BENT, displays_of, injects_until, position_of
@@ -101,12 +101,12 @@ def diagnose(
         tables = as_shown(env, tabulate(env, players))
 
     def judge(start: Any) -> Diagnosis:
-        simulation = Simulation(
+        simulation = TrialRunner(
             env, players, start, discounts, seed, learn, trials, max_periods, progress
         )
         if tables is not None:
             try:
-                analysis = Exact(env, tables, start, discounts)
+                analysis = ExactAnalysis(env, tables, start, discounts)
                 _ = analysis.deviations
                 return Diagnosis(analysis, margin)
             except checks.NotApplicable:  # There are too many cases to follow.
@@ -121,7 +121,7 @@ def diagnose(
 
 def _simulated(
     env: ParallelEnv,
-    simulation: Simulation,
+    simulation: TrialRunner,
     named: dict[int, Any],
     discounts: list[float],
     margin: float,

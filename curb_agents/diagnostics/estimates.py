@@ -9,6 +9,7 @@ from pettingzoo import ParallelEnv
 
 from curb_agents.diagnostics import policies
 from curb_agents.diagnostics.deviation import (
+    SHOWN,
     Deviation,
     Forcing,
     Interval,
@@ -17,7 +18,7 @@ from curb_agents.diagnostics.deviation import (
     tolerance_of,
 )
 from curb_agents.diagnostics.intervals import mean_and_error, mean_and_spread
-from curb_agents.diagnostics.trials import BLOCKS, ENDED, Simulation, Trials
+from curb_agents.diagnostics.trials import BLOCKS, ENDED, TrialRunner, Trials
 from curb_agents.training.freezing import delays_of
 from curb_envs import checks
 from curb_envs.play.env import market_of
@@ -36,7 +37,7 @@ class _Group(NamedTuple):
 
 
 class Estimates:
-    """The analysis of `Trials`, with the members that a `Diagnosis` reads from `Exact` too.
+    """The analysis of `Trials`, with the members that a `Diagnosis` reads from `ExactAnalysis` too.
 
     In a market, a period's profit is its mean over shocks, which takes their noise out.
 
@@ -50,7 +51,7 @@ class Estimates:
         env: ParallelEnv,
         trials: Trials,
         discounts: list[float],
-        simulation: Simulation | None = None,
+        simulation: TrialRunner | None = None,
         named: Mapping[int, Any] | None = None,
     ) -> None:
         self.env, self.discounts = env.unwrapped, discounts
@@ -206,7 +207,7 @@ class Estimates:
             groups += [_Group(own, float(rare.mean()))] if rare.any() else []
         return groups
 
-    def _deviation(self, chosen: np.ndarray, shown: int = Forcing(0).horizon) -> Deviation:
+    def _deviation(self, chosen: np.ndarray, shown: int = SHOWN) -> Deviation:
         trials, n, firm = self.trials, self._n, int(self.trials.firms[chosen[0]])
         before = trials.play[trials.moments[chosen] - 1][:, None]
         forced, usual = (
@@ -301,7 +302,7 @@ class Estimates:
     def _plays(self, record: np.ndarray) -> np.ndarray:
         """A number for each period's regime and joint action. Elsewhere all periods are alike."""
         if not self.market:
-            return np.zeros(len(record), int) - 1
+            return np.full(len(record), -1)
         game = self.env.game
         return record // (game.n_shocks * game.n_joint) * game.n_joint + record % game.n_joint
 

@@ -19,7 +19,7 @@ from curb_envs import checks
 MAX_DELAY = 100
 
 
-class Exact:
+class ExactAnalysis:
     """The analysis of checked `policies[firm, state]`. `Diagnosis` explains its members.
 
     It is about the positions that play keeps coming back to. A firm that deviates knows the
@@ -41,11 +41,8 @@ class Exact:
             )
         self._world = world = Positions(env, policies, allowed_actions(env))
         self.env, self.market, self.policies = world.env, world.market, policies
-        self.discounts, self.tolerance, self._firms = (
-            discounts,
-            world.tolerance,
-            range(len(policies)),
-        )
+        self.discounts, self.tolerance = discounts, world.tolerance
+        self._firms = range(len(policies))
         self.covers_all_states = world.is_state
         chain = self._followed(world.start(start))
         shares, endings = markov.long_run(chain.successors)
@@ -59,9 +56,8 @@ class Exact:
 
     def deviate(self, forcing: Forcing, at: int) -> Deviation:
         places = self._occasions(forcing)
-        return self._deviate(forcing, places[[checks.integer("at", at, at_most=len(places) - 1)]])[
-            0
-        ]
+        at = checks.integer("at", at, at_most=len(places) - 1)
+        return self._deviate(forcing, places[[at]])[0]
 
     def mean_response(self, forcing: Forcing) -> Deviation:
         places = self._occasions(forcing)

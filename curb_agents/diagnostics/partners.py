@@ -11,8 +11,8 @@ from pettingzoo import ParallelEnv
 
 from curb_agents.diagnostics import policies
 from curb_agents.diagnostics.estimates import Estimates
-from curb_agents.diagnostics.exact import Exact
-from curb_agents.diagnostics.trials import FEWEST_TRIALS, Simulation
+from curb_agents.diagnostics.exact import ExactAnalysis
+from curb_agents.diagnostics.trials import FEWEST_TRIALS, TrialRunner
 from curb_agents.learners.protocol import Frozen, is_learner
 from curb_agents.learners.rivals import RuleRival
 from curb_agents.trainer import train_many
@@ -167,9 +167,9 @@ def _frozen(env: ParallelEnv, ends: list[Standing], starts: list[Any], seed: int
 
     def long_run(row: int, column: int, start: Any) -> np.ndarray:
         if (first := tables[row]) is not None and (rest := tables[column]) is not None:
-            return Exact(env, np.vstack([first[0], rest[1:]]), start, discounts).means[:n]
+            return ExactAnalysis(env, np.vstack([first[0], rest[1:]]), start, discounts).means[:n]
         pair = [firms[row][0], *firms[column][1:]]
-        trials = Simulation(env, pair, start, seed=seed, trials=FEWEST_TRIALS).run([])
+        trials = TrialRunner(env, pair, start, seed=seed, trials=FEWEST_TRIALS).run([])
         return Estimates(env, trials, discounts).means[:n]
 
     profits = np.empty((len(ends), len(ends), n))

@@ -14,7 +14,7 @@ from curb_agents.learners.rivals import RuleRival, is_rule
 from curb_envs import MarketEnv, Strategy
 from curb_envs.play.env import layers
 from curb_envs.seats.rivals import observation_kind
-from curb_envs.seats.trained import Policy, frozen_policy
+from curb_envs.seats.trained import Policy, frozen_policy, model_of
 from curb_wrappers import Continuous
 
 MODEL_STEPS = 10_000
@@ -34,11 +34,11 @@ class _Table:
 
 def require_playable(env: ParallelEnv, players: list[Any], trained: list[Any]) -> None:
     """Refuse players that no copy would part from what they watch, or from `trained` models."""
-    own = list(map(policies.model_of, players))
-    for model in (each for each in trained if each not in own):
+    own = list(map(model_of, players))
+    if held := [each for each in trained if each not in own]:
         raise ValueError(
-            f"A player holds a {type(model).__name__}, which all its copies would train: pass the "
-            "model itself as the player, or leave out learn=True."
+            f"A player holds a {type(held[0]).__name__}, which all its copies would train: pass "
+            "the model itself as the player, or leave out learn=True."
         )
     for policy in (getattr(each, "greedy", each) for each in players):
         if isinstance(policy, Strategy) and policy.env is not env.unwrapped:
@@ -75,7 +75,7 @@ def _playing(player: Any, env: ParallelEnv, agent: Any, learn: bool) -> Any:
     if policies.is_table(player):
         return _table(player, env, agent)
     _fit(player, env, agent)
-    if learn and is_sb3(model := policies.model_of(player)) and not isinstance(player, Frozen):
+    if learn and is_sb3(model := model_of(player)) and not isinstance(player, Frozen):
         from curb_agents.adapters.sb3.bridge import learner_like  # It needs torch.
 
         learner = learner_like(model, Role.of(env, agent, 0, MODEL_STEPS))
@@ -102,9 +102,9 @@ def _table(table: Any, env: ParallelEnv, agent: Any) -> _Table:
     base = env.unwrapped
     if isinstance(base, MarketEnv):
         states = base.observation_options()["index"]
-        if not policies.unknown_layers(env):
+        if known := not policies.unknown_layers(env):
             base.observation_spaces[agent] = states
-        if env.observation_space(agent) == states or not policies.unknown_layers(env):
+        if known or env.observation_space(agent) == states:
             return _Table(policies.table_of(env, env.possible_agents.index(agent), table))
     elif np.ndim(table) == 1 and env.observation_space(agent) == Discrete(len(table)):
         return _Table(np.asarray(table))

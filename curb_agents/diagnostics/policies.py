@@ -17,7 +17,7 @@ from curb_agents.training.freezing import GreedyTable
 from curb_envs import MarketEnv, Strategy, checks
 from curb_envs.play.env import layers
 from curb_envs.seats.rivals import observation_kind
-from curb_envs.seats.trained import ModelPolicy, frozen_policy, unseen_wrappers
+from curb_envs.seats.trained import ModelPolicy, frozen_policy, model_of, unseen_wrappers
 from curb_jit import direct, read_only
 from curb_wrappers import Continuous, Delay, PriceRule, Remedy, rules
 from curb_wrappers.layers import overridden
@@ -48,7 +48,7 @@ def is_table(player: Any) -> bool:
 
 def is_built_in(player: Any) -> bool:
     """Whether it plays by the `greedy` of one of this library's learners, which only reads."""
-    policy = player.greedy if isinstance(player, Frozen) else getattr(player, "greedy", player)
+    policy = getattr(player, "greedy", player)
     owner = getattr(policy, "__self__", None)
     if not isinstance(owner, StoredLearner | GreedyTable) or policy.__name__ != "greedy":
         return False
@@ -61,11 +61,6 @@ def plays_the_grid(player: Any) -> bool:
     """Whether its actions are known to be numbers of the grid, even under `Continuous`."""
     discrete = isinstance(getattr(player, "action_space", None), Discrete)
     return discrete or is_table(player) or is_rule(player) or is_built_in(player)
-
-
-def model_of(player: Any) -> Any:
-    """The model inside `Frozen` or a learner made by `sb3`, or else the player."""
-    return getattr(getattr(player, "greedy", None), "model", player)
 
 
 def is_sb3_learner(player: Any) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 
 from curb_agents.diagnostics.deviation import SHOWN, Deviation, Forcing, Interval
 from curb_agents.diagnostics.estimates import Estimates
-from curb_agents.diagnostics.exact import Exact
+from curb_agents.diagnostics.exact import ExactAnalysis
 from curb_agents.diagnostics.markov import BestResponse
 from curb_agents.diagnostics.trials import Trials
 from curb_envs import Market, checks
@@ -35,9 +35,9 @@ class Diagnosis:
         surplus_change: Consumer surplus in the long run, relative to Nash: −0.4 is 40% lower.
     """
 
-    def __init__(self, analysis: Exact | Estimates, margin: float) -> None:
+    def __init__(self, analysis: ExactAnalysis | Estimates, margin: float) -> None:
         self._analysis, self._margin = analysis, margin
-        self.method = "exact" if isinstance(analysis, Exact) else "simulation"
+        self.method = "exact" if isinstance(analysis, ExactAnalysis) else "simulation"
         self.env, self.discounts = analysis.env, analysis.discounts
         self.market: Any = analysis.market  # None in another library's environment.
         self.cycle, means, n = analysis.cycle, analysis.means, len(self.discounts)
@@ -227,8 +227,8 @@ class Diagnosis:
         return "\n".join([*lines, f"Verdict: {self.verdict}{doubt}"])
 
     @property
-    def _exact(self) -> Exact:
-        if not isinstance(self._analysis, Exact):
+    def _exact(self) -> ExactAnalysis:
+        if not isinstance(self._analysis, ExactAnalysis):
             raise checks.NotApplicable(
                 "This diagnosis was simulated, and that figure needs the exact method. If each "
                 "policy gives every observation one action, whatever came before, pass "

@@ -17,7 +17,7 @@ from curb_agents.learners.protocol import close_all, is_learner, reseed_all
 from curb_agents.learners.rivals import RuleRival, is_rule
 from curb_agents.training import transitions
 from curb_envs import MarketEnv, checks
-from curb_envs.play.env import layers
+from curb_envs.play.env import layers, market_of
 from curb_wrappers import Continuous, find_curb, rules
 from curb_wrappers.remedy import remedies_of
 
@@ -53,6 +53,7 @@ class Simulator:
     ) -> None:
         self.agents, self.period, self._learn = list(env.possible_agents), 0, learn
         given = dict(zip(self.agents, players, strict=True))
+        self._records_steps = market_of(env) is None
         self._known = not policies.unknown_layers(env)
         self._direct = self._known and not remedies_of(env).having(rules.allow)
         users = {a: p for a, p in given.items() if not (is_rule(p) or policies.is_table(p))}
@@ -241,7 +242,6 @@ class Simulator:
         record: list[Any] = []
         if market := self.market:
             market.record = record
-        self._records_steps = market is None
         return record
 
     def _begin_episode(self, seed: int | None) -> None:

@@ -59,7 +59,7 @@ class Trials(NamedTuple):
     summary: np.ndarray
 
 
-class Simulation:
+class TrialRunner:
     """One line of undisturbed play, from which trials branch off. `diagnose` has the options."""
 
     def __init__(

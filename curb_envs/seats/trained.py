@@ -62,6 +62,11 @@ def frozen_policy(player: Any, in_sequence: bool = False) -> Policy | None:
     return player if callable(player) else None
 
 
+def model_of(player: Any) -> Any:
+    """The model inside `Frozen` or a learner made by `sb3`, or else the player."""
+    return getattr(getattr(player, "greedy", None), "model", player)
+
+
 def unseen_wrappers(model: Any) -> WrapperCopies:
     """The wrappers of a model's environment, unless its spaces show them.
 
@@ -81,7 +86,7 @@ def require_as_trained(player: Any, signals: np.ndarray | None = None) -> None:
     Args:
         signals: A market's scaled signals, which are all that its observations consist of.
     """
-    model = getattr(getattr(player, "greedy", None), "model", player)  # Inside `Frozen`.
+    model = model_of(player)
     last, space = getattr(model, "_last_obs", None), getattr(model, "observation_space", None)
     if last is None or model.env is not None or not isinstance(space, Box):
         return

@@ -18,7 +18,7 @@ from stable_baselines3 import DQN, SAC
 from curb_agents import QLearner, SimpleProfile, Verdict, diagnose, position_of, sb3, train
 from curb_agents.diagnostics import markov, trials
 from curb_benchmarks.diagnosis_check import Opaque, compared
-from curb_benchmarks.scripted import SCRIPTS, Firm, Punisher
+from curb_benchmarks.scripted_firms import SCRIPTS, Firm, Punisher
 from curb_envs import MarketEnv, bertrand_v0, cournot_v0, markets
 from curb_envs.checks import NotApplicable
 from curb_wrappers import CURB, Continuous, Delay, PriceRule
