@@ -37,6 +37,8 @@ jitted, jitable = numba.njit(lambda: FEE), numba.extending.register_jitable(lamb
 
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
+    # After another test has changed a NUMBA_ variable, the next compilation would reset CACHE_DIR.
+    numba.config.reload_config()
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
     monkeypatch.syspath_prepend(tmp_path)
     return tmp_path
