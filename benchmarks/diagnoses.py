@@ -212,7 +212,7 @@ def _require_free(folder: Path, rows: list[dict[str, Any]]) -> None:
 def _has_one_cycle(report: Diagnosis) -> bool:
     """Whether the joint action alone decides play, so that every state can be checked and drawn."""
     market = report.market
-    plain = market.deterministic and market.outcomes.signal is None and market.movers is None
+    plain = market.deterministic and market.shows_actions and market.movers is None
     return plain and report.method == "exact" and report.covers_all_states
 
 

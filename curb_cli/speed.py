@@ -7,7 +7,7 @@ from curb_cli.options import argument, given, option
 
 def speed(
     parts: list[str] | None = argument(
-        "What to time: tabular, python, phases, start, scaling, vectors, vector-memory, "
+        "What to time: tabular, python, firms, phases, start, scaling, vectors, vector-memory, "
         "diagnosis, deep, or all (the default)."
     ),
     peer: str | None = option(

@@ -108,6 +108,20 @@ def emit_array(context: Any, builder: Any, kind: Any, data: Any, shape: Any, str
     return array._getvalue()
 
 
+@or_interpreted(lambda flat, start, rows, columns: flat[start:][: rows * columns].reshape(rows, -1))
+@intrinsic
+def matrix_at(_: Any, flat: Any, start: Any, rows: Any, columns: Any) -> Any:
+    """Part of a contiguous row as a matrix, unchecked. numba's `reshape` calls out to C."""
+    kind = flat.copy(ndim=2)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        array, (first, *shape) = context.make_array(flat)(context, builder, values[0]), values[1:]
+        strides = [builder.mul(shape[1], array.itemsize), array.itemsize]
+        return emit_array(context, builder, kind, builder.gep(array.data, [first]), shape, strides)
+
+    return (kind(flat, *[types.intp] * 3), emit) if flat.layout == "C" else None
+
+
 def are_apart(*groups: Any) -> bool:
     """Whether no two arrays in these named tuples overlap."""
     arrays = [array for group in groups for array in arrays_in(group).values()]

@@ -87,6 +87,8 @@ def integer_below(rng: Generator, count: int) -> int:
 
 @overload(integer_below)
 def _integer_below(rng: Any, count: Any) -> Any:
+    """For counts below 2^32: only markets with a table start their episodes in compiled code."""
+
     def draw(rng: Any, count: Any) -> int:
         return signed(bounded_uint32(rng.bit_generator, count - 1)) if count > 1 else 0
 

@@ -1,5 +1,6 @@
 """Showing rivals' actions late. It is not the paper's."""
 
+from collections import deque
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -7,26 +8,27 @@ import numpy as np
 from pettingzoo import ParallelEnv
 
 from curb_envs import MarketEnv, checks
-from curb_envs.play.game import Memory, remember
+from curb_envs.play.by_formula import shifted
+from curb_envs.play.env import Step
+from curb_envs.play.game import Game, remember, signal_of
 from curb_jit import Arrays
 from curb_wrappers import rules
-from curb_wrappers.remedy import Needs, Remedy
+from curb_wrappers.remedy import Needs, Remedy, StepEffects
 from curb_wrappers.rules import Period
+from curb_wrappers.stack import Remedies
 
 MAX_PERIODS = 100_000
 
 
 class Lag(NamedTuple):
-    """The delay as arrays, beside the market's `memory`, `signal` and `strides`.
+    """The delay as arrays, beside the market's `game`.
 
     Attributes:
         ring: The latest joint actions, `[slot, firm]`, of which the `newest` slot was just played.
         states: What each firm is shown.
     """
 
-    memory: Memory
-    signal: np.ndarray
-    strides: np.ndarray
+    game: Game
     ring: np.ndarray
     newest: np.ndarray
     states: np.ndarray
@@ -48,8 +50,8 @@ def _observe(lag: Lag, period: Period, n_firms: int) -> None:
         outcome = period.outcome
         for rival in range(n_firms):
             if rival != firm:
-                outcome += (late[rival] - period.actions[rival]) * lag.strides[rival]
-        lag.states[firm] = remember(lag.memory, lag.states[firm], int(lag.signal[outcome]))
+                outcome += (late[rival] - period.actions[rival]) * lag.game.strides[rival]
+        lag.states[firm] = remember(lag.game.memory, lag.states[firm], signal_of(lag.game, outcome))
 
 
 @rules.show.case(Lag)
@@ -90,7 +92,7 @@ class Delay(Remedy):
                 f"Delay cannot tell which part of {type(market).__name__}'s observations are "
                 "rivals' actions: describe the game with Market.from_table, and wrap its MarketEnv."
             )
-        hidden = market.market.outcomes.signal is not None and market.market.movers is None
+        hidden = not market.market.shows_actions and market.market.movers is None
         if hidden or not market.game.memory.depth:
             raise checks.NotApplicable(
                 f"Firms in this {market.market.name} market do not see their rivals' actions, so "
@@ -120,7 +122,25 @@ class Delay(Remedy):
         game, n_firms = self.unwrapped.game, len(self.spaces)
         ring = np.zeros((self._periods + 1, n_firms), np.int64)
         newest, states = np.zeros(1, np.int64), np.zeros(n_firms, np.int64)
-        return Lag(game.memory, game.signal, game.strides, ring, newest, states)
+        return Lag(game, ring, newest, states)
+
+    def begin_episode(self, seed: int | None) -> None:
+        game, n_firms = self.unwrapped.game, len(self.spaces)
+        shape = n_firms, game.memory.depth, game.memory.scaled_signals.shape[1]
+        self._offsets: deque[np.ndarray] = deque([np.zeros(n_firms)], self._periods + 1)
+        self._shifts = list(np.zeros(shape, np.float32))
+
+    def end_step(self, stack: Remedies, period: Period, effects: StepEffects, step: Step) -> None:
+        """Scaled observations show real prices, and rivals' as late as their points of the grid."""
+        market = self.unwrapped
+        if market.real is None or stack.having(rules.show)[-1] is not self:
+            return
+        self._offsets.append(market.real - period.actions)
+        for firm, (agent, seen) in enumerate(step[0].items()):
+            late = np.where(np.arange(len(step[0])) == firm, self._offsets[-1], self._offsets[0])
+            self._shifts[firm] = shifted(self._shifts[firm], late, market.market)
+            if np.ndim(seen):
+                step[0][agent] = seen + self._shifts[firm].ravel()
 
     def arrays(self) -> Arrays:
         return {name: getattr(self.core, name) for name in ("ring", "newest", "states")}

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from pettingzoo import ParallelEnv
 
 from curb_envs import Market, checks
-from curb_envs.markets.outcomes import as_matrices, payoff_table
+from curb_envs.markets.outcomes import HIDDEN, as_matrices, payoff_table
 from curb_envs.markets.solving import require_repeatable
 from curb_envs.play.env import market_of
 from curb_jit import jit, read_only
@@ -42,34 +42,44 @@ class Payoffs:
         self._doubted = env.unwrapped if self.from_market and env is not env.unwrapped else None
         self._wrapped = market if fits and env is not env.unwrapped else None
         self._market = model if isinstance(model, Market) else None
-        self._table = None
-        if isinstance(model, Market):
-            self._table = model.rewards
-        elif model is not None:
+        self._table, shape = None, self._market.shape if self._market else self.shape
+        if model is not None and not self._market:
             self._require_room("Use fewer agents or actions.")
             values = as_matrices(self._tabulate(model)) if callable(model) else model
             self._table = read_only(payoff_table("payoffs", values, self.shape))
-        if self._table is not None and self._table.shape[:-1] != self.shape:
+            shape = self._table.shape[:-1]
+        if shape != self.shape:
             raise ValueError(
-                f"payoffs has shape {self._table.shape}, but the agents have {self.shape} actions: "
-                f"give it shape {(*self.shape, len(self.shape))}."
+                f"payoffs has shape {(*shape, len(shape))}, but the agents have {self.shape} "
+                f"actions: give it shape {(*self.shape, len(self.shape))}."
             )
 
     @property
     def known(self) -> bool:
-        return self._table is not None
+        return self._table is not None or self._market is not None
+
+    @property
+    def tabulated(self) -> bool:
+        """Whether they are known as a table, and not only by a formula."""
+        return self._market.outcomes is not None if self._market else self.known
 
     @property
     def rescaling(self) -> np.ndarray | float:
         """The factor by which wrappers round a market stretch each reward, as the model has it."""
-        if self._wrapped is None or self._table is None:
+        if self._wrapped is None or self.from_market or not self.known:
             return 1.0
-        joint = tuple(range(len(self.shape)))
-        given, paid = np.ptp(self._table, joint), np.ptp(self._wrapped.rewards, joint)
+        joint, tables = (
+            tuple(range(len(self.shape))),
+            (self.rewards("payoffs="), self._wrapped.rewards),
+        )
+        given, paid = (np.ptp(table, joint) for table in tables)
         return np.divide(given, paid, out=np.ones(len(paid)), where=paid > 0)
 
-    def rewards(self, needed_by: str) -> np.ndarray:
+    def rewards(self, needed_by: str, other_way: str = "") -> np.ndarray:
         """Stage rewards as `[a_0, ..., a_n-1, agent]`."""
+        if self._market:
+            self._market.table(needed_by, other_way)
+            return self._market.rewards
         if self._table is None:
             raise ValueError(
                 f"{needed_by} needs the stage payoffs (each agent's reward in one period, for "
@@ -79,29 +89,49 @@ class Payoffs:
             )
         return self._table
 
-    def by_regime(self, needed_by: str) -> np.ndarray:
-        """`rewards` with a first axis of regimes, which has one entry unless they differ."""
+    @property
+    def n_games(self) -> int:
+        """How many stage games the model has, one for each regime; or 1."""
         market, played = self._market, self._played
-        if not (market and played and len(market.regime_profits) == len(played.regime_profits)):
-            return self.rewards(needed_by)[None]
-        return read_only(market.regime_profits / market.reward_scale)
+        agree = market and played and market.n_stage_games == played.n_stage_games
+        return market.n_stage_games if market and agree else 1
+
+    def by_regime(self, needed_by: str, other_way: str = "") -> np.ndarray:
+        """`rewards` with a first axis of `n_games`."""
+        rewards, market = self.rewards(needed_by, other_way), self._market
+        if market and self.n_games > 1:
+            return read_only(market.regime_profits / market.reward_scale)
+        return rewards[None]
+
+    def at(self, joints: ArrayLike, regime: int, needed_by: str) -> np.ndarray:
+        """The rewards of `joints[..., agent]`, which takes no table where there is a formula."""
+        if market := self._market:
+            game = regime if self.n_games > 1 else HIDDEN
+            return market.profits_at(np.asarray(joints), game) / market.reward_scale
+        return self.rewards(needed_by)[*np.transpose(joints)]
 
     @property
     def regimes_seen(self) -> int:
         """How many stage games firms can tell apart by what they see."""
         market = self._played
-        return len(market.regime_profits) if market and not market.hides_regime else 1
+        return market.n_stage_games if market and not market.hides_regime else 1
 
     def market(self, needed_by: str) -> Market:
         """The stage game with its benchmarks."""
-        self.rewards(needed_by)
+        if not self._market:
+            self.rewards(needed_by)
         return self._market or self._solved
+
+    def stage(self, regime: int, needed_by: str) -> Market:
+        """The same, with a regime's own benchmarks if it has them."""
+        market = self.market(needed_by)
+        return market.stage(regime) if self.n_games > 1 else market
 
     def pays(self, rewards: np.ndarray) -> bool:
         """Whether these `rewards` of the last period are in the model's units, as far as known."""
         if self._doubted is None:
             return True
-        paid = self._doubted.game.rewards[self._doubted.game.position["outcome"][0]]
+        paid = self._doubted.latest()[0]
         return paid.tolist() == rewards.tolist() or np.allclose(paid, rewards, rtol=1e-5)
 
     def verify(self, rewards: np.ndarray, other_way: str) -> None:
@@ -147,6 +177,18 @@ class Payoffs:
 def rows_per_regime(table: np.ndarray, shape: tuple[int, ...]) -> int:
     """The rows from one regime to the next in a flat table, or 0 where one table serves all."""
     return math.prod(shape) if len(table) > math.prod(shape) else 0
+
+
+def regimes_apart(env: ParallelEnv) -> int:
+    """How many regimes a remedy keeps apart, lest it take following demand for something else."""
+    market = market_of(env)
+    return market.n_regimes if market and market.switches else 1
+
+
+@jit
+def first_of(regime: int, n_firms: int, length: int) -> int:
+    """Where a regime's firms begin in an array that has all firms once, or once for each regime."""
+    return regime * n_firms if length > n_firms else 0
 
 
 @jit

@@ -8,7 +8,7 @@ import numpy as np
 from pettingzoo import ParallelEnv
 
 from curb_envs import checks
-from curb_jit import Arrays, jit, records
+from curb_jit import Arrays, in_python, jit, records
 from curb_wrappers import rules
 from curb_wrappers.payoffs import Payoffs
 from curb_wrappers.remedy import Needs, Remedy
@@ -156,6 +156,13 @@ class PriceRule(Remedy):
         rise_every, hold_cuts = self._timing
         highest = tuple(self._caps.tolist())
         return {"highest": highest, "rise_every": rise_every, "hold_cuts": hold_cuts}
+
+    def allow_real(self, firm: int, action: float) -> float:
+        limits, real = self.core, self.unwrapped.real
+        last, held = limits.firms.item(firm)
+        last = last if real is None else real[firm]
+        asked = min(action, limits.caps[firm])
+        return float(in_python(granted)(limits, asked, last, held, limits.phase[0]))
 
     def make_core(self) -> Limits:
         firms = records(len(self._caps), last=int, held=int)

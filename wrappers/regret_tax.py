@@ -8,12 +8,13 @@ import numpy as np
 from pettingzoo import ParallelEnv
 
 from curb_envs import checks
+from curb_envs.markets.searching import alternatives
 from curb_envs.play.env import Step
 from curb_envs.play.game import strides_of
 from curb_jit import Arrays, index, jit, records
 from curb_wrappers import rules
 from curb_wrappers.payoffs import PayoffModel, Payoffs, joint_number, learn_rewards
-from curb_wrappers.remedy import Needs, Remedy, StepEffects
+from curb_wrappers.remedy import Needs, Remedy, StepEffects, apply_core
 from curb_wrappers.rules import ABSENT, Period
 from curb_wrappers.scope import Term, adopters, in_force, make_term, steps_to_switch
 from curb_wrappers.stack import Remedies, always_repeatable
@@ -69,20 +70,27 @@ def _applies(tax: Tax, firm: int) -> bool:
 @rules.observe.case(Tax)
 def _observe(tax: Tax, period: Period, n_firms: int) -> None:
     clock, joint = tax.clock[0], joint_number(tax.strides, period.actions[:n_firms])
-    clock.steps += 1
     clock.first = period.regime * tax.per_regime
     clock.row = row = clock.first + joint
     if tax.learns and joint != ABSENT:
         learn_rewards(tax.means, tax.visits, row, period.rewards)
     for firm in range(n_firms):
-        entry = tax.firms[firm]
-        entry.stage = entry.paid = entry.regret = 0.0
+        tax.firms[firm].regret = 0.0
         if joint != ABSENT:
             mean = tax.means[index(row), firm]
-            entry.regret = _regret(tax, firm, row, period.actions[firm], mean)
-            if _applies(tax, firm):
-                entry.stage = period.rewards[firm]
-                entry.paid = _pay(tax, entry.regret)
+            tax.firms[firm].regret = _regret(tax, firm, row, period.actions[firm], mean)
+    _levy(tax, period, n_firms, joint != ABSENT)
+
+
+@jit
+def _levy(tax: Tax, period: Period, n_firms: int, defined: bool) -> None:
+    """Count a step, and set what each firm is paid for its regret, if that is `defined`."""
+    tax.clock[0].steps += 1
+    for firm in range(n_firms):
+        entry = tax.firms[firm]
+        entry.stage = entry.paid = 0.0
+        if defined and _applies(tax, firm):
+            entry.stage, entry.paid = period.rewards[firm], _pay(tax, entry.regret)
 
 
 @rules.shape.case(Tax)
@@ -203,14 +211,17 @@ class RegretTax(Remedy):
     def make_core(self) -> Tax:
         shape, n_firms = self._payoffs.shape, len(self.spaces)
         market = self.unwrapped.market if self._payoffs.from_market else None
-        n_regimes = len(market.outcomes.profits) if market else 1
+        n_regimes = market.n_regimes if market else 1
         if self._learns:
             unseen = self._payoffs.unseen("Use fewer agents or actions.")
             means, regrets = np.tile(unseen, (n_regimes, 1)), np.zeros((0, n_firms))
+        elif market and not market.outcomes:
+            means = regrets = np.zeros((0, n_firms))  # `judge` asks the formula.
         else:
             means = self._payoffs.rewards("RegretTax")[None]
             if market:
-                means = market.outcomes.profits.mean(axis=1) / market.reward_scale
+                means = market.outcomes.mean_over_shocks(market.outcomes.profits)
+                means = means / market.reward_scale
             own = np.moveaxis(means, -1, 0)
             regrets = np.stack([r.max(1 + j, keepdims=True) - r for j, r in enumerate(own)], -1)
         firms = records(n_firms, n_actions=int, adopts=bool, stage=float, regret=float, paid=float)
@@ -229,6 +240,30 @@ class RegretTax(Remedy):
             firms,
             records(1, steps=np.int64, first=np.int64, row=np.int64),
         )
+
+    def check_stack(self, stack: Remedies) -> None:
+        if stack.injecting and not self._learns:
+            self._payoffs.rewards("Taxing synthetic transitions", "pass injection=None")
+
+    def judge(self, period: Period, effects: StepEffects) -> None:
+        """Off the table, regret is that of the best action on the grid, by the market's formula."""
+        env = self.unwrapped
+        if (
+            self._learns
+            or not self._payoffs.from_market
+            or (env.real is None and env.market.outcomes)
+        ):
+            super().judge(period, effects)
+            return
+        market, played = env.market, period.actions if env.real is None else env.real
+        tried = [alternatives(played, firm, count) for firm, count in enumerate(market.shape)]
+        own, *others = market.expected(np.vstack([played, *tried]), period.regime)
+        firms = np.repeat(np.arange(market.n_firms), market.shape)
+        best = own[: market.n_firms].copy()
+        np.maximum.at(best, firms, np.array(others)[np.arange(len(firms)), firms])
+        self.core.firms["regret"] = (best - own[: market.n_firms]) / market.reward_scale
+        _levy(self.core, period, market.n_firms, True)
+        apply_core(self.core, effects)
 
     def check_period(self, period: Period) -> None:
         for agent, reward in zip(self.spaces, period.rewards.tolist(), strict=True):
@@ -261,7 +296,11 @@ class RegretTax(Remedy):
     def _pays_losses(self) -> float:
         """How far below 0 a taxed reward can fall, at most."""
         means = self.core.means
-        worst = np.nanmax(means) - np.nanmin(means) if self._learns else self.core.regrets.max()
+        worst = (
+            np.nanmax(means) - np.nanmin(means)
+            if self._learns
+            else self.core.regrets.max(initial=0)
+        )
         return max(-max(self._offset - self._scale * float(worst), self._floor), 0.0)
 
     def _tell(self, message: str) -> None:

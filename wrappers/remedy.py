@@ -10,7 +10,7 @@ from pettingzoo import ParallelEnv
 
 from curb_envs import MarketEnv, checks
 from curb_envs.play.env import Options, Start, Step, layers
-from curb_envs.play.game import Game, split_joint
+from curb_envs.play.game import Game, just_played, split_joint
 from curb_jit import Arrays, arrays_in, direct, has_cases, in_python, jit, read_only, refresh
 from curb_wrappers import rules
 from curb_wrappers.delivery import Delivery, Injector
@@ -76,7 +76,7 @@ def _read_period(
     split_joint(game, outcome % game.n_joint, actions)
     for firm in range(len(actions)):
         moves[firm] = actions[firm] if game.movers[regime, firm] else ABSENT
-        rewards[firm] = effects.rewards[firm] = game.rewards[outcome, firm]
+        rewards[firm] = effects.rewards[firm] = just_played(game, outcome)[0][firm]
         effects.states[firm], effects.synthetic[firm] = state, 0
     return outcome, regime
 
@@ -291,6 +291,10 @@ class Remedy(Injector):
             self._inject(stack, period, effects, step)
         return step
 
+    def allow_real(self, firm: int, action: float) -> float:
+        """`rules.allow` for an action between whole numbers. It stands if its nearest one does."""
+        return action
+
     def check_period(self, period: Period) -> None:
         """Refuse a period before any remedy of the stack has taken it in."""
 
@@ -309,7 +313,10 @@ class Remedy(Injector):
         if self._by_rules and "step" not in vars(base):
             # The quick way: a bare market checks the actions, and knows the rest.
             step = base.step(actions)
-            return step, Period._make(arrays + self._read_period(base.game, arrays, effects))
+            period = Period._make(arrays + self._read_period(base.game, arrays, effects))
+            if base.real is not None:
+                period.rewards[:] = effects.rewards[:] = base.latest()[0]
+            return step, period
         step, period = self._step_any(actions)
         for remedy in self.stack:
             remedy.check_period(period)
@@ -326,7 +333,7 @@ class Remedy(Injector):
                     infos[agent] |= remedy.infos(firm)
         if self._shows or not self._by_rules:
             states = effects.states.tolist()
-            if set(states) != {market.state_index if market else 0}:
+            if self._shows or set(states) != {market.state_index if market else 0}:
                 self._require_market()
                 observations |= self.base.show(states)
 
@@ -368,6 +375,9 @@ class Remedy(Injector):
             firm, space = self._number[agent], self.spaces[agent]
             for remedy in self._allows if not market or market.to_move[firm] else ():
                 action = remedy._allow(remedy.core, firm, action)
+                if market and firm in market.asked:
+                    real = remedy.allow_real(firm, market.asked[firm])
+                    market.asked = {**market.asked, firm: real}
             if not 0 <= action < space.n:
                 raise ValueError(NOT_AN_ACTION)
             allowed[agent] = action + int(space.start)

@@ -8,7 +8,7 @@ from pettingzoo import ParallelEnv
 from curb_envs import checks
 from curb_jit import Arrays, jit, records
 from curb_wrappers import rules
-from curb_wrappers.payoffs import Payoffs, rows_per_regime
+from curb_wrappers.payoffs import Payoffs, first_of, regimes_apart, rows_per_regime
 from curb_wrappers.remedy import Needs, Remedy
 from curb_wrappers.rules import ABSENT, Period
 from curb_wrappers.stack import Remedies, no_event
@@ -22,15 +22,17 @@ class Accounts(NamedTuple):
 
     Attributes:
         rewards: Stage rewards by joint action and firm, if known, for actions that nobody played.
-        per_regime: Their rows from one regime to the next. Those imagined begin at `first`.
+        per_regime: Their rows from one regime to the next.
+        regime: One number: that of the actions which are imagined.
         firms: Per firm: the money that a reward of 1 is `worth`, its `periods` so far, its
             `trailing` mean profit, this period's `gain` over that, and the `transfer` to it.
+            Where a market switches, the firms follow again for each further regime's `trailing`.
     """
 
     strength: float
     rewards: np.ndarray
     per_regime: int
-    first: np.ndarray
+    regime: np.ndarray
     firms: np.ndarray
 
 
@@ -42,14 +44,15 @@ def _owed(own: float, rival: float) -> float:
 
 @rules.observe.case(Accounts)
 def _observe(accounts: Accounts, period: Period, n_firms: int) -> None:
-    firms = accounts.firms
+    firms, first = accounts.firms, first_of(period.regime, n_firms, len(accounts.firms))
     for j in range(n_firms):
+        past = firms[first + j]
         firm, profit = firms[j], period.rewards[j] * firms[j].worth
         firm.gain = 0.0
         if period.actions[j] != ABSENT:
-            firm.periods += 1
-            firm.trailing += max(RATE, 1 / firm.periods) * (profit - firm.trailing)
-            firm.gain = profit - firm.trailing
+            past.periods += 1
+            past.trailing += max(RATE, 1 / past.periods) * (profit - past.trailing)
+            firm.gain = profit - past.trailing
     for j in range(n_firms):
         owed = 0.0
         for rival in range(n_firms):
@@ -64,18 +67,20 @@ def _shape(accounts: Accounts, firm: int, reward: float) -> float:
 
 @rules.imagine.case(Accounts)
 def _imagine(accounts: Accounts, regime: int) -> None:
-    accounts.first[0] = regime * accounts.per_regime
+    accounts.regime[0] = regime
 
 
 @rules.shape_imagined.case(Accounts)
 def _shape_imagined(accounts: Accounts, firm: int, joint: int, reward: float) -> float:
     if len(accounts.rewards) == 0:
         return reward
-    firms, rewards, owed = accounts.firms, accounts.rewards[accounts.first[0] + joint], 0.0
+    regime, n_firms, owed = accounts.regime[0], accounts.rewards.shape[1], 0.0
+    firms = accounts.firms[first_of(regime, n_firms, len(accounts.firms)) :]
+    rewards = accounts.rewards[regime * accounts.per_regime + joint]
     gain = rewards[firm] * firms[firm].worth - firms[firm].trailing
-    for rival in range(len(firms)):
+    for rival in range(n_firms):
         owed += _owed(gain, rewards[rival] * firms[rival].worth - firms[rival].trailing)
-    return reward + accounts.strength * owed / (len(firms) - 1) / firms[firm].worth
+    return reward + accounts.strength * owed / (n_firms - 1) / firms[firm].worth
 
 
 rules.steps_to_event.case(Accounts)(no_event)
@@ -120,11 +125,10 @@ class Yardstick(Remedy):
         return self._strength
 
     def make_core(self) -> Accounts:
-        n_firms, known = len(self.spaces), self._payoffs.known
-        firms = records(
-            n_firms, worth=float, periods=int, trailing=float, gain=float, transfer=float
-        )
-        firms["worth"] = self._market.market.reward_scale if self._market else 1.0
+        n_firms, known = len(self.spaces), self._payoffs.tabulated
+        count = n_firms * regimes_apart(self)
+        firms = records(count, worth=float, periods=int, trailing=float, gain=float, transfer=float)
+        firms["worth"] = np.resize(self._market.market.reward_scale if self._market else 1.0, count)
         tables = self._payoffs.by_regime("Yardstick") if known else np.zeros(0)
         rewards = tables.reshape(-1, n_firms).copy()
         per_regime = rows_per_regime(rewards, self._payoffs.shape)
@@ -132,7 +136,9 @@ class Yardstick(Remedy):
 
     def check_stack(self, stack: Remedies) -> None:
         self._imagines = bool(stack.injecting)
-        if self._imagines and not self._payoffs.known:
+        if self._imagines and self._payoffs.known:
+            self._payoffs.rewards("Yardstick, beside an injection,", "pass injection=None")
+        elif self._imagines:
             raise checks.NotApplicable(
                 "Yardstick does not know what rivals would earn here, so it cannot make its "
                 "transfers in synthetic transitions: describe the game as a Market, or pass "
@@ -153,7 +159,7 @@ class Yardstick(Remedy):
         return {"transfer": self.core.firms.item(firm)[-1]}
 
     def figures(self, core: Accounts) -> Arrays:
-        return {"transfer": core.firms["transfer"]}
+        return {"transfer": core.firms["transfer"][..., : len(self.spaces)]}
 
     def arrays(self) -> Arrays:
         return {"firms": self.core.firms}

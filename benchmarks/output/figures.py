@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
-from curb_agents import Diagnosis
+from curb_agents import Diagnosis, Verdict
 from curb_benchmarks.analysis.results import Group, estimate
 from curb_benchmarks.output import style, tables
 from curb_benchmarks.planning.conditions import Condition, map_axes
@@ -20,6 +20,12 @@ from curb_envs import Market
 
 MOST_NUMBERED, MOST_TICKS = 12, 10
 """The longest side of a panel whose cells show their values, and the most labels along one."""
+_MARKS = {
+    Verdict.PUNISHMENT: ("o", style.COLOURS[2]),
+    Verdict.NO_PUNISHMENT: ("s", style.COLOURS[4]),
+    Verdict.COMPETITIVE: ("^", style.COLOURS[1]),
+    Verdict.UNDECIDED: ("x", style.GREY),
+}
 
 
 def curves(title: str, groups: Sequence[Group]) -> Figure:
@@ -59,6 +65,25 @@ def finals(title: str, groups: Sequence[Group]) -> Figure:
     _name_rows(axes, [group.label for group in groups])
     style.mark_benchmarks(axes, upright=True)
     axes.set(xlabel="final collusion index: each seed, and the mean with its 95% interval")
+    return figure
+
+
+def verdicts(title: str, groups: Sequence[Group]) -> Figure:
+    """Each seed's final collusion index by its verdict, beside any `random_index` of its market."""
+    figure = style.titled(title, 7.2, 1.9 + 0.42 * len(groups))
+    axes, lines = figure.subplots(), {}
+    for place, group in enumerate(groups):
+        ends, heights = group.column("collusion_index"), place + _scatter(len(group.records))
+        found = np.array([each.row.get("verdict", Verdict.UNDECIDED) for each in group.records])
+        for verdict, (mark, colour) in _MARKS.items():
+            points = ends[found == verdict], heights[found == verdict]
+            lines[str(verdict)] = axes.plot(*points, mark, ms=4, alpha=0.8, color=colour)[0]
+        if not np.isnan(chance := group.column("random_index").mean()):
+            lines["random play"] = axes.plot([chance] * 2, [place - 0.4, place + 0.4], "k")[0]
+    _name_rows(axes, [group.label for group in groups])
+    style.mark_benchmarks(axes, upright=True)
+    axes.set(xlabel="final collusion index of each seed")
+    figure.legend(lines.values(), lines, loc="outside lower center", ncols=3)
     return figure
 
 
@@ -120,7 +145,12 @@ def table(spreads: tables.Table) -> Figure:
 def draw(kind: str, title: str, groups: Sequence[Group], planned: Sequence[Condition]) -> Figure:
     if kind in tables.SPREADS:
         return table(tables.SPREADS[kind](title, groups))
-    if plain := {"curves": curves, "finals": finals, "deviation": deviation}.get(kind):
+    if plain := {
+        "curves": curves,
+        "finals": finals,
+        "verdicts": verdicts,
+        "deviation": deviation,
+    }.get(kind):
         return plain(title, groups)
     # A leaderboard's rows are always its settings.
     if kind == "heatmap" and (keys := map_axes(planned)):

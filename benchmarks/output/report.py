@@ -43,13 +43,14 @@ class _Exhibit(NamedTuple):
 
 def headlines(experiment: Experiment, groups: Mapping[str, Group]) -> list[Table]:
     """What to show of an experiment first: its leaderboards, or else a row for each condition."""
-    exhibits = _exhibits(experiment, groups, notify=lambda _: None)
+    exhibits = list(_exhibits(experiment, groups, notify=lambda _: None))
     boards = [each.tables()[""] for each in exhibits if each.figure.kind == "leaderboard"]
     overview = _overview(experiment.title, experiment, groups)
     if len(overview.rows) > MOST_LISTED:
         note = f"These are 10 of {len(overview.rows):,} conditions: summary.csv has them all."
         overview = overview._replace(rows=overview.rows[:10], notes=[*overview.notes, note])
-    return boards or [overview]
+    judged = [tables.verdicts(each.shown) for each in exhibits if each.figure.kind == "verdicts"]
+    return boards or [overview, *judged]
 
 
 def write_files(store: Store, groups: Mapping[str, Group], notify: Notify = print) -> list[Path]:

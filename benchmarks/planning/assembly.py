@@ -20,9 +20,9 @@ from curb_agents.learners.rivals import is_rule
 from curb_agents.training.freezing import delays_of
 from curb_agents.training.run import Run
 from curb_benchmarks.planning import own
-from curb_benchmarks.planning.settings import NOT_DATA, Settings, options, remedies
+from curb_benchmarks.planning.settings import NOT_DATA, SWITCHING, Settings, options, remedies
 from curb_envs import Market, MarketEnv
-from curb_envs.registry import make_env
+from curb_envs.registry import MARKETS, make_env
 from curb_envs.seats.rivals import STRATEGIES
 from curb_wrappers import Recorded
 from curb_wrappers.registry import REMEDIES
@@ -38,10 +38,13 @@ _OF_ENV = [key for key in inspect.signature(MarketEnv).parameters if key not in 
 def market_env(table: Mapping[str, Any], market: Market | None = None) -> MarketEnv:
     """The environment of a `[market]` table. A user's own is imported, unless it is given."""
     name, given = table["name"], options(table)
-    if not own.is_own(name):
+    if not own.is_own(name) and name != SWITCHING:
         return make_env(name, **given)
     of_env = {key: given.pop(key) for key in _OF_ENV if key in given}
-    if market is None:
+    if name == SWITCHING:
+        markets = [MARKETS[each["name"]](**options(each)) for each in given["markets"]]
+        market = Market.switching(markets, given["chances"])
+    elif market is None:
         build = own.find(name)
         own.require_arguments(name, build, 0, given)
         if not isinstance(market := build(**given), Market):

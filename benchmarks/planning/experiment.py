@@ -16,7 +16,16 @@ from curb_benchmarks.text import digest, read_text
 from curb_envs import checks
 from curb_wrappers.registry import REMEDIES
 
-FIGURE_KINDS = ("curves", "finals", "heatmap", "deviation", "table", "authors_table", "leaderboard")
+FIGURE_KINDS = (
+    "curves",
+    "finals",
+    "verdicts",
+    "heatmap",
+    "deviation",
+    "table",
+    "authors_table",
+    "leaderboard",
+)
 MAX_CONDITIONS, MAX_RUNS, MAX_TOTAL_STEPS = 20_000, 200_000, 10**12
 MAX_FILE_BYTES = 1_000_000
 MOST_LISTED = 150

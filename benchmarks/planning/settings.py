@@ -14,6 +14,8 @@ from curb_wrappers.registry import REMEDIES
 
 Settings = dict[str, Any]
 
+SWITCHING = "switching"
+"""The name of a market that switches between those that its table lists."""
 CONTROLS = ("none", "constant", "yoked")
 ALWAYS: Settings = {
     "steps": 3_000_000,
@@ -145,14 +147,38 @@ def filled(key: str, given: Mapping[str, Any]) -> dict[str, Any]:
         known, given = _defaults(REMEDIES[key]), REMEDIES[key].with_preset(given)
     elif is_own(name := given.get("name", ALWAYS["market"]["name"])):
         return dict(given)
+    elif name == SWITCHING and key != "learner":
+        return _switching(key, given)
     elif key == "learner":
         known = {"name": name, **_defaults(learner_class(name))}
     else:
-        market = MARKETS[checks.choice(f"{key}.name", name, MARKETS)]
+        market = MARKETS[checks.choice(f"{key}.name", name, [*MARKETS, SWITCHING])]
         known = {"name": name, **_defaults(market), **_defaults(MarketEnv)}
     for each in given:
         checks.choice(f"key in [{key}]", each, known)
     return {each: value for each, value in known.items() if each not in UNLESS_GIVEN} | dict(given)
+
+
+def _switching(key: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    """A table that lists `markets` and their `chances`. Its other arguments go to every market."""
+    listed = given.get("markets")
+    if not (isinstance(listed, list) and all(isinstance(each, dict) for each in listed)):
+        remedy = 'list a table for each, as [{ name = "bertrand", quality = 1.8 }, ...]'
+        raise checks.invalid(f"{key}.markets", listed, remedy)
+    if "chances" not in given:
+        raise ValueError(f"{key}.chances is missing: give a row of chances for each market.")
+    of_env = _defaults(MarketEnv)
+    own = {k: v for k, v in given.items() if k in ("name", "chances", *of_env)}
+    shared = {k: v for k, v in given.items() if k not in (*own, "markets")}
+    markets = []
+    for table in ({**ALWAYS["market"], **shared, **each} for each in listed):
+        if is_own(table["name"]) or table["name"] == SWITCHING or table.keys() & of_env:
+            raise ValueError(
+                f"{key}.markets has {table!r:.80}: list built-in markets with their own arguments. "
+                "For others, name a function of yours that returns Market.switching(...)."
+            )
+        markets.append({k: v for k, v in filled(key, table).items() if k not in of_env})
+    return {k: v for k, v in of_env.items() if k not in UNLESS_GIVEN} | own | {"markets": markets}
 
 
 def options(table: Mapping[str, Any]) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from curb_envs import checks
 PARTS: dict[str, Callable[..., Table]] = {
     "tabular": engines.tabular,
     "python": engines.python,
+    "firms": engines.firms,
     "phases": engines.phases,
     "start": command.start,
     "scaling": command.scaling,

@@ -6,6 +6,7 @@ import shlex
 import subprocess
 import sys
 import tempfile
+from collections.abc import Sequence
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
@@ -74,9 +75,22 @@ def _run_curb(arguments: list[str], version: Version | None = None, first: bool 
     command = [*python, "-m", "curb_cli", *arguments]
     with tempfile.TemporaryDirectory() as folder:
         command += [f"--out={folder}/out"] if "run" in arguments else []
-        whole = command if first else [sys.executable, "-c", PEAK_OF, *command]
-        environment = environment | ({"NUMBA_CACHE_DIR": folder} if first else {})
-        done = subprocess.run(whole, env=environment, capture_output=True, check=False)
+        if not first:
+            return peak_of(command, environment)
+        _run(command, environment | {"NUMBA_CACHE_DIR": folder})
+    return math.nan
+
+
+def peak_of(command: list[str], environment: dict[str, str] | None = None) -> float:
+    """Run a command, and return its peak memory in MB."""
+    peak = float(_run(command, environment, [sys.executable, "-c", PEAK_OF]))
+    return peak / 2 ** (20 if sys.platform == "darwin" else 10)
+
+
+def _run(
+    command: list[str], environment: dict[str, str] | None, under: Sequence[str] = ()
+) -> bytes:
+    done = subprocess.run([*under, *command], env=environment, capture_output=True, check=False)
     if done.returncode:
         raise RuntimeError(f"{shlex.join(command)} failed: run it alone to see why.")
-    return math.nan if first else float(done.stdout) / 2 ** (20 if sys.platform == "darwin" else 10)
+    return done.stdout

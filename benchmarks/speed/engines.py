@@ -1,6 +1,7 @@
 """The speed of training, of vector environments and of diagnosis."""
 
 import gc
+import itertools
 import shlex
 import subprocess
 import sys
@@ -20,6 +21,7 @@ from curb_agents.training.run import Run
 from curb_benchmarks.diagnoses import diagnose_file
 from curb_benchmarks.output.tables import Table
 from curb_benchmarks.scripted_firms import Punisher
+from curb_benchmarks.speed.command import peak_of
 from curb_benchmarks.speed.timing import STEPS, WARM_UP, ratio, shared, timed, warm_and_compare
 from curb_benchmarks.speed.workloads import (
     COPIES,
@@ -38,6 +40,11 @@ from curb_wrappers import CURB, PriceRule, RegretTax, Yardstick
 CALLS, VECTOR_STEPS, PLAIN_STEPS = 20_000, 3_000, 50_000
 CARTPOLE = "CartPole-v1"
 """Gymnasium's own vector environment, beside which ours are timed."""
+TEN_FIRMS = f"""
+from curb_benchmarks.speed.workloads import CURB, curb_envs, step_at_random
+market = curb_envs.bertrand_v0.parallel_env(n_firms=10, observation="scaled")
+step_at_random(CURB(market, warn_unread=False), {CALLS})
+"""
 
 
 def tabular(repeats: int, peer: str | None = None, before: Path | None = None) -> Table:
@@ -70,6 +77,23 @@ def python(repeats: int, before: Path | None = None) -> Table:
     taxed = RegretTax(bertrand_v0.parallel_env())
     works["RegretTax's step"] = partial(step_at_random, taxed, steps=CALLS)
     return warm_and_compare("The Python path", works, ["market's step"], 3 * repeats, before)
+
+
+def firms(repeats: int) -> Table:
+    """The cost of `step` with ten firms, whose market is a formula, against two with a table."""
+    rows = []
+    for remedy, observation in itertools.product(("plain", "CURB"), ("index", "scaled")):
+        envs = [bertrand_v0.parallel_env(n_firms=n, observation=observation) for n in (2, 10)]
+        works = [partial(step_at_random, CURB(env) if remedy == "CURB" else env) for env in envs]
+        for work in works:
+            work(WARM_UP)
+        rounds = [[timed(partial(work, CALLS))[0] for work in works] for _ in range(3 * repeats)]
+        two, ten = np.transpose(rounds) / CALLS * 1e6
+        times = (f"{np.median(each):.1f}" for each in (two, ten))
+        rows.append([f"{remedy}, {observation}", *times, ratio(ten.tolist(), two.tolist())])
+    peak = peak_of([sys.executable, "-c", TEN_FIRMS])
+    note = f"A process that steps ten firms under CURB peaks at {peak:.0f} MB."
+    return Table("Microseconds a step", ["", "Two firms", "Ten", "× two"], rows, [note])
 
 
 def phases(repeats: int) -> Table:

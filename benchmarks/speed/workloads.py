@@ -34,7 +34,7 @@ def train_seeds(
 def step_at_random(env: Any, steps: int) -> int:
     """Nothing but `step`, with actions that were drawn beforehand."""
     env.reset(seed=0)
-    draws = np.random.default_rng(0).integers(15, size=(997, 2)).tolist()
+    draws = np.random.default_rng(0).integers(15, size=(997, len(env.agents))).tolist()
     actions = [dict(zip(env.agents, each, strict=True)) for each in draws]
     for step in range(steps):
         env.step(actions[step % len(actions)])

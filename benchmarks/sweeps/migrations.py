@@ -72,10 +72,12 @@ def change_since_0_3(settings: Settings) -> str | None:
             "CURB had other defaults and fewer learners took injection, so your remedy may now do "
             "something else"
         )
+    if settings.get("continuous") and market.formulas:
+        return "every real price was rounded to the grid"
     if market.sacrifices_a_firm:
         return "firms this unequal had other units of reward, and cooperated at other actions"
     reads_table = run.remedies or rules or settings["learner"].get("initial") is None
-    if len(market.regime_profits) > 1 and reads_table:
+    if market.n_stage_games > 1 and reads_table:
         return "the first regime's payoffs stood for all of this market's"
     if rules & {"grim_trigger", "tit_for_tat"} and Restraints.of(run.env) != Restraints():
         return "a rule punished prices that its rival could not help"

@@ -37,6 +37,17 @@ MANIFEST_VERSION, CONFIG_VERSION = 4, 2
 """Earlier versions of both have the settings that `from_0_3` restates. In a manifest of version 1,
 a condition had only a treatment, a setting and settings; in 2, no `swept`."""
 VERSIONS = {RESULT: FORMAT_VERSION, CHECKPOINT: CHECKPOINT_VERSION}
+MARKET_VERSION = 2
+"""Version 1 had a table in every market, and equally likely shocks."""
+_WITHOUT_FORMULA = (
+    "markets",
+    "chances",
+    "shock_chances",
+    "has_surplus",
+    "profit_range",
+    "grid_nash_range",
+)
+"""All else that results need of a market without a table."""
 _GROUPS: dict[str, Any] = {"Benchmark": Benchmark, "Outcomes": Outcomes}
 
 
@@ -119,7 +130,7 @@ class Store:
         _write_json(self.folder / MANIFEST, described, MANIFEST_VERSION)
         for path, market in own_markets.items():
             path.parent.mkdir(parents=True, exist_ok=True)
-            archives.save(path, "market", *_packed(market))
+            archives.save(path, "market", *_packed(market), MARKET_VERSION)
 
     def run_folder(self, condition: Condition, seed: int) -> Path:
         return _folder_of(self.folder, condition) / f"seed-{seed}"
@@ -244,8 +255,15 @@ def _write_json(path: Path, content: dict[str, Any], version: int) -> None:
 def _load_market(path: Path) -> Market:
     if not path.exists():
         raise DamagedFileError(f"{path} is missing: run the experiment again to write it.")
-    header, arrays = archives.load(path, "market")
-    parts = {name: _unpack(value, arrays) for name, value in header["market"].items()}
+    header, arrays = archives.load(path, "market", MARKET_VERSION)
+    return _market_from(header["market"], arrays)
+
+
+def _market_from(packed: dict[str, Any], arrays: Arrays) -> Market:
+    parts = {name: _unpack(value, arrays) for name, value in packed.items()}
+    if parts["outcomes"] is None:  # It cannot be played without the user's code, only read.
+        vars(market := object.__new__(Market)).update(parts)
+        return market
     if len((outcomes := parts["outcomes"]).profits) > 1 and outcomes.next_regime is None:
         parts["outcomes"] = outcomes._replace(next_regime=0)  # As release 0.3 took it.
     return Market(**parts)
@@ -262,11 +280,14 @@ def _same_market(first: Market, second: Market) -> bool:
 
 def _packed(market: Market) -> tuple[dict[str, Any], Arrays]:
     arrays: Arrays = {}
-    packed = {each.name: _pack(getattr(market, each.name), arrays) for each in fields(Market)}
-    return {"market": packed}, arrays
+    return _pack(market, arrays), arrays
 
 
 def _pack(value: Any, arrays: Arrays) -> Any:
+    if isinstance(value, Market):
+        names = [each.name for each in fields(Market) if each.init]
+        names += [] if value.outcomes else _WITHOUT_FORMULA
+        return {"market": {name: _pack(getattr(value, name), arrays) for name in names}}
     if isinstance(value, np.ndarray):
         arrays[key := f"array_{len(arrays)}"] = value
         return {"array": key}
@@ -278,6 +299,8 @@ def _pack(value: Any, arrays: Arrays) -> Any:
 def _unpack(value: Any, arrays: Arrays) -> Any:
     if not isinstance(value, dict):
         return value
+    if "market" in value:
+        return _market_from(value["market"], arrays)
     if "array" in value:
         return arrays[value["array"]]
     items = tuple(_unpack(each, arrays) for each in value["items"])

@@ -142,6 +142,6 @@ def depth_of(market: Market, firm: int, levels: np.ndarray, usual: np.ndarray) -
     return np.delete(beyond, firm, axis=-1).max(axis=-1, initial=0.0)
 
 
-def tolerance_of(profits: np.ndarray) -> float:
+def tolerance_of(profits: Any) -> float:
     """The amount of money below which a gain is taken for rounding."""
     return 1e-9 * max(1.0, float(np.nanmax(np.abs(profits))))

@@ -131,7 +131,7 @@ def _simulated(
     analysis = Estimates(env, simulation.run(forcings, in_market), discounts, simulation, named)
     for count in MORE_TRIALS if may_add and in_market and not analysis.in_turns else ():
         if analysis.settled and Diagnosis(analysis, margin).verdict is Verdict.UNDECIDED:
-            found = simulation.extended(analysis.trials, forcings, count)
+            found = simulation.extended(forcings, count)
             analysis = Estimates(env, found, discounts, simulation)
     return Diagnosis(analysis, margin)
 

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from pettingzoo import ParallelEnv
 
-from curb_agents.diagnostics import policies
 from curb_agents.diagnostics.deviation import (
     SHOWN,
     Deviation,
@@ -18,7 +17,8 @@ from curb_agents.diagnostics.deviation import (
     tolerance_of,
 )
 from curb_agents.diagnostics.intervals import mean_and_error, mean_and_spread
-from curb_agents.diagnostics.trials import BLOCKS, ENDED, TrialRunner, Trials
+from curb_agents.diagnostics.periods import evened
+from curb_agents.diagnostics.trials import BLOCKS, TrialRunner, Trials
 from curb_agents.training.freezing import delays_of
 from curb_envs import checks
 from curb_envs.play.env import market_of
@@ -61,17 +61,22 @@ class Estimates:
             trials.summary.tolist()
         )
         self._n = n = len(discounts)
-        rows = self._rows(trials.play)
-        profits = self.market.outcomes.profits if self.market else rows[:, :n]
+        rows = trials.rows[trials.play]
+        profits = self.market.profit_range if self.market else rows[:, :n]
         self.tolerance, self._range = tolerance_of(profits), float(np.ptp(profits))
+        grids = zip(rows[:, n : 2 * n].T, self.market.grids, strict=True) if self.market else ()
+        self.off_grid = not any(np.isin(values, grid).all() for values, grid in grids)
         self.in_turns = getattr(self.market, "movers", None) is not None
         self._delay = sum(each.periods for each in delays_of(env))
         # A position is the point of the cycle if play has one, and else the joint action played.
-        self._positions = self._plays(trials.play)
-        self._period = period = _period_of(self._positions)
+        self._positions = _alike(trials.rows[:, 2 * n + 1 :])[trials.play] * bool(self.market)
+        plays = _alike(trials.rows[:, [*range(n, 2 * n), 2 * n + 1]])[trials.play]
+        self._period = period = _period_of(plays) if self.market else 0
         if period:
             self._positions = np.arange(len(rows)) % period
             rows = rows[:period]
+        elif self.settled:
+            rows = evened(self.market, rows)
         self.means = mean_and_spread(rows)[0]
         blocks = [
             each[:, :n].sum(axis=1).mean() for each in np.array_split(rows, BLOCKS) if len(each)
@@ -167,8 +172,8 @@ class Estimates:
         forcings = [Forcing(firm, action) for firm in range(n) for action in range(shape[firm])]
         more = self._more(forcings, self._delay + 1 + len(game.movers))
         trials, tv = more.trials, np.zeros((n, n))
-        differs = self._rows(trials.forced)[..., -n:] != self._rows(trials.usual)[..., -n:]
-        moves = game.movers[trials.forced // (game.n_shocks * game.n_joint)]
+        differs = trials.rows[:, -n:][trials.forced] != trials.rows[:, -n:][trials.usual]
+        moves = more._movers[trials.forced]
         moves[:, : self._delay + 1] = False
         answers = np.take_along_axis(differs, moves.argmax(axis=1)[:, None], axis=1)[:, 0]
         # Each point of a cycle counts the same, however many trials fell on it.
@@ -196,7 +201,7 @@ class Estimates:
         for firm in np.unique(trials.firms[~trials.rises]):
             own = np.flatnonzero((trials.firms == firm) & ~trials.rises)
             met, counts = np.unique(positions[trials.moments[own]], return_counts=True)
-            rare = self._moves(firm, trials.play[weighed])
+            rare = self._movers[trials.play[weighed], firm]
             for position in met[counts >= (2 if self._period else FEWEST_ALIKE)]:
                 here, alike = (
                     positions[weighed] == position,
@@ -213,7 +218,7 @@ class Estimates:
         forced, usual = (
             np.hstack([before, each[chosen]]) for each in (trials.forced, trials.usual)
         )
-        rows, levels = self._rows(forced), self._rows(usual)[..., n : 2 * n]
+        rows, levels = trials.rows[forced], trials.rows[:, n : 2 * n][usual]
         paths, errors = mean_and_error(np.dstack([rows[..., : 2 * n], rows[..., -n:], levels]))
         sums, allowances = self._money(chosen)
         money, error = mean_and_error(sums)
@@ -222,8 +227,7 @@ class Estimates:
 
         off_path = np.nan_to_num(np.abs(rows[..., n : 2 * n] - levels)).any(axis=2)
         if self.market:
-            joints = self.env.game.n_joint
-            off_path &= ~np.isin(forced % joints, trials.play % joints)
+            off_path &= ~np.isin(self._joints[forced], self._joints[trials.play])
         off_path = (
             off_path
             & (np.arange(forced.shape[1]) >= trials.stands[chosen, None] + (not self.in_turns))
@@ -268,52 +272,31 @@ class Estimates:
         trials = self.trials
 
         def profits(record: np.ndarray) -> np.ndarray:
-            own = np.take_along_axis(self._rows(record), trials.firms[:, None, None], axis=2)
-            return np.nan_to_num(own[..., 0])
+            return np.nan_to_num(trials.rows[record, trials.firms[:, None]])
 
         actual, usual = profits(trials.forced), profits(trials.usual)
         stands = np.arange(actual.shape[1]) < trials.stands[:, None]
-        alone = profits(self._unanswered()) if self.market else np.where(stands, actual, usual)
+        alone = trials.unanswered if self.market else np.where(stands, actual, usual)
         return np.dstack([(alone - usual) * stands, alone - actual, actual - usual])
 
-    def _unanswered(self) -> np.ndarray:
-        """The outcomes if rivals had played as undisturbed, and the deviator as it did."""
-        game, (forced, usual) = self.env.game, (self.trials.forced, self.trials.usual)
-        stride = game.strides[self.trials.firms, None]
-        count = np.array(self.env.market.shape)[self.trials.firms, None]
-        outcomes = usual + (forced // stride % count - usual // stride % count) * stride
-        per_regime = game.n_shocks * game.n_joint
-        for period in range(1, outcomes.shape[1] if len(game.movers) > 1 else 0):
-            regime = game.next_regime[outcomes[:, period - 1]].astype(np.int64)
-            outcomes[:, period] = regime * per_regime + outcomes[:, period] % per_regime
-        return np.where((forced == ENDED) | (usual == ENDED), usual, outcomes)
+    @cached_property
+    def _joints(self) -> np.ndarray:
+        """A number for the joint action of each of the trials' rows."""
+        return _alike(self.trials.rows[:, -self._n :])
 
-    def _rows(self, record: np.ndarray) -> np.ndarray:
-        """For each period, all profits, all values, the consumer surplus and all actions."""
-        if not self.market:
-            surplus = np.full((*record.shape[:-1], 1), np.nan)
-            return np.concatenate([record, surplus, record[..., self._n :]], axis=-1)
-        met, places = np.unique(record, return_inverse=True)
-        actions = met[:, None] // self.env.game.strides % self.market.shape
-        rows = np.hstack([policies.expected_rows(self.env, met), actions])
-        rows[met == ENDED] = np.nan
-        return rows[places.reshape(record.shape)]
+    @cached_property
+    def _movers(self) -> np.ndarray:
+        """`[row, firm]`: who could move."""
+        regimes = np.nan_to_num(self.trials.rows[:, 2 * self._n + 1]).astype(int)
+        return (self.env.game.movers if self.market else np.ones((1, self._n), bool))[regimes]
 
-    def _plays(self, record: np.ndarray) -> np.ndarray:
-        """A number for each period's regime and joint action. Elsewhere all periods are alike."""
-        if not self.market:
-            return np.full(len(record), -1)
-        game = self.env.game
-        return record // (game.n_shocks * game.n_joint) * game.n_joint + record % game.n_joint
 
-    def _moves(self, firm: int, record: np.ndarray) -> np.ndarray:
-        if not self.market:
-            return np.ones(len(record), bool)
-        game = self.env.game
-        return game.movers[record // (game.n_shocks * game.n_joint), firm]
+def _alike(rows: np.ndarray) -> np.ndarray:
+    """A number for each row, which equal rows share."""
+    return np.unique(np.nan_to_num(rows, nan=-1), axis=0, return_inverse=True)[1].ravel()
 
 
 def _period_of(plays: Sequence[int] | np.ndarray) -> int:
     """The length of the cycle that all of a market's record repeats, or 0."""
-    lengths = range(1, min(LONGEST_CYCLE, len(plays) // 4) + 1) if plays[0] >= 0 else ()
+    lengths = range(1, min(LONGEST_CYCLE, len(plays) // 4) + 1)
     return next((k for k in lengths if np.array_equal(plays[k:], plays[:-k])), 0)

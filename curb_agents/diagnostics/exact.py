@@ -29,7 +29,7 @@ class ExactAnalysis:
         means: The long run's row of the market's ledger.
     """
 
-    settled, periods_played, profit_error = True, 0, 0.0
+    settled, periods_played, profit_error, off_grid = True, 0, 0.0, False
 
     def __init__(
         self, env: ParallelEnv, policies: np.ndarray, start: Any, discounts: list[float]
@@ -45,14 +45,14 @@ class ExactAnalysis:
         self._firms = range(len(policies))
         self.covers_all_states = world.is_state
         chain = self._followed(world.start(start))
-        shares, endings = markov.long_run(chain.successors)
+        shares, endings = markov.long_run(chain.successors, world.chances)
         kept = np.flatnonzero(shares)
         self._positions, self.shares = chain.rows[kept], shares[kept]
         self._successors = np.searchsorted(kept, chain.successors[kept])
         self._outcomes = world.step(self._positions)[1]
         self.states = world.shown(self._positions)[:, 0].tolist()
         self.cycle = self._cycle() if endings == 1 else []
-        self.means = self.shares @ world.game.ledger[self._outcomes].mean(axis=1)
+        self.means = self.shares @ (world.chances @ world.game.ledger[self._outcomes])
 
     def deviate(self, forcing: Forcing, at: int) -> Deviation:
         places = self._occasions(forcing)
@@ -172,7 +172,7 @@ class ExactAnalysis:
     def _deviate(self, forcing: Forcing, places: np.ndarray) -> list[Deviation]:
         flows = figures(self._world, self._outcomes) * self.shares[:, None]
         before = np.zeros_like(flows)
-        np.add.at(before, self._successors, flows[:, None] / self._successors.shape[1])
+        np.add.at(before, self._successors, flows[:, None] * self._world.chances[:, None])
         before = before[places] / self.shares[places, None]
         on_path = self._outcomes[:, 0] % self.env.game.n_joint
         paired, discount = PairedPlay(self._world, forcing), self.discounts[forcing.firm]
@@ -202,7 +202,7 @@ class ExactAnalysis:
         actions = world.asked(rows).repeat(count, axis=0)
         actions[:, firm] = np.tile(np.arange(count), len(rows))
         following, outcomes = world.step(rows.repeat(count, axis=0), actions)
-        profits = world.game.ledger[outcomes, firm].mean(axis=1)
+        profits = world.game.ledger[outcomes, firm] @ world.chances
         return following.reshape(len(rows), count, -1, world.width), profits.reshape(-1, count)
 
     def _nothing_pays(self, rows: np.ndarray) -> bool:
@@ -211,9 +211,11 @@ class ExactAnalysis:
         for firm, discount in enumerate(self.discounts):
             following, profits = self._options(rows, firm)
             chain = self._followed(following.reshape(-1, world.width))
-            earned = world.game.ledger[world.step(chain.rows)[1], firm].mean(axis=1)
-            values = markov.expected(earned, chain.successors, discount)[chain.starts]
-            worth = profits + discount * values.reshape(following.shape[:3]).mean(axis=2)
+            earned = world.game.ledger[world.step(chain.rows)[1], firm] @ world.chances
+            values = markov.expected(earned, chain.successors, world.chances, discount)[
+                chain.starts
+            ]
+            worth = profits + discount * values.reshape(following.shape[:3]) @ world.chances
             own = worth[np.arange(len(rows)), world.asked(rows)[:, firm]]
             if (worth.max(axis=1) > own + self.tolerance).any():
                 return False
@@ -247,5 +249,7 @@ class ExactAnalysis:
                 slice(None),
             )
         policy = world.asked(rows)[:, firm]
-        response, worth = markov.optimal(profits, following, policy, discount, self.tolerance)
+        response, worth = markov.optimal(
+            profits, following, world.chances, policy, discount, self.tolerance
+        )
         return BestResponse(*(part[kept] for part in response)), worth[kept], places

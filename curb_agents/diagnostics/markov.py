@@ -1,4 +1,7 @@
-"""Markov chains in which each state leads to a few others, one for each equally likely shock."""
+"""Markov chains in which each state leads to a few others, one for each shock.
+
+`chances` are those of the shocks, which are the same in every state.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -68,13 +71,13 @@ def is_certain(successors: np.ndarray) -> bool:
     return bool((successors == successors[:, :1]).all())
 
 
-def transitions(successors: np.ndarray) -> Any:
+def transitions(successors: np.ndarray, chances: np.ndarray) -> Any:
     """The sparse matrix of the chances of each step."""
     from scipy import sparse  # Slow to import, and training never needs it.
 
     count, branches = successors.shape
     places = np.arange(count).repeat(branches), successors.ravel()
-    return sparse.csr_array((np.full(successors.size, 1 / branches), places), (count, count))
+    return sparse.csr_array((np.tile(chances, count), places), (count, count))
 
 
 def discounted(rewards: np.ndarray, successor: np.ndarray, discount: float) -> np.ndarray:
@@ -86,11 +89,13 @@ def discounted(rewards: np.ndarray, successor: np.ndarray, discount: float) -> n
     return values
 
 
-def expected(rewards: np.ndarray, successors: np.ndarray, discount: float) -> np.ndarray:
+def expected(
+    rewards: np.ndarray, successors: np.ndarray, chances: np.ndarray, discount: float
+) -> np.ndarray:
     """Each state's expected discounted sum of `rewards[state, ...]`."""
     if is_certain(successors):
         return discounted(rewards, successors[:, 0], discount)
-    moves = discount * transitions(successors)
+    moves = discount * transitions(successors, chances)
     if len(rewards) <= _DIRECT:
         return _solve(moves, rewards)
     # Factoring a large chain fills its matrix in, so sum until the rest is lost in rounding.
@@ -103,6 +108,7 @@ def expected(rewards: np.ndarray, successors: np.ndarray, discount: float) -> np
 def optimal(
     profits: np.ndarray,
     following: np.ndarray,
+    chances: np.ndarray,
     policy: np.ndarray,
     discount: float,
     tolerance: float,
@@ -113,16 +119,16 @@ def optimal(
     """
     states, policy, own = np.arange(len(profits)), policy.copy(), None
     while True:
-        values = expected(profits[states, policy], following[states, policy], discount)
+        values = expected(profits[states, policy], following[states, policy], chances, discount)
         own = values if own is None else own
-        worth = profits + discount * values[following].mean(axis=2)
+        worth = profits + discount * values[following] @ chances
         better = worth.max(axis=1) > worth[states, policy] + tolerance
         if not better.any():
             return BestResponse(policy, values - own), worth
         policy[better] = worth[better].argmax(axis=1)
 
 
-def long_run(successors: np.ndarray) -> tuple[np.ndarray, int]:
+def long_run(successors: np.ndarray, chances: np.ndarray) -> tuple[np.ndarray, int]:
     """Each state's expected share of all time from state 0, and how many ways play can end up.
 
     Where chance decides which closed set of states play falls into, each counts by that chance.
@@ -133,7 +139,7 @@ def long_run(successors: np.ndarray) -> tuple[np.ndarray, int]:
     require_room(len(successors), MAX_SOLVED)
     from scipy.sparse.csgraph import connected_components
 
-    moves = transitions(successors)
+    moves = transitions(successors, chances)
     labels = connected_components(moves, connection="strong")[1]
     leaky = labels[(labels[successors] != labels[:, None]).any(axis=1)]
     passing = np.isin(labels, leaky)

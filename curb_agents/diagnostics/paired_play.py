@@ -54,16 +54,16 @@ class PairedPlay:
         starts = np.column_stack([positions, positions, positions[:, 0], no_moves])
         chain = markov.explore(starts, lambda rows: self.step(rows)[0], world.game.n_shocks)
         following, outcomes = self.step(chain.rows)
-        actual, usual, alone = world.game.ledger[outcomes, firm].mean(axis=1).T
+        actual, usual, alone = (world.chances @ world.game.ledger[outcomes, firm]).T
         stands = following[:, 0, -1] <= self.periods
         money = np.column_stack([(alone - usual) * stands, alone - actual, actual - usual])
-        sums = markov.expected(money, chain.successors, discount)[chain.starts]
+        sums = markov.expected(money, chain.successors, world.chances, discount)[chain.starts]
 
         off_path = ~np.isin(outcomes[:, 0, 0] % world.game.n_joint, on_path)
         off_path &= chain.rows[:, -1] >= self.periods
         levels = world.game.ledger[outcomes[:, 0, 1], n:-1]
         ahead = np.column_stack([figures(world, outcomes[..., 0]), levels, off_path])
-        paths = _paths(ahead, chain.successors, chain.starts, max(horizon, self.periods + FOLLOWED))
+        paths = _paths(ahead, chain, world.chances, max(horizon, self.periods + FOLLOWED))
 
         depths = depth_of(world.market, firm, paths[..., n : 2 * n], paths[..., 3 * n : -1])
         returns = paths[:, -FOLLOWED // 4 :, -1].max(axis=1) < 1e-6
@@ -87,7 +87,7 @@ class PairedPlay:
         options, usual = options.reshape(len(actions), -1), actions[:, firm]
         shifts = (options - usual[:, None]) * world.game.strides[firm]
         outcomes = world.outcomes(positions[:, 0], actions)[:, None] + shifts[..., None]
-        profits = world.game.ledger[outcomes, firm].mean(axis=2)
+        profits = world.game.ledger[outcomes, firm] @ world.chances
         best = choice_among(world.market, self.forcing, options, profits, usual)
         return np.where(best < 0, usual, options[np.arange(len(options)), best])
 
@@ -95,7 +95,7 @@ class PairedPlay:
 def figures(world: Positions, outcomes: np.ndarray) -> np.ndarray:
     """The mean over shocks of each firm's profit, price or quantity, and action, side by side."""
     ledger = world.game.ledger[outcomes, :-1]
-    return np.dstack([ledger, world.actions_in(outcomes)]).mean(axis=1)
+    return world.chances @ np.dstack([ledger, world.actions_in(outcomes)])
 
 
 def changed_answers(
@@ -113,7 +113,7 @@ def changed_answers(
         pairs = np.dstack([other, world.step(usual)[0], waiting[:, None].repeat(shocks, axis=1)])
         numbers, rows = markov.numbered(pairs.reshape(-1, pairs.shape[2]), {})
         markov.require_room(len(rows) * shocks)
-        weights = np.bincount(numbers, weights.repeat(shocks) / shocks, len(rows))
+        weights = np.bincount(numbers, np.outer(weights, world.chances).ravel(), len(rows))
         disturbed, usual, flags = np.hsplit(rows, [world.width, 2 * world.width])
         answers = (flags > 0) & world.movers(disturbed) & (period >= world.delay)
         chances += weights @ (answers & (world.actions(disturbed) != world.actions(usual)))
@@ -123,10 +123,9 @@ def changed_answers(
     return chances.tolist()
 
 
-def _paths(
-    values: np.ndarray, successors: np.ndarray, starts: np.ndarray, length: int
-) -> np.ndarray:
+def _paths(values: np.ndarray, chain: markov.Chain, chances: np.ndarray, length: int) -> np.ndarray:
     """`[start, period, column]`: what is expected of `values[state, column]` in each period."""
+    _, successors, starts = chain
     markov.require_room(len(starts) * length)
     path = []
     if markov.is_certain(successors):
@@ -134,7 +133,7 @@ def _paths(
             path.append(starts)
             starts = successors[starts, 0]
         return values[np.column_stack(path)]
-    moves = markov.transitions(successors)
+    moves = markov.transitions(successors, chances)
     for _ in range(length):
         path.append(values[starts])
         values = moves @ values

@@ -68,7 +68,8 @@ class SimpleProfile:
                 f"A simple profile is for firms that move at once, and in {market.name} they take "
                 "turns: write the strategies as tables, and pass those to diagnose."
             )
-        if len(market.regime_profits) > 1:
+        market.table("A simple profile")
+        if market.n_stage_games > 1:
             raise checks.NotApplicable(
                 f"A simple profile is for one stage game, and {market.name} has regimes that "
                 "differ: write the strategies as tables, and pass those to diagnose."

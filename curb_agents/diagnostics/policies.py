@@ -104,19 +104,9 @@ def is_action(action: Any, space: Space) -> bool:
     return action in space
 
 
-def expected_rows(env: MarketEnv, outcomes: np.ndarray) -> np.ndarray:
-    """The rows of the ledger for these outcomes' regimes and actions, as means over the shocks."""
-    game = env.game
-    by_shock = game.ledger.reshape(-1, game.n_shocks, game.n_joint, game.ledger.shape[1])
-    regimes = outcomes // (game.n_shocks * game.n_joint)
-    return by_shock[regimes, :, outcomes % game.n_joint].mean(axis=-2)
-
-
 def state_shape(env: MarketEnv) -> tuple[int, ...]:
     """A policy's shape with one axis per remembered signal or action, oldest first."""
-    market, memory = env.market, env.game.memory
-    signal = market.signal_shape or (memory.n_signals,)
-    return (market.shape if market.outcomes.signal is None else signal) * memory.depth
+    return env.market.signal_parts * env.game.memory.depth
 
 
 def one_per_firm(env: ParallelEnv, policies: Any) -> list[Any]:
@@ -148,6 +138,7 @@ def discount_of(player: Any) -> float:
 def tabulate(wrapped: ParallelEnv, policies: Any) -> np.ndarray:
     """`[firm, state]`, from a table, learner, model or function for each firm."""
     env = wrapped.unwrapped
+    env.market.table("The exact method", 'use method="simulation"')
     checks.table_fits(
         f"The analysis of {env.game.memory.n_states:,} states",
         env.game.memory.n_states * max(env.market.shape),
@@ -189,6 +180,11 @@ def table_of(wrapped: ParallelEnv, firm: int, policy: Any) -> np.ndarray:
         boxes = [] if plays_the_grid(policy) else boxes
         policy = [play(show[kind](state)) for state in range(memory.n_states)]
         for box in boxes:
+            if any(real % 1 for each in policy for real in box.between({agent: each}).values()):
+                raise checks.NotApplicable(
+                    f"Firm {firm} sets real prices, between the grid's, which no table can stand "
+                    'for: use method="simulation".'
+                )
             policy = [box.quote(agent, action) for action in policy]
 
     numeric = isinstance(policy, np.ndarray) and policy.dtype.kind in "iuf"

@@ -14,7 +14,7 @@ from pettingzoo import ParallelEnv
 from curb_agents.diagnostics.deviation import tolerance_of
 from curb_agents.training.freezing import delays_of
 from curb_envs import MarketEnv, checks
-from curb_envs.play.game import Memory, remember
+from curb_envs.play.game import Game, Memory, regime_after, remember, signal_of, uncompiled
 from curb_jit import in_python
 from curb_wrappers import PriceRule
 from curb_wrappers.price_rule import granted, held_after
@@ -42,7 +42,8 @@ class Positions:
         self.env, self.market, self.game = env.unwrapped, env.unwrapped.market, env.unwrapped.game
         self.policies, self.firms = policies, np.arange(n := self.market.n_firms)
         self.delay = next((each.periods for each in delays_of(env)), 0)
-        self.tolerance = tolerance_of(self.market.outcomes.profits)
+        self.tolerance = tolerance_of(self.market.profit_range)
+        self.chances = self.market.shock_chances
         self.has_turns = self.market.movers is not None
         limits = next((each.core for each in remedies_of(env, PriceRule)), None)
         self._allowed, self._limits = allowed, limits
@@ -97,7 +98,7 @@ class Positions:
         game, kept = self.game, self.kept
         outcomes = self.outcomes(rows[:, 0], actions)
         following = np.empty((*outcomes.shape, self.width), np.int64)
-        following[..., 0] = game.next_regime[outcomes]
+        following[..., 0] = uncompiled(regime_after, game, outcomes)
         if kept:
             following[..., 1:kept] = rows[:, None, 2 : 1 + kept]
             following[..., kept] = outcomes % game.n_joint
@@ -105,7 +106,7 @@ class Positions:
         if self.delay:
             lag = (self.actions_in(rows[:, 1]) - actions) * game.strides
             seen = seen + (lag.sum(axis=1, keepdims=True) - lag)[:, None]
-        signals = game.signal[seen].astype(np.int64)
+        signals = uncompiled(signal_of, game, seen)
         states = _next_states(game.memory, self.shown(rows)[:, None], signals)
         following[..., self._states] = states
         if self._limits is not None:
@@ -120,7 +121,7 @@ class Positions:
 
         None is the monopoly point.
         """
-        game, start = self.game, self.market.cooperation if start is None else start
+        game, start = self.game, self.market.stage(0).cooperation if start is None else start
         if isinstance(start, Mapping) and self._fits(start):
             regime = checks.integer("start's regime", start["regime"], at_most=len(game.movers) - 1)
             history = [self.env.joint_number(joint) for joint in start["history"]]
@@ -130,16 +131,20 @@ class Positions:
         known = _history_of(self.env, start)
         if isinstance(known, int):
             # What the state does not tell is taken from the first outcome that leads to it.
-            outcome = int((game.signal == known % game.memory.n_signals).argmax())
-            regime = int(game.next_regime[outcome]) if game.memory.depth else 0
+            signal = known % game.memory.n_signals
+            outcomes = _outcomes_of(game, signal % game.n_joint)
+            outcomes = outcomes if self.market.shows_actions else np.arange(len(game.signal))
+            outcome = int(outcomes[(uncompiled(signal_of, game, outcomes) == signal).argmax()])
+            regime = int(uncompiled(regime_after, game, outcome)) if game.memory.depth else 0
             standing = [outcome % game.n_joint] * self.kept
             return np.array([[regime, *standing, *[known] * len(self.firms), *self._new_clock]])
         row = np.array([[0, *[known[0]] * self.kept, *[0] * len(self.firms), *self._new_clock]])
         first, *later = self.actions_in(np.array(known))
         for period in range(1, game.memory.depth + len(game.movers)):
             row = self.play(row, self._standing(row, first[None]))[0][:, 0]
-            row[:, 0] *= self.has_turns  # As at a reset: the first regime, once turns come round.
-            if period >= game.memory.depth and row[0, 0] == 0:
+            # As at a reset: the first regime, once turns come round, unless the market switches.
+            row[:, 0] *= self.has_turns or self.market.switches
+            if period >= game.memory.depth and (row[0, 0] == 0 or self.market.switches):
                 break
         row[:, self._states.stop :] = 0
         for actions in later:
@@ -176,11 +181,13 @@ def place_market(env: ParallelEnv, start: Any) -> np.ndarray:
     (row,), game = world.start(start), market.game
     state, history = world.shown(row[None])[0, 0], row[1 : 1 + world.kept]
     # Of the outcomes of the last joint action, one that leads to this regime and to this state.
-    outcomes = np.arange(history[-1], len(game.signal), game.n_joint)
-    fits = 2 * (game.next_regime[outcomes] == row[0])
-    outcome = outcomes[(fits + (game.signal[outcomes] == state % game.memory.n_signals)).argmax()]
+    outcomes, signal = _outcomes_of(game, history[-1]), state % game.memory.n_signals
+    last = start.get("last_regime", 0) if isinstance(start, Mapping) else 0
+    fits = 4 * (uncompiled(regime_after, game, outcomes) == row[0])
+    fits += 2 * (uncompiled(signal_of, game, outcomes) == signal)
+    outcome = outcomes[(fits + (outcomes // (game.n_shocks * game.n_joint) == last)).argmax()]
     if world.delay:
-        state += int(game.signal[outcome]) - state % game.memory.n_signals
+        state += int(uncompiled(signal_of, game, outcome)) - signal
     market.resume_at = state, row[0], outcome, start is not None
     return row
 
@@ -196,6 +203,11 @@ def place_remedies(env: ParallelEnv, row: np.ndarray) -> None:
         delay.core.states[:] = world.shown(row[None])
     for each in remedies_of(env, PriceRule)[:1]:
         each.core.phase[0], *each.core.firms["held"] = row[-1 - len(world.firms) :]
+
+
+def _outcomes_of(game: Game, joint: int) -> np.ndarray:
+    """Those of a joint action, in every regime and after every shock."""
+    return joint + game.n_joint * np.arange(len(game.movers) * game.n_shocks)
 
 
 def _next_states(memory: Memory, states: Any, signals: Any) -> Any:

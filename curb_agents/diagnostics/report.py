@@ -106,7 +106,9 @@ class Diagnosis:
         """Held by punishment means that it deters more than half of the tempting deviations."""
         if not (self.market and self._analysis.settled):
             return Verdict.UNDECIDED
-        competitive = np.fmax(self.market.grid_nash_range[1], 0) + self._margin
+        # Firms that all set real prices cannot be caught in one of the grid's own equilibria.
+        level = 0 if self._analysis.off_grid else np.fmax(self.market.grid_nash_range[1], 0)
+        competitive = level + self._margin
         if self._index_range.low <= competitive:
             below = self._index_range.high <= competitive
             return Verdict.COMPETITIVE if below else Verdict.UNDECIDED
@@ -260,10 +262,12 @@ class Diagnosis:
 
 def _surplus_at_nash(market: Market) -> float:
     """The benchmark's consumer surplus, or else that of the grid point nearest to it."""
-    if np.isnan(market.nash.surplus) and not np.isnan(market.nash.actions).any():
-        surplus = np.moveaxis(market.outcomes.surplus.mean(axis=1), 0, -1)
-        surplus = surplus[market.nearest(market.nash)]
-        return float(surplus @ market.outcomes.regime_shares() if len(surplus) > 1 else surplus[0])
+    nash = market.nash
+    if market.has_surplus and np.isnan(nash.surplus) and not np.isnan(nash.actions).any():
+        shares = (
+            market.outcomes.regime_shares() if market.n_regimes > 1 and market.outcomes else [1]
+        )
+        return float(market.expected(market.nearest(nash), np.arange(len(shares)))[:, -1] @ shares)
     return market.nash.surplus
 
 

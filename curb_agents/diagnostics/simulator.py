@@ -11,18 +11,22 @@ from pettingzoo import ParallelEnv
 from curb_agents import generators
 from curb_agents.diagnostics import copying, policies
 from curb_agents.diagnostics.deviation import Forcing, choice_among
+from curb_agents.diagnostics.periods import played_in
 from curb_agents.diagnostics.players import require_playable, reset, seated
 from curb_agents.diagnostics.positions import place_market, place_remedies
 from curb_agents.learners.protocol import close_all, is_learner, reseed_all
 from curb_agents.learners.rivals import RuleRival, is_rule
 from curb_agents.training import transitions
 from curb_envs import MarketEnv, checks
+from curb_envs.play.by_formula import real_actions
 from curb_envs.play.env import layers, market_of
 from curb_wrappers import Continuous, find_curb, rules
 from curb_wrappers.remedy import remedies_of
 
 BOX_POINTS = 101
 """How many actions of a wrapper's own box are tried, to find the one that forces a price."""
+REAL_POINTS = 120
+"""About how many real prices are tried for a best response."""
 
 
 class _State(NamedTuple):
@@ -37,7 +41,7 @@ class _State(NamedTuple):
 class Simulator:
     """Copies of an environment and its players. The user's own are never played.
 
-    A period is recorded as its row in a market's tables, or else as all rewards and all actions.
+    `periods.py` says how a period is recorded.
 
     Args:
         start: Where a market's play begins, as `diagnose` takes it.
@@ -74,6 +78,10 @@ class Simulator:
             self._begin(start, seed)
         self._become_a_copy(memo := dict(self._shared))
         self._share(memo)
+
+    @property
+    def env(self) -> ParallelEnv:
+        return self._state.env
 
     @property
     def market(self) -> MarketEnv | None:
@@ -173,8 +181,8 @@ class Simulator:
         self.period += 1
         if self._records_steps:
             played = [np.ravel(actions.get(agent, np.nan)) for agent in self.agents]
-            numbers = [each[0] if len(each) == 1 else np.nan for each in played]
-            record.append([*(step[1].get(agent, 0.0) for agent in self.agents), *numbers])
+            numbers = [float(each[0]) if len(each) == 1 else np.nan for each in played]
+            record.append((*(float(step[1].get(agent, 0)) for agent in self.agents), *numbers))
 
     def _require_valid(self, actions: Mapping[Any, Any]) -> None:
         """Other people's environments and wrappers may take an invalid action without a word."""
@@ -192,46 +200,49 @@ class Simulator:
         market, firm, agent = self.market, forcing.firm, self.agents[forcing.firm]
         if market is None:
             return forcing.action
-        stride, count = market.game.strides[firm], market.market.shape[firm]
-        usual, asked = self._outcome_of(actions), _all_actions(self._state.env, agent)
-        own = usual // stride % count
+        usual, count = self._in_force(actions), market.market.shape[firm]
+        finely = forcing.action is None and not forcing.rise
+        asked = _all_actions(self._state.env, agent, finely)
 
-        def choice(outcomes: np.ndarray) -> int:
-            options = outcomes[None] // stride % count
+        def choice(tried: np.ndarray) -> int:
+            options = tried[None, :, firm]
             if forcing.action is not None:
                 return int(np.abs(options - forcing.action).argmin())
-            profits = policies.expected_rows(market, outcomes)[None, :, firm]
-            return choice_among(market.market, forcing, options, profits, np.array([own]))[0]
+            profits = market.market.expected(tried, market.regime)[None, :, firm]
+            return choice_among(market.market, forcing, options, profits, usual[[firm]].round())[0]
 
-        def outcome_of(action: Any) -> int:
-            return self._outcome_of(actions | {agent: action})
+        def in_force(action: Any) -> np.ndarray:
+            return self._in_force(actions | {agent: action})
 
-        best = choice(ideal := usual + (np.arange(count) - own) * stride)
+        ideal = np.tile(usual, (size := count if len(asked) % count else len(asked), 1))
+        ideal[:, firm] = np.clip((np.arange(size) + 0.5) * count / size - 0.5, 0, count - 1)
+        best = choice(ideal)
         # Where a wrapper makes something else of that action, every action is tried.
-        if best >= 0 and (len(asked) != count or outcome_of(asked[best]) != ideal[best]):
-            best = choice(np.array(list(map(outcome_of, asked))))
+        if best >= 0 and (
+            len(asked) != size or np.abs(in_force(asked[best]) - ideal[best]).max() > 1e-3
+        ):
+            best = choice(np.array(list(map(in_force, asked))))
         return None if best < 0 else asked[best]
 
-    def _outcome_of(self, actions: dict[Any, Any]) -> int:
-        """The row of the market's tables to which actions would lead, but for the shock."""
+    def _in_force(self, actions: dict[Any, Any]) -> np.ndarray:
+        """The actions that the market would get, as real numbers."""
         env, players, *_ = self._state
-        game = env.unwrapped.game
+        market, asked = env.unwrapped, dict[int, float]()
         if self._direct:
             try:
                 for box in (layer for layer in layers(env) if isinstance(layer, Continuous)):
+                    asked |= box.between(actions)
                     actions = {a: k if k is None else box.quote(a, k) for a, k in actions.items()}
-                joint = env.unwrapped.joint_played(actions)
+                return real_actions(market.actions_in(market.joint_played(actions)), asked)
             except ValueError as error:
                 raise self._fault(str(error).rstrip(".")) from error
-        else:
-            other, rewind = copy.copy(self), generators.rewinder(self.generators)
-            other._learn = False
-            other._become_a_copy(self._shared | _as_is(*players.values()))
-            with self._variables.holding(other._state.values):
-                other._step(actions, record := other._new_record())
-            joint = record[0] % game.n_joint
-            rewind()
-        return int(game.position["regime"][0] * game.n_shocks * game.n_joint + joint)
+        other, rewind = copy.copy(self), generators.rewinder(self.generators)
+        other._learn = False
+        other._become_a_copy(self._shared | _as_is(*players.values()))
+        with self._variables.holding(other._state.values):
+            other._step(actions, record := other._new_record())
+        rewind()
+        return played_in(market, record)[1][0]
 
     def _plays(self) -> dict[Any, Any]:
         return {
@@ -300,7 +311,7 @@ class Simulator:
         self.generators = generators.generators_among(parts)
         self._shared |= _as_is(*self.generators, *(p for p in parts if isinstance(p, Space)))
         if type(market := self.market) is MarketEnv:
-            changing = ("game", "agents", "shown", "record")
+            changing = ("game", "agents", "shown", "record", "by_formula")
             self._shared |= _as_is(*(v for k, v in vars(market).items() if k not in changing))
 
 
@@ -312,8 +323,8 @@ def _as_is(*parts: Any) -> dict[int, Any]:
 def _constants(env: ParallelEnv) -> list[Any]:
     if not isinstance(env.unwrapped, MarketEnv):
         return []
-    game = env.unwrapped.game
-    return [part for part in game if part is not game.position and part is not game.injects]
+    changing = ("position", "injects", "latest", "paid")
+    return [part for name, part in env.unwrapped.game._asdict().items() if name not in changing]
 
 
 def _model_parts(models: Sequence[Any]) -> list[Any]:
@@ -322,13 +333,16 @@ def _model_parts(models: Sequence[Any]) -> list[Any]:
     return [*models, *(layer for env in inner for layer in layers(env))]
 
 
-def _all_actions(env: ParallelEnv, agent: Any) -> list[Any]:
+def _all_actions(env: ParallelEnv, agent: Any, finely: bool) -> list[Any]:
+    """The grid's actions as `env` takes them, and if `finely`, any real ones between."""
     space = env.action_space(agent)
     if isinstance(space, Discrete):
         return list(range(space.start, space.start + space.n))
     if isinstance(space, Box) and space.low.size == 1 and space.is_bounded():
         boxes = [layer for layer in layers(env) if isinstance(layer, Continuous)]
         count = int(env.unwrapped.action_space(agent).n) if boxes else BOX_POINTS
+        if finely and any(agent in box.real_firms for box in boxes):
+            count *= REAL_POINTS // count | 1  # An odd number keeps the grid's own.
         shares = (np.arange(count) + 0.5) / count if boxes else np.linspace(0, 1, count)
         return [(space.low + k * (space.high - space.low)).astype(space.dtype) for k in shares]
     raise checks.NotApplicable(

@@ -14,6 +14,7 @@ from curb_agents import generators
 from curb_agents.diagnostics import policies
 from curb_agents.diagnostics.deviation import SHOWN, Forcing
 from curb_agents.diagnostics.intervals import mean_and_error
+from curb_agents.diagnostics.periods import Periods, evened
 from curb_agents.diagnostics.simulator import Simulator
 from curb_agents.engines.choice import Progress
 from curb_envs import checks
@@ -32,23 +33,24 @@ GAP = 8
 """Up to so many periods pass between trials, so that they meet every point of a cycle."""
 REPLAYED = 3 * SHOWN
 """The periods that go on `_require_no_leak`."""
-ENDED = -1
-"""In a market's record, a period after the end of an episode."""
 QUIET_SECONDS = 2.0
 
 
 class Trials(NamedTuple):
-    """What a simulation recorded. See `Simulator` for the record of a period.
+    """What a simulation recorded. A period is the number of one of the `rows`.
 
     Attributes:
+        rows: As in `Periods`.
         play: The undisturbed periods, from when play had settled.
         moments: For each trial, the place in `play` of its first period.
         firms: Who was forced; `rises`, whether to a rise; `stands`, for how many periods.
         forced: `[trial, period]`: what followed; `usual`, what did without the deviation.
+        unanswered: In a market, the deviator's profit if its rivals had played as `usual`.
         summary: Whether play settled, whether players learned, all the periods played, and how long
             a trial would have been without `max_periods`.
     """
 
+    rows: np.ndarray
     play: np.ndarray
     moments: np.ndarray
     firms: np.ndarray
@@ -56,6 +58,7 @@ class Trials(NamedTuple):
     stands: np.ndarray
     forced: np.ndarray
     usual: np.ndarray
+    unanswered: np.ndarray
     summary: np.ndarray
 
 
@@ -89,6 +92,7 @@ class TrialRunner:
         self._begin = partial(Simulator, env, players, start, learn, seed)
         self._line: Any = None
         self._play: list[Any] = []
+        self._found: list[Any] = []
         self._settled = False
 
     def run(
@@ -106,13 +110,13 @@ class TrialRunner:
         with self._playing():
             left = self._limit - self._played - REPLAYED
             horizon = int(min(longest, (left / FEWEST_TRIALS - GAP) / branches))
-            return self._trials_of(self._trials, forcings, rises, horizon, [])
+            self._found = []
+            return self._trials_of(self._trials, forcings, rises, horizon)
 
-    def extended(self, trials: Trials, forcings: Sequence[Forcing], count: int) -> Trials:
-        """`trials` and up to `count` more moments, as far as periods are left."""
+    def extended(self, forcings: Sequence[Forcing], count: int) -> Trials:
+        """The latest trials and up to `count` more moments, as far as periods are left."""
         with self._playing():
-            found = list(zip(*trials[1:-1], strict=True))
-            return self._trials_of(count, forcings, False, trials.forced.shape[1], found)
+            return self._trials_of(count, forcings, False, len(self._found[0][-1]))
 
     @contextmanager
     def _playing(self) -> Iterator[None]:
@@ -128,8 +132,9 @@ class TrialRunner:
                     self._line.close()
 
     def _trials_of(
-        self, count: int, forcings: Sequence[Forcing], rises: bool, horizon: int, found: list[Any]
+        self, count: int, forcings: Sequence[Forcing], rises: bool, horizon: int
     ) -> Trials:
+        found = self._found
         each = self._branches(forcings, rises) * horizon + GAP
         count = int(min(count, (self._limit - self._played - REPLAYED * (not found)) / each))
         self._total: int | None = self._played + count * each
@@ -139,11 +144,16 @@ class TrialRunner:
             gap = self._rng.integers(1, longest_gap + 1)
             self._play += self._counted(self._line, self._line.play, gap)
             self._line = self._branch(self._line, forcings, rises, horizon, found)
-        columns = list(map(np.array, zip(*found, strict=True))) or [np.zeros(0, int)] * 6
-        play = np.array(self._play)
-        settled = self._settled and _has_no_trend(self._line, play, leeway=2)
+        periods = Periods(self._line.env, [self._play, *(path for t in found for path in t[-2:])])
+        numbered = [(*trial[:-2], *map(periods.numbers, trial[-2:])) for trial in found]
+        columns = list(map(np.array, zip(*numbered, strict=True))) or [np.zeros(0, int)] * 6
+        in_market = self._in_market and found
+        unanswered = periods.unanswered(columns[1], *columns[-2:]) if in_market else np.zeros(0)
+        settled = self._settled and _has_no_trend(self._line, self._play, leeway=2)
         summary = np.array([settled, self._learn, self._played, self._horizon])
-        return Trials._make([play, *columns, summary])
+        return Trials._make(
+            [periods.rows, periods.numbers(self._play), *columns, unanswered, summary]
+        )
 
     def _branches(self, forcings: Sequence[Forcing], rises: bool) -> int:
         """The most periods that one moment takes, beside `GAP`, in trials' lengths."""
@@ -192,7 +202,7 @@ class TrialRunner:
         self._counted(line, line.play, length // 2)
         while not self._settled and self._played + length <= allowed:
             self._play = self._counted(line, line.play, length)
-            self._settled = _has_no_trend(line, np.array(self._play))
+            self._settled = _has_no_trend(line, self._play)
 
     def _require_periods(self, needed: int) -> None:
         needed = needed + self._played if self._line else math.ceil(needed / (1 - SETTLING_SHARE))
@@ -213,8 +223,8 @@ class TrialRunner:
 
 def _require_no_leak(before: list[Any], after: list[Any]) -> None:
     """Refuse undisturbed play that repeats itself before a trial, and after it, but not alike."""
-    same = partial(np.array_equal, equal_nan=True)
-    if same(*before) and same(*after) and not same(before[0], after[0]):
+    first, again, later, last = map(repr, [*before, *after])  # As text, NaN equals NaN.
+    if first == again != later == last:
         raise ValueError(
             "A deviation in one copy of the market changed play in another, so a player or a "
             "wrapper has a memory that was not copied, and which now holds that deviation: keep it "
@@ -223,15 +233,16 @@ def _require_no_leak(before: list[Any], after: list[Any]) -> None:
 
 
 def _padded(record: list[Any], length: int) -> list[Any]:
-    ended = ENDED if np.ndim(record[0]) == 0 else [np.nan] * len(record[0])
-    return record[:length] + [ended] * (length - len(record))
+    return record[:length] + [None] * (length - len(record))
 
 
-def _has_no_trend(line: Simulator, record: np.ndarray, leeway: float = 1) -> bool:
+def _has_no_trend(line: Simulator, record: list[Any], leeway: float = 1) -> bool:
     """Whether joint profit is alike in both halves: within noise, or a hundredth of its range."""
-    market, n = line.market, len(line.agents)
-    totals = (policies.expected_rows(market, record) if market else record)[:, :n].sum(axis=1)
-    scale = n * abs(market.market.collusion_gain) if market else np.abs(totals).max()
+    market, n, periods = market_of(line.env), len(line.agents), Periods(line.env, [record])
+    totals = evened(market, periods.rows[periods.numbers(record)])[:, :n].sum(axis=1)
+    if np.isnan(totals).any():
+        return False
+    scale = n * abs(market.collusion_gain) if market else np.abs(totals).max()
     blocks = np.array([block.mean() for block in np.array_split(totals, BLOCKS)])
     change, error = mean_and_error(blocks[BLOCKS // 2 :] - blocks[: BLOCKS // 2])
     return bool(abs(change) <= max(leeway * error, 0.01 * scale))

@@ -11,6 +11,7 @@ from curb_agents.learners.tabular import IN_LEARNING, TabularLearner
 from curb_agents.training.run import Run
 from curb_agents.training.transitions import own_injectors
 from curb_envs import MarketEnv
+from curb_wrappers import RegretTax
 from curb_wrappers.layers import overridden
 from curb_wrappers.registry import REMEDIES
 from curb_wrappers.remedy import Remedy
@@ -115,9 +116,13 @@ def _compiled_for(run: Run) -> Engine | str:
     for each in learners:
         if injects and not hasattr(each, "inject"):
             return f"{type(each).__name__}, which cannot take your remedy's synthetic transitions"
-    kind = type(learners[0])
+    kind, has_table = type(learners[0]), run.market_env.market.outcomes is not None
+    if not has_table and any(isinstance(each, RegretTax) for each in run.remedies):
+        return "RegretTax in a market that is played by formula"
     if hasattr(kind, "own_engine") and all(type(e) is kind and _as_registered(e) for e in learners):
         return kind.own_engine(run)
+    if not has_table:
+        return "a market that is played by formula, unless all its learners are DQN"
     if all(follows_rules(each) or _is_compiled_rule(each) for each in learners):
         return TABULAR if tabular.allows(run) else STEPWISE
     names = " and ".join(type(learner).__name__ for learner in learners)

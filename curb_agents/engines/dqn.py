@@ -17,7 +17,8 @@ from curb_agents.learners.exploration import choose
 from curb_agents.training.curves import Recording, end_steps
 from curb_agents.training.run import Run
 from curb_envs.play.game import Game, Memory, scale_state
-from curb_jit import TypedList, direct, jit
+from curb_jit import TypedList, direct, jit, records
+from curb_wrappers.payoffs import joint_number
 from curb_wrappers.rules import SKIP
 
 
@@ -44,12 +45,17 @@ class RunState(NamedTuple):
 
 
 class Inputs(NamedTuple):
-    """What passes to the networks, with a row per player, and room for the working."""
+    """What passes to the networks, with a row per player, and room for the working.
+
+    Attributes:
+        coming: For each run, the coming period's `joint` action and the draw for its `shock`.
+    """
 
     seen: np.ndarray
     batch: np.ndarray
     following: np.ndarray
     draws: np.ndarray
+    coming: np.ndarray
 
 
 def engine_for(run: Run) -> Engine | str:
@@ -64,8 +70,9 @@ def engine_for(run: Run) -> Engine | str:
     }
     if len(keys) > 1 or None in keys:
         return "DQN learners that differ in shape, settings, age or device"
-    # A typed list holds one type, so only runs under the same remedies go together.
-    return Engine("compiled", advance, 1_000, (*keys, *map(type, run.remedies)))
+    # A typed list holds one type, so only runs with the same kinds of core go together.
+    cores = run.market_env.game, *(remedy.core for remedy in run.remedies)
+    return Engine("compiled", advance, 1_000, (*keys, *map(type, cores)))
 
 
 def advance(runs: Sequence[Run], steps: int) -> None:
@@ -79,11 +86,20 @@ def advance(runs: Sequence[Run], steps: int) -> None:
         np.empty((len(learners), learners[0].replay.rows.shape[1], design.batch_size), np.float32),
         np.empty(design.sizes[0], np.float32),
         np.empty(design.batch_size),
+        records(len(runs), joint=np.int64, shock=float),
     )
-    columns, step_all = inputs.seen[:, :, None], direct(_step)
+    columns, markets = inputs.seen[:, :, None], [run.market_env for run in runs]
+    step_all, choose_all, play_all = direct(_step), direct(_choose), direct(_play)
     with one_thread(), Networks.stacked([learner.network for learner in learners]) as networks:
         for _ in range(steps):
-            step_all(states, players, inputs, networks.values(columns).reshape(len(learners), -1))
+            values = networks.values(columns).reshape(len(learners), -1)
+            if markets[0].market.outcomes:
+                step_all(states, players, inputs, values)
+            else:
+                choose_all(states, players, inputs, values)
+                for market, coming in zip(markets, inputs.coming.tolist(), strict=True):
+                    market.by_formula.work_out(market.game, *coming)
+                play_all(states, players, inputs)
             networks.learn(inputs.batch)
     for run in runs:
         run.catch_up()
@@ -102,16 +118,34 @@ def _state(run: Run) -> RunState:
 
 @partial(jit, allocates=True)
 def _step(runs: list[RunState], players: list[Player], inputs: Inputs, values: np.ndarray) -> None:
+    _choose(runs, players, inputs, values)
+    _play(runs, players, inputs)
+
+
+@partial(jit, allocates=True)
+def _choose(
+    runs: list[RunState], players: list[Player], inputs: Inputs, values: np.ndarray
+) -> None:
     first = 0
-    for run in runs:
-        game, remedy, recording, market_rng, _, choices = run
-        n_firms = len(choices.chosen)
+    for number, (game, remedy, _, market_rng, _, choices) in enumerate(runs):
+        n_firms, coming = len(choices.chosen), inputs.coming[number]
         for firm in range(n_firms):
             player = players[first + firm]
             greedy = best_action(values[first + firm], player.ties_go_high)
             draw = player.rng.random()
             choices.chosen[firm] = choose(player.schedule, greedy, values.shape[1], draw)
-        outcome = period.play_choices(game, remedy, n_firms, choices, market_rng)
+        coming.shock = period.put_in_force(game, remedy, n_firms, choices, market_rng)
+        coming.joint = joint_number(game.strides, choices.actions)
+        first += n_firms
+
+
+@partial(jit, allocates=True)
+def _play(runs: list[RunState], players: list[Player], inputs: Inputs) -> None:
+    first = 0
+    for number, run in enumerate(runs):
+        game, remedy, recording, _, _, (_, actions, moves) = run
+        n_firms, shock = len(actions), inputs.coming[number].shock
+        outcome = period.play_period(game, remedy, n_firms, actions, moves, shock)
         period.add_figures(game, remedy, n_firms, outcome, recording.sums[recording.clock[0].bin])
         for firm in range(n_firms):
             _learn(run, players[first + firm], firm, inputs, first + firm, outcome)

@@ -10,7 +10,7 @@ from numpy.random import Generator
 
 from curb_agents.learners.rules import inject, learn, learn_alternatives
 from curb_agents.training.transitions import find_alternatives
-from curb_envs.play.game import Game, hold_idle, n_actions, play
+from curb_envs.play.game import Game, hold_idle, just_played, n_actions, play
 from curb_jit import jit, read_only, signed
 from curb_wrappers import rules
 from curb_wrappers.rules import ABSENT, SKIP, Period, Synthetic
@@ -42,6 +42,13 @@ def allowed(game: Game, remedy: Any, firm: int, asked: int) -> int:
 @jit
 def play_choices(game: Game, remedy: Any, n_firms: int, choices: Choices, rng: Generator) -> int:
     """Play what the firms have chosen, as far as it is their turn. Returns the outcome."""
+    shock = put_in_force(game, remedy, n_firms, choices, rng)
+    return play_period(game, remedy, n_firms, choices.actions, choices.moves, shock)
+
+
+@jit
+def put_in_force(game: Game, remedy: Any, n_firms: int, choices: Choices, rng: Generator) -> float:
+    """Fill in the `actions` and `moves` of what was chosen. Returns the draw for the shock."""
     chosen, actions, moves = choices
     movers, all_move = game.movers[game.position[0].regime], True
     for firm in range(n_firms):
@@ -50,8 +57,7 @@ def play_choices(game: Game, remedy: Any, n_firms: int, choices: Choices, rng: G
         all_move &= movers[firm]
     if not all_move:
         hold_idle(game, actions, n_firms)
-    shock = rng.random() if game.n_shocks > 1 else 0.0
-    return play_period(game, remedy, n_firms, actions, moves, shock)
+    return rng.random() if game.n_shocks > 1 else 0.0
 
 
 @jit
@@ -63,7 +69,7 @@ def play_period(
     for firm in range(n_firms):
         joint += actions[firm] * game.strides[firm]
     outcome = play(game, joint, shock)
-    period = Period(actions, moves, game.rewards[outcome], signed(outcome), regime)
+    period = Period(actions, moves, just_played(game, outcome)[0], signed(outcome), regime)
     rules.observe(remedy, read_only(period), n_firms)
     return outcome
 
@@ -71,14 +77,15 @@ def play_period(
 @jit
 def add_figures(game: Game, remedy: Any, n_firms: int, outcome: int, row: np.ndarray) -> None:
     """Add a period to a row of a `Recording`."""
+    figures = just_played(game, outcome)[1]
     for column in range(2 * n_firms + 1):
-        row[column] += game.ledger[outcome, column]
+        row[column] += figures[column]
     rules.add_measures(remedy, n_firms, row[2 * n_firms + 1 :])
 
 
 @jit
 def shaped_reward(remedy: Any, game: Game, outcome: int, firm: int) -> float:
-    return finite(rules.shape(read_only(remedy), firm, game.rewards[outcome, firm]))
+    return finite(rules.shape(read_only(remedy), firm, just_played(game, outcome)[0][firm]))
 
 
 @jit

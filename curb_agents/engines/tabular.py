@@ -101,7 +101,7 @@ def _make_block(n_firms: int) -> Block:
 @jit
 def _is_usual(game: Game) -> bool:
     """Whether the market is like most, which get a kernel without tests for others."""
-    return game.n_shocks == 1 and len(game.signal) == game.n_joint and game.memory.depth == 1
+    return game.n_shocks == 1 and len(game.movers) == 1 and game.memory.depth == 1
 
 
 @jit

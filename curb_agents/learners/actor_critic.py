@@ -99,7 +99,7 @@ class ActorCriticLearner(StateLearner):
             "critic_rate": checks.number("critic_rate", critic_rate, at_least=0, at_most=1),
             "discount": checks.number("discount", discount, at_least=0, below=1),
         }
-        mean = 0.0 if role.mean_rewards is None else role.mean_rewards.mean()
+        mean = np.mean(role.starting_rewards(self.kind))
         high = role.aggressive == "high"
         self.core = ActorCritic(
             logits=np.zeros(shape),

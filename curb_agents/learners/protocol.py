@@ -52,6 +52,7 @@ class Role:
         reward_scale: What a market divides the agent's profit by to give its reward.
         on_move: Where firms take turns, whether the agent moves after each of `memory`'s signals.
         endless: Whether training is known to be one episode without an end.
+        by_formula: Whether the market is too large for a table, so that `mean_rewards` are unknown.
     """
 
     agent: Any
@@ -66,6 +67,7 @@ class Role:
     reward_scale: float | None = None
     on_move: np.ndarray | None = None
     endless: bool = False
+    by_formula: bool = False
 
     @classmethod
     def of(
@@ -82,7 +84,8 @@ class Role:
             known["aggressive"] = base.market.aggressive
             known["endless"] = bool(steps) and _is_plain_market(env) and base.max_cycles is None
             known["reward_scale"] = float(base.market.reward_scale[firm])
-            if actions == base.action_space(agent):
+            known["by_formula"] = base.market.outcomes is None
+            if actions == base.action_space(agent) and base.market.outcomes:
                 own = np.moveaxis(base.market.rewards[..., firm], firm, 0)
                 known["mean_rewards"] = own.reshape(len(own), -1).mean(axis=1)
             if observations == base.observation_options()["index"]:
@@ -101,6 +104,15 @@ class Role:
         if self.reward_scale is None:
             raise ValueError(f"{argument}='profit' needs a built-in market: use 'reward'.")
         return self.reward_scale
+
+    def starting_rewards(self, learner: str, other_way: str = "") -> Any:
+        """`mean_rewards` for a table to start from, or 0 outside a market."""
+        if self.by_formula:
+            raise checks.NotApplicable(
+                f"{learner} starts from a table of all joint actions, which are too many here, so "
+                f"this market is played by formula: use {other_way}fewer firms, or DQNLearner."
+            )
+        return 0.0 if self.mean_rewards is None else self.mean_rewards
 
     def misfit(self, learner: str, needs: str, remedy: str) -> ValueError:
         """The error for a learner that cannot take this role."""

@@ -20,8 +20,16 @@ from pettingzoo import ParallelEnv
 from curb_agents import archives
 from curb_agents.learners import rules
 from curb_envs import Market, MarketEnv, Strategy, checks
-from curb_envs.play.game import Game, outcome_seen
-from curb_envs.seats.rivals import STRATEGIES, GrimTrigger, Monopoly, Nash, Restraints, make_rival
+from curb_envs.play.game import Game, outcome_seen, regime_in, regime_told
+from curb_envs.seats.rivals import (
+    STRATEGIES,
+    BestResponse,
+    GrimTrigger,
+    Monopoly,
+    Nash,
+    Restraints,
+    make_rival,
+)
 from curb_envs.seats.trained import Policy
 from curb_jit import Arrays, index, records, signed
 from curb_wrappers import Transition
@@ -168,15 +176,22 @@ class RuleRival:
         market, policy = self._market.market, self._new_policy(self._market)
         if not isinstance(policy, Strategy):
             return policy(observation)
+        memory = self._market.game.memory
+        if market.markets:
+            policy.enter(regime := regime_in(self._market.game, observation), regime)
         if type(policy) in (Nash, Monopoly):
             return policy.open()
-        memory = self._market.game.memory
-        if not (is_automaton(self.rule) and memory.depth and market.outcomes.signal is None):
+        # A state does not tell the last period's regime, and so not what was expected then.
+        unsure = policy.expected() and len({each.cooperation for each in market.markets}) > 1
+        if unsure or not (is_automaton(self.rule) and memory.depth and market.shows_actions):
             raise checks.NotApplicable(
                 f"The rule {self.rule!r} may depend on more than the state that firms see, so no "
                 'table can stand for it: diagnose it with method="simulation".'
             )
-        last = tuple(map(int, np.unravel_index(observation % memory.n_signals, market.shape)))
+        last = self._market.actions_in(observation % memory.n_signals)
+        if type(policy) is BestResponse and len(self._market.game.movers) > 1:
+            told = regime_told(self._market.game, observation % memory.n_signals)
+            return market.best_response(self._firm, last, told)
         if isinstance(policy, GrimTrigger):
             policy.triggered = last[self._firm] == policy.nash[self._firm]
         policy.waiting = 0

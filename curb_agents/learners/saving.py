@@ -48,12 +48,13 @@ class StoredLearner(ABC):
             "observation_space": archives.describe_space(role.observation_space),
             "action_space": archives.describe_space(role.action_space),
             "aggressive": role.aggressive,
-            "memory": role.memory and role.memory[:-1],
+            "memory": role.memory and role.memory[:3],
             "reward_scale": role.reward_scale,
             "settings": self.settings,
         }
         if role.memory:
             arrays["scaled_signals"] = role.memory.scaled_signals
+            arrays |= {"digits": role.memory.digits} if len(role.memory.digits) else {}
         if role.on_move is not None:
             arrays["on_move"] = role.on_move
         archives.save(path, self.kind, header, arrays)
@@ -64,12 +65,15 @@ class StoredLearner(ABC):
         header, arrays = archives.load(path, cls.kind)
         try:
             memory = header["memory"]
+            tables = [arrays[name] for name in ("scaled_signals", "digits") if name in arrays]
+            if memory and not tables:
+                raise KeyError("scaled_signals")
             role = Role(
                 header["agent"],
                 archives.make_space(header["observation_space"]),
                 archives.make_space(header["action_space"]),
                 aggressive=header["aggressive"],
-                memory=memory and Memory._make([*memory, arrays["scaled_signals"]]),
+                memory=memory and Memory(*memory, *tables),
                 reward_scale=header.get("reward_scale"),
                 on_move=arrays.get("on_move"),
             )

@@ -148,7 +148,7 @@ class StateLearner(TabularLearner):
             raise self.role.misfit(self.kind, "Discrete spaces", remedy)
         n_states, n_actions = int(self.observation_space.n), int(self.action_space.n)
         checks.table_fits(
-            f"A table of {n_states:,} states and {n_actions:,} actions",
+            f"{self.kind}'s table of {n_states:,} states and {n_actions:,} actions",
             tables * n_states * n_actions,
             "Use less memory, fewer firms or fewer actions, or DQNLearner.",
         )

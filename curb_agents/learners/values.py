@@ -168,7 +168,7 @@ class ValueLearner(StateLearner):
             "exploration_decay": float(exploration_decay),
         }
         if initial is None:
-            initial = 0.0 if role.mean_rewards is None else role.mean_rewards / (1 - discount)
+            initial = role.starting_rewards(self.kind, "initial=, ") / (1 - discount)
         self.q = self._drawn(initial, shape) if isinstance(initial, Mapping) else initial
         self.core = self.make_core()
 

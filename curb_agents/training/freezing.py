@@ -117,9 +117,11 @@ def position_of(env: ParallelEnv) -> dict[str, Any] | None:
     position = {
         "market": base.market.name,
         "state": base.state_index,
-        "regime": int(base.game.position["regime"][0]),
+        "regime": base.regime,
         "history": [list(base.last_actions)],
     }
+    if base.market.switches:
+        position["last_regime"] = base.last_regime
     for delay in delays_of(env)[:1]:
         ring = np.roll(delay.core.ring, -1 - int(delay.core.newest[0]), axis=0)
         position |= {"history": ring[1:].tolist(), "shown": delay.core.states.tolist()}

@@ -74,6 +74,7 @@ def require_alternatives(env: ParallelEnv, learners: Iterable[Any]) -> None:
                 "which all firms move, play what they ask for and see its state, under no wrapper "
                 "but remedies: use such a market, or QLearner."
             )
+        base.market.table(kind)
         stack.require_known_charges(f"what {kind} learns")
 
 

@@ -34,6 +34,8 @@ Single = LearningSeat | AllFirms
 def obstacle_to(single: Single) -> str | None:
     """What the kernel would leave out of this environment, if anything."""
     env, rivals = single.env, single.rivals
+    if env.unwrapped.market.outcomes is None or getattr(env, "real_firms", None):
+        return "a market that pays by formula, as it does beyond a table or at real prices"
     if type(env) is Continuous:
         if any(env.action_space(agent) != env.env.action_space(agent) for agent in rivals):
             return "rivals that act in a box"

@@ -47,7 +47,7 @@ class CompiledVector(VectorMarket, VectorEnv):
             self._in_box = np.array([[env.unquote(a, k) for k in grid] for a in self.agents])
         n_firms = self.market.n_firms
         self._ledger = {"profit": firms, self.market.action_name: firms + n_firms}
-        if not np.isnan(self.market.outcomes.surplus).any():
+        if self.market.has_surplus:
             self._ledger["consumer_surplus"] = 0 * firms + 2 * n_firms  # One column, for each firm.
         self._mask_keys = [f"_{key}" for key in self._figures(due=False)]
         self._everyone = np.ones(num_envs, bool)

@@ -8,9 +8,8 @@ from numpy.typing import ArrayLike
 
 from curb_envs import checks
 from curb_envs.markets.market import require_gap
-from curb_envs.markets.outcomes import Benchmark
+from curb_envs.markets.outcomes import MAX_FIRMS, Benchmark
 
-MAX_FIRMS = 20
 MAX_ACTIONS = 2_000
 USUAL_ACTIONS = 15
 

@@ -1,23 +1,30 @@
 """Bertrand competition with logit demand (Calvano, Calzolari, Denicolò and Pastorello 2020)."""
 
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import logsumexp, wrightomega
 
 from curb_envs import checks
-from curb_envs.markets.grids import USUAL_ACTIONS, firm_count, joint_values, make_grids
+from curb_envs.markets.formulas import Formula, sell, settle
+from curb_envs.markets.grids import USUAL_ACTIONS, firm_count, make_grids
 from curb_envs.markets.market import Market
-from curb_envs.markets.outcomes import Benchmark, Outcomes
+from curb_envs.markets.outcomes import Benchmark
+from curb_envs.markets.switching import mean_benchmark
 
 
 class LogitDemand(NamedTuple):
-    """Buyers who choose between the firms and an outside good of quality 0."""
+    """Buyers who choose between the firms and an outside good.
+
+    `quality` is counted from that of the outside good, which adds `outside` to consumer surplus.
+    """
 
     cost: np.ndarray
     quality: np.ndarray
     mu: float
+    outside: float = 0.0
 
     @classmethod
     def checked(cls, n_firms: int, cost: ArrayLike, quality: ArrayLike, mu: float) -> "LogitDemand":
@@ -27,13 +34,6 @@ class LogitDemand(NamedTuple):
             checks.numbers("quality", quality, n_firms, at_least=0),
             checks.number("mu", mu, above=0),
         )
-
-    def settle(self, prices: np.ndarray, shown: ArrayLike = True) -> tuple[np.ndarray, Any]:
-        """Profits and consumer surplus, when buyers see only the firms that are `shown`."""
-        utility = np.where(shown, (self.quality - prices) / self.mu, -np.inf)
-        inclusive = np.logaddexp(0, logsumexp(utility, axis=-1))
-        shares = np.exp(utility - inclusive[..., None])
-        return (prices - self.cost) * shares, self.mu * inclusive
 
     def nash(self) -> Benchmark:
         """Iterate best responses, a contraction here. Each has a closed form in Wright's ω."""
@@ -54,7 +54,21 @@ class LogitDemand(NamedTuple):
 
     def _benchmark(self, markups: np.ndarray) -> Benchmark:
         prices = self.cost + self.mu * markups
-        return Benchmark(prices, *self.settle(prices))
+        return Benchmark(prices, *settle(self, prices))
+
+
+@sell.case(LogitDemand)
+def _sell(demand: LogitDemand, prices: np.ndarray, profits: np.ndarray) -> float:
+    best = total = 0.0  # Utilities are counted from the best, so that no exponential overflows.
+    for firm in range(len(prices)):
+        profits[firm] = (demand.quality[firm] - prices[firm]) / demand.mu
+        best = max(best, profits[firm])
+    for firm in range(len(prices)):
+        profits[firm] = math.exp(profits[firm] - best)
+        total += profits[firm]
+    for firm in range(len(prices)):
+        profits[firm] *= (prices[firm] - demand.cost[firm]) / (total + math.exp(-best))
+    return demand.mu * (best + math.log1p(total + math.expm1(-best))) + demand.outside
 
 
 def bertrand(
@@ -73,19 +87,9 @@ def bertrand(
     """
     demand = LogitDemand.checked(n_firms, cost, quality, mu)
     shock = checks.number("shock", shock, at_least=0)
-    # A better outside good is a worse firm. It shifts surplus too, but by nothing on average.
-    outside = np.array([-shock, 0.0, shock] if shock else [0.0])
-    states = [demand._replace(quality=demand.quality - level) for level in outside]
+    levels = [-shock, 0.0, shock] if shock else [0.0]
+    states = [demand._replace(quality=demand.quality - level, outside=level) for level in levels]
     nash, monopoly = [each.nash() for each in states], [each.monopoly() for each in states]
     grids = make_grids(grid, n_actions, nash[-1], monopoly[0])
-    prices = joint_values(grids, copies=len(states))
-    settled = [each.settle(prices) for each in states]
-    outcomes = Outcomes(
-        np.stack([profits for profits, _ in settled])[None],
-        np.stack([surplus + level for (_, surplus), level in zip(settled, outside, strict=True)]),
-    )
-    return Market("bertrand", "price", "low", grids, outcomes, _mean(nash), _mean(monopoly))
-
-
-def _mean(benchmarks: list[Benchmark]) -> Benchmark:
-    return Benchmark(*(np.mean(part, axis=0) for part in zip(*benchmarks, strict=True)))
+    benchmarks = mean_benchmark(nash), mean_benchmark(monopoly)
+    return Market("bertrand", "price", "low", grids, Formula(*states), *benchmarks)

@@ -1,8 +1,8 @@
-"""A market as data: payoff table, benchmarks and grids."""
+"""A market as data: its payoffs, benchmarks and grids."""
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from curb_envs import checks
-from curb_envs.markets import solving
+from curb_envs.markets import searching, solving, switching
+from curb_envs.markets.formulas import Formula, OwnFormula
 from curb_envs.markets.outcomes import (
     HIDDEN,
     Benchmark,
@@ -23,6 +24,7 @@ from curb_envs.markets.outcomes import (
     payoff_table,
     pure_equilibria,
 )
+from curb_envs.markets.switching import Shocks, Switching
 from curb_jit import read_only
 
 SIDES = ("low", "high")
@@ -38,6 +40,9 @@ class Market:
     It checks what it is given, and keeps read-only copies.
 
     Attributes:
+        outcomes: The table of all `Outcomes`, or None where that would be too large. A `Formula`
+            may be given in its place, which is then kept as `formula`.
+        markets: Those that it switches between, with their `chances`, if `switching` made it.
         movers: `[regime, firm]`: who may move, if not all at once. An idle firm's last action
             stands. Each signal must tell who moves next.
         signal_shape: The counts of a signal's parts, if its number spells several as digits.
@@ -54,11 +59,14 @@ class Market:
     action_name: str
     aggressive: str
     grids: tuple[np.ndarray, ...]
-    outcomes: Outcomes
+    outcomes: Any
     nash: Benchmark
     monopoly: Benchmark
     movers: np.ndarray | None = None
     signal_shape: tuple[int, ...] | None = None
+    formula: Formula | None = field(default=None, init=False)
+    markets: tuple["Market", ...] = field(default=(), init=False)
+    chances: np.ndarray | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
         checks.choice("aggressive side", self.aggressive, SIDES)
@@ -71,21 +79,30 @@ class Market:
             )
         keep = partial(object.__setattr__, self)
         keep("grids", checked_grids(self.grids))
-        keep("outcomes", checked_outcomes(self.outcomes, self.shape))
-        if self.movers is not None:
-            keep("movers", checked_movers(self.movers, self.outcomes))
-        if self.signal_shape is not None:
-            keep("signal_shape", checked_signal_shape(self.signal_shape, self.outcomes))
         for name in ("nash", "monopoly"):
             keep(name, checked_benchmark(name, getattr(self, name), self.n_firms))
+        given = table = self.outcomes
+        if isinstance(given, Formula):
+            keep("formula", given)
+            table = given.table(self.grids) if given.is_worth_a_table(self.shape) else None
+        elif isinstance(given, Switching):
+            keep("markets", given.markets)
+            keep("chances", read_only(given.chances))
+            table = switching.switching_table(given, self.shocks)
+        by_formula = table is None and given is not None
+        keep("outcomes", None if by_formula else checked_outcomes(table, self.shape))
+        if self.movers is not None:
+            keep("movers", checked_movers(self.movers, self.table("Taking turns")))
+        if self.signal_shape is not None and not by_formula:
+            keep("signal_shape", checked_signal_shape(self.signal_shape, self.outcomes))
         require_gap(self.nash, self.monopoly)
-        largest = float(max(self.outcomes.profits.max(), -self.outcomes.profits.min()))
-        if largest > MAX_AMOUNT * min(float(self.reward_scale.min()), 1.0):
+        largest = max(map(abs, self.profit_range))
+        if not largest <= MAX_AMOUNT * min(float(self.reward_scale.min()), 1.0):
             raise ValueError(
                 f"A profit of {largest:g}, against monopoly profits of {self.monopoly.profits}, "
                 f"could overflow: use units that keep profits and rewards below {MAX_AMOUNT:g}."
             )
-        for array in (*self.grids, *self.outcomes, *self.nash, *self.monopoly, self.movers):
+        for array in (*self.grids, *(self.outcomes or ()), *self.nash, *self.monopoly, self.movers):
             if isinstance(array, np.ndarray):
                 array.flags.writeable = False
 
@@ -168,31 +185,53 @@ class Market:
         rows = checked_grids(grids)
         if len(rows) < 2 or not all(len(row) > 1 and (np.diff(row) > 0).all() for row in rows):
             raise checks.invalid("grids", grids, "give two or more firms ascending values each")
-        table = solving.tabulate("profit", profit, rows, (len(rows),))
-        consumers = np.nan if surplus is None else solving.tabulate("surplus", surplus, rows, ())
-        solver = solving.Solver(profit, rows, table)
+        formula = OwnFormula(profit, surplus, rows)
+        small = formula.is_worth_a_table([len(row) for row in rows])
+        solver = solving.Solver(profit, rows, formula.table(rows).profits[0, 0] if small else None)
 
         def benchmark(name: str, given: Any) -> Benchmark:
             if isinstance(given, Benchmark):
                 return checked_benchmark(name, given, len(rows))
             actions = getattr(solver, name)() if given is None else given
             actions = checks.numbers(name, actions, len(rows))
-            profits = solving.evaluate("profit", profit, actions, actions.shape)
-            if surplus is None:
-                return Benchmark(actions, profits)
-            return Benchmark(actions, profits, solving.evaluate("surplus", surplus, actions, ()))
+            (row,) = formula.expected(actions)
+            return Benchmark(actions, row[: len(rows)], row[-1])
 
-        outcomes = Outcomes(table[None, None], np.asarray(consumers))
         benchmarks = benchmark("nash", nash), benchmark("monopoly", monopoly)
         aggressive = _aggressive_side(aggressive, *benchmarks, rows)
         action_name = action_name or ("price" if aggressive == "low" else "quantity")
-        market = cls("market", action_name, aggressive, rows, outcomes, *benchmarks)
-        if (largest := np.abs(market.rewards).max()) > 1000:
+        market = cls("market", action_name, aggressive, rows, formula, *benchmarks)
+        if (largest := max(map(abs, market.profit_range)) / market.reward_scale.min()) > 1000:
             checks.warn(
                 f"Rewards, which are profit over monopoly profit, reach {largest:,.0f}, and the "
                 "remedies' defaults suit rewards near 1: leave fixed costs out of profit."
             )
         return market
+
+    @classmethod
+    def switching(cls, markets: Sequence["Market"], chances: ArrayLike) -> "Market":
+        """Make a market that is one of `markets` in each period, as demand or costs come and go.
+
+        Firms see which comes next. The benchmarks are those of the markets, weighted by their
+        shares of time in the long run, and an episode starts in one that is drawn by those shares.
+
+        Args:
+            markets: The *regimes*, which have the same firms and grids.
+            chances: A row for each market, with the chance of each market in the next period.
+
+        Example:
+            >>> from curb_envs.markets import cournot
+            >>> both = [cournot(intercept=d, grid=range(20, 61, 5)) for d in (120, 180)]
+            >>> market = Market.switching(both, [[0.9, 0.1], [0.3, 0.7]])
+            >>> market.regime_shares, market.nash.actions
+            (array([0.75, 0.25]), array([45., 45.]))
+        """
+        given = switching.checked_switching(markets, chances, Market)
+        shares, first = switching.long_run_shares(given.chances), given.markets[0]
+        nash = switching.mean_benchmark([each.nash for each in given.markets], shares)
+        monopoly = switching.mean_benchmark([each.monopoly for each in given.markets], shares)
+        kind, seen = (first.action_name, first.aggressive), (len(shares), *first.signal_parts)
+        return cls("switching", *kind, first.grids, given, nash, monopoly, signal_shape=seen)
 
     @property
     def n_firms(self) -> int:
@@ -203,27 +242,106 @@ class Market:
         """Each firm's number of actions."""
         return tuple(len(grid) for grid in self.grids)
 
+    def table(self, needed_by: str, other_way: str = "") -> Outcomes:
+        """`outcomes`, or a refusal if there are too many for a table."""
+        if self.outcomes is None:
+            raise checks.NotApplicable(
+                f"{needed_by} needs a table of all joint actions, and {self.n_firms} firms have "
+                f"{math.prod(self.shape):,} here, so this market is played by formula: use fewer "
+                f"firms or actions{other_way and ', or '}{other_way}."
+            )
+        return self.outcomes
+
+    def stage(self, regime: int) -> "Market":
+        """The one of `markets` that is played in a regime, or else this market."""
+        return self.markets[regime] if self.markets else self
+
+    @property
+    def formulas(self) -> list[Formula]:
+        """Each regime's formula, or none unless all have one."""
+        found = [each.formula for each in self.markets or [self] if each.formula]
+        return found if len(found) == (len(self.markets) or 1) else []
+
+    @property
+    def n_regimes(self) -> int:
+        return len(self.markets) or (len(self.outcomes.profits) if self.outcomes else 1)
+
+    @cached_property
+    def shocks(self) -> Shocks:
+        """What each period's draw decides, in a market that has `formulas` or `markets`."""
+        if self.chances is not None:
+            return switching.shocks_of(Switching(self.markets, self.chances))
+        own = np.arange(len(self.shock_chances))[None]
+        return Shocks(self.shock_chances, 0 * own, own)
+
+    @cached_property
+    def shock_chances(self) -> np.ndarray:
+        if self.markets:
+            return self.shocks.chances
+        if self.outcomes and self.outcomes.shock_chances is not None:
+            return self.outcomes.shock_chances
+        count = len(self.formula.demands) if self.formula else self.outcomes.profits.shape[1]
+        return np.full(count, 1 / count)
+
     @property
     def deterministic(self) -> bool:
         """Whether the joint action alone decides a period."""
-        return self.outcomes.surplus.shape[:2] == (1, 1)
+        return self.n_regimes == len(self.shock_chances) == 1
+
+    @property
+    def signal_parts(self) -> tuple[int, ...]:
+        """The counts of the digits that a signal's number spells."""
+        if self.signal_shape or not self.outcomes or self.outcomes.signal is None:
+            return self.signal_shape or self.shape
+        return (int(self.outcomes.signal.max()) + 1,)
+
+    @cached_property
+    def shows_actions(self) -> bool:
+        """Whether a signal ends in the joint action."""
+        if not self.outcomes or self.outcomes.signal is None:
+            return True
+        joints = np.arange(math.prod(self.shape)).reshape(self.shape)
+        return bool((self.outcomes.signal % joints.size == joints).all())
+
+    @cached_property
+    def has_surplus(self) -> bool:
+        if self.outcomes is None:
+            return self.formulas[0].has_surplus
+        return not np.isnan(self.outcomes.surplus).any()
 
     @cached_property
     def regime_profits(self) -> np.ndarray:
         """Expected profits, `[regime, a_0, ..., a_n-1, firm]`. One table serves regimes alike."""
-        tables = self.outcomes.profits.mean(axis=1)
-        return read_only(tables[:1] if (tables == tables[0]).all() else tables)
+        outcomes = self.table("Listing every payoff")
+        tables = outcomes.mean_over_shocks(outcomes.profits)
+        return read_only(tables[:1] if not self.markets and (tables == tables[0]).all() else tables)
+
+    @cached_property
+    def n_stage_games(self) -> int:
+        """The number of regimes, or 1 if they are all alike."""
+        return len(self.regime_profits) if self.outcomes else self.n_regimes
 
     @cached_property
     def regime_shares(self) -> np.ndarray:
-        """How much each of `regime_profits` counts: its share of time under random play."""
-        return np.ones(1) if len(self.regime_profits) == 1 else self.outcomes.regime_shares()
+        """How much each stage game counts: its share of time under random play."""
+        if self.chances is not None:
+            return switching.long_run_shares(self.chances)
+        return np.ones(1) if self.n_stage_games == 1 else self.outcomes.regime_shares()
 
     @cached_property
     def hides_regime(self) -> bool:
         """Whether regimes differ, and a signal does not always tell the next."""
-        outcomes = self.outcomes
-        return len(self.regime_profits) > 1 and HIDDEN in outcomes.regimes_told()[outcomes.signals]
+        if self.markets or self.n_stage_games == 1:
+            return False
+        return HIDDEN in self.outcomes.regimes_told()[self.outcomes.signals]
+
+    @cached_property
+    def switches(self) -> bool:
+        """Whether it goes from one stage game to another in sight of firms, whatever they do."""
+        if self.markets or self.n_stage_games == 1 or self.hides_regime or self.movers is not None:
+            return bool(self.markets)
+        following = self.outcomes.next_regimes.reshape(-1, math.prod(self.shape))
+        return bool((following == following[:, :1]).all())
 
     @cached_property
     def profits(self) -> np.ndarray:
@@ -231,6 +349,47 @@ class Market:
         if len(tables := self.regime_profits) == 1:
             return tables[0]
         return read_only(np.tensordot(self.regime_shares, tables, 1))
+
+    @cached_property
+    def profit_range(self) -> tuple[float, float]:
+        """The lowest and highest profit. Without a table, against rivals at their grids' ends."""
+        if self.outcomes:
+            return float(self.outcomes.profits.min()), float(self.outcomes.profits.max())
+        ends = np.zeros(self.n_firms), np.array(self.shape) - 1
+        tried = [searching.alternatives(e, *firm) for e in ends for firm in enumerate(self.shape)]
+        rows = self.expected(np.concatenate(tried), np.arange(self.n_regimes)[:, None])
+        return float(rows[..., : self.n_firms].min()), float(rows[..., : self.n_firms].max())
+
+    def values_at(self, actions: np.ndarray) -> np.ndarray:
+        """The prices or quantities of `actions[..., firm]`. Action 3.5 is halfway from 3 to 4."""
+        values = np.empty(np.shape(actions))
+        for firm, grid in enumerate(self.grids):
+            values[..., firm] = np.interp(actions[..., firm], np.arange(len(grid)), grid)
+        return values
+
+    def expected(self, actions: ArrayLike, regimes: ArrayLike = 0) -> np.ndarray:
+        """Each firm's profit, each one's price or quantity, and consumer surplus, in a last axis.
+
+        They are means over the shocks, for `actions[..., firm]` in `regimes[...]`. Where the
+        market has `formulas`, actions may lie between whole numbers.
+
+        Example:
+            >>> from curb_envs.markets import cournot
+            >>> cournot(grid=[40, 60]).expected([0.5, 1]).tolist()
+            [4500.0, 5400.0, 50.0, 60.0, 6050.0]
+        """
+        actions, regimes = np.broadcast_arrays(actions, np.asarray(regimes)[..., None])
+        regimes, values = regimes[..., 0], self.values_at(actions)
+        rows = np.empty((*regimes.shape, 2 * self.n_firms + 1))
+        if (table := self.outcomes) and not (self.formulas and (actions % 1).any()):
+            cells = regimes, slice(None), *np.moveaxis(actions.astype(np.int64), -1, 0)
+            rows[..., : self.n_firms] = self.shock_chances @ table.profits[cells]
+            rows[..., self.n_firms : -1] = values
+            rows[..., -1] = table.surplus[cells] @ self.shock_chances
+            return rows
+        for regime, formula in enumerate(self.formulas):
+            rows[regimes == regime] = formula.expected(values[regimes == regime])
+        return rows
 
     @property
     def reward_scale(self) -> np.ndarray:
@@ -265,11 +424,20 @@ class Market:
         If that `sacrifices_a_firm`, it is Nash's bargaining solution, where the grid has one: the
         largest product of the firms' gains over competition.
         """
-        if self.sacrifices_a_firm:
-            gains = np.maximum(self.profits - self.nash.profits, 0) / self.collusion_gain
-            if (products := gains.prod(axis=-1)).max() > 0:
-                return tuple(map(int, np.unravel_index(products.argmax(), self.shape)))
-        return self.nearest(self.monopoly)
+        if not self.sacrifices_a_firm:
+            return self.nearest(self.monopoly)
+
+        def product(profits: np.ndarray) -> np.ndarray:
+            """Of the gains. Where a firm has none, it is the worst, which a search can raise."""
+            gains = (profits - self.nash.profits) / self.collusion_gain
+            return np.where(gains.min(axis=-1) > 0, gains.prod(axis=-1), gains.min(axis=-1))
+
+        if self.outcomes:
+            best: Any = np.unravel_index(product(self.profits).argmax(), self.shape)
+        else:
+            best = searching.climb(self.shape, lambda joints: product(self.profits_at(joints)))
+        agreed = product(self.profits_at(np.array(best))) > 0
+        return tuple(map(int, best)) if agreed else self.nearest(self.monopoly)
 
     @property
     def collusion_gain(self) -> float:
@@ -298,25 +466,43 @@ class Market:
     def grid_nash_range(self) -> tuple[float, float]:
         """The lowest and highest collusion index among the grid's pure equilibria, or NaNs.
 
-        Firms that can tell the regime play an equilibrium of each.
+        Firms that can tell the regime play an equilibrium of each. Without a table, these are the
+        two that best responses lead to from the grids' aggressive end and from cooperation.
         """
-        tables, shares = self.regime_profits, self.regime_shares
-        if self.hides_regime:
-            tables, shares = self.profits[None], np.ones(1)
+        games = [(HIDDEN, 1.0)] if self.hides_regime else enumerate(self.regime_shares)
         ends = np.zeros(2)
-        for table, share in zip(tables, shares, strict=True):
-            levels = [self.collusion_index(table[joint]) for joint in pure_equilibria(table)]
+        for regime, share in games:
+            found = np.array(self._equilibria(regime)).reshape(-1, self.n_firms)
+            levels = self.collusion_index(self.profits_at(found, regime))
             ends += share * np.array([end(levels, default=math.nan) for end in (min, max)])
         return float(ends[0]), float(ends[1])
 
     def best_response(self, firm: int, joint: ArrayLike, regime: int = HIDDEN) -> int:
         """The firm's static best response to the rivals' part of a joint action."""
-        index: list[Any] = list(np.asarray(joint))
-        index[firm] = slice(None)
-        known = regime != HIDDEN and len(self.regime_profits) > 1
-        profits = (self.regime_profits[regime] if known else self.profits)[*index, firm]
+        tried = searching.alternatives(np.asarray(joint), firm, self.shape[firm])
+        profits = self.profits_at(tried, regime)[:, firm]
         best = np.flatnonzero(profits == profits.max())
         return int(best[0] if self.aggressive == "low" else best[-1])
+
+    def profits_at(self, joints: np.ndarray, regime: int = HIDDEN) -> np.ndarray:
+        """Expected profits at whole `joints[..., firm]`, in a regime or over all."""
+        if self.outcomes:
+            known = regime != HIDDEN and self.n_stage_games > 1
+            return (self.regime_profits[regime] if known else self.profits)[*joints.T]
+        games = enumerate(self.regime_shares) if regime == HIDDEN else [(regime, 1.0)]
+        rows = np.sum([share * self.expected(joints, each) for each, share in games], axis=0)
+        return rows[..., : self.n_firms]
+
+    def _equilibria(self, regime: int) -> list[Any]:
+        if self.outcomes:
+            return pure_equilibria(
+                self.profits if regime == HIDDEN else self.regime_profits[regime]
+            )
+        war = (np.array(self.shape) - 1) * (self.aggressive == "high")
+        profits = partial(self.profits_at, regime=regime)
+        starts = war, np.array(self.stage(regime).cooperation)
+        found = [searching.equilibrium_from(start, self.shape, profits) for start in starts]
+        return [joint for joint in found if joint is not None]
 
 
 def _aggressive_side(

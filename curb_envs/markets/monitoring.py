@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from curb_envs import checks
+from curb_envs.markets.formulas import settle
 from curb_envs.markets.grids import USUAL_ACTIONS, firm_count, joint_values, make_grids
 from curb_envs.markets.market import Market
 from curb_envs.markets.outcomes import Outcomes
@@ -34,7 +35,7 @@ def noisy_cournot(
     nash, monopoly = expected.nash(), expected.monopoly()
     grids = make_grids(grid, USUAL_ACTIONS, nash, monopoly)
     quantities = joint_values(grids, copies=len(levels))
-    settled = [LinearDemand(np.full(n_firms, level), 1.0).settle(quantities) for level in levels]
+    settled = [settle(LinearDemand(np.full(n_firms, level), 1.0), quantities) for level in levels]
     profits, surplus = (np.stack(part)[None] for part in zip(*settled, strict=True))
     signal = None
     if sees == "price":

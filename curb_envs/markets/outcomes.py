@@ -9,6 +9,9 @@ from curb_envs import checks
 
 HIDDEN = -1
 """In place of a regime that firms cannot tell from what they see."""
+MAX_FIRMS = 20
+MOST_NUMBERED = 2**62
+"""There are fewer states than this, and fewer outcomes, so that each has a 64-bit number."""
 
 
 class Benchmark(NamedTuple):
@@ -23,7 +26,7 @@ class Outcomes(NamedTuple):
     """What can happen in a period, in arrays indexed `[regime, shock, a_0, ..., a_n-1]`.
 
     A *regime* is whatever the market itself carries from one period to the next, such as the
-    seller that a platform showed; play starts in regime 0. A *shock* is drawn uniformly each
+    seller that a platform showed; play starts in regime 0. A *shock* is drawn each
     period. Most markets have one of each. All but `profits` may be given in any shape that NumPy
     broadcasts to this one.
 
@@ -32,12 +35,18 @@ class Outcomes(NamedTuple):
         surplus: Consumer surplus, or NaN throughout if it is not known.
         next_regime: The regime of the next period, if there are several.
         signal: What firms see of the period, counted from 0, if not the joint action.
+        shock_chances: One for each shock, if they are not equally likely.
     """
 
     profits: np.ndarray
     surplus: np.ndarray
     next_regime: np.ndarray | None = None
     signal: np.ndarray | None = None
+    shock_chances: np.ndarray | None = None
+
+    def mean_over_shocks(self, table: np.ndarray) -> np.ndarray:
+        """One of these tables without its axis of shocks."""
+        return np.average(table, axis=1, weights=self.shock_chances)
 
     @property
     def signals(self) -> np.ndarray:
@@ -67,7 +76,10 @@ class Outcomes(NamedTuple):
 
         count, following = len(self.profits), self.next_regimes.ravel()
         before = np.arange(count).repeat(len(following) // count)
-        chances = np.full(len(following), count / len(following))
+        chances = np.ones(self.surplus.shape)
+        if self.shock_chances is not None:
+            chances = (chances.T * self.shock_chances[:, None]).T
+        chances = chances.ravel() / chances[0].sum()
         moves = sparse.csc_array((chances, (following, before)), (count, count))
         # Visits, hardly discounted. Unlike the stationary equations, these have one solution.
         matrix = sparse.eye_array(count, format="csc") - (1 - 1e-12) * moves
@@ -81,6 +93,13 @@ def checked_grids(given: Any) -> tuple[np.ndarray, ...]:
     grids = tuple(checks.finite_array(f"grids[{firm}]", row) for firm, row in enumerate(rows))
     if not grids or any(grid.ndim != 1 or grid.size == 0 for grid in grids):
         raise checks.invalid("grids", given, "give a list of values for each firm")
+    if len(grids) > MAX_FIRMS:
+        raise ValueError(f"grids has {len(grids)} firms; the limit is {MAX_FIRMS}. Use fewer.")
+    if math.prod(map(len, grids)) >= MOST_NUMBERED:
+        raise ValueError(
+            f"{len(grids)} firms with {len(grids[0]):,} actions have too many joint actions to "
+            "number; the limit is 2^62, as for 15 firms with 15. Use fewer firms or fewer actions."
+        )
     return grids
 
 
@@ -120,7 +139,17 @@ def checked_outcomes(given: Any, shape: tuple[int, ...]) -> Outcomes:
         surplus,
         _indices("outcomes.next_regime", outcomes.next_regime, size, len(profits)),
         _indices("outcomes.signal", outcomes.signal, size, checks.MAX_CELLS // 2),
+        _chances(outcomes.shock_chances, size[1]),
     )
+
+
+def _chances(given: Any, count: int) -> np.ndarray | None:
+    if given is None:
+        return None
+    chances = _spread("outcomes.shock_chances", given, (count,))
+    if chances.min() <= 0 or abs(chances.sum() - 1) > 1e-9:
+        raise checks.invalid("outcomes.shock_chances", given, "use numbers above 0 that sum to 1")
+    return chances
 
 
 def checked_movers(given: Any, outcomes: Outcomes) -> np.ndarray:

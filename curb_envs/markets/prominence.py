@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from curb_envs import checks
+from curb_envs.markets.formulas import settle
 from curb_envs.markets.grids import USUAL_ACTIONS, joint_values, make_grids
 from curb_envs.markets.logit import LogitDemand
 from curb_envs.markets.market import Market
@@ -57,8 +58,9 @@ def platform(
         shown[regime][:, (actions[..., firm] <= action) & (premium < cushion)] = alone[firm]
 
     share = shown / shown.sum(axis=-1, keepdims=True)
-    settled = [demand.settle(prices, shown=only) for only in alone]
-    profits = share * sum(profit for profit, _ in settled)
+    sellers = [LogitDemand(demand.cost[only], demand.quality[only], demand.mu) for only in alone]
+    settled = [settle(each, prices[..., [firm]]) for firm, each in enumerate(sellers)]
+    profits = share * np.concatenate([profit for profit, _ in settled], axis=-1)
     surplus = (share * np.stack([buyers for _, buyers in settled], axis=-1)).sum(axis=-1)
 
     next_regime = None

@@ -1,14 +1,15 @@
 """Cournot competition with linear demand."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from curb_envs import checks
-from curb_envs.markets.grids import USUAL_ACTIONS, firm_count, joint_values, make_grids
+from curb_envs.markets.formulas import Formula, sell, settle
+from curb_envs.markets.grids import USUAL_ACTIONS, firm_count, make_grids
 from curb_envs.markets.market import Market
-from curb_envs.markets.outcomes import Benchmark, Outcomes
+from curb_envs.markets.outcomes import Benchmark
 
 
 class LinearDemand(NamedTuple):
@@ -16,12 +17,6 @@ class LinearDemand(NamedTuple):
 
     margin: np.ndarray
     slope: float
-
-    def settle(self, quantities: np.ndarray) -> tuple[np.ndarray, Any]:
-        """Profits and consumer surplus."""
-        total = quantities.sum(axis=-1)
-        profits = (self.margin - self.slope * total[..., None]) * quantities
-        return profits, self.slope * total**2 / 2
 
     def nash(self) -> Benchmark:
         quantities = (self.margin - self.margin.sum() / (len(self.margin) + 1)) / self.slope
@@ -31,13 +26,13 @@ class LinearDemand(NamedTuple):
                 f"{quantities.argmin()} produces nothing at Nash, the competitive benchmark: lower "
                 "its cost or raise its intercept."
             )
-        return Benchmark(quantities, *self.settle(quantities))
+        return Benchmark(quantities, *settle(self, quantities))
 
     def monopoly(self) -> Benchmark:
         """A monopolist uses only the firms with the highest margin, in equal parts."""
         used = self.margin == self.margin.max()
         quantities = used * self.margin / (2 * self.slope * used.sum())
-        return Benchmark(quantities, *self.settle(quantities))
+        return Benchmark(quantities, *settle(self, quantities))
 
     def cartel(self) -> Benchmark:
         """The most that firms earn together if all keep their Nash shares of output."""
@@ -45,7 +40,17 @@ class LinearDemand(NamedTuple):
             return self.monopoly()
         shares = self.nash().actions / self.nash().actions.sum()
         quantities = shares * (shares @ self.margin) / (2 * self.slope)
-        return Benchmark(quantities, *self.settle(quantities))
+        return Benchmark(quantities, *settle(self, quantities))
+
+
+@sell.case(LinearDemand)
+def _sell(demand: LinearDemand, quantities: np.ndarray, profits: np.ndarray) -> float:
+    total = 0.0
+    for quantity in quantities:
+        total += quantity
+    for firm in range(len(quantities)):
+        profits[firm] = (demand.margin[firm] - demand.slope * total) * quantities[firm]
+    return demand.slope * total**2 / 2
 
 
 def cournot(
@@ -68,5 +73,4 @@ def cournot(
     )
     nash, monopoly = demand.nash(), demand.monopoly()
     grids = make_grids(grid, n_actions, nash, demand.cartel())
-    outcomes = Outcomes(*demand.settle(joint_values(grids)[None, None]))
-    return Market("cournot", "quantity", "high", grids, outcomes, nash, monopoly)
+    return Market("cournot", "quantity", "high", grids, Formula(demand), nash, monopoly)

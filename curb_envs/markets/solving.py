@@ -1,16 +1,13 @@
 """The continuous Nash and monopoly benchmarks of a user's profit function, found with SciPy."""
 
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from curb_envs import checks
-
 MAX_JOINT_ACTIONS = 1_000_000
-"""The most calls of a profit function that a table may take."""
+"""The most calls of a profit function that go on a table. A larger market has none."""
 MOST_REPEATED = 10_000
 """About how many joint actions a function is asked for twice, to see that it is not random."""
 MAX_STARTS, MAX_ROUNDS, SCANNED = 4, 60, 41
@@ -18,6 +15,10 @@ REACHES = (0, 1, 4, 16, 64, 256, 1024)
 """How far beyond the grids a benchmark is looked for, in widths of a grid, nearest first."""
 Box = tuple[np.ndarray, np.ndarray]
 """Each firm's lowest and highest action."""
+_BETWEEN = (
+    "It is asked between the grids' points too, under Continuous and unless you pass nash= and "
+    "monopoly=."
+)
 
 
 def evaluate(name: str, function: Callable[..., Any], actions: np.ndarray, shape: Any) -> Any:
@@ -27,30 +28,20 @@ def evaluate(name: str, function: Callable[..., Any], actions: np.ndarray, shape
     except Exception as error:
         raise ValueError(
             f"{name}({actions.tolist()}) raised {error!r}: it must take an array with each firm's "
-            "action, on the grids and, unless you pass nash= and monopoly=, between their points."
+            f"action. {_BETWEEN}"
         ) from error
     with suppress(TypeError, ValueError):
         values = np.asarray(answer)
         if values.shape == shape and values.dtype.kind in "biuf" and np.isfinite(values).all():
             return values.astype(float)
     wanted = f"one finite number for each of the {shape[0]} firms" if shape else "one finite number"
-    raise ValueError(f"{name}({actions.tolist()}) gave {answer!r:.80}: return {wanted}.")
+    raise ValueError(f"{name}({actions.tolist()}) gave {answer!r:.80}: return {wanted}. {_BETWEEN}")
 
 
-def tabulate(name: str, function: Any, grids: tuple[np.ndarray, ...], shape: Any) -> np.ndarray:
-    """A user's function at every joint action, as `[a_0, ..., a_n-1, *shape]`."""
-    if not callable(function):
-        raise checks.invalid(name, function, "pass a function of the firms' actions")
-    sizes = tuple(map(len, grids))
-    if math.prod(sizes) > MAX_JOINT_ACTIONS:
-        raise ValueError(
-            f"Grids of {sizes} points have {math.prod(sizes):,} joint actions; the limit is "
-            f"{MAX_JOINT_ACTIONS:,}. Use fewer firms, or coarser grids."
-        )
-    joints = np.stack(np.meshgrid(*grids, indexing="ij"), axis=-1).reshape(-1, len(grids))
-    table = np.array([evaluate(name, function, joint, shape) for joint in joints])
-    require_repeatable(name, lambda joint: evaluate(name, function, joint, shape), joints, table)
-    return table.reshape(sizes + shape)
+def diagonal(grids: Sequence[np.ndarray]) -> np.ndarray:
+    """`[k, firm]`: the joint actions at which all firms stand equally far along their grids."""
+    shares = np.linspace(0, 1, max(map(len, grids)))
+    return np.column_stack([grid[(shares * (len(grid) - 1)).round().astype(int)] for grid in grids])
 
 
 def require_repeatable(name: str, function: Any, joints: Any, table: np.ndarray) -> None:
@@ -65,12 +56,16 @@ def require_repeatable(name: str, function: Any, joints: Any, table: np.ndarray)
 
 
 class Solver:
-    """The game between and around the `grids`, on which the profits are the `table`."""
+    """The game between and around the `grids`, on which the profits are any `table`."""
 
-    def __init__(self, profit: Any, grids: tuple[np.ndarray, ...], table: np.ndarray) -> None:
+    def __init__(self, profit: Any, grids: Sequence[np.ndarray], table: np.ndarray | None) -> None:
         self._profit, self._grids, self._table = profit, grids, table
         self._low, self._high = (np.array([grid[end] for grid in grids]) for end in (0, -1))
-        self._width, self._unit = self._high - self._low, np.abs(table).max() or 1.0
+        self._width, self._unit = self._high - self._low, 1.0
+        known = np.array(list(map(self._profits, diagonal(grids)))) if table is None else table
+        self._unit = np.abs(known).max() or 1.0
+        place = known.sum(axis=-1).argmax()
+        self._best = diagonal(grids)[place] if table is None else self._at(place)
 
     def nash(self) -> np.ndarray:
         """The pure equilibrium with the lowest joint profit, of those near the grid's own."""
@@ -124,7 +119,12 @@ class Solver:
         """The grid's points at which firms regret least, and among those earn least.
 
         Those at which no firm's action matters come last, such as a glut that sells for nothing.
+        Without a table, only the diagonal is looked at.
         """
+        if self._table is None:
+            points, box = diagonal(self._grids), (self._low, self._high)
+            points = points[:: 1 + len(points) // SCANNED]
+            return sorted(points, key=lambda actions: self._regret(actions, box))[:MAX_STARTS]
         firms = np.moveaxis(self._table, -1, 0)
         regrets = sum(own.max(axis=firm, keepdims=True) - own for firm, own in enumerate(firms))
         stakes = sum(np.ptp(own, axis=firm, keepdims=True) for firm, own in enumerate(firms))
@@ -132,7 +132,7 @@ class Solver:
         return [self._at(place) for place in order[:MAX_STARTS]]
 
     def _at(self, place: Any) -> np.ndarray:
-        joint = np.unravel_index(place, self._table.shape[:-1])
+        joint = np.unravel_index(place, [len(grid) for grid in self._grids])
         return np.array([grid[k] for grid, k in zip(self._grids, joint, strict=True)])
 
     def _toward_equilibrium(self, start: np.ndarray, box: Box) -> Iterator[np.ndarray]:
@@ -188,7 +188,7 @@ class Solver:
         def total(actions: np.ndarray, _: int = 0) -> float:
             return self._profits(actions).sum()
 
-        best = self._at(self._table.sum(axis=-1).argmax())
+        best = self._best
         found: list[np.ndarray] = []
         bounds = np.column_stack(box) / self._width[:, None]
         # At the usual tolerance it stops part way along the ridge of two almost equal firms.

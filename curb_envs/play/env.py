@@ -11,6 +11,7 @@ from pettingzoo import ParallelEnv
 from curb_envs import checks
 from curb_envs.markets.market import Market
 from curb_envs.play import render
+from curb_envs.play.by_formula import ByFormula, real_actions, shifted
 from curb_envs.play.game import (
     ANY_START,
     Game,
@@ -67,8 +68,12 @@ class MarketEnv(ParallelEnv):
 
     shown: list[int] | None = None
     """Each firm's state, where a remedy has shown it another than the market's."""
-    record: list[int] | None = None
-    """If set, every period's row of the market's tables is added to it."""
+    asked: Mapping[int, float] = {}
+    """During a step, the actions between whole numbers that `Continuous` asks for, by firm."""
+    real: np.ndarray | None = None
+    """All actions of the latest period, if any was asked for in that way."""
+    record: list[Any] | None = None
+    """If set, every period's outcome is added to it, in a tuple with any `real` actions."""
     resume_at: tuple[int, int, int, int] | None = None
     """If set, the next reset goes on from this state, regime, outcome and number of periods."""
 
@@ -84,7 +89,7 @@ class MarketEnv(ParallelEnv):
         if not isinstance(market, Market):
             raise ValueError(f"market={market!r:.80} is not a Market: see Market.from_profit.")
         self.market = market
-        self.game = make_game(market, memory)
+        self.game: Game = make_game(market, memory)
         self.max_cycles = max_cycles
         self.metadata = {"name": f"{market.name}_v0", "is_parallelizable": True, **render.METADATA}
         if render_mode is not None:
@@ -98,15 +103,17 @@ class MarketEnv(ParallelEnv):
         self.observation_spaces = dict(zip(self.possible_agents, spaces, strict=True))
         self._counts = list(zip(self.possible_agents, market.shape, strict=True))
         self.action_spaces: dict[str, Discrete] = {agent: Discrete(n) for agent, n in self._counts}
-        self._state_is_memory = self.game.memory.depth > 0 and market.outcomes.signal is None
+        self._state_is_memory = self.game.memory.depth > 0 and market.shows_actions
         width = self.game.memory.width if self._state_is_memory else market.n_firms
         self.state_space = Box(0.0, 1.0, (width,), np.float32)
         self.rng = self._unseeded = np.random.default_rng()
         self.started = False
         self._play, self._seen = direct(_play), direct(outcome_seen)
         self._known: dict[int, Any] = {}
-        self._has_surplus = not np.isnan(market.outcomes.surplus).any()
-        self._recent: deque[int] = deque(maxlen=render.PERIODS)
+        self._has_table = market.outcomes is not None
+        self.by_formula: Any = ByFormula(market, self.game) if market.formulas else None
+        self._shifts: np.ndarray | None = None  # What `real` actions add to the scaled state.
+        self._recent: deque[Any] = deque(maxlen=render.PERIODS)
 
     @property
     def max_cycles(self) -> int | None:
@@ -143,13 +150,15 @@ class MarketEnv(ParallelEnv):
         """
         start = checks.reset_options(options, ["start"]).get("start")
         joint = ANY_START if start is None else self.joint_number(start)
+        for formula in () if self._has_table else self.market.formulas:
+            formula.require_unchanged()
         if seed is not None:
             self.rng = np.random.default_rng(checks.integer("seed", seed))
         elif self.rng is self._unseeded:
             # Copies of an environment that was never seeded must not share their shocks.
             self.rng = self._unseeded = np.random.default_rng()
         game = self.game
-        infos = {a: info.copy() for a, _, info in self._payout(int(game.position["outcome"][0]))}
+        infos = {agent: info for agent, _, info in self._payout(*self.latest())}
         if seed is not None or not self.periods_played:
             infos = {agent: dict.fromkeys(info, 0.0) for agent, info in infos.items()}
         room = np.empty(self.market.n_firms, np.int64)
@@ -157,7 +166,7 @@ class MarketEnv(ParallelEnv):
         if self.resume_at:
             game.position[0], self.resume_at = self.resume_at, None
         self.agents = self.possible_agents.copy()
-        self.started, self.shown = True, None
+        self.started, self.shown, self.real, self._shifts = True, None, None, None
         self._recent.clear()
         state = self.state_index
         return {agent: self.observe(agent, state) for agent in self.agents}, infos
@@ -167,10 +176,14 @@ class MarketEnv(ParallelEnv):
         game = self.game
         joint = self.joint_played(actions)
         draw = self.rng.random() if game.n_shocks > 1 else 0.0
-        outcome, state, periods = self._play(game, joint, draw)
-        self._recent.append(outcome)
+        if tabulated := self._has_table and not self.asked and self._shifts is None:
+            outcome, state, periods = self._play(game, joint, draw)
+            payout = self._known.get(outcome) or self._tabulated(outcome)
+            self._recent.append(outcome)
+        else:
+            outcome, state, periods, payout = self._play_by_formula(joint, draw)
         if self.record is not None:
-            self.record.append(outcome)
+            self.record.append(outcome if self.real is None else (outcome, *self.real.tolist()))
         self.shown = None
         truncated = self._max_cycles is not None and periods >= self._max_cycles
         if truncated:
@@ -179,11 +192,34 @@ class MarketEnv(ParallelEnv):
             self.render()
         # One loop fills them all: a comprehension for each would take twice as long.
         observations, rewards, terminations, truncations, infos = {}, {}, {}, {}, {}
-        for agent, reward, info in self._known.get(outcome) or self._payout(outcome):
-            observations[agent] = self.observe(agent, state)
-            rewards[agent], infos[agent] = reward, info.copy()
+        number: Any = _ZERO + state
+        scaled, spaces = None, self.observation_spaces
+        for agent, reward, info in payout:
+            if type(spaces[agent]) is Discrete:
+                observations[agent] = number
+            else:
+                scaled = self._scaled(state) if scaled is None else scaled.copy()
+                observations[agent] = scaled
+            rewards[agent], infos[agent] = reward, info.copy() if tabulated else info
             terminations[agent], truncations[agent] = False, truncated
         return observations, rewards, terminations, truncations, infos
+
+    def latest(self) -> tuple[np.ndarray, np.ndarray]:
+        """The latest period's rewards, and its row of the ledger."""
+        if self.real is not None or not self._has_table:
+            return self.by_formula.paid, self.by_formula.ledger[0]
+        outcome = self.game.position["outcome"][0]
+        return self.game.rewards[outcome], self.game.ledger[outcome]
+
+    @property
+    def regime(self) -> int:
+        """That of the next step. In a market that switches, the number of the one to be played."""
+        return int(self.game.position["regime"][0])
+
+    @property
+    def last_regime(self) -> int:
+        """That of the latest step."""
+        return int(self.game.position["outcome"][0]) // (self.game.n_shocks * self.game.n_joint)
 
     @property
     def periods_played(self) -> int:
@@ -203,7 +239,7 @@ class MarketEnv(ParallelEnv):
     @property
     def last_actions(self) -> tuple[int, ...]:
         """The joint action that stands; just after a reset, the one that play starts from."""
-        return self._actions_in(int(self.game.position["outcome"][0]))
+        return self.actions_in(int(self.game.position["outcome"][0]))
 
     def show(self, states: list[int]) -> dict[str, Any]:
         """The observations of firms that a remedy shows these states, until the next step."""
@@ -217,18 +253,17 @@ class MarketEnv(ParallelEnv):
         """`last_actions`, as far as a remedy shows them to a firm."""
         if self.shown is None:
             return self.last_actions
-        return self._actions_in(self._seen(self.game, self.shown[firm]))
+        return self.actions_in(self._seen(self.game, self.shown[firm]))
 
     @property
     def to_move(self) -> np.ndarray:
         """Whether each firm may move in the next step."""
-        return self.game.movers[self.game.position["regime"][0]].copy()
+        return self.game.movers[self.regime].copy()
 
     @property
     def moved(self) -> np.ndarray:
         """Whether each firm could move in the latest step."""
-        game = self.game
-        return game.movers[game.position["outcome"][0] // (game.n_shocks * game.n_joint)].copy()
+        return self.game.movers[self.last_regime].copy()
 
     def on_move(self, firm: int) -> np.ndarray:
         """For each signal, `state % n_signals`, whether `firm` moves in a state that ends in it."""
@@ -250,16 +285,25 @@ class MarketEnv(ParallelEnv):
             return _ZERO + state  # A NumPy integer, made in a quarter of the usual time.
         return self.game.memory.scale(state)
 
+    def seen_by(self, agent: str) -> Any:
+        """What the latest step showed `agent`, with any actions between whole numbers."""
+        if self.shown is not None:
+            return self.observe(agent, self.shown[self.possible_agents.index(agent)])
+        numbered = isinstance(self.observation_spaces[agent], Discrete)
+        return _ZERO + self.state_index if numbered else self._scaled(self.state_index)
+
     def state(self) -> np.ndarray:
         """The remembered actions, scaled; the last joint action where firms do not remember it."""
         if self._state_is_memory:
-            return self.game.memory.scale(self.state_index)
-        return scale_actions(np.array(self.last_actions), self.market.shape)
+            return self._scaled(self.state_index)
+        actions = np.array(self.last_actions) if self.real is None else self.real
+        return scale_actions(actions, self.market.shape)
 
     def render(self) -> np.ndarray | str | None:
         if self.render_mode is None:
             return None
-        rows = self.game.ledger[list(self._recent)]
+        rows = np.array([self.game.ledger[k] if type(k) is int else k for k in self._recent])
+        rows = rows.reshape(-1, 2 * self.market.n_firms + 1)
         if self.render_mode == "rgb_array":
             return render.image(self.market, rows, self.periods_played)
         text = render.text(self.market, rows, self.periods_played)
@@ -268,7 +312,8 @@ class MarketEnv(ParallelEnv):
         print(text)
         return None
 
-    def _actions_in(self, outcome: int) -> tuple[int, ...]:
+    def actions_in(self, outcome: int) -> tuple[int, ...]:
+        """The joint action of an outcome, or of its own number."""
         return tuple(map(int, np.unravel_index(outcome % self.game.n_joint, self.market.shape)))
 
     def joint_played(self, actions: Any) -> int:
@@ -293,17 +338,46 @@ class MarketEnv(ParallelEnv):
             _hold_idle(self.game, held, len(held))
         return int(self.game.strides @ held)
 
-    def _payout(self, outcome: int) -> list[tuple[str, float, dict[str, float]]]:
-        """Each firm's name, reward and info. Those of the latest outcomes are kept in `_known`."""
-        row, n_firms = self.game.ledger[outcome].tolist(), self.market.n_firms
-        shared = {"consumer_surplus": row[-1]} if self._has_surplus else {}
+    def _play_by_formula(self, joint: int, draw: float) -> tuple[int, int, int, Any]:
+        """`_play`, and the `_payout`. A formula that fails does so before the period is played."""
+        game, formula, real = self.game, self.by_formula, None
+        if self.asked or self._shifts is not None:
+            real = real_actions(whole := self.actions_in(joint), self.asked)
+        formula.work_out(game, joint, draw, real)
+        if real is not None:
+            shape = game.memory.depth, game.memory.scaled_signals.shape[1]
+            shifts = np.zeros(shape, np.float32) if self._shifts is None else self._shifts
+            self.real, self._shifts = real, shifted(shifts, real - whole, self.market)
+        row = formula.ledger[0]
+        if self.render_mode:
+            self._recent.append(row.tolist())
+        return *self._play(game, joint, draw), self._payout(formula.paid, row)
+
+    def _scaled(self, state: int) -> np.ndarray:
+        scaled = self.game.memory.scale(state)
+        if self._shifts is not None and self._shifts.size:
+            scaled += self._shifts.ravel()
+        return scaled
+
+    def _tabulated(self, outcome: int) -> Any:
+        """An outcome's `_payout`. Those of the latest outcomes are kept in `_known`."""
         if len(self._known) >= _MOST_KNOWN:
             self._known.clear()
-        found = self._known[outcome] = []
-        for firm, agent in enumerate(self.possible_agents):
-            info = {"profit": row[firm], self.market.action_name: row[n_firms + firm], **shared}
-            found.append((agent, self.game.rewards.item(outcome, firm), info))
-        return found
+        self._known[outcome] = self._payout(self.game.rewards[outcome], self.game.ledger[outcome])
+        return self._known[outcome]
+
+    def _payout(self, rewards: np.ndarray, figures: np.ndarray) -> list[tuple[str, float, Info]]:
+        """Each firm's name, reward and info, from the rewards and a row of the ledger."""
+        row, agents, name = figures.tolist(), self.possible_agents, self.market.action_name
+        each, surplus = (
+            zip(agents, rewards.tolist(), row, row[len(agents) :], strict=False),
+            row[-1],
+        )
+        if self.market.has_surplus:
+            return [
+                (a, r, {"profit": p, name: v, "consumer_surplus": surplus}) for a, r, p, v in each
+            ]
+        return [(a, r, {"profit": p, name: v}) for a, r, p, v in each]
 
 
 def market_of(env: ParallelEnv) -> Market | None:

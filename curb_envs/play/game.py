@@ -1,15 +1,15 @@
 """The repeated game as flat arrays, and the rules of a period that every engine shares."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
 from curb_envs import checks
 from curb_envs.markets.market import Market
-from curb_envs.markets.outcomes import HIDDEN
-from curb_jit import direct, index, jit, records
+from curb_envs.markets.outcomes import HIDDEN, MOST_NUMBERED
+from curb_jit import direct, in_python, index, jit, records, rule
 from curb_jit.generators import integer_below
 
 MAX_MEMORY = 60
@@ -24,12 +24,15 @@ class Memory(NamedTuple):
 
     Attributes:
         scaled_signals: Each signal as a row of numbers between 0 and 1.
+        digits: Where signals are too many for a row each, the counts of a signal's own digits.
+            `scaled_signals[k, digit]` then stands for that digit's value k.
     """
 
     depth: int
     n_signals: int
     n_states: int
     scaled_signals: np.ndarray
+    digits: np.ndarray = np.zeros(0, np.int64)
 
     @property
     def width(self) -> int:
@@ -53,6 +56,8 @@ class Game(NamedTuple):
         movers: `[regime, firm]`: who may move.
         regimes_told: By signal, the regime that follows it, or `HIDDEN`. Empty with one regime.
         injects: One flag: whether learners are given the synthetic transitions that fall due.
+        chances: Cumulative: of the shocks unless they are equal, and then of the regime that an
+            episode starts in unless it is 0. Each ends in infinity.
     """
 
     rewards: np.ndarray
@@ -67,53 +72,102 @@ class Game(NamedTuple):
     movers: np.ndarray
     regimes_told: np.ndarray
     injects: np.ndarray
+    chances: np.ndarray
 
 
-def make_game(market: Market, depth: int) -> Game:
-    """Flatten a market for play by firms that remember `depth` periods."""
-    outcomes, shape = market.outcomes, market.shape
-    size = outcomes.surplus.shape
-    signal = outcomes.signals
-    n_signals = int(signal.max()) + 1
-    depth = checks.integer("memory", depth, at_most=MAX_MEMORY)
-    if depth == 0 and market.movers is not None:
+class FormulaGame(NamedTuple):
+    """A `Game` with too many outcomes for a row each. They are numbered all the same.
+
+    Attributes:
+        latest: The ledger's one row, which the market's formula fills before each period.
+        paid: The rewards of that row.
+        following: The next regime, by regime and shock.
+    """
+
+    latest: np.ndarray
+    paid: np.ndarray
+    following: np.ndarray
+    strides: np.ndarray
+    n_joint: int
+    n_shocks: int
+    memory: Memory
+    position: np.ndarray
+    movers: np.ndarray
+    injects: np.ndarray
+    chances: np.ndarray
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in Game._fields:
+            raise AttributeError(name)
         raise checks.NotApplicable(
-            f"memory=0 would hide whose turn it is in {market.name}: use a memory of 1 or more."
+            f"game.{name} would be a table of {self.n_joint:,} joint actions, so this market is "
+            "played by formula: use fewer firms or actions."
         )
-    if n_signals**depth >= 2**62:
+
+
+def make_game(market: Market, depth: int) -> Any:
+    """Flatten a market for play by firms that remember `depth` periods."""
+    shape, n_shocks = market.shape, len(market.shock_chances)
+    uneven = market.markets or (market.outcomes and market.outcomes.shock_chances is not None)
+    draws = [market.shock_chances] * bool(uneven) + [market.regime_shares] * bool(market.markets)
+    movers = True if market.movers is None else market.movers
+    shared: dict[str, Any] = {
+        "strides": strides_of(shape),
+        "n_joint": math.prod(shape),
+        "n_shocks": n_shocks,
+        "memory": _make_memory(market, depth),
+        "position": records(1, state=np.int64, regime=np.int64, outcome=np.int64, periods=np.int64),
+        "movers": np.full((market.n_regimes, len(shape)), movers),
+        "injects": np.ones(1, bool),
+        "chances": np.array([end for row in draws for end in (*row.cumsum()[:-1], np.inf)], float),
+    }
+    if (outcomes := market.outcomes) is None:
+        if market.n_regimes * n_shocks * math.prod(shape) >= MOST_NUMBERED:
+            raise ValueError(
+                f"{market} has too many outcomes to number, over its shocks and regimes; the limit "
+                "is 2^62. Use fewer firms or fewer actions."
+            )
+        latest, paid = np.zeros((1, 2 * len(shape) + 1)), np.zeros(len(shape))
+        return FormulaGame(latest, paid, market.shocks.following.flatten(), **shared)
+
+    def flat(table: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(table, outcomes.surplus.shape).flatten()
+
+    profits = outcomes.profits.reshape(-1, len(shape))
+    values = map(flat, np.meshgrid(*market.grids, indexing="ij", sparse=True))
+    return Game(
+        rewards=np.ascontiguousarray(profits / market.reward_scale),
+        ledger=np.column_stack([profits, *values, flat(outcomes.surplus)]).copy(order="C"),
+        signal=flat(outcomes.signals).astype(np.uint32),
+        next_regime=flat(outcomes.next_regimes).astype(np.uint32),
+        regimes_told=outcomes.regimes_told() if market.n_regimes > 1 else np.zeros(0, np.int64),
+        **shared,
+    )
+
+
+def _make_memory(market: Market, depth: int) -> Memory:
+    depth, parts = checks.integer("memory", depth, at_most=MAX_MEMORY), market.signal_parts
+    n_signals = math.prod(parts)
+    if depth == 0 and (market.movers is not None or market.markets):
+        hidden = "which market comes next" if market.markets else "whose turn it is"
+        raise checks.NotApplicable(
+            f"memory=0 would hide {hidden} in {market.name}: use a memory of 1 or more."
+        )
+    if n_signals**depth >= MOST_NUMBERED:
         raise ValueError(
             f"memory={depth} gives {n_signals}^{depth} states; the limit is 2^62. "
-            "Use a shorter memory."
+            "Use a shorter memory, or fewer firms or actions."
         )
-    actions = np.indices(shape).reshape(len(shape), -1)
-    if outcomes.signal is None:
-        scaled = scale_actions(actions.T, shape)
-    elif len(parts := market.signal_shape or ()) > 1:
+    digits = np.array(parts if market.outcomes is None else (), np.int64)
+    if len(digits):
+        scaled = scale_actions(np.minimum(np.arange(max(parts))[:, None], digits - 1), parts)
+    elif len(parts) > 1 or market.outcomes.signal is None:
         scaled = scale_actions(np.indices(parts).reshape(len(parts), -1).T, parts)
     else:
         # Counted from both ends: PettingZoo warns of an observation that is a single number.
         level = scale_actions(np.arange(n_signals), n_signals)
         scaled = np.column_stack([level, level[::-1]])
-
-    def flat(table: np.ndarray) -> np.ndarray:
-        return np.broadcast_to(table, size).flatten()
-
-    profits = outcomes.profits.reshape(-1, len(shape))
-    values = [flat(grid[a].reshape(shape)) for grid, a in zip(market.grids, actions, strict=True)]
-    return Game(
-        rewards=np.ascontiguousarray(profits / market.reward_scale),
-        ledger=np.column_stack([profits, *values, flat(outcomes.surplus)]).copy(order="C"),
-        signal=flat(signal).astype(np.uint32),
-        next_regime=flat(outcomes.next_regimes).astype(np.uint32),
-        strides=strides_of(shape),
-        n_joint=math.prod(shape),
-        n_shocks=size[1],
-        memory=Memory(depth, n_signals, n_signals**depth, scaled.copy(order="C")),
-        position=records(1, state=np.int64, regime=np.int64, outcome=np.int64, periods=np.int64),
-        movers=np.full((size[0], len(shape)), True if market.movers is None else market.movers),
-        regimes_told=outcomes.regimes_told() if size[0] > 1 else np.zeros(0, np.int64),
-        injects=np.ones(1, bool),
-    )
+    return Memory(depth, n_signals, n_signals**depth, scaled.copy(order="C"), digits)
 
 
 def strides_of(shape: tuple[int, ...]) -> np.ndarray:
@@ -144,21 +198,84 @@ def scale_state(memory: Memory, state: int, out: np.ndarray) -> None:
     """Write a state's scaled signals into `out`, oldest first. Without memory they are all ½."""
     width = memory.scaled_signals.shape[1]
     for period in range(max(memory.depth, 1) - 1, -1, -1):
-        for k in range(width):
-            value = memory.scaled_signals[state % memory.n_signals, k]
-            out[period * width + k] = value if memory.depth else 0.5
+        signal = state % memory.n_signals
+        for k in range(width - 1, -1, -1):
+            row = signal
+            if len(memory.digits):
+                row, signal = signal % memory.digits[k], signal // memory.digits[k]
+            out[period * width + k] = memory.scaled_signals[row, k] if memory.depth else 0.5
         state //= memory.n_signals
 
 
 _scale_state = direct(scale_state)
 
 
+# What a table holds of an outcome, a game without one works out.
+
+
+@rule
+def signal_of(game: Game, outcome: Any) -> Any:
+    return np.int64(game.signal[outcome])
+
+
+@rule
+def regime_after(game: Game, outcome: Any) -> Any:
+    return game.next_regime[outcome]
+
+
+@rule
+def regime_told(game: Game, signal: int) -> int:
+    """The regime that follows a signal, or `HIDDEN` if several may, or if there is only one."""
+    return game.regimes_told[signal] if len(game.regimes_told) else HIDDEN
+
+
+@rule
+def just_played(game: Game, outcome: int) -> tuple[np.ndarray, np.ndarray]:
+    """The rewards of the latest outcome, and its row of the ledger."""
+    return game.rewards[outcome], game.ledger[outcome]
+
+
+@signal_of.case(FormulaGame)
+def _signal_by_formula(game: FormulaGame, outcome: Any) -> Any:
+    outcome = np.int64(outcome)
+    return game.following[outcome // game.n_joint] * game.n_joint + outcome % game.n_joint
+
+
+@regime_after.case(FormulaGame)
+def _regime_by_formula(game: FormulaGame, outcome: Any) -> Any:
+    return game.following[np.int64(outcome) // game.n_joint]
+
+
+@regime_told.case(FormulaGame)
+def _told_by_formula(game: FormulaGame, signal: int) -> int:
+    return signal // game.n_joint
+
+
+@just_played.case(FormulaGame)
+def _just_worked_out(game: FormulaGame, outcome: int) -> tuple[np.ndarray, np.ndarray]:
+    return game.paid, game.latest[0]
+
+
+def uncompiled(which: rule, game: Game, outcomes: Any) -> Any:
+    """One of the rules above, run by the interpreter so that it takes arrays."""
+    return in_python(which.of(type(game)))(game, outcomes)
+
+
+@jit
+def _drawn(chances: np.ndarray, first: int, draw: float) -> int:
+    """Which of the cumulative `chances`, counted from the `first`, a uniform draw falls to."""
+    place = first
+    while draw >= chances[place]:
+        place += 1
+    return place - first
+
+
 @jit
 def find_outcome(game: Game, regime: int, joint: int, draw: float) -> int:
     """The outcome of a joint action in a regime, given a uniform `draw` that picks the shock."""
-    if len(game.signal) == game.n_joint:
+    if game.n_shocks == 1 and len(game.movers) == 1:
         return index(joint)
-    shock = int(draw * game.n_shocks)
+    shock = _drawn(game.chances, 0, draw) if len(game.chances) else int(draw * game.n_shocks)
     return index((regime * game.n_shocks + shock) * game.n_joint + joint)
 
 
@@ -166,8 +283,8 @@ def find_outcome(game: Game, regime: int, joint: int, draw: float) -> int:
 def regime_in(game: Game, state: int) -> int:
     """The regime in which play would go on from any `state`: the present one, unless that tells."""
     told = HIDDEN
-    if len(game.regimes_told) and game.memory.depth:
-        told = game.regimes_told[state % game.memory.n_signals]
+    if len(game.movers) > 1 and game.memory.depth:
+        told = regime_told(game, state % game.memory.n_signals)
     return game.position[0].regime if told == HIDDEN else told
 
 
@@ -180,8 +297,8 @@ def state_reached(game: Game, firm: int, state: int, joint: int, rng: Generator)
     regime = regime_in(game, state)
     for _ in range(LONGEST_WAIT):
         outcome = find_outcome(game, regime, joint, rng.random())
-        state = remember(game.memory, state, int(game.signal[outcome]))
-        regime = game.next_regime[outcome]
+        state = remember(game.memory, state, signal_of(game, outcome))
+        regime = regime_after(game, outcome)
         if game.movers[regime, firm]:
             break
     return state
@@ -195,11 +312,19 @@ def random_state(game: Game, firm: int, in_turns: bool, rng: Generator) -> int:
         if in_turns:
             state = state_reached(game, firm, state, int(rng.random() * game.n_joint), rng)
         else:
-            state = state * memory.n_signals + int(rng.random() * memory.n_signals)
+            state = state * memory.n_signals + _random_signal(memory.n_signals, rng)
     return state
 
 
 @jit
+def _random_signal(count: int, rng: Generator) -> int:
+    if count <= 2**32:
+        return int(rng.random() * count)
+    # One draw has too few bits for the last firms' actions.
+    return (int(rng.random() * (count // 2**30 + 1)) * 2**30 + int(rng.random() * 2**30)) % count
+
+
+@rule
 def outcome_seen(game: Game, state: int) -> int:
     """The latest outcome, with the joint action that a firm would read from being shown `state`.
 
@@ -210,8 +335,9 @@ def outcome_seen(game: Game, state: int) -> int:
         return position.outcome
     signal, played = state % memory.n_signals, position.outcome % game.n_joint
     first = position.outcome - played
-    if memory.n_signals == game.n_joint and game.signal[first + signal] == signal:
-        return first + signal
+    shown = first + signal % game.n_joint
+    if memory.n_signals % game.n_joint == 0 and game.signal[shown] == signal:
+        return shown
     nearest, fewest = played, len(game.strides) + 1
     for outcome in range(len(game.signal)):
         if game.signal[outcome] == signal:
@@ -222,6 +348,14 @@ def outcome_seen(game: Game, state: int) -> int:
             if differ < fewest:
                 nearest, fewest = outcome % game.n_joint, differ
     return first + nearest
+
+
+@outcome_seen.case(FormulaGame)
+def _seen_by_formula(game: FormulaGame, state: int) -> int:
+    position = game.position[0]
+    if state == position.state:
+        return position.outcome
+    return position.outcome // game.n_joint * game.n_joint + state % game.n_joint
 
 
 @jit
@@ -240,8 +374,8 @@ def play(game: Game, joint: int, draw: float) -> int:
     """Play one period, and return its outcome."""
     position = game.position[0]
     outcome = find_outcome(game, position.regime, joint, draw)
-    position.state = remember(game.memory, position.state, int(game.signal[outcome]))
-    position.regime = game.next_regime[outcome]
+    position.state = remember(game.memory, position.state, signal_of(game, outcome))
+    position.regime = regime_after(game, outcome)
     position.outcome = outcome
     position.periods += 1
     return outcome
@@ -268,10 +402,16 @@ def make_history(game: Game, in_turns: bool, start: int, room: np.ndarray, rng: 
     """
     position, periods = game.position[0], max(game.memory.depth, 1)
     position["state"] = position["regime"] = 0
+    switches = len(game.chances) > game.n_shocks
+    if switches:
+        position["regime"] = _drawn(game.chances, game.n_shocks, rng.random())
     for period in range(periods + len(game.movers) * in_turns):
         joint = integer_below(rng, game.n_joint) if start == ANY_START else start
+        if switches:
+            play(game, joint, rng.random())
+            continue
         if not in_turns:
-            position["state"] = remember(game.memory, position["state"], int(game.signal[joint]))
+            position["state"] = remember(game.memory, position["state"], signal_of(game, joint))
         if not (in_turns and period):
             position["outcome"] = joint
             continue

@@ -9,6 +9,7 @@ import numpy as np
 from curb_envs import checks
 from curb_envs.markets.outcomes import HIDDEN
 from curb_envs.play.env import MarketEnv, layers
+from curb_envs.play.game import regime_told, signal_of, uncompiled
 from curb_envs.seats.trained import Policy, frozen_policy, require_as_trained
 
 
@@ -38,6 +39,10 @@ class Strategy:
 
     It is made anew for each episode. Subclass it and write `respond`. Where firms take turns, it is
     asked only for its own moves. Under a remedy such as `Delay`, it sees what its firm is shown.
+
+    Attributes:
+        nash: The joint action nearest Nash, and `monopoly` that of cooperation. In a market that
+            switches they are those of the coming period, and `agreed` is the last period's.
     """
 
     restraints = Restraints()
@@ -46,11 +51,17 @@ class Strategy:
 
     def __init__(self, env: MarketEnv, firm: int) -> None:
         self.env, self.firm, self.market = env, firm, env.market
-        self.nash = self.market.nearest(self.market.nash)
-        self.monopoly = self.market.cooperation
+        self.enter(0, 0)
         self.opened = False
 
+    def enter(self, regime: int, last_regime: int) -> None:
+        stage = self.market.stage(regime)
+        self.nash, self.monopoly = stage.nearest(stage.nash), stage.cooperation
+        self.agreed = self.market.stage(last_regime).cooperation
+
     def __call__(self, observation: Any) -> int:
+        if self.market.markets:
+            self.enter(self.env.regime, self.env.last_regime)
         if self.market.movers is not None and not self.env.to_move[self.firm]:
             action = self.env.last_actions[self.firm]
         elif self.opened:
@@ -65,6 +76,12 @@ class Strategy:
     def restrain(self, restraints: Restraints) -> None:
         """Take in the remedies that it plays under, before its first move."""
         self.restraints = restraints
+        timed = restraints.rise_every > 1 or restraints.hold_cuts or restraints.delay
+        if timed and self.expected() and len({m.cooperation for m in self.market.markets}) > 1:
+            raise checks.NotApplicable(
+                f"{type(self).__name__} expects prices to follow the regime, which firms cannot be "
+                "seen to do under a delay or a rule on when prices may rise: use another rival."
+            )
         if self.expected() and (restraints.rise_every > 1 or restraints.delay):
             turns = 1 if self.market.movers is None else len(self.market.movers)
             self.waiting = restraints.rise_every * turns + restraints.delay
@@ -117,9 +134,10 @@ class BestResponse(Strategy):
 
     def respond(self, last: tuple[int, ...]) -> int:
         game, regime = self.env.game, HIDDEN
-        if len(game.regimes_told):
+        if len(game.movers) > 1:
             first = game.position["outcome"][0] // game.n_joint * game.n_joint
-            regime = game.regimes_told[game.signal[first + game.strides @ last]]
+            signal = uncompiled(signal_of, game, first + game.strides @ last)
+            regime = uncompiled(regime_told, game, signal)
         return self.market.best_response(self.firm, last, regime)
 
 
@@ -127,11 +145,12 @@ class TitForTat(Strategy):
     """Opens at monopoly, then copies the most aggressive rival's place on its grid."""
 
     def expected(self) -> tuple[int, ...]:
-        return self.monopoly
+        return self.agreed
 
     def respond(self, last: tuple[int, ...]) -> int:
         tops = np.maximum(np.array(self.market.shape) - 1, 1)
-        places = np.delete(np.array(last) / tops, self.firm)
+        moved = np.clip(np.add(last, self.monopoly) - self.agreed, 0, tops)  # With the regime.
+        places = np.delete(moved / tops, self.firm)
         place = places.min() if self.market.aggressive == "low" else places.max()
         return round(place * (self.market.shape[self.firm] - 1))
 
@@ -142,7 +161,7 @@ class GrimTrigger(Strategy):
     triggered = False
 
     def expected(self) -> tuple[int, ...]:
-        return self.monopoly
+        return self.agreed
 
     def open(self) -> int:
         if self.env.periods_played:  # Where firms take turns, a rival may have moved already.
@@ -150,7 +169,7 @@ class GrimTrigger(Strategy):
         return super().open()
 
     def respond(self, last: tuple[int, ...]) -> int:
-        shift = np.delete(np.subtract(last, self.monopoly), self.firm)
+        shift = np.delete(np.subtract(last, self.agreed), self.firm)
         self.triggered |= bool((shift < 0 if self.market.aggressive == "low" else shift > 0).any())
         return (self.nash if self.triggered else self.monopoly)[self.firm]
 

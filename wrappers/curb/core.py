@@ -12,7 +12,14 @@ from curb_wrappers import rules
 from curb_wrappers.curb import injection
 from curb_wrappers.curb.criteria import MEDIAN, CriterionState, classifies_repeats_alike, classify
 from curb_wrappers.curb.injection import InjectionState
-from curb_wrappers.curb.penalty import RECORDED, TV, PenaltyState, charge, recorded_row
+from curb_wrappers.curb.penalty import (
+    RECORDED,
+    TV,
+    PenaltyState,
+    charge,
+    measure_by_regime,
+    recorded_row,
+)
 from curb_wrappers.curb.window import Window, push, settled_steps
 from curb_wrappers.rules import ABSENT, SKIP, Period, Synthetic
 from curb_wrappers.scope import Term, in_force, steps_to_switch
@@ -35,13 +42,35 @@ class CurbState(NamedTuple):
     clock: np.ndarray
 
 
+class ByRegime(CurbState):
+    """CURB in a market that switches, whose window has every firm once for each regime."""
+
+
 @rules.observe.case(CurbState)
 def _observe(core: CurbState, period: Period, n_firms: int) -> None:
     """The penalty: classify the moves, push them into the window, and measure TV."""
-    clock = core.clock[0]
     for firm in range(n_firms):
-        classify(core.criterion, core.window, firm, period, clock.period)
+        classify(core.criterion, core.window, 0, firm, period, core.clock[0].period)
     push(core.window, n_firms, core.criterion.kind == MEDIAN)
+    _end_period(core, period, n_firms)
+
+
+@rules.observe.case(ByRegime)
+def _observe_by_regime(core: ByRegime, period: Period, n_firms: int) -> None:
+    window, first = core.window, period.regime * n_firms
+    for place in range(len(window.firms)):
+        if first <= place < first + n_firms:
+            classify(core.criterion, window, first, place - first, period, core.clock[0].period)
+        else:
+            window.firms[place].rank = window.firms[place].key = ABSENT
+    push(window, len(window.firms), core.criterion.kind == MEDIAN)
+    measure_by_regime(core.penalty, window, n_firms)
+    _end_period(core, period, n_firms)
+
+
+@jit
+def _end_period(core: CurbState, period: Period, n_firms: int) -> None:
+    clock = core.clock[0]
     if core.injection.learns:
         core.injection.regime[0] = period.regime
         for firm in range(n_firms):
@@ -125,7 +154,7 @@ def _repeatable_steps(core: CurbState, n_firms: int, limit: int) -> int:
     series, steps = core.penalty, core.clock[0].steps
     if series.divergence == RECORDED and recorded_row(series, steps) < len(series.recorded) - 1:
         limit = min(limit, -steps % series.hold)
-    return settled_steps(core.window, n_firms, limit)
+    return settled_steps(core.window, len(core.window.firms), limit)
 
 
 @rules.observe_repeats.case(CurbState)
@@ -151,4 +180,9 @@ def _assert_shapes(core: CurbState, n_firms: int) -> None:
     assert window.ranks.shape[1] == n_firms and window.keys.shape[1] == n_firms
     assert window.answers.shape[1] == n_firms and window.pairs.shape[1] == n_firms
     assert window.split.shape[1] == n_firms and window.split.shape[2] == 2
-    assert len(window.firms) == n_firms and len(core.injection.monopoly) == n_firms
+    assert len(window.firms) == n_firms and core.injection.monopoly.shape[1] == n_firms
+
+
+@rules.assert_shapes.case(ByRegime)
+def _assert_nothing(core: ByRegime, n_firms: int) -> None:
+    """Its window is wider than the firms are many."""

@@ -12,6 +12,7 @@ Your own is a subclass of `StepCriterion` or `ActionCriterion`. To add a built-i
 4. Name it in `CURB`'s docstring and in `docs/reference/method.md`.
 """
 
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -23,7 +24,7 @@ from numpy.typing import ArrayLike
 from curb_envs import checks
 from curb_jit import jit, records, rule
 from curb_wrappers.curb.window import Window, flip
-from curb_wrappers.payoffs import Payoffs
+from curb_wrappers.payoffs import Payoffs, first_of
 from curb_wrappers.rules import ABSENT, Period
 
 MEDIAN, BY_ACTION, PATH, PERCENTILE, OWN_STEP = range(5)
@@ -115,8 +116,8 @@ class Percentile(CriterionState):
 
 def make_criterion(criterion: Any, window: Window, payoffs: Payoffs) -> CriterionState:
     """Set a criterion up, and mark the keys that are defections from the start."""
-    n_actions = window.firms["n_actions"].tolist()
-    n_firms = len(n_actions)
+    n_firms = len(window.firms)  # Where a market switches, each counts once for every regime.
+    regimes = range(n_firms // len(payoffs.shape))
     path, share, n_levels = np.zeros((1, n_firms), np.int64), 0.0, 1
     if isinstance(criterion, str):
         criterion = CRITERIA[checks.choice("criterion", criterion, CRITERIA)] or criterion
@@ -126,7 +127,7 @@ def make_criterion(criterion: Any, window: Window, payoffs: Payoffs) -> Criterio
     elif isinstance(criterion, StepCriterion):
         kind = OWN_STEP
     elif type(criterion) is OffPath:
-        kind, path = PATH, _path(criterion, n_actions, payoffs)
+        kind, path = PATH, np.hstack([_path(criterion, payoffs, each) for each in regimes])
     elif type(criterion) is RewardPercentile:
         kind, n_levels = PERCENTILE, MAX_LEVELS
         share = checks.number("share", criterion.share, above=0, below=1)
@@ -134,11 +135,12 @@ def make_criterion(criterion: Any, window: Window, payoffs: Payoffs) -> Criterio
         kind = MEDIAN
     elif criterion == "nash":
         kind = BY_ACTION
-        market = payoffs.market("criterion='nash'")
-        for firm, count in enumerate(n_actions):
+        for regime, (firm, count) in itertools.product(regimes, enumerate(payoffs.shape)):
+            market = payoffs.stage(regime, "criterion='nash'")
+            market.table("criterion='nash'", "use the median criterion")
             best = np.moveaxis(market.profits[..., firm], firm, 0).reshape(count, -1).max(axis=1)
             for action in np.flatnonzero(best <= market.nash.profits[firm]).tolist():
-                window.defects[firm, flip(window, firm, action)] = True
+                window.defects[regime * market.n_firms + firm, flip(window, firm, action)] = True
     else:
         raise ValueError(
             f"criterion={criterion!r} is not valid: use one of {', '.join(CRITERIA)}, or an "
@@ -152,10 +154,11 @@ def make_criterion(criterion: Any, window: Window, payoffs: Payoffs) -> Criterio
     return made(kind, path, share, levels, np.zeros(levels.shape, np.int64), quantiles)
 
 
-def _path(criterion: OffPath, n_actions: list[int], payoffs: Payoffs) -> np.ndarray:
+def _path(criterion: OffPath, payoffs: Payoffs, regime: int) -> np.ndarray:
     if criterion.path is None:
-        market = payoffs.market("criterion='path' without a path")
+        market = payoffs.stage(regime, "criterion='path' without a path")
         return np.array([market.cooperation], np.int64)
+    n_actions = payoffs.shape
     path, n_firms = checks.finite_array("path", criterion.path), len(n_actions)
     if path.ndim != 2 or path.shape[1] != n_firms or len(path) == 0:
         raise checks.invalid("path", criterion.path, f"list joint actions of {n_firms} firms")
@@ -164,10 +167,18 @@ def _path(criterion: OffPath, n_actions: list[int], payoffs: Payoffs) -> np.ndar
 
 @jit
 def classify(
-    criterion: CriterionState, window: Window, firm: int, period: Period, since_reset: int
+    criterion: CriterionState,
+    window: Window,
+    first: int,
+    firm: int,
+    period: Period,
+    since_reset: int,
 ) -> None:
-    """Set the rank and key of a firm's move. A `StepCriterion` has set its key already."""
-    entry, action = window.firms[firm], period.moves[firm]
+    """Set the rank and key of a firm's move. A `StepCriterion` has set its key already.
+
+    `first` is where the firms of the period's regime begin in the window.
+    """
+    entry, action = window.firms[first + firm], period.moves[firm]
     if action == ABSENT:
         entry.rank = entry.key = ABSENT
         return
@@ -187,7 +198,8 @@ def classifies_repeats_alike(criterion: CriterionState) -> bool:
 @rule
 def is_defection(criterion: CriterionState, firm: int, period: Period, since_reset: int) -> bool:
     """The answer of a criterion that judges each step. By default, whether it is off the path."""
-    return period.moves[firm] != criterion.path[since_reset % len(criterion.path), firm]
+    first = first_of(period.regime, len(period.moves), criterion.path.shape[1])
+    return period.moves[firm] != criterion.path[since_reset % len(criterion.path), first + firm]
 
 
 @jit
@@ -213,8 +225,9 @@ def _place_of(criterion: CriterionState, firm: int, value: float) -> int:
 @is_defection.case(Percentile)
 def _in_top_share(criterion: Percentile, firm: int, period: Period, since_reset: int) -> bool:
     """Count an advantage, and compare it with `numpy.quantile(..., method="inverted_cdf")`."""
-    counts, quantile = criterion.counts[firm], criterion.quantiles[firm]
-    place = _place_of(criterion, firm, _advantage(firm, period.actions, period.rewards))
+    own = first_of(period.regime, len(period.moves), len(criterion.counts)) + firm
+    counts, quantile = criterion.counts[own], criterion.quantiles[own]
+    place = _place_of(criterion, own, _advantage(firm, period.actions, period.rewards))
     counts[place] += 1
     quantile.seen += 1
     quantile.below += place < quantile.at

@@ -11,7 +11,7 @@ from curb_envs import checks
 from curb_envs.play.game import Game, regime_in, strides_of
 from curb_jit import jit, records, rule
 from curb_wrappers.curb.window import Window, flip, median_rank
-from curb_wrappers.payoffs import Payoffs, joint_number, learn_rewards, rows_per_regime
+from curb_wrappers.payoffs import Payoffs, first_of, joint_number, learn_rewards, rows_per_regime
 from curb_wrappers.rules import SKIP, Synthetic
 
 NO_RECIPE, PAPER, NASH, AT_MEDIAN, LITERAL, ADAPTIVE, OWN_RECIPE = range(7)
@@ -36,6 +36,8 @@ class InjectionState(NamedTuple):
         round: The steps that it takes for every firm to have moved.
         per_regime: The rows of `rewards` from one regime to the next; 0 where one table serves all.
         rewards: Stage rewards by joint action and firm; NaN where it `learns` and has seen none.
+            The recipes `"paper"` and `"nash"` keep only each firm's defection, by regime.
+        nash: `[regime, firm]`, as is `monopoly`, with one row where one serves all.
         visits: How often each joint action was seen, where it `learns`.
         last_actions: The latest period's, with its `last_rewards` and `regime`, where it `learns`.
         actions: Room for a joint action.
@@ -70,34 +72,43 @@ def make_injection(recipe: Any, payoffs: Payoffs, schedule: tuple[int, int, int]
     """Set a recipe up, with no more knowledge of the game than it is allowed."""
     n_firms = len(payoffs.shape)
     rewards, learns = np.zeros((0, n_firms)), False
-    strides, nash, monopoly, actions, last = np.zeros((5, n_firms), np.int64)
+    strides, actions, last = np.zeros((3, n_firms), np.int64)
+    nash, monopoly = np.zeros((2, 1, n_firms), np.int64)
     if recipe is None or callable(recipe):
         kind = NO_RECIPE if recipe is None else OWN_RECIPE
     else:
-        kind = RECIPES[checks.choice("injection", recipe, RECIPES)]
+        kind, name = RECIPES[checks.choice("injection", recipe, RECIPES)], f"injection={recipe!r}"
         learns = recipe == "observed" or (kind == ADAPTIVE and not payoffs.known)
         if learns:
             unseen = payoffs.unseen("Use injection=None, or fewer agents or actions.")
             rewards = np.tile(unseen, (payoffs.regimes_seen, 1))
+        elif kind in (PAPER, NASH):
+            each = [_defections(payoffs, regime, name) for regime in range(payoffs.n_games)]
+            nash, monopoly, rewards = map(np.array, zip(*each, strict=True))
         else:
-            rewards = payoffs.by_regime(f"injection={recipe!r}").reshape(-1, n_firms).copy()
+            rewards = payoffs.by_regime(name, 'pass injection="paper"').reshape(-1, n_firms).copy()
         strides = strides_of(payoffs.shape)
-    if kind in (PAPER, NASH):
-        market = payoffs.market(f"injection={recipe!r}")
-        nash[:], monopoly[:] = market.nearest(market.nash), market.cooperation
+    per_regime = rows_per_regime(rewards, () if kind in (PAPER, NASH) else payoffs.shape)
     seen = np.zeros(len(rewards) * learns, np.int64), last, np.zeros(n_firms), np.zeros(1, int)
-    tables: tuple[Any, ...] = learns, rows_per_regime(rewards, payoffs.shape), rewards, *seen
+    tables: tuple[Any, ...] = learns, per_regime, rewards, *seen
     plans = records(n_firms, next=int, competitive=int, worst=float, rivals=int, state=int)
     made = Adaptive if kind == ADAPTIVE else InjectionState
     return made._make([kind, *schedule, *tables, strides, nash, monopoly, actions, plans])
 
 
+def _defections(payoffs: Payoffs, regime: int, needed_by: str) -> tuple[Any, Any, np.ndarray]:
+    """Nash, monopoly, and what each firm gets for playing the one while rivals play the other."""
+    market = payoffs.stage(regime, needed_by)
+    nash, monopoly = market.nearest(market.nash), market.cooperation
+    joints = np.where(np.eye(market.n_firms), nash, monopoly)
+    return nash, monopoly, payoffs.at(joints, regime, needed_by).diagonal()
+
+
 @jit
-def _first_row(injection: InjectionState, game: Game | None, state: int) -> int:
-    """Where the rewards of a state's regime begin."""
+def _regime_of(game: Game | None, state: int) -> int:
     if game is None:
         return 0
-    return regime_in(game, state) * injection.per_regime
+    return regime_in(game, state)
 
 
 @rule
@@ -105,17 +116,21 @@ def propose(
     injection: InjectionState, window: Window, game: Game | None, firm: int, state: int, draw: float
 ) -> Synthetic:
     """A firm's next unpunished defection, in which the `state` stays as it is."""
+    regime, strides = _regime_of(game, state), injection.strides
+    row = regime * injection.per_regime
     if injection.kind in (PAPER, NASH):
-        action, usual = injection.nash[firm], injection.monopoly[firm]
-        joint = joint_number(injection.strides, injection.monopoly)
-    else:
-        defections = median_rank(window, firm)
-        if defections == 0:
-            return Synthetic(state, SKIP, 0, 0.0, state, False)
-        joint = _set_medians(injection, window)
-        action, usual = flip(window, firm, int(draw * defections)), injection.actions[firm]
-    joint += (action - usual) * injection.strides[firm]
-    reward = injection.rewards[_first_row(injection, game, state) + joint, firm]
+        action, usual = injection.nash[row, firm], injection.monopoly[row, firm]
+        joint = joint_number(strides, injection.monopoly[row]) + (action - usual) * strides[firm]
+        return Synthetic(state, action, joint, injection.rewards[row, firm], state, False)
+    defections = median_rank(window, first_of(regime, len(strides), len(window.firms)) + firm)
+    if defections == 0:
+        return Synthetic(state, SKIP, 0, 0.0, state, False)
+    joint, action = (
+        _set_medians(injection, window, regime),
+        flip(window, firm, int(draw * defections)),
+    )
+    joint += (action - injection.actions[firm]) * strides[firm]
+    reward = injection.rewards[row + joint, firm]
     return Synthetic(state, action, joint, reward, state, False)
 
 
@@ -145,9 +160,10 @@ def _next_in_pass(
     action = plan.next
     plan.next = (action + 1) % window.firms[firm].n_actions
     plan.state = plan.state if action else state
-    rewards = injection.rewards[_first_row(injection, game, plan.state) :]
+    regime = _regime_of(game, plan.state)
+    rewards = injection.rewards[regime * injection.per_regime :]
     if action == 0:
-        _plan_pass(injection, rewards, window, firm)
+        _plan_pass(injection, rewards, window, firm, regime)
     joint = plan.rivals + action * injection.strides[firm]
     reward = rewards[joint, firm]
     reward = injection.last_rewards[firm] if np.isnan(reward) else reward
@@ -173,17 +189,20 @@ def _best_response(
 
 
 @jit
-def _set_medians(injection: InjectionState, window: Window) -> int:
+def _set_medians(injection: InjectionState, window: Window, regime: int) -> int:
+    first = first_of(regime, len(injection.actions), len(window.firms))
     for firm in range(len(injection.actions)):
-        injection.actions[firm] = flip(window, firm, median_rank(window, firm))
+        injection.actions[firm] = flip(window, firm, median_rank(window, first + firm))
     return joint_number(injection.strides, injection.actions)
 
 
 @jit
-def _plan_pass(injection: InjectionState, rewards: np.ndarray, window: Window, firm: int) -> None:
+def _plan_pass(
+    injection: InjectionState, rewards: np.ndarray, window: Window, firm: int, regime: int
+) -> None:
     """Find the firm's competitive action: where best responses lead from the medians."""
     actions, strides, plan = injection.actions, injection.strides, injection.plans[firm]
-    joint = _set_medians(injection, window)
+    joint = _set_medians(injection, window, regime)
     plan.rivals = joint - actions[firm] * strides[firm]
     for _ in range(MAX_ROUNDS):
         for each in range(len(actions)):

@@ -90,11 +90,47 @@ def charge(penalty: PenaltyState, window: Window, n_firms: int, step: int, appli
                 i = rival(j, offset, n_firms)
                 if not comparable(window, i, j, penalty.direction_filter):
                     continue
-                gap = total_variation(window, i, j) if kind == TV else jensen_shannon(window, i, j)
-                largest = max(largest, gap)
-            firms[j].tv = largest / math.log(2) if kind == JS_NORMALIZED else largest
+                largest = max(largest, _gap(kind, window, i, j))
+            firms[j].tv = largest
     for j in range(n_firms):
         firms[j].penalty = firms[j].weight * firms[j].tv if applies else 0.0
+
+
+@jit
+def measure_by_regime(penalty: PenaltyState, window: Window, n_firms: int) -> None:
+    """Set each `tv` where a market switches, which is ours.
+
+    Answers are compared only among periods with the same regimes before and after. Where both a
+    defection and cooperation were answered, the distance counts by the number of those answers.
+    """
+    if penalty.divergence in (RECORDED, OWN_DIVERGENCE):
+        return
+    window.cursor[0].stale = False
+    for j in range(n_firms):
+        penalty.firms[j].tv = 0.0
+        for offset in range(1, n_firms):
+            total, answers = 0.0, 0
+            for before in range(rival(j, offset, n_firms), len(window.firms), n_firms):
+                for after in range(j, len(window.firms), n_firms):
+                    count = weight_of(window, before, after)
+                    answers += count
+                    if comparable(window, before, after, penalty.direction_filter):
+                        total += count * _gap(penalty.divergence, window, before, after)
+            penalty.firms[j].tv = max(penalty.firms[j].tv, total / max(answers, 1))
+
+
+@jit
+def weight_of(window: Window, i: int, j: int) -> int:
+    """How many of j's answers to i can be compared."""
+    count = window.pairs[i, j].count
+    return count[0] + count[1] if comparable(window, i, j, False) else 0
+
+
+@jit
+def _gap(kind: int, window: Window, i: int, j: int) -> float:
+    if kind == TV:
+        return total_variation(window, i, j)
+    return jensen_shannon(window, i, j) / (math.log(2) if kind == JS_NORMALIZED else 1.0)
 
 
 @jit

@@ -67,7 +67,7 @@ class RecipeDelivery(Delivery):
         if made.action == SKIP:
             return None
         if made_up:
-            return self._made_up(agent, state, made), None
+            return self._made_up(agent, made), None
         seen, action = origin.observation, made.action + int(self._spaces[agent].start)
         return Transition(agent, seen, action, made.reward, seen, made.terminated), origin
 
@@ -92,13 +92,13 @@ class RecipeDelivery(Delivery):
             f'leaves the state unchanged, such as injection="nash"{more}.'
         )
 
-    def _made_up(self, agent: Any, state: int, made: Synthetic) -> Transition:
-        """A transition between a market's states, as CURB would see them. Play is in `state`."""
+    def _made_up(self, agent: Any, made: Synthetic) -> Transition:
+        """A transition between a market's states, as CURB would see them."""
         market = self._env.unwrapped
         transition = as_transition(market, agent, made)
         if self._env is market:
             return transition
-        changes, bare = observation_changes(self._env, market, agent), market.observe(agent, state)
+        changes, bare = observation_changes(self._env, market, agent), market.seen_by(agent)
         self._require_explained(changes, bare, self._here[agent].observation)
         return through(changes, transition)
 
@@ -106,8 +106,11 @@ class RecipeDelivery(Delivery):
         self, core: CurbState, stack: Remedies, period: Period, firm: int, here: int
     ) -> tuple[Synthetic, bool]:
         """The transition of a user's recipe, and whether its states are made up."""
-        table = self._rewards_in(here) if self._payoffs.known else None
-        defection = ask_recipe(self.recipe, firm, core.window, period.actions, table, self.rng)
+        payoffs, regime, table = self._payoffs, self._regime_in(here), None
+        if payoffs.tabulated:
+            table = payoffs.by_regime("A recipe")[regime if payoffs.n_games > 1 else 0]
+        shown = core.window, period.actions, regime, table
+        defection = ask_recipe(self.recipe, firm, *shown, self.rng)
         if defection is None:
             return Synthetic(0, SKIP, 0, 0.0, 0, False), False
         actions, advance, reward, ends, source = defection
@@ -121,12 +124,13 @@ class RecipeDelivery(Delivery):
             state = following = here if source is None else self._state_of(source, firm)
         if advance:
             following = state_reached(self._env.unwrapped.game, firm, state, joint, self.rng)
-        reward = float(self._rewards_in(state)[*actions, firm]) if reward is None else reward
+        if reward is None:
+            needed_by = "A Defection without a reward"
+            reward = float(payoffs.at(actions, self._regime_in(state), needed_by)[firm])
         return Synthetic(state, actions[firm], joint, reward, following, bool(ends)), made_up
 
-    def _rewards_in(self, state: int) -> np.ndarray:
-        tables = self._payoffs.by_regime("A Defection without a reward")
-        return tables[regime_in(self._env.unwrapped.game, state) if len(tables) > 1 else 0]
+    def _regime_in(self, state: int) -> int:
+        return regime_in(self._market.game, state) if self._market else 0
 
     def _state_of(self, source: Any, firm: int) -> int:
         """See `Defection.source`."""

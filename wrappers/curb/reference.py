@@ -36,12 +36,13 @@ class ReferenceCURB(BaseParallelWrapper):
         every: int = 100,
         count: int = 5,
     ) -> None:
-        if not isinstance(env, MarketEnv) or len(env.market.outcomes.profits) > 1:
+        if not isinstance(env, MarketEnv) or env.market.n_regimes > 1:
             raise ValueError(
                 f"{env} is not a bare market in which all move at once. The reference "
                 "implementation supports no other wrappers, turns or regimes: use CURB."
             )
         super().__init__(env)
+        env.market.table("The reference implementation", "use CURB")
         self.window, self.every, self.count = window, every, count
         # The authors' λ is profit in their Bertrand duopoly. A rule of ours keeps it the same share
         # of the gain from collusion in any market. Rewards are profit over `reward_scale`.

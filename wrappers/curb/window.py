@@ -4,6 +4,9 @@ Actions are kept as *ranks*, 0 being the most aggressive, so that prices and qua
 set of rules. Each step of a firm is filed under a *key*: its rank, or whether it was a defection.
 When a key changes sides, its row of counts moves across, which reclassifies the whole window.
 Both are `ABSENT` for a firm that did not move, as is the key of a step that no answer may follow.
+
+Where a market switches, the window has every firm once for each regime, and each is `ABSENT` in the
+other regimes. So it has each regime's own medians, and answers by the regimes before and after.
 """
 
 from collections.abc import Sequence

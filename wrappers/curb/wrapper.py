@@ -12,7 +12,7 @@ from curb_envs.markets.market import SIDES
 from curb_envs.play.env import layers, market_of
 from curb_jit import Arrays, arrays_in, read_only, records
 from curb_wrappers.curb import criteria
-from curb_wrappers.curb.core import CurbState
+from curb_wrappers.curb.core import ByRegime, CurbState
 from curb_wrappers.curb.injection import make_injection
 from curb_wrappers.curb.own_parts import Recipe, observe_with
 from curb_wrappers.curb.penalty import Divergence, Recorded, make_penalty
@@ -20,7 +20,7 @@ from curb_wrappers.curb.recipes import RecipeDelivery
 from curb_wrappers.curb.units import in_rewards
 from curb_wrappers.curb.window import COUNTS, make_window, recount
 from curb_wrappers.delivery import Callback, checked_callback
-from curb_wrappers.payoffs import PayoffModel, Payoffs
+from curb_wrappers.payoffs import PayoffModel, Payoffs, regimes_apart
 from curb_wrappers.remedy import Needs, Remedy, StepEffects, apply_core
 from curb_wrappers.rules import NEVER, Period
 from curb_wrappers.scope import adopters, make_term
@@ -204,8 +204,9 @@ class CURB(Remedy):
         return self.injection is not None
 
     def make_core(self) -> CurbState:
-        window = make_window(self._window, self._payoffs.shape, list(self.aggressive.values()))
-        return CurbState(
+        times, sides = regimes_apart(self), list(self.aggressive.values())
+        window = make_window(self._window, self._payoffs.shape * times, sides * times)
+        return (ByRegime if times > 1 else CurbState)(
             window,
             criteria.make_criterion(self._criterion, window, self._payoffs),
             make_penalty(self._weights, self._adopts, self._divergence, self._filter),
@@ -250,7 +251,9 @@ class CURB(Remedy):
             arrays = {name.replace(now, stored): array for name, array in arrays.items()}
         for name in COUNTS:
             del arrays[f"window.{name}"]
-        del arrays["injector.regime"]  # Each step writes it anew.
+        # Each step writes the regime anew, and the others follow from the market.
+        for name in ("regime", "nash", "monopoly", *["rewards"] * (not self.core.injection.learns)):
+            del arrays[f"injector.{name}"]
         # Without a recipe nothing changes in these, whatever a checkpoint has there.
         return {k: v for k, v in arrays.items() if self.injecting or "injector." not in k}
 

@@ -12,6 +12,7 @@ from typing import Any
 
 import gymnasium
 import numpy as np
+from gymnasium.spaces import Discrete
 
 from curb_agents.adapters.sb3.buffers import add_to_buffer, has_replay, injectable_buffer
 from curb_agents.adapters.sb3.injection import normalised_reward
@@ -25,6 +26,7 @@ from curb_wrappers import Transition
 _RESET = object()
 OPEN_ENDED = 1_000_000
 """The length of a model's schedules where no length is planned, as for a seat's rival."""
+MOST_ONE_HOT = 10_000_000
 
 
 def sb3(algorithm: Any, policy: Any = "MlpPolicy", **options: Any) -> Callable[[Role], Any]:
@@ -99,6 +101,9 @@ class SB3Learner:
         self.observation_space, self.action_space = role.observation_space, role.action_space
         if getattr(role.action_space, "start", 0) or getattr(role.observation_space, "start", 0):
             raise role.misfit("Stable-Baselines3", "spaces that start at 0", "shift them.")
+        if isinstance(states := role.observation_space, Discrete) and states.n > MOST_ONE_HOT:
+            remedy = "it would give each state an input of its own, so use observation='scaled'."
+            raise role.misfit("Stable-Baselines3", f"at most {MOST_ONE_HOT:,} states", remedy)
         self._role = role
         self._turns = Turns(own_thread=role.steps is None)
         self._seat = _Seat(role, self._turns)

@@ -144,8 +144,8 @@ class DQNLearner(StoredLearner):
 
     def restore(self, arrays: Arrays) -> None:
         super().restore(arrays)
-        self.network.state.copy_(torch.from_numpy(arrays["network"].astype(np.float32)))
-        self.network.age = checks.integer("age", arrays["age"])
+        state = torch.from_numpy(arrays["network"].astype(np.float32))
+        self.network.load(state, checks.integer("age", arrays["age"]))
         checks.integer("stored", self.replay.stored[0])
         # The kernel takes these as indices, unchecked.
         for action in (self.replay.rows[:, -3].min(), self.replay.rows[:, -3].max()):

@@ -16,9 +16,13 @@ import torch
 from torch import Tensor
 
 from curb_agents.learners.dqn import kernel
+from curb_agents.learners.dqn.distinct import make_table
 from curb_jit import direct
+from curb_jit.simd import SIMD_WIDTH
 
 BETAS, EPSILON = (0.9, 0.999), 1e-8
+KEPT_TARGETS = 512
+"""For about this many observations, the highest value of a target network is kept."""
 Layers = list[tuple[Tensor, Tensor]]
 _values, _update = direct(kernel.values), direct(kernel.update)
 
@@ -46,6 +50,7 @@ class Networks:
         self.weights, self.target, self.first_moment, self.second_moment = state
         self.layers = self._layers(self.weights)
         self.compiled, self._sizes = state.device.type == "cpu", np.array(design.sizes)
+        self._arrays = state.numpy() if self.compiled else np.zeros(0)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.design, self.state, self.age)
@@ -72,16 +77,19 @@ class Networks:
             yield whole
         finally:
             for part, state in zip(parts, whole.state.split(1, dim=1), strict=True):
-                part.state.copy_(state)
-                part.age = whole.age
+                part.load(state, whole.age)
+
+    def load(self, state: Tensor, age: int) -> None:
+        self.state.copy_(state)
+        self.age = age
+        vars(self).pop("_room", None)  # It holds values of the former target.
 
     def values(self, inputs: np.ndarray) -> np.ndarray:
         """`[network, action, sample]` for `inputs[network, feature, sample]`."""
         if self.compiled:
-            sizes = self.design.sizes[1:]
-            outputs = np.empty((len(inputs), len(sizes), max(sizes), inputs.shape[2]), np.float32)
-            _values(self.weights.numpy(), self._sizes, np.ascontiguousarray(inputs), outputs)
-            return outputs[:, -1, : sizes[-1]].copy()
+            found = np.empty((len(inputs), self.design.sizes[-1], inputs.shape[2]), np.float32)
+            _values(self._arrays[0], self._sizes, np.ascontiguousarray(inputs), self._room, found)
+            return found
         return _forward(self.layers, torch.from_numpy(inputs).to(self.design.device)).cpu().numpy()
 
     def learn(self, batch: np.ndarray) -> None:
@@ -95,6 +103,7 @@ class Networks:
             self._descend(batch)
         if self.age % self.design.target_every == 0:
             self.target.copy_(self.weights)
+            self._room.targets.counts[:] = 0
         if self.age % 100 == 0:
             # The moments of a dead unit decay into subnormal numbers, which are slow.
             moments = self.state[2:]
@@ -103,16 +112,25 @@ class Networks:
     @cached_property
     def _room(self) -> kernel.Workspace:
         sizes, n_samples = self.design.sizes, self.design.batch_size
-        layers = len(sizes) - 1, max(sizes[1:]), n_samples
-        shapes = layers, layers, max(sizes) * n_samples, n_samples, self.design.n_weights
-        return kernel.Workspace(*(np.zeros(shape, np.float32) for shape in shapes))
+        padded = n_samples + -n_samples % SIMD_WIDTH
+        layers, flat = (len(sizes) - 1, max(sizes[1:]) * padded), max(sizes) * padded
+        shapes = layers, layers, flat, flat, self.design.n_weights
+        targets = make_table(self.state.shape[1], max(KEPT_TARGETS, n_samples))
+        return kernel.Workspace(
+            *(np.zeros(shape, np.float32) for shape in shapes),  # type: ignore[arg-type]
+            places=np.zeros((2, n_samples), np.uint32),
+            firsts=np.zeros(n_samples, np.uint32),
+            seen=make_table(1, n_samples),
+            targets=targets,
+            best=np.zeros(targets.keys.shape, np.float32),
+        )
 
     def _descend(self, batch: np.ndarray) -> None:
         first, second = (1 - beta ** (self.age - self.design.batch_size + 1) for beta in BETAS)
         root = math.sqrt(second)
         adam = kernel.Adam(*BETAS, self.design.learning_rate * root / first, EPSILON * root)
         if self.compiled:
-            _update(self.state.numpy(), self._sizes, self._room, batch, self.design.discount, adam)
+            _update(self._arrays, self._sizes, self._room, batch, self.design.discount, adam)
         else:
             self._descend_in_torch(batch, adam)
 
