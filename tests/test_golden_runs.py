@@ -6,6 +6,7 @@ in which processors differ. Runs are given their last injection here, as they we
 """
 
 import json
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -26,6 +27,7 @@ from curb_agents import (
 )
 from curb_agents.training import freezing
 from curb_envs import (
+    MarketEnv,
     bertrand_v0,
     cournot_v0,
     homogeneous_v0,
@@ -113,7 +115,8 @@ def seated(name, engine):
 
 
 def quoted():
-    env = Continuous(RegretTax(bertrand()))
+    """`replace` drops the market's formula, so that prices are rounded as they were then."""
+    env = Continuous(RegretTax(MarketEnv(replace(bertrand().market))))
     env.reset(seed=7)
     draws = np.random.default_rng(0).uniform(-1, 1, (50, 2, 1)).astype(np.float32)
     paid = [env.step(dict(zip(env.agents, each, strict=True)))[1]["firm_0"] for each in draws]

@@ -10,7 +10,8 @@ from pettingzoo import ParallelEnv
 from curb_envs import MarketEnv, checks
 from curb_envs.play.by_formula import shifted
 from curb_envs.play.env import Step
-from curb_envs.play.game import Game, remember, signal_of
+from curb_envs.play.game import Game, signal_of
+from curb_envs.play.memory import remember
 from curb_jit import Arrays
 from curb_wrappers import rules
 from curb_wrappers.remedy import Needs, Remedy, StepEffects

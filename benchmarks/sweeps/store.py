@@ -285,7 +285,7 @@ def _packed(market: Market) -> tuple[dict[str, Any], Arrays]:
 
 def _pack(value: Any, arrays: Arrays) -> Any:
     if isinstance(value, Market):
-        names = [each.name for each in fields(Market) if each.init]
+        names = [each.name for each in fields(Market)]
         names += [] if value.outcomes else _WITHOUT_FORMULA
         return {"market": {name: _pack(getattr(value, name), arrays) for name in names}}
     if isinstance(value, np.ndarray):

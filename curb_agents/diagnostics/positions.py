@@ -14,7 +14,8 @@ from pettingzoo import ParallelEnv
 from curb_agents.diagnostics.deviation import tolerance_of
 from curb_agents.training.freezing import delays_of
 from curb_envs import MarketEnv, checks
-from curb_envs.play.game import Game, Memory, regime_after, remember, signal_of, uncompiled
+from curb_envs.play.game import Game, regime_after, signal_of, uncompiled
+from curb_envs.play.memory import Memory, remember
 from curb_jit import in_python
 from curb_wrappers import PriceRule
 from curb_wrappers.price_rule import granted, held_after

@@ -16,7 +16,8 @@ from curb_agents.learners.dqn.replay import Replay, sample, store
 from curb_agents.learners.exploration import choose
 from curb_agents.training.curves import Recording, end_steps
 from curb_agents.training.run import Run
-from curb_envs.play.game import Game, Memory, scale_state
+from curb_envs.play.game import Game
+from curb_envs.play.memory import Memory, scale_state
 from curb_jit import TypedList, direct, jit, records
 from curb_wrappers.payoffs import joint_number
 from curb_wrappers.rules import SKIP

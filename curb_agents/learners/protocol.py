@@ -13,7 +13,7 @@ from pettingzoo import ParallelEnv
 from curb_agents.learners.rivals import RuleRival, is_rule
 from curb_envs import MarketEnv, checks
 from curb_envs.play.env import layers
-from curb_envs.play.game import Memory
+from curb_envs.play.memory import Memory
 from curb_envs.seats.trained import ModelPolicy, frozen_policy, require_as_trained
 from curb_wrappers import Transition, find_curb
 from curb_wrappers.layers import overridden

@@ -8,7 +8,7 @@ import numpy as np
 
 from curb_agents import archives
 from curb_agents.learners.protocol import Role
-from curb_envs.play.game import Memory
+from curb_envs.play.memory import Memory
 from curb_jit import Arrays
 
 

@@ -10,7 +10,8 @@ from curb_agents.learners.rules import learn_alternatives
 from curb_agents.learners.tabular import TabularLearner
 from curb_envs import MarketEnv, checks
 from curb_envs.play.env import Step, layers
-from curb_envs.play.game import Game, n_actions, remember
+from curb_envs.play.game import Game, n_actions
+from curb_envs.play.memory import remember
 from curb_jit import jit, read_only, signed
 from curb_wrappers import CURB, Remedy, Transition, find_curb, rules
 from curb_wrappers.continuous import find_injector

@@ -10,7 +10,7 @@ from curb_agents.seats.infos import COUNT, FIELDS, PREFIX
 from curb_agents.vector.base import Seeds, VectorMarket, VectorStart, VectorStep
 from curb_agents.vector.batch import Batch, Single
 from curb_envs import checks
-from curb_envs.play.game import Memory, scale_state
+from curb_envs.play.memory import Memory, scale_state
 from curb_jit import direct, jit
 from curb_wrappers import Continuous, Transition
 

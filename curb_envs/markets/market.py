@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from curb_envs import checks
-from curb_envs.markets import searching, solving, switching
-from curb_envs.markets.formulas import Formula, OwnFormula
+from curb_envs.markets import own, searching, switching
+from curb_envs.markets.formulas import Formula
 from curb_envs.markets.outcomes import (
     HIDDEN,
     Benchmark,
@@ -21,7 +21,6 @@ from curb_envs.markets.outcomes import (
     checked_movers,
     checked_outcomes,
     checked_signal_shape,
-    payoff_table,
     pure_equilibria,
 )
 from curb_envs.markets.switching import Shocks, Switching
@@ -64,9 +63,10 @@ class Market:
     monopoly: Benchmark
     movers: np.ndarray | None = None
     signal_shape: tuple[int, ...] | None = None
-    formula: Formula | None = field(default=None, init=False)
-    markets: tuple["Market", ...] = field(default=(), init=False)
-    chances: np.ndarray | None = field(default=None, init=False)
+    # These follow from `outcomes`. As they are no fields, `replace` cannot leave them out of date.
+    formula: ClassVar[Formula | None] = None
+    markets: ClassVar[tuple["Market", ...]] = ()
+    chances: ClassVar[np.ndarray | None] = None
 
     def __post_init__(self) -> None:
         checks.choice("aggressive side", self.aggressive, SIDES)
@@ -121,31 +121,7 @@ class Market:
         The Nash benchmark is the pure equilibrium with the lowest joint profit, and the monopoly
         benchmark is the joint-profit maximum (the most even one, where several tie).
         """
-        table = payoff_table("profits", profits)
-        shape = table.shape[:-1]
-        consumers = np.full(shape, np.nan)
-        if surplus is not None:
-            consumers = checks.finite_array("surplus", surplus)
-            if consumers.shape != shape:
-                raise ValueError(f"surplus has shape {consumers.shape}: give it shape {shape}.")
-        equilibria = pure_equilibria(table)
-        if not equilibria:
-            raise ValueError(
-                "The payoff table has no pure Nash equilibrium to measure against: "
-                "build a Market with benchmarks of your own."
-            )
-        total = table.sum(axis=-1)
-        maxima = [tuple(joint) for joint in np.argwhere(total == total.max())]
-        nash, monopoly = (
-            Benchmark(np.array(joint, float), table[joint], float(consumers[joint]))
-            for joint in (
-                min(equilibria, key=lambda joint: total[joint]),
-                max(maxima, key=lambda joint: table[joint].min()),
-            )
-        )
-        grids = tuple(np.arange(size, dtype=float) for size in shape)
-        outcomes = Outcomes(table[None, None], consumers[None, None])
-        return cls("table", "action", aggressive, grids, outcomes, nash, monopoly)
+        return cls("table", "action", aggressive, *own.parts_of_table(profits, surplus))
 
     @classmethod
     def from_profit(
@@ -182,25 +158,10 @@ class Market:
         """
         if aggressive is not None:
             checks.choice("aggressive side", aggressive, SIDES)
-        rows = checked_grids(grids)
-        if len(rows) < 2 or not all(len(row) > 1 and (np.diff(row) > 0).all() for row in rows):
-            raise checks.invalid("grids", grids, "give two or more firms ascending values each")
-        formula = OwnFormula(profit, surplus, rows)
-        small = formula.is_worth_a_table([len(row) for row in rows])
-        solver = solving.Solver(profit, rows, formula.table(rows).profits[0, 0] if small else None)
-
-        def benchmark(name: str, given: Any) -> Benchmark:
-            if isinstance(given, Benchmark):
-                return checked_benchmark(name, given, len(rows))
-            actions = getattr(solver, name)() if given is None else given
-            actions = checks.numbers(name, actions, len(rows))
-            (row,) = formula.expected(actions)
-            return Benchmark(actions, row[: len(rows)], row[-1])
-
-        benchmarks = benchmark("nash", nash), benchmark("monopoly", monopoly)
-        aggressive = _aggressive_side(aggressive, *benchmarks, rows)
+        rows, formula, low, high = own.parts_of_profit(profit, grids, surplus, nash, monopoly)
+        aggressive = own.aggressive_side(aggressive, rows, low, high)
         action_name = action_name or ("price" if aggressive == "low" else "quantity")
-        market = cls("market", action_name, aggressive, rows, formula, *benchmarks)
+        market = cls("market", action_name, aggressive, rows, formula, low, high)
         if (largest := max(map(abs, market.profit_range)) / market.reward_scale.min()) > 1000:
             checks.warn(
                 f"Rewards, which are profit over monopoly profit, reach {largest:,.0f}, and the "
@@ -271,8 +232,8 @@ class Market:
         """What each period's draw decides, in a market that has `formulas` or `markets`."""
         if self.chances is not None:
             return switching.shocks_of(Switching(self.markets, self.chances))
-        own = np.arange(len(self.shock_chances))[None]
-        return Shocks(self.shock_chances, 0 * own, own)
+        shocks = np.arange(len(self.shock_chances))[None]
+        return Shocks(self.shock_chances, 0 * shocks, shocks)
 
     @cached_property
     def shock_chances(self) -> np.ndarray:
@@ -398,9 +359,9 @@ class Market:
         Where the monopolist would sacrifice a firm, all take the mean over firms. If that is not
         positive either, as in a table of losses, rewards are the profits themselves.
         """
-        own = self.monopoly.profits
-        shared = own.mean() if own.mean() > 0 else 1.0
-        return np.full(len(own), shared) if self.sacrifices_a_firm else own
+        profits = self.monopoly.profits
+        shared = profits.mean() if profits.mean() > 0 else 1.0
+        return np.full(len(profits), shared) if self.sacrifices_a_firm else profits
 
     @property
     def rewards(self) -> np.ndarray:
@@ -413,9 +374,9 @@ class Market:
 
         Rivals cannot agree on that. In Cournot, the slightest difference in cost leads to it.
         """
-        own, shift = self.monopoly.profits, self.monopoly.actions - self.nash.actions
-        apart = shift.min() < 0 < shift.max() and (own < self.nash.profits).any()
-        return bool(apart or own.min() <= 1e-6 * (own.mean() if own.mean() > 0 else 1.0))
+        each, shift = self.monopoly.profits, self.monopoly.actions - self.nash.actions
+        apart = shift.min() < 0 < shift.max() and (each < self.nash.profits).any()
+        return bool(apart or each.min() <= 1e-6 * (each.mean() if each.mean() > 0 else 1.0))
 
     @cached_property
     def cooperation(self) -> tuple[int, ...]:
@@ -503,22 +464,6 @@ class Market:
         starts = war, np.array(self.stage(regime).cooperation)
         found = [searching.equilibrium_from(start, self.shape, profits) for start in starts]
         return [joint for joint in found if joint is not None]
-
-
-def _aggressive_side(
-    given: str | None, nash: Benchmark, monopoly: Benchmark, grids: tuple[np.ndarray, ...]
-) -> str:
-    """The side of monopoly on which Nash lies. A side that was `given` must agree."""
-    shift = (nash.actions - monopoly.actions).sum()
-    if not abs(shift) > 1e-6 * np.ptp(grids[0]):
-        return given or "low"
-    side = "high" if shift > 0 else "low"
-    if given not in (None, side):
-        raise ValueError(
-            f"aggressive={given!r}, but a monopolist would choose {monopoly.actions} and "
-            f"competitors {nash.actions}: leave it out, or pass aggressive={side!r}."
-        )
-    return side
 
 
 def require_gap(nash: Benchmark, monopoly: Benchmark) -> None:

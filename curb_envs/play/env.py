@@ -20,8 +20,8 @@ from curb_envs.play.game import (
     make_history,
     outcome_seen,
     play,
-    scale_actions,
 )
+from curb_envs.play.memory import scale_actions
 from curb_jit import direct, in_python, jit, signed
 
 Info = dict[str, Any]
@@ -202,6 +202,8 @@ class MarketEnv(ParallelEnv):
                 observations[agent] = scaled
             rewards[agent], infos[agent] = reward, info.copy() if tabulated else info
             terminations[agent], truncations[agent] = False, truncated
+        if getattr(self.observe, "__func__", None) is not MarketEnv.observe:  # A subclass's own.
+            observations = {agent: self.observe(agent, state) for agent in observations}
         return observations, rewards, terminations, truncations, infos
 
     def latest(self) -> tuple[np.ndarray, np.ndarray]:

@@ -118,7 +118,7 @@ def test_a_rescaled_box_is_followed():
     check(model.replay_buffer, 0, CURB)
 
 
-@pytest.mark.parametrize("engine", [None, "compiled", "python"])
+@pytest.mark.parametrize("engine", [None, "auto"])
 @pytest.mark.parametrize("bounds", [(1.4, 2.0), (1.1, 1.2)])
 def test_the_ends_of_a_box_rescaled_in_float32_are_the_ends_of_the_grid(engine, bounds):
     name, options = "curb_agents:curb/BertrandCURB-v1", {"continuous": True, "curb": False}

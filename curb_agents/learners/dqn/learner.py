@@ -15,7 +15,7 @@ from curb_agents.learners.exploration import DECAY, choose, make_schedule
 from curb_agents.learners.protocol import Role, finite_reward, index_in
 from curb_agents.learners.saving import StoredLearner
 from curb_envs import checks
-from curb_envs.play.game import Memory
+from curb_envs.play.memory import Memory
 from curb_jit import Arrays, arrays_in, prefixed
 from curb_wrappers import Transition
 

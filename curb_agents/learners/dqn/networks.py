@@ -116,14 +116,10 @@ class Networks:
         layers, flat = (len(sizes) - 1, max(sizes[1:]) * padded), max(sizes) * padded
         shapes = layers, layers, flat, flat, self.design.n_weights
         targets = make_table(self.state.shape[1], max(KEPT_TARGETS, n_samples))
-        return kernel.Workspace(
-            *(np.zeros(shape, np.float32) for shape in shapes),  # type: ignore[arg-type]
-            places=np.zeros((2, n_samples), np.uint32),
-            firsts=np.zeros(n_samples, np.uint32),
-            seen=make_table(1, n_samples),
-            targets=targets,
-            best=np.zeros(targets.keys.shape, np.float32),
-        )
+        reals = [np.zeros(shape, np.float32) for shape in shapes]
+        numbers = np.zeros((2, n_samples), np.uint32), np.zeros(n_samples, np.uint32)
+        tables = make_table(1, n_samples), targets, np.zeros(targets.keys.shape, np.float32)
+        return kernel.Workspace._make([*reals, *numbers, *tables])
 
     def _descend(self, batch: np.ndarray) -> None:
         first, second = (1 - beta ** (self.age - self.design.batch_size + 1) for beta in BETAS)

@@ -120,16 +120,18 @@ def test_a_late_threat_deters_less():
 
 def test_chance_may_decide_between_two_endings():
     successors = np.array([[0, 1, 2], [1, 1, 1], [1, 3, 3], [3, 3, 4], [3, 3, 3]])
-    shares, endings = markov.long_run(successors)
+    shares, endings = markov.long_run(successors, np.full(3, 1 / 3))
     assert (shares, endings) == (pytest.approx([0, 2 / 3, 0, 1 / 4, 1 / 12]), 2)
 
 
 def test_a_large_chain_is_summed_to_the_same_values(monkeypatch):
     rng = np.random.default_rng(0)
     rewards, successors = rng.random((50, 2)), rng.integers(50, size=(50, 3))
-    solved = markov.expected(rewards, successors, 0.9)
+    solved = markov.expected(rewards, successors, [0.2, 0.3, 0.5], 0.9)
     monkeypatch.setattr(markov, "_DIRECT", 0)
-    assert markov.expected(rewards, successors, 0.9) == pytest.approx(solved, rel=1e-12)
+    assert markov.expected(rewards, successors, [0.2, 0.3, 0.5], 0.9) == pytest.approx(
+        solved, rel=1e-12
+    )
 
 
 def test_too_long_a_delay_and_a_profile_in_turns_are_refused():

@@ -269,8 +269,8 @@ def test_firms_that_draw_in_step_stay_in_step():
             return self.rng.choice([12, 13])
 
     report = pickle.loads(pickle.dumps(diagnose(market(), [Tosses(), Tosses()], trials=5)))
-    assert 12 < np.mean(report.trials.play // 15) < 13
-    assert (report.trials.play // 15 == report.trials.play % 15).all()
+    first, second = report.trials.rows[report.trials.play, -2:].T
+    assert 12 < first.mean() < 13 and (first == second).all()
 
 
 def test_one_object_for_both_firms_gives_each_a_memory():

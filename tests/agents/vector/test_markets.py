@@ -38,7 +38,8 @@ def test_each_copy_is_a_pettingzoo_environment(market):
 @pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize("box", [False, True])
 def test_both_engines_agree_across_resets(alike, mode, box):
-    env = curbed(n_firms=3, n_actions=4, max_cycles=9, observation="scaled" if box else "index")
+    options = {"n_firms": 3, "n_actions": 4, "max_cycles": 9}
+    env = curbed("platform", observation="scaled", **options) if box else curbed(**options)
     env = Continuous(env) if box else env
     pair = [vector_markets(env, 3, autoreset_mode=mode, engine=e) for e in ("compiled", "python")]
     assert alike(*pair) > 0

@@ -59,7 +59,7 @@ def test_every_market_and_rival(paired, alike, name, rivals):
             marks=pytest.mark.slow,
         ),
         {"curb": {"injection": "median", "inject_every": 2, "criterion": "path"}, "memory": 0},
-        {"observation": "scaled", "memory": 2, "continuous": True, "max_cycles": 1000},
+        {"observation": "scaled", "memory": 2, "max_cycles": 1000},
         {"n_firms": 3, "n_actions": 4, "firm": 1, "rivals": ["grim_trigger", "tit_for_tat"]},
         {"curb": {"firms": [1], "inject_every": 2}, "rivals": QUICK},
     ],
@@ -67,7 +67,7 @@ def test_every_market_and_rival(paired, alike, name, rivals):
 )
 def test_options(paired, alike, mode, options):
     ours, theirs = paired(mode=mode, **options)
-    assert ours.engine == "compiled"
+    assert ours.engine == ("python" if "continuous" in options else "compiled")
     alike(ours, theirs)
 
 

@@ -118,7 +118,7 @@ def chase(a):
         (lambda p: None, [PRICES] * 2, "gave None"),
         (chase, [PRICES] * 2, "No pure Nash equilibrium.*nash="),
         (np.zeros((7, 7, 2)), [PRICES] * 2, "pass a function"),
-        (logit(), [np.linspace(1, 2, 200)] * 3, "8,000,000 joint actions; the limit"),
+        (logit(), [np.linspace(1, 2, 200)] * 9, "too many joint actions to number"),
         (logit(), PRICES, "a list of values for each firm"),
         (logit(), [PRICES, PRICES[::-1]], "ascending"),
     ],

@@ -129,7 +129,7 @@ def test_dpdp_draws_the_incumbent_among_tied_sellers():
         (bertrand_v0, {"cost": -0.5}, "cost=-0.5"),
         (bertrand_v0, {"quality": 0, "cost": 20}, "no gap"),
         (bertrand_v0, {"n_firms": 1}, "n_firms=1"),
-        (bertrand_v0, {"n_firms": 12}, "limit is 30,000,000"),
+        (bertrand_v0, {"n_firms": 16}, "the limit is 2.62"),
         (bertrand_v0, {"memory": 30}, "memory=30"),
         (bertrand_v0, {"memory": -1}, "memory=-1"),
         (bertrand_v0, {"max_cycles": 0}, "max_cycles=0"),
