@@ -1,6 +1,5 @@
 """Showing rivals' actions late. It is not the paper's."""
 
-from collections import deque
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,15 +7,12 @@ import numpy as np
 from pettingzoo import ParallelEnv
 
 from curb_envs import MarketEnv, checks
-from curb_envs.play.by_formula import shifted
-from curb_envs.play.env import Step
 from curb_envs.play.game import Game, signal_of
 from curb_envs.play.memory import remember
 from curb_jit import Arrays
 from curb_wrappers import rules
-from curb_wrappers.remedy import Needs, Remedy, StepEffects
+from curb_wrappers.remedy import Needs, Remedy
 from curb_wrappers.rules import Period
-from curb_wrappers.stack import Remedies
 
 MAX_PERIODS = 100_000
 
@@ -126,22 +122,7 @@ class Delay(Remedy):
         return Lag(game, ring, newest, states)
 
     def begin_episode(self, seed: int | None) -> None:
-        game, n_firms = self.unwrapped.game, len(self.spaces)
-        shape = n_firms, game.memory.depth, game.memory.scaled_signals.shape[1]
-        self._offsets: deque[np.ndarray] = deque([np.zeros(n_firms)], self._periods + 1)
-        self._shifts = list(np.zeros(shape, np.float32))
-
-    def end_step(self, stack: Remedies, period: Period, effects: StepEffects, step: Step) -> None:
-        """Scaled observations show real prices, and rivals' as late as their points of the grid."""
-        market = self.unwrapped
-        if market.real is None or stack.having(rules.show)[-1] is not self:
-            return
-        self._offsets.append(market.real - period.actions)
-        for firm, (agent, seen) in enumerate(step[0].items()):
-            late = np.where(np.arange(len(step[0])) == firm, self._offsets[-1], self._offsets[0])
-            self._shifts[firm] = shifted(self._shifts[firm], late, market.market)
-            if np.ndim(seen):
-                step[0][agent] = seen + self._shifts[firm].ravel()
+        self.unwrapped.late = self._periods  # So that real prices are shown as late.
 
     def arrays(self) -> Arrays:
         return {name: getattr(self.core, name) for name in ("ring", "newest", "states")}

@@ -66,7 +66,7 @@ class Payoffs:
     @property
     def rescaling(self) -> np.ndarray | float:
         """The factor by which wrappers round a market stretch each reward, as the model has it."""
-        if self._wrapped is None or self.from_market or not self.known:
+        if self._wrapped in (None, self._market) or not self.known:
             return 1.0
         joint, tables = (
             tuple(range(len(self.shape))),

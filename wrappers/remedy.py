@@ -1,6 +1,7 @@
 """The wrapper that every remedy shares. It plays a step through the remedy's compiled rules."""
 
 import inspect
+import math
 from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -258,6 +259,8 @@ class Remedy(Injector):
             state, actions = (market.state_index, market.last_actions) if market else (0, ())
             begin = in_python(rules.begin.of(type(self.core)))
             begin(self.core, state, np.array(actions, np.int64))
+        if rules.show.has_case(self.core):
+            self.base.late = None
         self.delivery.begin_episode(seed)
         self.begin_episode(seed)
         stack, self._started = self.stack, True
@@ -292,8 +295,13 @@ class Remedy(Injector):
         return step
 
     def allow_real(self, firm: int, action: float) -> float:
-        """`rules.allow` for an action between whole numbers. It stands if its nearest one does."""
-        return action
+        """`rules.allow` for an action between two whole ones. By default both must be allowed.
+
+        For NaN, or an action far from the whole one that is allowed, the latter is played.
+        """
+        ends = math.floor(action), math.ceil(action)
+        allowed = all(self._allow(self.core, firm, each) == each for each in ends)
+        return action if allowed else math.nan
 
     def check_period(self, period: Period) -> None:
         """Refuse a period before any remedy of the stack has taken it in."""
@@ -375,7 +383,7 @@ class Remedy(Injector):
             firm, space = self._number[agent], self.spaces[agent]
             for remedy in self._allows if not market or market.to_move[firm] else ():
                 action = remedy._allow(remedy.core, firm, action)
-                if market and firm in market.asked:
+                if market and not math.isnan(market.asked.get(firm, math.nan)):
                     real = remedy.allow_real(firm, market.asked[firm])
                     market.asked = {**market.asked, firm: real}
             if not 0 <= action < space.n:

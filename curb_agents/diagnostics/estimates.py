@@ -17,8 +17,8 @@ from curb_agents.diagnostics.deviation import (
     tolerance_of,
 )
 from curb_agents.diagnostics.intervals import mean_and_error, mean_and_spread
-from curb_agents.diagnostics.periods import evened
-from curb_agents.diagnostics.trials import BLOCKS, TrialRunner, Trials
+from curb_agents.diagnostics.periods import evened, share_unmet
+from curb_agents.diagnostics.trials import BLOCKS, NEGLIGIBLE, TrialRunner, Trials
 from curb_agents.training.freezing import delays_of
 from curb_envs import checks
 from curb_envs.play.env import market_of
@@ -66,6 +66,7 @@ class Estimates:
         self.tolerance, self._range = tolerance_of(profits), float(np.ptp(profits))
         grids = zip(rows[:, n : 2 * n].T, self.market.grids, strict=True) if self.market else ()
         self.off_grid = not any(np.isin(values, grid).all() for values, grid in grids)
+        self.missed_regimes = share_unmet(self.market, rows) > NEGLIGIBLE
         self.in_turns = getattr(self.market, "movers", None) is not None
         self._delay = sum(each.periods for each in delays_of(env))
         # A position is the point of the cycle if play has one, and else the joint action played.
@@ -75,7 +76,7 @@ class Estimates:
         if period:
             self._positions = np.arange(len(rows)) % period
             rows = rows[:period]
-        elif self.settled:
+        else:
             rows = evened(self.market, rows)
         self.means = mean_and_spread(rows)[0]
         blocks = [

@@ -29,7 +29,8 @@ class ExactAnalysis:
         means: The long run's row of the market's ledger.
     """
 
-    settled, periods_played, profit_error, off_grid = True, 0, 0.0, False
+    settled, periods_played, profit_error = True, 0, 0.0
+    off_grid = missed_regimes = False
 
     def __init__(
         self, env: ParallelEnv, policies: np.ndarray, start: Any, discounts: list[float]

@@ -73,11 +73,18 @@ def played_in(env: MarketEnv, record: Sequence[Any]) -> tuple[np.ndarray, np.nda
 def evened(market: Market | None, rows: np.ndarray) -> np.ndarray:
     """Rows of play, less the luck of how long a market that switches stayed in each regime.
 
-    Each regime's mean is replaced by the long run's. All is NaN if a regime was never met.
+    Each regime's mean is replaced by the long run's, over the regimes that were met.
     """
     if not (market and market.switches):
         return rows
-    regimes = rows[:, 2 * market.n_firms + 1].astype(int)
-    met = regimes == np.arange(market.n_regimes)[:, None]
-    means = met @ rows / np.where(met.any(axis=1), met.sum(axis=1), np.nan)[:, None]
-    return rows - means[regimes] + market.regime_shares @ means
+    regimes, places = np.unique(rows[:, 2 * market.n_firms + 1].astype(int), return_inverse=True)
+    means = np.array([rows[places == place].mean(axis=0) for place in range(len(regimes))])
+    return rows - means[places] + np.average(means, 0, market.regime_shares[regimes])
+
+
+def share_unmet(market: Market | None, rows: np.ndarray) -> float:
+    """The share of the long run that falls to regimes which these rows of play lack."""
+    if not (market and market.switches):
+        return 0.0
+    met = np.unique(rows[:, 2 * market.n_firms + 1]).astype(int)
+    return float(np.delete(market.regime_shares, met).sum())

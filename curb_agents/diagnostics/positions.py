@@ -183,13 +183,17 @@ def place_market(env: ParallelEnv, start: Any) -> np.ndarray:
     state, history = world.shown(row[None])[0, 0], row[1 : 1 + world.kept]
     # Of the outcomes of the last joint action, one that leads to this regime and to this state.
     outcomes, signal = _outcomes_of(game, history[-1]), state % game.memory.n_signals
-    last = start.get("last_regime", 0) if isinstance(start, Mapping) else 0
+    given = start if isinstance(start, Mapping) else {}
+    last, offsets = given.get("last_regime", 0), ()
+    if "offsets" in given and getattr(env, "real_firms", None):
+        rows = checks.finite_array("start's offsets", given["offsets"]).clip(-0.5, 0.5)
+        offsets = tuple(rows.reshape(-1, len(world.firms)).tolist())
     fits = 4 * (uncompiled(regime_after, game, outcomes) == row[0])
     fits += 2 * (uncompiled(signal_of, game, outcomes) == signal)
     outcome = outcomes[(fits + (outcomes // (game.n_shocks * game.n_joint) == last)).argmax()]
     if world.delay:
         state += int(uncompiled(signal_of, game, outcome)) - signal
-    market.resume_at = state, row[0], outcome, start is not None
+    market.resume_at = state, row[0], outcome, start is not None, offsets
     return row
 
 

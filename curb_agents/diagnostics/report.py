@@ -104,7 +104,7 @@ class Diagnosis:
     @cached_property
     def verdict(self) -> Verdict:
         """Held by punishment means that it deters more than half of the tempting deviations."""
-        if not (self.market and self._analysis.settled):
+        if not (self.market and self._analysis.settled) or self._analysis.missed_regimes:
             return Verdict.UNDECIDED
         # Firms that all set real prices cannot be caught in one of the grid's own equilibria.
         level = 0 if self._analysis.off_grid else np.fmax(self.market.grid_nash_range[1], 0)
@@ -249,6 +249,8 @@ class Diagnosis:
             return "this environment has no Nash or monopoly profit to compare with"
         if not self._analysis.settled:
             return "play had not settled, so let the firms play or train for longer first"
+        if self._analysis.missed_regimes:
+            return "the market never switched to one of its regimes, so try more trials and periods"
         if self.market.movers is not None:
             return "with turns, only the exact method can tell whose play makes a deviation lose"
         return "the intervals allow more than one verdict, so try more trials and periods"

@@ -240,8 +240,6 @@ def _has_no_trend(line: Simulator, record: list[Any], leeway: float = 1) -> bool
     """Whether joint profit is alike in both halves: within noise, or a hundredth of its range."""
     market, n, periods = market_of(line.env), len(line.agents), Periods(line.env, [record])
     totals = evened(market, periods.rows[periods.numbers(record)])[:, :n].sum(axis=1)
-    if np.isnan(totals).any():
-        return False
     scale = n * abs(market.collusion_gain) if market else np.abs(totals).max()
     blocks = np.array([block.mean() for block in np.array_split(totals, BLOCKS)])
     change, error = mean_and_error(blocks[BLOCKS // 2 :] - blocks[: BLOCKS // 2])

@@ -122,6 +122,8 @@ def position_of(env: ParallelEnv) -> dict[str, Any] | None:
     }
     if base.market.switches:
         position["last_regime"] = base.last_regime
+    if base.offsets:
+        position["offsets"] = list(base.offsets)
     for delay in delays_of(env)[:1]:
         ring = np.roll(delay.core.ring, -1 - int(delay.core.newest[0]), axis=0)
         position |= {"history": ring[1:].tolist(), "shown": delay.core.states.tolist()}

@@ -82,6 +82,11 @@ class Market:
         for name in ("nash", "monopoly"):
             keep(name, checked_benchmark(name, getattr(self, name), self.n_firms))
         given = table = self.outcomes
+        if given is None:
+            raise ValueError(
+                "outcomes=None is not valid: a market without a table cannot be copied by "
+                "dataclasses.replace, so make it anew."
+            )
         if isinstance(given, Formula):
             keep("formula", given)
             table = given.table(self.grids) if given.is_worth_a_table(self.shape) else None
@@ -89,7 +94,7 @@ class Market:
             keep("markets", given.markets)
             keep("chances", read_only(given.chances))
             table = switching.switching_table(given, self.shocks)
-        by_formula = table is None and given is not None
+        by_formula = table is None
         keep("outcomes", None if by_formula else checked_outcomes(table, self.shape))
         if self.movers is not None:
             keep("movers", checked_movers(self.movers, self.table("Taking turns")))

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from gymnasium.spaces import Discrete
 from pettingzoo import ParallelEnv
 from pettingzoo.utils.conversions import parallel_to_aec_wrapper
 
@@ -31,9 +32,9 @@ class TurnByTurn(parallel_to_aec_wrapper):
         checks.in_play(getattr(self, "agents", ()), started=hasattr(self, "agents"))
         agent = self.agent_selection
         ended = self.terminations[agent] or self.truncations[agent]
-        if not ended:
-            checks.action_index(agent, action, self.action_space(agent))
-        elif action is not None:
+        if not ended and isinstance(space := self.action_space(agent), Discrete):
+            checks.action_index(agent, action, space)
+        elif ended and action is not None:
             raise ValueError(f"{agent}'s episode has ended: step with None, not {action!r}.")
         if self._has_turns and not ended:
             self._move(agent, action)

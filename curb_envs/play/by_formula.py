@@ -1,6 +1,6 @@
 """Periods that a market's formula pays: beyond any table, or between the points of its grids."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -52,12 +52,11 @@ def real_actions(whole: tuple[int, ...], asked: Mapping[int, float]) -> np.ndarr
     return actions
 
 
-def shifted(shifts: np.ndarray, offsets: np.ndarray, market: Market) -> np.ndarray:
-    """What real actions add to a scaled state `[period, signal's part]`, one period later.
+def scaled_offsets(market: Market, offsets: Sequence[Any], depth: int, late: int) -> np.ndarray:
+    """`[period, firm]`: what real actions add to a scaled state of so many periods ago.
 
     Args:
-        offsets: How far each firm's latest action lies from its nearest whole one.
+        offsets: How far each action of the latest periods lay from its nearest whole one.
     """
-    later = np.roll(shifts, -1, axis=0)
-    later[-1:, -market.n_firms :] = offsets / market.shape
-    return later
+    known = offsets[max(len(offsets) - late - depth, 0) : max(len(offsets) - late, 0)]
+    return np.array([*[[0] * market.n_firms] * (depth - len(known)), *known]) / market.shape

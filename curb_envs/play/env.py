@@ -11,7 +11,7 @@ from pettingzoo import ParallelEnv
 from curb_envs import checks
 from curb_envs.markets.market import Market
 from curb_envs.play import render
-from curb_envs.play.by_formula import ByFormula, real_actions, shifted
+from curb_envs.play.by_formula import ByFormula, real_actions, scaled_offsets
 from curb_envs.play.game import (
     ANY_START,
     Game,
@@ -72,10 +72,14 @@ class MarketEnv(ParallelEnv):
     """During a step, the actions between whole numbers that `Continuous` asks for, by firm."""
     real: np.ndarray | None = None
     """All actions of the latest period, if any was asked for in that way."""
+    offsets: tuple[list[float], ...] = ()
+    """For each period that firms may yet be shown, how far those lay from whole numbers."""
+    late: int | None = 0
+    """The periods by which a remedy shows rivals late, or None if it shows something else."""
     record: list[Any] | None = None
     """If set, every period's outcome is added to it, in a tuple with any `real` actions."""
-    resume_at: tuple[int, int, int, int] | None = None
-    """If set, the next reset goes on from this state, regime, outcome and number of periods."""
+    resume_at: tuple[Any, ...] | None = None
+    """If set, the next reset goes on from this state, regime, outcome, periods and `offsets`."""
 
     def __init__(
         self,
@@ -112,7 +116,6 @@ class MarketEnv(ParallelEnv):
         self._known: dict[int, Any] = {}
         self._has_table = market.outcomes is not None
         self.by_formula: Any = ByFormula(market, self.game) if market.formulas else None
-        self._shifts: np.ndarray | None = None  # What `real` actions add to the scaled state.
         self._recent: deque[Any] = deque(maxlen=render.PERIODS)
 
     @property
@@ -163,20 +166,20 @@ class MarketEnv(ParallelEnv):
             infos = {agent: dict.fromkeys(info, 0.0) for agent, info in infos.items()}
         room = np.empty(self.market.n_firms, np.int64)
         _make_history(game, self.market.movers is not None, joint, room, self.rng)
+        self.started, self.shown, self.real, self.offsets, self.late = True, None, None, (), 0
         if self.resume_at:
-            game.position[0], self.resume_at = self.resume_at, None
-        self.agents = self.possible_agents.copy()
-        self.started, self.shown, self.real, self._shifts = True, None, None, None
+            game.position[0], self.offsets = self.resume_at[:-1], self.resume_at[-1]
+            self.real = np.add(self.last_actions, self.offsets[-1]) if self.offsets else None
+        self.agents, self.resume_at = self.possible_agents.copy(), None
         self._recent.clear()
-        state = self.state_index
-        return {agent: self.observe(agent, state) for agent in self.agents}, infos
+        return {agent: self.seen_by(agent) for agent in self.agents}, infos
 
     def step(self, actions: dict[str, Any]) -> Step:
         checks.in_play(self.agents, self.started)
         game = self.game
         joint = self.joint_played(actions)
         draw = self.rng.random() if game.n_shocks > 1 else 0.0
-        if tabulated := self._has_table and not self.asked and self._shifts is None:
+        if tabulated := self._has_table and not (self.asked or self.offsets):
             outcome, state, periods = self._play(game, joint, draw)
             payout = self._known.get(outcome) or self._tabulated(outcome)
             self._recent.append(outcome)
@@ -203,7 +206,7 @@ class MarketEnv(ParallelEnv):
             rewards[agent], infos[agent] = reward, info.copy() if tabulated else info
             terminations[agent], truncations[agent] = False, truncated
         if getattr(self.observe, "__func__", None) is not MarketEnv.observe:  # A subclass's own.
-            observations = {agent: self.observe(agent, state) for agent in observations}
+            observations = {agent: self.seen_by(agent) for agent in observations}
         return observations, rewards, terminations, truncations, infos
 
     def latest(self) -> tuple[np.ndarray, np.ndarray]:
@@ -249,7 +252,7 @@ class MarketEnv(ParallelEnv):
         if not 0 <= min(states) <= max(states) <= last:
             raise ValueError(f"A remedy shows the states {states}: use numbers from 0 to {last:,}.")
         self.shown = states
-        return {a: self.observe(a, s) for a, s in zip(self.possible_agents, states, strict=True)}
+        return {agent: self.seen_by(agent) for agent in self.possible_agents}
 
     def actions_seen(self, firm: int) -> tuple[int, ...]:
         """`last_actions`, as far as a remedy shows them to a firm."""
@@ -271,6 +274,7 @@ class MarketEnv(ParallelEnv):
         """For each signal, `state % n_signals`, whether `firm` moves in a state that ends in it."""
         game = self.game
         firm = checks.integer("firm", firm, at_most=self.market.n_firms - 1)
+        self.market.table("on_move")
         moves = np.ones(game.memory.n_signals, bool)
         moves[game.signal] = game.movers[game.next_regime, firm]
         return moves
@@ -289,10 +293,11 @@ class MarketEnv(ParallelEnv):
 
     def seen_by(self, agent: str) -> Any:
         """What the latest step showed `agent`, with any actions between whole numbers."""
-        if self.shown is not None:
-            return self.observe(agent, self.shown[self.possible_agents.index(agent)])
-        numbered = isinstance(self.observation_spaces[agent], Discrete)
-        return _ZERO + self.state_index if numbered else self._scaled(self.state_index)
+        firm = self.possible_agents.index(agent)
+        seen = self.observe(agent, self.state_index if self.shown is None else self.shown[firm])
+        if self.offsets and self.late is not None and np.shape(seen) == (self.game.memory.width,):
+            return self._with_offsets(seen, firm, self.late)
+        return seen
 
     def state(self) -> np.ndarray:
         """The remembered actions, scaled; the last joint action where firms do not remember it."""
@@ -343,13 +348,12 @@ class MarketEnv(ParallelEnv):
     def _play_by_formula(self, joint: int, draw: float) -> tuple[int, int, int, Any]:
         """`_play`, and the `_payout`. A formula that fails does so before the period is played."""
         game, formula, real = self.game, self.by_formula, None
-        if self.asked or self._shifts is not None:
+        if self.asked or self.offsets:
             real = real_actions(whole := self.actions_in(joint), self.asked)
         formula.work_out(game, joint, draw, real)
         if real is not None:
-            shape = game.memory.depth, game.memory.scaled_signals.shape[1]
-            shifts = np.zeros(shape, np.float32) if self._shifts is None else self._shifts
-            self.real, self._shifts = real, shifted(shifts, real - whole, self.market)
+            kept = max(game.memory.depth, 1) + (self.late or 0)
+            self.real, self.offsets = real, (*self.offsets, (real - whole).tolist())[-kept:]
         row = formula.ledger[0]
         if self.render_mode:
             self._recent.append(row.tolist())
@@ -357,8 +361,14 @@ class MarketEnv(ParallelEnv):
 
     def _scaled(self, state: int) -> np.ndarray:
         scaled = self.game.memory.scale(state)
-        if self._shifts is not None and self._shifts.size:
-            scaled += self._shifts.ravel()
+        return self._with_offsets(scaled) if self.offsets else scaled
+
+    def _with_offsets(self, scaled: np.ndarray, firm: int = 0, late: int = 0) -> np.ndarray:
+        """Move a scaled state to the real actions: a firm's own, and its rivals' `late` ones."""
+        if depth := self.game.memory.depth:
+            own, added = (scaled_offsets(self.market, self.offsets, depth, k) for k in (0, late))
+            added[:, firm] = own[:, firm]
+            scaled.reshape(depth, -1)[:, -self.market.n_firms :] += added
         return scaled
 
     def _tabulated(self, outcome: int) -> Any:

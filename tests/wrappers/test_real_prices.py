@@ -1,11 +1,14 @@
 """Under `Continuous`, a market with a formula pays between the points of its grid."""
 
+import json
+from typing import NamedTuple
+
 import numpy as np
 import pytest
 
-from curb_agents import diagnose
-from curb_envs import Market, MarketEnv, bertrand_v0, homogeneous_v0, markets
-from curb_wrappers import CURB, Continuous, Delay, PriceRule, RegretTax
+from curb_agents import diagnose, position_of
+from curb_envs import Market, MarketEnv, TurnByTurn, bertrand_v0, homogeneous_v0, markets
+from curb_wrappers import CURB, Continuous, Delay, PriceRule, RegretTax, Remedy, rules
 
 GRID = np.linspace(1.3, 2.2, 10)
 
@@ -135,6 +138,41 @@ def test_a_diagnosis_is_of_the_real_prices():
     assert report.verdict == "above Nash and held by punishment"
     with pytest.raises(ValueError, match="sets real prices"):
         diagnose(env, [grim] * 2, method="exact")
+
+
+@pytest.mark.parametrize("remedy", [lambda env: env, lambda env: Delay(env, 2)])
+def test_a_diagnosis_starts_from_the_real_prices(remedy):
+    def grim(seen):
+        return asking(1.93 if seen.min() + 1.25 > 1.925 else 1.47)
+
+    env = started(remedy(market(memory=2)))
+    for _ in range(4):
+        step(env, 1.93, 1.93)
+    for start in (None, json.loads(json.dumps(position_of(env)))):
+        assert diagnose(env, [grim] * 2, start, trials=5).actions == pytest.approx([1.93] * 2)
+
+
+def test_a_remedy_of_ones_own_binds_real_prices():
+    class Highest(NamedTuple):
+        action: int
+
+    rules.allow.case(Highest)(lambda core, firm, action: min(action, core.action))
+
+    class Cap(Remedy):
+        def make_core(self):
+            return Highest(5)
+
+    env = started(Cap(market()))
+    prices = [step(env, price, 1.5)[4]["firm_0"]["price"] for price in (1.77, 1.83, 2.1)]
+    assert prices == pytest.approx([1.77, 1.8, 1.8])
+
+
+def test_firms_set_real_prices_in_turn():
+    env = TurnByTurn(Continuous(market()))
+    env.reset(seed=0)
+    for price in (1.52, 1.93):
+        env.step(asking(price))
+    assert env.infos["firm_1"]["price"] == pytest.approx(1.93)
 
 
 def test_the_grids_own_equilibria_excuse_no_real_price():

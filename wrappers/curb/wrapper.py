@@ -205,6 +205,9 @@ class CURB(Remedy):
 
     def make_core(self) -> CurbState:
         times, sides = regimes_apart(self), list(self.aggressive.values())
+        if times > 1:
+            cells = (times * len(sides) * max(self._payoffs.shape)) ** 2
+            checks.table_fits(f"CURB's counts for {times} regimes", cells, "Use fewer regimes.")
         window = make_window(self._window, self._payoffs.shape * times, sides * times)
         return (ByRegime if times > 1 else CurbState)(
             window,

@@ -50,7 +50,6 @@ class Networks:
         self.weights, self.target, self.first_moment, self.second_moment = state
         self.layers = self._layers(self.weights)
         self.compiled, self._sizes = state.device.type == "cpu", np.array(design.sizes)
-        self._arrays = state.numpy() if self.compiled else np.zeros(0)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.design, self.state, self.age)
@@ -88,7 +87,9 @@ class Networks:
         """`[network, action, sample]` for `inputs[network, feature, sample]`."""
         if self.compiled:
             found = np.empty((len(inputs), self.design.sizes[-1], inputs.shape[2]), np.float32)
-            _values(self._arrays[0], self._sizes, np.ascontiguousarray(inputs), self._room, found)
+            _values(
+                self.weights.numpy(), self._sizes, np.ascontiguousarray(inputs), self._room, found
+            )
             return found
         return _forward(self.layers, torch.from_numpy(inputs).to(self.design.device)).cpu().numpy()
 
@@ -126,7 +127,7 @@ class Networks:
         root = math.sqrt(second)
         adam = kernel.Adam(*BETAS, self.design.learning_rate * root / first, EPSILON * root)
         if self.compiled:
-            _update(self._arrays, self._sizes, self._room, batch, self.design.discount, adam)
+            _update(self.state.numpy(), self._sizes, self._room, batch, self.design.discount, adam)
         else:
             self._descend_in_torch(batch, adam)
 

@@ -26,10 +26,14 @@ def assert_same(a, b):
 
 
 @pytest.mark.parametrize("compiled", [True, False], ids=["as on the CPU", "as on other devices"])
-@pytest.mark.parametrize(("hidden", "size"), [((32, 32), 32), ((33, 5), 19), ((), 1)])
+@pytest.mark.parametrize(
+    ("hidden", "size", "levels"),
+    [((32, 32), 32, 10**6), ((32, 32), 32, 4), ((33, 5), 19, 7), ((), 1, 2), ((8,), 300, 10**6)],
+)
 def test_a_batched_update_equals_separate_updates_by_autograd_and_torchs_adam(
-    compiled, hidden, size
+    compiled, hidden, size, levels
 ):
+    """With few `levels`, observations repeat within a batch and from one to the next."""
     env, rng = bertrand_v0.parallel_env(), np.random.default_rng(0)
     make = partial(DQNLearner, hidden=hidden, batch_size=size, target_every=5)
     parts = [make(Role.of(env, "firm_0", seed)).network for seed in range(3)]
@@ -46,6 +50,7 @@ def test_a_batched_update_equals_separate_updates_by_autograd_and_torchs_adam(
         whole.compiled = compiled
         for age in range(size, size + 20):
             batch = rng.random((3, 7, size), np.float32)
+            batch[:, :4] = (batch[:, :4] * levels).round() / levels
             batch[:, 4], batch[:, 6] = (rng.integers(n, size=(3, size)) for n in (15, 2))
             whole.learn(batch)
             for (model, target, adam), rows in zip(models, torch.from_numpy(batch).mT, strict=True):
@@ -89,6 +94,14 @@ def test_no_run_affects_another_even_when_it_blows_up():
     runs[0].learners["firm_1"].network.weights.fill_(torch.nan)
     choice.advance(runs)
     assert_same(alone, runs[1].result("compiled"))
+
+
+def test_a_restored_learner_forgets_the_values_of_its_former_target():
+    env = bertrand_v0.parallel_env(n_actions=4)
+    used, other = (train(env, QUICK, 150, seed, "python").learners for seed in (0, 1))
+    for agent, learner in used.items():
+        learner.restore(other[agent].snapshot())
+    assert_same(*(train(env, each, 20, 2, "python") for each in (used, copy.deepcopy(other))))
 
 
 def test_the_static_best_response_is_learned():

@@ -223,6 +223,7 @@ def test_a_function_that_has_changed_since_is_refused():
         (lambda: diagnose(ten(), ["nash"] * 10, method="exact"), 'method="simulation"'),
         (lambda: SimpleProfile.grim_trigger(ten().market), "needs a table"),
         (lambda: ten().market.profits, "needs a table"),
+        (lambda: ten().on_move(0), "needs a table"),
         (lambda: ten().game.ledger, "played by formula"),
         (lambda: ten(memory=2), "the limit is 2.62"),
         (lambda: bertrand_v0.parallel_env(n_firms=16, memory=0), "16 firms with 15 actions"),

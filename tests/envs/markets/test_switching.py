@@ -157,6 +157,13 @@ def test_rules_follow_the_regime(rule, index, verdict):
     assert report.verdict == verdict
 
 
+@pytest.mark.parametrize(("stays", "verdict"), [(0.9, "competitive"), (1 - 1e-8, "undecided")])
+def test_a_regime_that_a_simulation_misses_matters_unless_it_is_rare(stays, verdict):
+    market = Market.switching([SLUMP, BOOM], [[1 - 1e-8, 1e-8], [1 - stays, stays]])
+    report = diagnose(MarketEnv(market), ["nash"] * 2, method="simulation", trials=5)
+    assert report.verdict == verdict and ("never switched" in str(report)) == (stays > 0.9)
+
+
 def table_that_punishes():
     """Monopoly after either regime's monopoly prices, and otherwise Nash."""
     table = np.empty((2, 9, 9), int)
