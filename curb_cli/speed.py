@@ -8,7 +8,7 @@ from curb_cli.options import argument, given, option
 def speed(
     parts: list[str] | None = argument(
         "What to time: tabular, python, firms, phases, start, scaling, vectors, vector-memory, "
-        "diagnosis, deep, or all (the default)."
+        "diagnosis, deep, dqn, or all (the default)."
     ),
     peer: str | None = option(
         "Another program's command to time for comparison. It must train on one core, "

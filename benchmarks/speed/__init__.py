@@ -23,6 +23,7 @@ PARTS: dict[str, Callable[..., Table]] = {
     "vector-memory": engines.vector_memory,
     "diagnosis": engines.diagnosis,
     "deep": engines.deep,
+    "dqn": engines.dqn,
 }
 REPEATS = 3
 _TRIALS: dict[str, Callable[[Any], object]] = {
@@ -44,14 +45,14 @@ def measure(names: Sequence[str], flags: dict[str, Any], notify: Notify = print)
             notify(f"--{flag} has no effect here: it goes with {', '.join(readers)}.")
         elif flag in _TRIALS:
             _TRIALS[flag](flags[flag])
-    if "deep" in chosen:
+    for name in (name for name in ("deep", "dqn") if name in chosen):
         try:
             _ = curb_agents.DQNLearner, curb_agents.sb3
         except ModuleNotFoundError as error:
-            if "deep" in names:
+            if name in names:
                 raise
-            notify(f"The part deep is left out. {error}")
-            chosen.remove("deep")
+            notify(f"The part {name} is left out. {error}")
+            chosen.remove(name)
     for name in chosen:
         given = {"repeats": REPEATS, **flags}
         with warnings.catch_warnings():

@@ -155,6 +155,13 @@ def deep(repeats: int, before: Path | None = None) -> Table:
     return warm_and_compare("DQN under CURB, one core", works, [baseline], repeats, before)
 
 
+def dqn(before: Path | None = None) -> Table:
+    """Whole runs, timed once. A batch holds fewer distinct states as exploration fades."""
+    return warm_and_compare(
+        "DQN, one core", shared({"the paper's DQN runs": 2_000_000}), [], 1, before
+    )
+
+
 def vectors(repeats: int, before: Path | None = None) -> Table:
     """Steps of a copy, with random actions, a seeded reset and every autoreset included."""
     market = CURB(bertrand_v0.parallel_env(max_cycles=SEAT_PERIODS))

@@ -64,6 +64,13 @@ def _train_networks(steps: int, seeds: int) -> int:
     return train_seeds(_curbed(observation="scaled"), curb_agents.DQNLearner, steps, seeds)
 
 
+def _train_as_in_paper(steps: int) -> int:
+    """One seed of each condition of `curb reproduce dqn`."""
+    learner = functools.partial(curb_agents.DQNLearner, reward_units="profit", full_range=True)
+    envs = [_bertrand(), *(CURB(_bertrand(), each, **AS_IN_PAPER) for each in (0.1, 0.2, 0.5))]
+    return train_seeds(envs, learner, steps, 1)
+
+
 _bertrand, _noisy = curb_envs.bertrand_v0.parallel_env, curb_envs.noisy_cournot_v0.parallel_env
 WORKLOADS: dict[str, Callable[..., int]] = {
     "plain": lambda steps: train_seeds(_bertrand(), QLearner, steps, SEEDS),
@@ -77,6 +84,7 @@ WORKLOADS: dict[str, Callable[..., int]] = {
     "seats, CURB, rivals that learn": lambda steps: step_vector(seats(rivals=QLearner), steps),
     "DQNLearner pair": lambda steps: _train_networks(steps, 1),
     "DQNLearner, 20 seeds batched": lambda steps: _train_networks(steps, SEEDS),
+    "the paper's DQN runs": _train_as_in_paper,
 }
 """Each takes the length of a run, and returns all the steps that it took."""
 
