@@ -45,7 +45,7 @@ def measure(names: Sequence[str], flags: dict[str, Any], notify: Notify = print)
             notify(f"--{flag} has no effect here: it goes with {', '.join(readers)}.")
         elif flag in _TRIALS:
             _TRIALS[flag](flags[flag])
-    for name in (name for name in ("deep", "dqn") if name in chosen):
+    for name in sorted({"deep", "dqn"} & set(chosen)):
         try:
             _ = curb_agents.DQNLearner, curb_agents.sb3
         except ModuleNotFoundError as error:
