@@ -5,6 +5,8 @@ from itertools import combinations, product
 
 import numpy as np
 
+from curb_envs.markets.solving import diagonal
+
 Profits = Callable[[np.ndarray], np.ndarray]
 """From joint actions `[k, firm]` to their profits."""
 MAX_ROUNDS = 10_000
@@ -44,7 +46,7 @@ def climb(shape: tuple[int, ...], height: Callable[[np.ndarray], np.ndarray]) ->
     tops, unit = np.array(shape) - 1, np.eye(len(shape), dtype=np.int64)
     pairs = [x * a + y * b for a, b in combinations(unit, 2) for x, y in product((-1, 1), repeat=2)]
     steps = np.array([0 * tops, *unit, *-unit, *pairs])
-    tried = np.outer(np.linspace(0, 1, max(shape)), tops).round().astype(np.int64)
+    tried = diagonal([np.arange(count) for count in shape])
     joint = tried[height(tried).argmax()]
     while best := height(tried := np.clip(joint + steps, 0, tops)).argmax():
         joint = tried[best]
