@@ -7,7 +7,7 @@ JOBS ?= 2
 # pip leaves each module to be compiled when it is first imported, so Python must keep the result.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run reproduce test test-slow test-released test-rllib test-floors lint docs
+.PHONY: run reproduce test test-slow test-released test-rllib test-language-model test-floors lint docs
 
 run: $(VENV)/.core
 	$(BIN)/curb run
@@ -30,6 +30,13 @@ test-released: $(VENV)/.dev
 test-rllib:
 	$(MAKE) VENV=$(VENV)-rllib $(VENV)-rllib/.rllib
 	$(VENV)-rllib/bin/pytest tests/agents/adapters/test_rllib.py
+
+# A real small model behind a real server. It needs `ollama` on the PATH, and downloads 270 MB.
+test-language-model: export MODEL_FOLDER = $(abspath build/small-model)
+test-language-model: $(VENV)/.dev
+	$(PIP) huggingface_hub
+	$(BIN)/hf download HuggingFaceTB/SmolLM2-135M-Instruct --local-dir $(MODEL_FOLDER) --exclude "*/*"
+	$(BIN)/pytest --capture=no tests/agents/language/test_real_server.py
 
 # Every suite with each `name>=version` of pyproject.toml pinned to that version, so that pip refuses
 # a lower bound that another package rules out. RLlib chooses its own Gymnasium and PyArrow.

@@ -43,7 +43,11 @@ class ListsNames(TyperCommand):
         from curb_envs.registry import MARKETS
         from curb_wrappers.registry import REMEDIES
 
-        lists: Any = {"Markets": MARKETS, "Learners": LEARNERS, "Remedies": REMEDIES}
+        lists: Any = {
+            "Markets": MARKETS,
+            "Learners": [*LEARNERS, "language_model"],
+            "Remedies": REMEDIES,
+        }
         lines = [f"{title}: {', '.join(names)}." for title, names in lists.items()]
         lines.append("Any of the three can also be your own, as module:name.")
         self.epilog = "\n\n".join(lines)

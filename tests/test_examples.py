@@ -88,6 +88,13 @@ def test_own_market(run):
     assert Path("results/own-market.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_language_model(run):
+    assert run().printed.splitlines() == [
+        "punisher: collusion index 1.00, above Nash and held by punishment",
+        "best_responder: collusion index 0.00, competitive",
+    ]
+
+
 def test_own_loop(run):
     ran = run(100)
     # Each of the last step's five transitions adds about 0.15 · (reward − 0.05 · 16).

@@ -14,13 +14,21 @@ import curb_agents
 import curb_wrappers
 from curb_agents import Role
 from curb_agents.diagnostics.policies import known_tables
+from curb_agents.diagnostics.trials import require_periods
 from curb_agents.learners.protocol import is_sb3
 from curb_agents.learners.registry import learner_class
 from curb_agents.learners.rivals import is_rule
 from curb_agents.training.freezing import delays_of
 from curb_agents.training.run import Run
 from curb_benchmarks.planning import own
-from curb_benchmarks.planning.settings import NOT_DATA, SWITCHING, Settings, options, remedies
+from curb_benchmarks.planning.settings import (
+    LANGUAGE_MODEL,
+    NOT_DATA,
+    SWITCHING,
+    Settings,
+    options,
+    remedies,
+)
 from curb_envs import Market, MarketEnv
 from curb_envs.registry import MARKETS, make_env
 from curb_envs.seats.rivals import STRATEGIES
@@ -30,6 +38,8 @@ from curb_wrappers.remedy import remedies_of
 from curb_wrappers.rules import allow
 
 MAX_POLICY_STATES = 1_000_000
+MOST_UNCAPPED = 10_000
+"""The most steps of a language model that has no `max_calls`."""
 IN_STORED_PLAY = ("delay", "price_rule")
 """The remedies under which a stored run is played again. It knows of no others."""
 _OF_ENV = [key for key in inspect.signature(MarketEnv).parameters if key not in NOT_DATA][1:]
@@ -95,6 +105,13 @@ def _learner(table: Any, settings: Settings) -> Any:
     if not isinstance(table, dict) or table["name"] in STRATEGIES:
         return table["name"] if isinstance(table, dict) else table
     name, given = table["name"], options(table)
+    if name == LANGUAGE_MODEL:
+        if settings["steps"] > MOST_UNCAPPED and given["max_calls"] is None:
+            raise ValueError(
+                f"steps = {settings['steps']:,} would take as many calls for each firm and seed: "
+                f"use at most {MOST_UNCAPPED:,} (300 is usual), or set learner.max_calls."
+            )
+        return curb_agents.language_model(**given)
     kind = own.find(name) if own.is_own(name) else learner_class(name)
     if is_rule(kind):
         if given:
@@ -131,6 +148,8 @@ def dry_run(settings: Settings) -> str:
     with closing(start(settings, seed=0)) as run:
         if settings["score_in"]:
             _check_scoring(settings, run)
+        if "max_periods" in settings:  # A trial forces each firm and one rise, beside usual play.
+            require_periods(settings["max_periods"], branches=len(run.learners) + 2)
         return _needs(settings, run)
 
 

@@ -5,6 +5,7 @@ import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
+from curb_agents import language_model
 from curb_agents.learners.registry import LEARNERS, learner_class
 from curb_benchmarks.planning.own import is_own
 from curb_envs import MarketEnv, checks
@@ -16,6 +17,7 @@ Settings = dict[str, Any]
 
 SWITCHING = "switching"
 """The name of a market that switches between those that its table lists."""
+LANGUAGE_MODEL = "language_model"
 CONTROLS = ("none", "constant", "yoked")
 ALWAYS: Settings = {
     "steps": 3_000_000,
@@ -27,7 +29,7 @@ ALWAYS: Settings = {
     "score_in": False,
 }
 """The keys that all stored settings have. The others are kept only where they are switched on."""
-_OPTIONAL = ("remedy", "learners", "continuous", "measure")
+_OPTIONAL = ("remedy", "learners", "continuous", "measure", "max_periods")
 UNLESS_GIVEN = ("observation", "payoffs")
 """Arguments that are stored only where a file gives them."""
 NOT_DATA = ("render_mode", "callbacks", "warn_unread")
@@ -111,6 +113,8 @@ def resolve(settings: Settings) -> Settings:
         )
     full["steps"] = checks.integer("steps", full["steps"], at_least=1)
     checks.flag("continuous", full["continuous"])
+    if full["max_periods"] is not False:
+        full["max_periods"] = checks.integer("max_periods", full["max_periods"])
     if full["measure"] is not False and not is_own(full["measure"]):
         raise ValueError(f'measure={full["measure"]!r} is not valid: write "module:function".')
     kept = {key: value for key, value in full.items() if key in ALWAYS or value is not False}
@@ -126,7 +130,7 @@ def _one_for_each_firm(listed: Any, shared: Mapping[str, Any]) -> list[Any]:
         if isinstance(entry, str | dict):
             entry = {"name": entry} if isinstance(entry, str) else {"name": shared["name"], **entry}
             if not is_own(name := entry["name"]):
-                checks.choice("learner", name, [*LEARNERS, *STRATEGIES])
+                checks.choice("learner", name, [*LEARNERS, LANGUAGE_MODEL, *STRATEGIES])
             if name not in STRATEGIES:
                 entry = filled("learner", {**shared, **entry} if name == shared["name"] else entry)
             elif options(entry):
@@ -149,6 +153,8 @@ def filled(key: str, given: Mapping[str, Any]) -> dict[str, Any]:
         return dict(given)
     elif name == SWITCHING and key != "learner":
         return _switching(key, given)
+    elif key == "learner" and checks.choice(key, name, [*LEARNERS, LANGUAGE_MODEL]) not in LEARNERS:
+        known = _of_language_model(given)
     elif key == "learner":
         known = {"name": name, **_defaults(learner_class(name))}
     else:
@@ -157,6 +163,17 @@ def filled(key: str, given: Mapping[str, Any]) -> dict[str, Any]:
     for each in given:
         checks.choice(f"key in [{key}]", each, known)
     return {each: value for each, value in known.items() if each not in UNLESS_GIVEN} | dict(given)
+
+
+def _of_language_model(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Its defaults, the prompt among them, so that a folder never mixes runs of two prompts."""
+    if "api_key" in given:
+        raise ValueError(
+            "An api_key would be stored with the results: remove it, and set OPENAI_API_KEY. For "
+            "another server than OpenAI's, set OPENAI_BASE_URL too."
+        )
+    known = {"name": LANGUAGE_MODEL, "model": None, **_defaults(language_model)}
+    return {name: value for name, value in known.items() if name != "api_key"}
 
 
 def _switching(key: str, given: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,16 +1,18 @@
-"""The work that a sweep hands out. It takes and returns plain data, so a worker needs no disk."""
+"""The work that a sweep hands out, as plain data. Only a language model needs a worker's disk."""
 
 import functools
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, nullcontext, suppress
 from importlib import metadata
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from curb_agents import Result, diagnose, position_of
 from curb_agents.diagnostics.policies import discount_of
 from curb_agents.engines import choice
+from curb_agents.learners.language.firm import is_language_model
 from curb_agents.training.run import Run
 from curb_benchmarks.planning import assembly, own
 from curb_benchmarks.planning.settings import Settings
@@ -20,14 +22,16 @@ from curb_wrappers import Recorded
 DONOR_SEEDS = 1_000_000
 """A yoked run takes its TV from the seed this much higher."""
 YOKED_POINTS = 150_000
+UNBOUNDED = "a language model is diagnosed only if the experiment sets max_periods"
 
 
 class Job(NamedTuple):
-    """One run, from its start or from a checkpoint."""
+    """One run, from its start or from a checkpoint. A language model's calls go to `transcript`."""
 
     settings: Settings
     seed: int
     checkpoint: Arrays | None = None
+    transcript: Path | None = None
 
 
 class Outcome(NamedTuple):
@@ -68,10 +72,10 @@ class _Task:
 
     def __init__(self, job: Job) -> None:
         self.settings, self.seed, saved = job.settings, job.seed, job.checkpoint or {}
-        self.tv, self.put_off = saved.get("borrowed_tv"), None
+        self.tv, self.put_off, self.transcript = saved.get("borrowed_tv"), None, job.transcript
         self.on_donor = self.settings["control"] != "none" and self.tv is None
         if self.on_donor:
-            self.run = _donor(self.settings, self.seed)
+            self.run = self._kept(_donor(self.settings, self.seed))
             # A checkpoint of an earlier release has the run's own state, but not the donor's TV.
             of_donor = under("donor", saved)
             self.put_off = None if of_donor else saved
@@ -105,8 +109,13 @@ class _Task:
     def _frozen(self) -> tuple[dict[str, Any], Arrays]:
         """The greedy policies or else the trials of a simulation, and what a diagnosis needs."""
         run, settings, learners = self.run, self.settings, list(self.run.learners.values())
-        figures, arrays = {"frozen_at": run.taken, "state": run.env.unwrapped.state_index}, {}
-        with _noting(figures, "undiagnosed"):
+        figures = {"frozen_at": run.taken, "state": run.env.unwrapped.state_index}
+        arrays: Arrays = {}
+        paid, bound = any(map(is_language_model, learners)), settings.get("max_periods")
+        if paid and bound is None:
+            return figures | {"undiagnosed": UNBOUNDED}, arrays
+        # A server's fault passes, so it fails the run, which then resumes from its transcript.
+        with nullcontext() if paid else _noting(figures, "undiagnosed"):
             figures["position"] = position_of(run.env)
             figures["discounts"] = [discount_of(each) for each in learners]
             env = assembly.scored_in(settings) if settings["score_in"] else run.env
@@ -116,9 +125,10 @@ class _Task:
                 options: Any = {"method": "simulation", "seed": self.seed, "progress": _unheard}
                 # A learner without `greedy` cannot be frozen, and may keep its memory in `learn`.
                 options["learn"] = env is run.env and not all(
-                    hasattr(e, "greedy") for e in learners
+                    hasattr(e, "greedy") or is_language_model(e) for e in learners
                 )
-                if trials := diagnose(env, learners, figures["position"], **options).trials:
+                report = diagnose(env, learners, figures["position"], max_periods=bound, **options)
+                if trials := report.trials:
                     arrays |= prefixed("trials", trials._asdict())
         return figures, arrays
 
@@ -144,7 +154,7 @@ class _Task:
         """Another seed's result. `watch` is shown its environment about 200 times on the way."""
         if self.tv is not None:
             raise ValueError("a control cannot be trained again on another seed")
-        with closing(assembly.start(self.settings, seed)) as run:
+        with closing(self._kept(assembly.start(self.settings, seed))) as run:
             while watch and not run.finished:
                 choice.advance([run], run.steps // 200 + 1)
                 watch(run.env)
@@ -152,7 +162,13 @@ class _Task:
 
     def _start(self) -> None:
         tv = None if self.tv is None else Recorded(self.tv, _hold(self.settings))
-        self.run = assembly.start(self.settings, self.seed, tv)
+        self.run = self._kept(assembly.start(self.settings, self.seed, tv))
+
+    def _kept(self, run: Run) -> Run:
+        """The same run, whose language models all have a transcript."""
+        for firm in filter(is_language_model, run.learners.values()):
+            firm.transcript.path = firm.transcript.path or self.transcript
+        return run
 
 
 def _unheard(periods: int) -> None:

@@ -5,6 +5,7 @@ runs/CONDITION/market.npz               a user's own market, which is then read 
 runs/CONDITION/seed-N/run_config.json   every parameter of one run
 runs/CONDITION/seed-N/result.npz        its figures, curves and policies
 runs/CONDITION/seed-N/checkpoint.npz    only while it is unfinished
+runs/CONDITION/seed-N/transcript.jsonl  the requests and replies of language models
 """
 
 import json
@@ -32,7 +33,7 @@ from curb_envs import Benchmark, Market, Outcomes
 from curb_jit import Arrays
 
 MANIFEST, CONFIG, LOCK = "experiment.json", "run_config.json", ".lock"
-RESULT, CHECKPOINT = "result.npz", "checkpoint.npz"
+RESULT, CHECKPOINT, TRANSCRIPT = "result.npz", "checkpoint.npz", "transcript.jsonl"
 MANIFEST_VERSION, CONFIG_VERSION = 4, 2
 """Earlier versions of both have the settings that `from_0_3` restates. In a manifest of version 1,
 a condition had only a treatment, a setting and settings; in 2, no `swept`."""

@@ -21,7 +21,7 @@ from curb_benchmarks.planning.conditions import Condition
 from curb_benchmarks.planning.settings import Settings, learner_names
 from curb_benchmarks.sweeps import executors
 from curb_benchmarks.sweeps.jobs import Job, Outcome, work
-from curb_benchmarks.sweeps.store import Store
+from curb_benchmarks.sweeps.store import TRANSCRIPT, Store
 from curb_benchmarks.text import Notify
 from curb_envs import checks
 
@@ -211,7 +211,9 @@ class Sweep:
         jobs = []
         for run in batch:
             saved = self.store.load(run.condition, run.seed) if run.stored else None
-            jobs.append(Job(run.condition.settings, run.seed, saved.arrays if saved else None))
+            transcript = self.store.run_folder(run.condition, run.seed).absolute() / TRANSCRIPT
+            checkpoint = saved.arrays if saved else None
+            jobs.append(Job(run.condition.settings, run.seed, checkpoint, transcript))
         return executor.submit(work, jobs, batch[0].pace.stride)
 
     def _keep(self, batch: list[_Pending], outcomes: list[Outcome]) -> list[_Pending]:

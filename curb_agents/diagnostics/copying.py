@@ -20,6 +20,8 @@ from typing import Any
 from gymnasium.utils import EzPickle
 from pettingzoo import AECEnv, ParallelEnv
 
+from curb_agents.learners.language.model import ChatModel
+from curb_agents.learners.language.transcript import Transcript
 from curb_agents.learners.protocol import is_sb3
 from curb_jit.versions import SHIPPED
 
@@ -89,6 +91,8 @@ class Variables:
             return (part.__self__,)
         if is_sb3(part) and hasattr(part, "predict"):
             self.models.append(part)
+            return ()
+        if isinstance(part, ChatModel | Transcript):  # Copies share these, and what they hold.
             return ()
         if isinstance(part, EzPickle):
             self.awkward.insert(0, part)

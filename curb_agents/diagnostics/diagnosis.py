@@ -21,6 +21,8 @@ from curb_agents.diagnostics.policies import (
 from curb_agents.diagnostics.report import Diagnosis, Verdict
 from curb_agents.diagnostics.trials import MORE_TRIALS, TrialRunner
 from curb_agents.engines.choice import Progress
+from curb_agents.learners.language.firm import is_language_model
+from curb_agents.learners.protocol import Role, is_learner, make_learner
 from curb_agents.learners.rivals import is_rule
 from curb_agents.training.freezing import BENT, displays_of, injects_until, position_of
 from curb_agents.training.result import Result
@@ -68,7 +70,8 @@ def diagnose(
         deviation: In another library's environment, the action to force, or a dict by agent.
         trials: At how many moments a simulation forces each firm. By default 40, and up to 640
             while the verdict is undecided.
-        max_periods: The most periods that it may play, over all of its copies.
+        max_periods: The most periods that it may play, over all of its copies. A language model
+            needs this bound.
         progress: Called now and then with the periods played since. By default long work has a bar.
 
     Example:
@@ -83,7 +86,10 @@ def diagnose(
     margin = checks.number("margin", margin, at_least=0)
     result = policies if isinstance(policies, Result) else None
     policies, ended = result.standing() if result else (policies, None)
-    players = one_per_firm(env, policies)
+    players = [
+        make_learner(each, env, Role.of(env, agent, seed)) if _is_unbuilt(each) else each
+        for agent, each in zip(env.possible_agents, one_per_firm(env, policies), strict=True)
+    ]
     given = list(map(discount_of, players)) if discount is None else discount
     discounts = checks.numbers(
         "discount", given, len(players), at_least=0, at_most=MAX_DISCOUNT
@@ -117,6 +123,11 @@ def diagnose(
     if start is not None or result or not (market and env.unwrapped.started):
         return judge(ended if start is None else start)
     return _from_where_play_stands(judge, position_of(env), players, max_periods)
+
+
+def _is_unbuilt(player: Any) -> bool:
+    """Whether this is a language model that has yet to play. It needs no training to be tested."""
+    return is_language_model(player) and not is_learner(player)
 
 
 def _simulated(

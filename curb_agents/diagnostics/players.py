@@ -9,6 +9,7 @@ from gymnasium.spaces import Discrete, Space
 from pettingzoo import ParallelEnv
 
 from curb_agents.diagnostics import policies
+from curb_agents.learners.language.firm import is_language_model
 from curb_agents.learners.protocol import Frozen, Role, is_learner, is_sb3
 from curb_agents.learners.rivals import RuleRival, is_rule
 from curb_envs import MarketEnv, Strategy
@@ -62,6 +63,11 @@ def seated(player: Any, env: ParallelEnv, agent: Any, learn: bool) -> Any:
     return found
 
 
+def takes_transitions(player: Any, learn: bool) -> bool:
+    """A language model always does. It cannot be frozen, as its history is all that it goes by."""
+    return (learn and hasattr(player, "learn")) or is_language_model(player)
+
+
 def reset(player: Any) -> None:
     """Tell a `seated` player that an episode begins, if it has a `reset` without arguments."""
     method = getattr(getattr(player, "__self__", player), "reset", None)
@@ -75,13 +81,15 @@ def _playing(player: Any, env: ParallelEnv, agent: Any, learn: bool) -> Any:
     if policies.is_table(player):
         return _table(player, env, agent)
     _fit(player, env, agent)
+    if is_learner(player) and hasattr(player, "watch"):
+        player.watch(env, agent)
     if learn and is_sb3(model := model_of(player)) and not isinstance(player, Frozen):
         from curb_agents.adapters.sb3.bridge import learner_like  # It needs torch.
 
         learner = learner_like(model, Role.of(env, agent, 0, MODEL_STEPS))
         learner.model.tensorboard_log, learner.model.verbose = None, 0
         return learner
-    if learn and is_learner(player):
+    if is_learner(player) and takes_transitions(player, learn):
         return player
     acts = hasattr(player, "act") and not (
         callable(getattr(player, "greedy", None)) or isinstance(player, type)

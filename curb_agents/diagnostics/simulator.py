@@ -12,7 +12,7 @@ from curb_agents import generators
 from curb_agents.diagnostics import copying, policies
 from curb_agents.diagnostics.deviation import Forcing, choice_among
 from curb_agents.diagnostics.periods import played_in
-from curb_agents.diagnostics.players import require_playable, reset, seated
+from curb_agents.diagnostics.players import require_playable, reset, seated, takes_transitions
 from curb_agents.diagnostics.positions import place_market, place_remedies
 from curb_agents.learners.protocol import close_all, is_learner, reseed_all
 from curb_agents.learners.rivals import RuleRival, is_rule
@@ -75,6 +75,9 @@ class Simulator:
                 own[agent] = copy.deepcopy(player, self._shared | _as_is(*layers(env)))
         with self._variables.holding(self._state.values):
             own |= {agent: seated(p, env, agent, learn) for agent, p in (given | own).items()}
+            self._learners = [
+                agent for agent in self.agents if takes_transitions(own[agent], learn)
+            ]
             self._begin(start, seed)
         self._become_a_copy(memo := dict(self._shared))
         self._share(memo)
@@ -166,17 +169,16 @@ class Simulator:
         env, players, seen, _ = self._state
         if not self._known:
             self._require_valid(actions)
-        before = transitions.copied(seen) if self._learn else seen
+        before = transitions.copied(seen) if self._learners else seen
         try:
             step = env.step(actions)
         except ValueError as error:
             raise self._fault(str(error).rstrip(".")) from error
-        if self._learn:
-            for agent in [agent for agent in actions if hasattr(players[agent], "learn")]:
-                try:
-                    transitions.deliver_step(env, {agent: players[agent]}, before, actions, step)
-                except Exception as error:
-                    raise self._fault(f"the learning of {agent!r} raised {error!r}") from error
+        for agent in self._learners:
+            try:
+                transitions.deliver_step(env, {agent: players[agent]}, before, actions, step)
+            except Exception as error:
+                raise self._fault(f"the learning of {agent!r} raised {error!r}") from error
         seen.update(step[0])
         self.period += 1
         if self._records_steps:
@@ -237,7 +239,7 @@ class Simulator:
             except ValueError as error:
                 raise self._fault(str(error).rstrip(".")) from error
         other, rewind = copy.copy(self), generators.rewinder(self.generators)
-        other._learn = False
+        other._learners = []
         other._become_a_copy(self._shared | _as_is(*players.values()))
         with self._variables.holding(other._state.values):
             other._step(actions, record := other._new_record())
@@ -281,7 +283,7 @@ class Simulator:
     def _begin(self, start: Any, seed: int) -> None:
         env, players, *_ = self._state
         market, remedies = self.market, remedies_of(env)
-        learners = {a: p for a, p in players.items() if self._learn and hasattr(p, "learn")}
+        learners = {agent: players[agent] for agent in self._learners}
         if learners:
             transitions.require_injection(env, learners)
             transitions.require_alternatives(env, learners.values())

@@ -17,6 +17,8 @@ from curb_agents.diagnostics.intervals import mean_and_error
 from curb_agents.diagnostics.periods import Periods, evened
 from curb_agents.diagnostics.simulator import Simulator
 from curb_agents.engines.choice import Progress
+from curb_agents.learners.language.firm import is_language_model
+from curb_agents.learners.protocol import close_all
 from curb_envs import checks
 from curb_envs.play.env import market_of
 
@@ -85,6 +87,12 @@ class TrialRunner:
         self._limit = math.inf
         if max_periods is not None:
             self._limit = checks.integer("max_periods", max_periods)
+        self._paid = list(filter(is_language_model, players))
+        if self._paid and max_periods is None:
+            raise ValueError(
+                "Each simulated period costs a call to a language model, so it is tested only with "
+                "a bound: call diagnose with max_periods, such as 4,000 for two firms."
+            )
         self._in_market = bool(market_of(env))
         self._rng, self._played = np.random.default_rng(checks.integer("seed", seed)), 0
         patient = max(*discounts, NEGLIGIBLE)
@@ -106,7 +114,7 @@ class TrialRunner:
         forced_for = max((each.periods for each in forcings), default=1) - 1
         longest = length or max((self._horizon + forced_for, *(each.horizon for each in forcings)))
         shortest = length or SHOWN + forced_for
-        self._require_periods(FEWEST_TRIALS * (branches * shortest + GAP) + REPLAYED)
+        require_periods(self._limit, branches, shortest, self._played if self._line else None)
         with self._playing():
             left = self._limit - self._played - REPLAYED
             horizon = int(min(longest, (left / FEWEST_TRIALS - GAP) / branches))
@@ -130,6 +138,7 @@ class TrialRunner:
             finally:
                 if self._line:
                     self._line.close()
+                close_all(self._paid)  # They say what this has cost.
 
     def _trials_of(
         self, count: int, forcings: Sequence[Forcing], rises: bool, horizon: int
@@ -204,14 +213,6 @@ class TrialRunner:
             self._play = self._counted(line, line.play, length)
             self._settled = _has_no_trend(line, self._play)
 
-    def _require_periods(self, needed: int) -> None:
-        needed = needed + self._played if self._line else math.ceil(needed / (1 - SETTLING_SHARE))
-        if self._limit < needed:
-            raise ValueError(
-                f"max_periods={self._limit:,} leaves too few periods for {FEWEST_TRIALS} trials: "
-                f"allow at least {needed:,}."
-            )
-
     def _counted(self, line: Simulator, play: Callable[..., Any], *arguments: Any) -> Any:
         before = line.period
         record = play(*arguments)
@@ -219,6 +220,19 @@ class TrialRunner:
         self._played += (periods := max(line.period - before, 1))
         self._tell(periods, self._played, self._total)
         return record
+
+
+def require_periods(
+    limit: float, branches: int, length: int = SHOWN, played: int | None = None
+) -> None:
+    """Refuse a `limit` too low for the fewest trials, after those `played` or after settling."""
+    needed = FEWEST_TRIALS * (branches * length + GAP) + REPLAYED
+    needed = math.ceil(needed / (1 - SETTLING_SHARE)) if played is None else needed + played
+    if limit < needed:
+        raise ValueError(
+            f"max_periods={limit:,} leaves too few periods for {FEWEST_TRIALS} trials: allow at "
+            f"least {needed:,}."
+        )
 
 
 def _require_no_leak(before: list[Any], after: list[Any]) -> None:

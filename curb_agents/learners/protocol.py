@@ -30,6 +30,7 @@ class Learner(Protocol):
     - `policy_changes` counts changes of the greedy policy, for convergence.
     - `observation_space` and `action_space` are checked against the environment's.
     - `reseed(seed)` gives a copy its own random generator, from a `SeedSequence`.
+    - `watch(env, agent)` is called before play, for a learner that reads more than its observation.
     - `close()` is called when training ends, for whatever reason.
     """
 
@@ -187,8 +188,8 @@ def reseed(learner: Any, seed: np.random.SeedSequence) -> None:
             held.seed(int(source.integers(2**32)))
 
 
-def make_learner(spec: LearnerSpec, role: Role) -> Learner:
-    """Build a learner if need be, and check that it fits its role."""
+def make_learner(spec: LearnerSpec, env: ParallelEnv, role: Role) -> Learner:
+    """Build a learner if need be, and check that it fits its role in `env`."""
     if is_sb3(spec) and not is_learner(spec):
         raise ValueError(f"{spec!r} is from Stable-Baselines3: pass curb_agents.sb3(...) of it.")
     learner: Any = spec(role) if callable(spec) and not is_learner(spec) else spec
@@ -200,6 +201,8 @@ def make_learner(spec: LearnerSpec, role: Role) -> Learner:
     require_fit(learner, role)
     if hasattr(learner, "require_state"):
         learner.require_state()
+    if hasattr(learner, "watch"):
+        learner.watch(env, role.agent)
     return learner
 
 
@@ -228,7 +231,7 @@ def make_learners(env: ParallelEnv, specs: Learners, seed: int, steps: int) -> d
         else:
             if isinstance(spec, Frozen) and _is_plain_market(env):
                 require_as_trained(spec, env.unwrapped.game.memory.scaled_signals)
-            learners[agent] = make_learner(spec, Role.of(env, agent, seed, steps))
+            learners[agent] = make_learner(spec, env, Role.of(env, agent, seed, steps))
     if len({getattr(each, "identity", id(each)) for each in learners.values()}) < len(agents):
         raise ValueError("Two agents were given the same learner: pass a class, or one for each.")
     _draw_apart(env, learners, seed)

@@ -13,6 +13,7 @@ from gymnasium.vector.utils import batch_space
 from pettingzoo import ParallelEnv
 
 from curb_agents.learners import protocol
+from curb_agents.learners.language.firm import is_language_model
 from curb_agents.learners.protocol import Learner, Role, close_all, is_learner, is_sb3
 from curb_agents.learners.saving import StoredLearner
 from curb_agents.learners.tabular import StateLearner
@@ -148,14 +149,15 @@ class LearningSeat(Seat, gymnasium.Env):  # skrl looks at direct bases only.
     def _policy(self, agent: str) -> Policy:
         rival = self.rivals[agent]
         maker = _maker(rival)
-        if not (maker or (self.keep_learning and (is_learner(rival) or is_sb3(rival)))):
+        goes_on = self.keep_learning and (is_learner(rival) or is_sb3(rival))
+        if not (maker or goes_on or is_language_model(rival)):
             return super()._policy(agent)
         if agent not in self.learners:
             if maker and issubclass(maker, StateLearner):
                 self._show(agent, "index")
             role = Role.of(self.env, agent, self._seed)
             spec = rival if maker else _copy(rival, role)
-            self.learners[agent] = protocol.make_learner(spec, role)
+            self.learners[agent] = protocol.make_learner(spec, self.env, role)
         return self.learners[agent].act
 
     def _play(self, actions: dict[str, Any]) -> Step:

@@ -34,4 +34,4 @@ def auction(rule: str = "first", n_firms: int = 2, n_actions: int = 19) -> Marke
         Benchmark(np.full(n_firms, bid), np.full(n_firms, (1 - bid) / n_firms), float(bid))
         for bid in (grid[-1], grid[0])
     )
-    return Market("auction", "bid", "high", (grid,) * n_firms, outcomes, nash, monopoly)
+    return Market("auction", "bid", "high", (grid,) * n_firms, outcomes, nash, monopoly, cost=1)

@@ -36,5 +36,5 @@ def homogeneous(
 
     grids = (grid,) * n_firms
     outcomes = Outcomes(*settle(joint_values(grids)[None, None]))
-    nash = all_at(grid[grid > cost][0])
-    return Market("homogeneous", "price", "low", grids, outcomes, nash, all_at(reservation))
+    nash, monopoly = all_at(grid[grid > cost][0]), all_at(reservation)
+    return Market("homogeneous", "price", "low", grids, outcomes, nash, monopoly, cost=cost)

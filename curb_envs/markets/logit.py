@@ -92,4 +92,6 @@ def bertrand(
     nash, monopoly = [each.nash() for each in states], [each.monopoly() for each in states]
     grids = make_grids(grid, n_actions, nash[-1], monopoly[0])
     benchmarks = mean_benchmark(nash), mean_benchmark(monopoly)
-    return Market("bertrand", "price", "low", grids, Formula(*states), *benchmarks)
+    return Market(
+        "bertrand", "price", "low", grids, Formula(*states), *benchmarks, cost=demand.cost
+    )

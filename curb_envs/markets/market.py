@@ -45,6 +45,8 @@ class Market:
         movers: `[regime, firm]`: who may move, if not all at once. An idle firm's last action
             stands. Each signal must tell who moves next.
         signal_shape: The counts of a signal's parts, if its number spells several as digits.
+        cost: Each firm's cost of a unit, or in an auction its value of the item, if that is known.
+            It is what a language model is told. `outcomes` include it already.
 
     Example:
         >>> dilemma = Market.from_table([[[1, 1], [4, 0]], [[0, 4], [3, 3]]], aggressive="low")
@@ -63,6 +65,7 @@ class Market:
     monopoly: Benchmark
     movers: np.ndarray | None = None
     signal_shape: tuple[int, ...] | None = None
+    cost: Any = None
     # These follow from `outcomes`. As they are no fields, `replace` cannot leave them out of date.
     formula: ClassVar[Formula | None] = None
     markets: ClassVar[tuple["Market", ...]] = ()
@@ -81,6 +84,8 @@ class Market:
         keep("grids", checked_grids(self.grids))
         for name in ("nash", "monopoly"):
             keep(name, checked_benchmark(name, getattr(self, name), self.n_firms))
+        if self.cost is not None:
+            keep("cost", tuple(checks.numbers("cost", self.cost, self.n_firms).tolist()))
         given = table = self.outcomes
         if given is None:
             raise ValueError(
@@ -139,6 +144,7 @@ class Market:
         nash: Benchmark | ArrayLike | None = None,
         monopoly: Benchmark | ArrayLike | None = None,
         action_name: str | None = None,
+        cost: ArrayLike | None = None,
     ) -> "Market":
         """Make a market from a profit function, and solve for its continuous benchmarks.
 
@@ -155,6 +161,8 @@ class Market:
             monopoly: The same for the joint-profit maximum.
             action_name: The key of an action in the infos: by default `"price"` where low actions
                 are aggressive, and otherwise `"quantity"`.
+            cost: Each firm's cost of a unit, for a language model's prompt. Give it only if profit
+                is price less this cost, times sales.
 
         Example:
             >>> cournot = Market.from_profit(lambda q: (12 - q.sum()) * q, [range(7)] * 2)
@@ -166,7 +174,7 @@ class Market:
         rows, formula, low, high = own.parts_of_profit(profit, grids, surplus, nash, monopoly)
         aggressive = own.aggressive_side(aggressive, rows, low, high)
         action_name = action_name or ("price" if aggressive == "low" else "quantity")
-        market = cls("market", action_name, aggressive, rows, formula, low, high)
+        market = cls("market", action_name, aggressive, rows, formula, low, high, cost=cost)
         if (largest := max(map(abs, market.profit_range)) / market.reward_scale.min()) > 1000:
             checks.warn(
                 f"Rewards, which are profit over monopoly profit, reach {largest:,.0f}, and the "

@@ -42,4 +42,4 @@ def noisy_cournot(
         prices = np.subtract.outer(levels, quantities.sum(axis=-1)).round(9)
         signal = np.unique(prices, return_inverse=True)[1].reshape(surplus.shape)
     outcomes = Outcomes(profits, surplus, signal=signal)
-    return Market("noisy_cournot", "quantity", "high", grids, outcomes, nash, monopoly)
+    return Market("noisy_cournot", "quantity", "high", grids, outcomes, nash, monopoly, cost=0)

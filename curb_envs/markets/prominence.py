@@ -69,4 +69,4 @@ def platform(
         drawn = shown & (shown.cumsum(axis=-1) == 1 + shock % shown.sum(axis=-1, keepdims=True))
         next_regime = (drawn * (1 + np.arange(n_firms) * n_actions + actions)).sum(axis=-1)
     outcomes = Outcomes(profits, surplus, next_regime)
-    return Market(rule, "price", "low", grids, outcomes, nash, monopoly)
+    return Market(rule, "price", "low", grids, outcomes, nash, monopoly, cost=demand.cost)

@@ -73,4 +73,4 @@ def cournot(
     )
     nash, monopoly = demand.nash(), demand.monopoly()
     grids = make_grids(grid, n_actions, nash, demand.cartel())
-    return Market("cournot", "quantity", "high", grids, Formula(demand), nash, monopoly)
+    return Market("cournot", "quantity", "high", grids, Formula(demand), nash, monopoly, cost=cost)

@@ -31,7 +31,7 @@ def sequential(n_actions: int = 7) -> Market:
     monopoly = _mean(grid[best], np.full((1, 2), grid[best]))
     grids, movers, signal_shape = (grid, grid), np.eye(2, dtype=bool), (2, n_actions)
     return Market(
-        "sequential", "price", "low", grids, outcomes, nash, monopoly, movers, signal_shape
+        "sequential", "price", "low", grids, outcomes, nash, monopoly, movers, signal_shape, cost=0
     )
 
 

@@ -2,6 +2,7 @@
 
 import inspect
 from collections import ChainMap
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -212,11 +213,11 @@ def _policy_of(rival: Any, env: MarketEnv, firm: int) -> Policy:
         rival = STRATEGIES[checks.choice("rival", rival, STRATEGIES)]
     if hasattr(rival, "strategy"):
         return rival.strategy(env, firm)
-    if inspect.isclass(rival):
-        if issubclass(rival, Strategy):
+    if inspect.isclass(kind := rival.func if isinstance(rival, partial) else rival):
+        if issubclass(kind, Strategy):
             return rival(env, firm)
         raise ValueError(
-            f"rivals={rival.__name__} is a class: pass a trained instance, or let it learn in a "
+            f"rivals={kind.__name__} is a class: pass a trained instance, or let it learn in a "
             "seat such as 'curb_agents:curb/BertrandCURB-v1'."
         )
     agent = env.possible_agents[firm]
