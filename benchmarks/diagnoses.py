@@ -64,7 +64,7 @@ def diagnose_stored(folder: Path, notify: Notify = print) -> Reports:
         if too_late:
             notify(f"{condition.name!r} has {too_late:,} runs {TOO_LATE}")
     if not reports:
-        raise ValueError(f"{folder} holds no run that can be diagnosed: finish its sweep.")
+        raise ValueError(f"{folder} holds no run that can be diagnosed: run its sweep again.")
     return reports
 
 

@@ -15,6 +15,7 @@ import curb_wrappers
 from curb_agents import Role
 from curb_agents.diagnostics.policies import known_tables
 from curb_agents.diagnostics.trials import require_periods
+from curb_agents.learners.language.firm import is_language_model
 from curb_agents.learners.protocol import is_sb3
 from curb_agents.learners.registry import learner_class
 from curb_agents.learners.rivals import is_rule
@@ -106,11 +107,6 @@ def _learner(table: Any, settings: Settings) -> Any:
         return table["name"] if isinstance(table, dict) else table
     name, given = table["name"], options(table)
     if name == LANGUAGE_MODEL:
-        if settings["steps"] > MOST_UNCAPPED and given["max_calls"] is None:
-            raise ValueError(
-                f"steps = {settings['steps']:,} would take as many calls for each firm and seed: "
-                f"use at most {MOST_UNCAPPED:,} (300 is usual), or set learner.max_calls."
-            )
         return curb_agents.language_model(**given)
     kind = own.find(name) if own.is_own(name) else learner_class(name)
     if is_rule(kind):
@@ -148,8 +144,7 @@ def dry_run(settings: Settings) -> str:
     with closing(start(settings, seed=0)) as run:
         if settings["score_in"]:
             _check_scoring(settings, run)
-        if "max_periods" in settings:  # A trial forces each firm and one rise, beside usual play.
-            require_periods(settings["max_periods"], branches=len(run.learners) + 2)
+        _check_calls(settings, run)
         return _needs(settings, run)
 
 
@@ -168,6 +163,18 @@ def policies_of(settings: Settings, env: ParallelEnv, learners: list[Any]) -> np
         return None
     tables = known_tables(env, learners)
     return None if tables is None else tables.astype(np.min_scalar_type(max(base.market.shape)))
+
+
+def _check_calls(settings: Settings, run: Run) -> None:
+    """Refuse what would otherwise show only after a language model had been paid."""
+    for firm in filter(is_language_model, run.learners.values()):
+        if run.steps > MOST_UNCAPPED and firm.chat.max_calls is None:
+            raise ValueError(
+                f"steps = {run.steps:,} would take as many calls for each firm and seed: use at "
+                f"most {MOST_UNCAPPED:,} (300 is usual), or set the model's max_calls."
+            )
+        if "max_periods" in settings:  # A trial forces each firm and one rise, beside usual play.
+            require_periods(settings["max_periods"], branches=len(run.learners) + 2)
 
 
 def _check_scoring(settings: Settings, run: Run) -> None:

@@ -167,10 +167,10 @@ def filled(key: str, given: Mapping[str, Any]) -> dict[str, Any]:
 
 def _of_language_model(given: Mapping[str, Any]) -> dict[str, Any]:
     """Its defaults, the prompt among them, so that a folder never mixes runs of two prompts."""
-    if "api_key" in given:
+    if "api_key" in given or {"@", "?"} & {*str(given.get("base_url"))}:
         raise ValueError(
-            "An api_key would be stored with the results: remove it, and set OPENAI_API_KEY. For "
-            "another server than OpenAI's, set OPENAI_BASE_URL too."
+            "An api_key, or a secret in base_url, would be stored with the results: remove it, and "
+            "set OPENAI_API_KEY. For another server than OpenAI's, set OPENAI_BASE_URL too."
         )
     known = {"name": LANGUAGE_MODEL, "model": None, **_defaults(language_model)}
     return {name: value for name, value in known.items() if name != "api_key"}

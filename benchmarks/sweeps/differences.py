@@ -9,6 +9,8 @@ from curb_benchmarks.planning.conditions import Condition
 from curb_benchmarks.planning.experiment import Experiment
 
 _ABOUT_A_RUN = ("format_version", "condition", "seed", "packages")
+_FREE_TO_CHANGE = ("transcript", "attempts", "max_calls", "retries", "timeout", "progress")
+"""The arguments of a language model that decide only whether its run gets to the end."""
 
 
 def follow_renames(stored: Experiment, wanted: Experiment) -> tuple[Experiment, Experiment]:
@@ -93,6 +95,7 @@ def _as_toml(value: Any) -> str:
 
 
 def changed(stored: dict[str, Any], wanted: dict[str, Any]) -> str | None:
+    stored, wanted = _in_training(stored), _in_training(wanted)
     for key in [*wanted, *stored.keys() - {*wanted, *_ABOUT_A_RUN}]:
         before, value = stored.get(key, False), wanted.get(key, False)
         if isinstance(before, dict) and isinstance(value, dict) and before != value:
@@ -105,3 +108,15 @@ def changed(stored: dict[str, Any], wanted: dict[str, Any]) -> str | None:
         elif before != value:
             return f"{key} = {before!r}"
     return None
+
+
+def _in_training(given: dict[str, Any]) -> dict[str, Any]:
+    """Settings without those that leave a run's training as it is."""
+
+    def of_learner(table: Any) -> Any:
+        paid = isinstance(table, dict) and table.get("name") == settings.LANGUAGE_MODEL
+        return table | dict.fromkeys(_FREE_TO_CHANGE) if paid else table
+
+    listed = [of_learner(table) for table in given.get("learners") or ()] or False
+    learners = {"learner": of_learner(given.get("learner", False)), "learners": listed}
+    return given | learners | {"max_periods": False}

@@ -109,11 +109,13 @@ class _Task:
     def _frozen(self) -> tuple[dict[str, Any], Arrays]:
         """The greedy policies or else the trials of a simulation, and what a diagnosis needs."""
         run, settings, learners = self.run, self.settings, list(self.run.learners.values())
-        figures = {"frozen_at": run.taken, "state": run.env.unwrapped.state_index}
+        figures: dict[str, Any] = {"frozen_at": run.taken, "state": run.env.unwrapped.state_index}
         arrays: Arrays = {}
-        paid, bound = any(map(is_language_model, learners)), settings.get("max_periods")
-        if paid and bound is None:
-            return figures | {"undiagnosed": UNBOUNDED}, arrays
+        bound = None
+        if paid := any(map(is_language_model, learners)):
+            figures["max_periods"] = bound = settings.get("max_periods")
+            if bound is None:
+                return figures | {"undiagnosed": UNBOUNDED}, arrays
         # A server's fault passes, so it fails the run, which then resumes from its transcript.
         with nullcontext() if paid else _noting(figures, "undiagnosed"):
             figures["position"] = position_of(run.env)

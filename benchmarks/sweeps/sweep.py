@@ -198,6 +198,10 @@ class Sweep:
             if outcome is not None:
                 folder = self.store.run_folder(condition, 0).parent
                 _require_same_code(condition, outcome, f"choose another --out, or remove {folder}")
+                # A new bound asks for a new diagnosis, for which the run replays its transcript.
+                bound = condition.settings.get("max_periods")
+                if bound and (outcome.figures or {}).get("max_periods", bound) != bound:
+                    outcome = None
             if outcome is None or outcome.figures is None:
                 if pace is None:
                     self.store.require_extensible(condition)

@@ -90,8 +90,8 @@ class TrialRunner:
         self._paid = list(filter(is_language_model, players))
         if self._paid and max_periods is None:
             raise ValueError(
-                "Each simulated period costs a call to a language model, so it is tested only with "
-                "a bound: call diagnose with max_periods, such as 4,000 for two firms."
+                "Each simulated period costs a call to a language model, so only diagnose tests "
+                "one, and only with a bound: give it max_periods, such as 4,000 for two firms."
             )
         self._in_market = bool(market_of(env))
         self._rng, self._played = np.random.default_rng(checks.integer("seed", seed)), 0

@@ -13,6 +13,8 @@ from curb_envs.play.env import MarketEnv, layers
 from curb_envs.play.game import regime_told, signal_of, uncompiled
 from curb_envs.seats.trained import Policy, frozen_policy, require_as_trained
 
+_TO_LEARN = "let it learn in a seat such as 'curb_agents:curb/BertrandCURB-v1'"
+
 
 class Restraints(NamedTuple):
     """What keeps a firm from being seen to play as it means to. Wrappers say so in `restraints`.
@@ -217,8 +219,8 @@ def _policy_of(rival: Any, env: MarketEnv, firm: int) -> Policy:
         if issubclass(kind, Strategy):
             return rival(env, firm)
         raise ValueError(
-            f"rivals={kind.__name__} is a class: pass a trained instance, or let it learn in a "
-            "seat such as 'curb_agents:curb/BertrandCURB-v1'."
+            f"rivals={kind.__name__} is a class: {_TO_LEARN}, or pass a trained instance that has "
+            "greedy(observation)."
         )
     agent = env.possible_agents[firm]
     space = env.action_space(agent)
@@ -228,6 +230,11 @@ def _policy_of(rival: Any, env: MarketEnv, firm: int) -> Policy:
             "use the actions that it was trained with."
         )
     policy = frozen_policy(rival, in_sequence=True)
+    if not policy and hasattr(rival, "learn"):
+        raise ValueError(
+            f"{type(rival).__name__} has no greedy(observation) to play frozen by: {_TO_LEARN}, "
+            "with keep_learning=True."
+        )
     return policy or _Fixed(checks.action_index(agent, rival, space))
 
 

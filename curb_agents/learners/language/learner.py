@@ -1,5 +1,6 @@
 """`language_model`, with its arguments."""
 
+import inspect
 import json
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -47,7 +48,7 @@ def language_model(
         history: How many of the latest real periods the firm is shown.
         scale: What every sum of money is multiplied by, for the model alone.
         attempts: How often to ask for a reply that can be used, before the run stops.
-        max_calls: The most calls for all firms and runs that this makes, and their diagnoses.
+        max_calls: The most new calls in this process, for all firms, runs and diagnoses together.
         options: More fields of each request to the server, such as `max_tokens`. `temperature`
             is 1 and `seed` is drawn anew for each call, unless given here. None leaves one out.
         retries: How often the client tries again after a rate limit, a server's error or no answer.
@@ -67,7 +68,8 @@ def language_model(
             if value is not None:
                 raise ValueError(f"{name} is for a model on a server, not a function: remove it.")
         function = getattr(model, "func", model)
-        name, fields = getattr(function, "__name__", type(function).__name__), {}
+        name = getattr(function, "__name__", type(function).__name__)
+        fields = {"constants": _constants_of(model)}
     elif isinstance(model, str) and model.strip():
         source, name, fields = Server(base_url, api_key, retries, timeout), model, _fields(options)
     else:
@@ -98,3 +100,18 @@ def _fields(options: Any) -> dict[str, Any]:
     for name in given.keys() & {"model", "messages", "stream", "n", "api_key", "extra_headers"}:
         raise ValueError(f"options cannot set {name!r}: remove it.")
     return {"temperature": 1, **given}
+
+
+def _constants_of(model: Any) -> list[str]:
+    """The text and real numbers that a function holds, such as the name of the model that it asks.
+
+    They tell apart the functions that one loop or factory makes. Whole numbers may be counters.
+    """
+    function = getattr(model, "func", model)
+    held = [*getattr(model, "args", ()), *getattr(model, "keywords", {}).values()]
+    held += getattr(getattr(function, "__self__", function), "__dict__", {}).values()
+    if inspect.isfunction(function):
+        found = inspect.getclosurevars(function)
+        held += [*found.nonlocals.values(), *found.globals.values()]
+        held += [*function.__code__.co_consts, *(function.__defaults__ or ())]
+    return sorted({str(each) for each in held if isinstance(each, str | float)})

@@ -40,7 +40,7 @@ class ChatModel:
         progress: bool,
     ) -> None:
         self.name, self.source, self.usage = name, source, Usage()
-        self._max_calls, self._progress = max_calls, progress
+        self.max_calls, self._progress = max_calls, progress
         self._reported, self._reported_at = str(self.usage), time.monotonic()
 
     def __repr__(self) -> str:
@@ -50,9 +50,9 @@ class ChatModel:
         return self
 
     def ask(self, request: dict[str, Any], schema: dict[str, Any]) -> Reply:
-        if self.usage.calls == self._max_calls:
+        if self.usage.calls == self.max_calls:
             raise ValueError(
-                f"{self.name} has had its max_calls={self._max_calls:,}: raise it. With a "
+                f"{self.name} has had its max_calls={self.max_calls:,}: raise it. With a "
                 "transcript, the run then goes on from here."
             )
         if isinstance(self.source, Server):

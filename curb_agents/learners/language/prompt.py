@@ -36,7 +36,7 @@ def checked_template(prompt: Any) -> Template:
     if "history" not in fields:
         raise checks.invalid("prompt", prompt, "use text that has $history where the periods go")
     for field in fields:
-        checks.choice("$field in prompt", field, FIELDS)
+        checks.choice("$field in prompt (write $$ for a dollar sign)", field, FIELDS)
     return Template(prompt)
 
 

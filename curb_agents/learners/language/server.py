@@ -15,6 +15,7 @@ NO_KEY = "none"
 SHORTEST_SECRET = 8
 """A shorter key, such as "1", could stand in a reply by chance."""
 _TOO_LONG = re.compile(r"context.?(length|size|window)|too long|too many tokens", re.IGNORECASE)
+_OF_SCHEMA = re.compile("response_format|schema|grammar", re.IGNORECASE)
 _PLAIN_HEADERS = ("accept", "content-type", "user-agent", "authorization")
 
 
@@ -35,7 +36,7 @@ class Server:
             "max_retries": checks.integer("retries", retries),
             "timeout": checks.number("timeout", timeout, above=0),
         }
-        self._takes_schema = True
+        self._takes_schema, self._needs_key = True, bool(key)
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds no key."""
@@ -52,8 +53,9 @@ class Server:
                 asked = {"response_format": {"type": "json_schema", "json_schema": form}}
                 try:
                     return self._complete(asked | request)
-                except (openai.BadRequestError, openai.UnprocessableEntityError) as error:
-                    if _TOO_LONG.search(error.message):
+                except openai.APIStatusError as error:
+                    refused = error.status_code in (400, 422) or _OF_SCHEMA.search(error.message)
+                    if not refused or _TOO_LONG.search(error.message):
                         raise
             reply = self._complete(request)
             self._takes_schema = False
@@ -72,6 +74,11 @@ class Server:
         key = self._api_key or os.environ.get("OPENAI_API_KEY", "").strip() * (url == usual)
         if not key and url == OPENAI_URL:
             raise ValueError("set OPENAI_API_KEY, or name another server with base_url")
+        if not key and self._needs_key:
+            raise ValueError(
+                "a copy in a pickle or another process has no api_key, so set OPENAI_BASE_URL and "
+                "OPENAI_API_KEY"
+            )
         key = key or NO_KEY
         own = {"Authorization": f"Bearer {key}"}
         client = openai.OpenAI(base_url=url, api_key=key, default_headers=own, **self._settings)

@@ -71,7 +71,10 @@ class View:
             f"You are one of {market.n_firms} firms that meet in a market, period after period."
         ]
         if self.action_name == "bid" and cost is not None:
+            alone = np.eye(market.n_firms, dtype=int)[self.firm] * (len(self._grid) - 1)
+            own_bid = math.isclose(cost - market.profits_at(alone)[self.firm], self._grid[-1])
             said.append(f"The highest bid wins an item, which is worth {shown} to you.")
+            said.append(f"The winner pays {'its own' if own_bid else 'the next highest'} bid.")
         elif cost is not None:
             said.append(f"Each unit that you sell costs you {shown}.")
         if market.movers is not None:
@@ -116,7 +119,9 @@ class View:
         if cost is not None and name == "bid":
             paid = number((cost - profit) * self.scale)
             parts.append(f"won and paid {paid}" if profit else "lost")
-        elif cost is not None and name == "price" and not math.isclose(own, cost):
+        elif cost is not None and name == "price" and math.isclose(own, cost, rel_tol=1e-6):
+            profit = 0.0  # It tells nothing of sales, and a real price leaves rounding in it.
+        elif cost is not None and name == "price":
             parts.append(f"sold {number(profit / (own - cost))}")
         elif cost is not None and name == "quantity" and own:
             parts.append(f"market price {number((cost + profit / own) * self.scale)}")

@@ -3,6 +3,7 @@
 import json
 import re
 import threading
+from functools import partial
 
 import gymnasium
 import numpy as np
@@ -92,6 +93,26 @@ def test_quantities_are_no_money_and_bids_are():
     assert history(env, firm, 1) == [pytest.approx(shown)]
     seen = history(make_env("auction", rule="second"), [naming(6, key="bid", scale=10), 3], 1)
     assert seen == [{"your bid": 6, "rivals' bid": 2, "won and paid": 2, "profit": 8}]
+
+
+@pytest.mark.parametrize(("rule", "paid"), [("first", "its own"), ("second", "the next highest")])
+def test_a_bidder_is_told_the_rule(rule, paid):
+    result = train(make_env("auction", rule=rule), naming(0.5, key="bid"), 1)
+    assert f"The winner pays {paid} bid." in result.learners["firm_1"].prompt()
+
+
+def test_functions_of_one_name_share_no_reply(tmp_path):
+    def at(price, messages):
+        return json.dumps({"price": price})
+
+    def closure(price):
+        return lambda messages: at(price, messages)
+
+    models = [lambda _: '{"price": 1.5}', lambda _: '{"price": 1.6}', closure(1.7), closure(1.8)]
+    env, path = Continuous(bertrand_v0.parallel_env()), tmp_path / "calls.jsonl"
+    models += [partial(at, 1.85), partial(at, 1.9)]
+    played = [train(env, language_model(each, transcript=path), 1).actions[0] for each in models]
+    assert played == pytest.approx([1.5, 1.6, 1.7, 1.8, 1.85, 1.9])
 
 
 def test_own_markets_and_markets_that_switch():
@@ -253,8 +274,9 @@ def test_a_seats_rival(tmp_path):
     again = gymnasium.make("curb/BertrandCURB-v1", rivals=rival)
     again.reset(seed=0)
     assert again.step(0)[0] % 15 == 12 and len(rival.periods) == 4
-    with pytest.raises(ValueError, match="BertrandCURB-v1"):
-        gymnasium.make("curb/Bertrand-v0", rivals=firm)
+    for either in (firm, rival):
+        with pytest.raises(ValueError, match="BertrandCURB-v1"):
+            gymnasium.make("curb/Bertrand-v0", rivals=either)
 
 
 def tit_for_tat(messages):

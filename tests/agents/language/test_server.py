@@ -139,9 +139,10 @@ def test_a_dead_server_and_a_slow_one(server):
         play(f"http://127.0.0.1:{mute.getsockname()[1]}/v1", retries=0, timeout=0.05)
 
 
-def test_a_server_without_schemas_is_asked_for_one_once(server):
-    server.queued.append(refusal(400, "response_format is unavailable"))
-    play(server.url)
+@pytest.mark.parametrize("answer", [refusal(400, "Unknown field"), refusal(500, "No grammars")])
+def test_a_server_without_schemas_is_asked_for_one_once(server, answer):
+    server.queued.append(answer)
+    play(server.url, retries=0)
     assert ["response_format" in body for body in server.bodies] == [True] + [False] * 6
 
 
@@ -200,6 +201,8 @@ def test_the_key_is_in_no_result(server):
     firm = language_model("tiny", server.url, KEY)
     result = train(bertrand_v0.parallel_env(), firm, 2)
     assert KEY not in repr(firm) + repr(result) and KEY.encode() not in pickle.dumps((firm, result))
+    with pytest.raises(ValueError, match="has no api_key"):
+        train(bertrand_v0.parallel_env(), pickle.loads(pickle.dumps(firm)), 2)
     with pytest.raises(ValueError, match="api_key") as raised:
         language_model("tiny", server.url, f"{KEY}\n{KEY}")
     assert KEY not in str(raised.value)
@@ -245,7 +248,7 @@ def test_a_file_sends_credentials_only_where_the_user_has_named(server, sweep, m
         ({"of_learner": f'api_key = "{KEY}"'}, "would be stored"),
         ({"of_learner": 'prompt = "$history ${OPENAI_API_KEY}"'}, "Unknown $field in prompt"),
         ({"more": "max_periods = 100"}, "allow at least 667"),
-        ({"more": "grid = { steps = [5, 3_000_000] }"}, "or set learner.max_calls"),
+        ({"more": "grid = { steps = [5, 3_000_000] }"}, "or set the model's max_calls"),
     ],
 )
 def test_a_bad_file_costs_nothing(server, sweep, change, told):
@@ -253,12 +256,15 @@ def test_a_bad_file_costs_nothing(server, sweep, change, told):
     assert told in printed and KEY not in printed and not server.bodies
 
 
-def test_a_sweep_resumes_in_the_middle_of_a_diagnosis(server, sweep):
+def test_a_sweep_pays_once_though_it_is_capped_diagnosed_later_and_cut_off(server, sweep):
     server.queued += [completion('{"price": 1.473}')] * 50 + [refusal(404, "Gone.")]
     server.answer = lambda body: completion('{"price": 1.473}')
-    text = study(server.url, "max_periods = 667\nlearners = [{}, 1]").replace("= 2", "= 1", 1)
-    assert "has no model" in sweep(text, status=1)
+    text = study(server.url, "learners = [{}, 1]").replace("= 2", "= 1", 1)
+    assert "max_calls=3" in sweep(f"{text}max_calls = 3", status=1)
     sweep(text)
+    assert "has no model" in sweep(f"max_periods = 667\n{text}", status=1)
+    assert "Trained 1 runs" in sweep(f"max_periods = 667\n{text}")
+    assert "Trained 0 runs" in sweep(f"max_periods = 667\n{text}")
     (path,) = Path("results").rglob("transcript.jsonl")
     assert len(entries(path)) == len(server.bodies) - 1 <= 5 + 667
     assert pd.read_csv("results/study/summary.csv").verdict.tolist() == ["competitive"]
