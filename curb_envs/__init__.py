@@ -1,4 +1,9 @@
-"""Repeated markets as PettingZoo and Gymnasium environments. Importing this registers them."""
+"""Repeated markets as PettingZoo and Gymnasium environments. Importing this registers them.
+
+For a market with CURB, ask Gymnasium for an id such as `curb_agents:curb/BertrandCURB-v1`. The
+prefix makes it import the package that registers that id. The ids of this package, such as
+`curb_envs:curb/Bertrand-v0`, have no CURB.
+"""
 
 from importlib.metadata import version
 

@@ -1,4 +1,7 @@
-"""A repeated first-price or second-price auction: `curb/Auction-v0`.
+"""A repeated first-price or second-price auction.
+
+In Gymnasium, `curb_agents:curb/AuctionCURB-v1` is this market with CURB, and
+`curb_envs:curb/Auction-v0` is the same without CURB.
 
 An action is an index into a grid of bids; a higher one is more aggressive. The observation is the
 last `memory` joint actions; Banchio and Skrzypacz use `memory=0`. Infos hold `bid` and `profit`.

@@ -1,4 +1,7 @@
-"""Repeated Bertrand competition with logit demand: `curb/Bertrand-v0`.
+"""Repeated Bertrand competition with logit demand.
+
+In Gymnasium, `curb_agents:curb/BertrandCURB-v1` is this market with CURB, and
+`curb_envs:curb/Bertrand-v0` is the same without CURB.
 
 An action is an index into a grid of prices; a lower one is more aggressive. The observation is the
 last `memory` joint actions, and the reward is profit over the firm's own monopoly profit.

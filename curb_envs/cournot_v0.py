@@ -1,4 +1,7 @@
-"""Repeated Cournot competition with linear demand: `curb/Cournot-v0`.
+"""Repeated Cournot competition with linear demand.
+
+In Gymnasium, `curb_agents:curb/CournotCURB-v1` is this market with CURB, and
+`curb_envs:curb/Cournot-v0` is the same without CURB.
 
 An action is an index into a grid of quantities; a higher one is more aggressive. The observation is
 the last `memory` joint actions, and the reward is profit over the firm's own monopoly profit.

@@ -1,4 +1,7 @@
-"""Repeated price competition for one identical good: `curb/Homogeneous-v0`.
+"""Repeated price competition for one identical good.
+
+In Gymnasium, `curb_agents:curb/HomogeneousCURB-v1` is this market with CURB, and
+`curb_envs:curb/Homogeneous-v0` is the same without CURB.
 
 An action is an index into a grid of prices, and the cheapest firm sells the one unit. The
 observation is the last `memory` joint actions; Asker, Fershtman and Pakes use `memory=0`.

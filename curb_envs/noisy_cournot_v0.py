@@ -1,4 +1,7 @@
-"""Repeated Cournot under imperfect monitoring: `curb/NoisyCournot-v0`.
+"""Repeated Cournot under imperfect monitoring.
+
+In Gymnasium, `curb_agents:curb/NoisyCournotCURB-v1` is this market with CURB, and
+`curb_envs:curb/NoisyCournot-v0` is the same without CURB.
 
 As `cournot_v0`, but demand is random and the observation is the last `memory` market prices.
 

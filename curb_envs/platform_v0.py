@@ -1,4 +1,7 @@
-"""Repeated Bertrand under a platform's rule of prominence: `curb/Platform-v0`.
+"""Repeated Bertrand under a platform's rule of prominence.
+
+In Gymnasium, `curb_agents:curb/PlatformCURB-v1` is this market with CURB, and
+`curb_envs:curb/Platform-v0` is the same without CURB.
 
 Spaces are those of `bertrand_v0`, so a policy learned here can be scored there. A seller that the
 platform hides earns nothing, and firms do not observe who was shown.
