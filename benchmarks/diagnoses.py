@@ -12,13 +12,14 @@ from typing import Any
 import numpy as np
 
 from curb_agents import Deviation, Diagnosis, Verdict, diagnose
+from curb_agents.output import style
 from curb_benchmarks.analysis.results import (
     TOO_LATE,
     diagnose_run,
     frozen_too_late,
     over_deviations,
 )
-from curb_benchmarks.output import figures, style, tables, terminal
+from curb_benchmarks.output import figures, tables, terminal
 from curb_benchmarks.output.tables import Table
 from curb_benchmarks.planning.assembly import market_env
 from curb_benchmarks.planning.own import is_own

@@ -4,9 +4,10 @@ import hashlib
 import json
 import os
 import re
-import unicodedata
 from collections.abc import Callable
 from pathlib import Path
+
+from curb_agents.output.text import printable
 
 Notify = Callable[[str], object]
 """Where a note to the user goes."""
@@ -55,16 +56,6 @@ def cell(text: str) -> str:
     return f"'{text}" if re.match(r"\s*[=+\-@]|[\t\r]", text) else text
 
 
-def printable(text: str) -> str:
-    """Text on one line, with nothing in it that a terminal would obey."""
-    return "".join(c if c.isprintable() or _in_words(c) else repr(c)[1:-1] for c in text)
-
-
 def inline(text: str) -> str:
     """Text for one line of Markdown, with a backslash before whatever could be read as a mark."""
     return _MARKDOWN.sub(r"\\\g<0>", printable(text))
-
-
-def _in_words(character: str) -> bool:
-    """Whether this is a kind of space, or one of the joiners that Persian and emoji need."""
-    return unicodedata.category(character) == "Zs" or character in "\u200c\u200d"

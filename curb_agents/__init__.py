@@ -7,6 +7,7 @@ import importlib
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
+from curb_agents.comparison import Comparison, compare
 from curb_agents.diagnostics.deviation import Deviation
 from curb_agents.diagnostics.diagnosis import diagnose
 from curb_agents.diagnostics.partners import CrossPlay, cross_play
@@ -41,6 +42,7 @@ if TYPE_CHECKING:
 __version__ = version("curb-marl")
 __all__ = [
     "ActorCriticLearner",
+    "Comparison",
     "CrossPlay",
     "Curves",
     "Deviation",
@@ -60,6 +62,7 @@ __all__ = [
     "TabularLearner",
     "UCBLearner",
     "Verdict",
+    "compare",
     "cross_play",
     "diagnose",
     "injected_in",

@@ -18,7 +18,7 @@ from curb_agents.learners.protocol import Learners, Role, is_learner, is_sb3, re
 from curb_agents.learners.saving import StoredLearner
 from curb_agents.training.memory import memory_left, require_memory, run_bytes
 from curb_agents.training.result import Result
-from curb_agents.training.run import PATIENCE, POINTS, Run
+from curb_agents.training.run import PATIENCE, POINTS, Log, Run
 from curb_envs import checks
 from curb_wrappers.remedy import remedies_of
 
@@ -41,6 +41,7 @@ def train(
     patience: int = PATIENCE,
     points: int = POINTS,
     progress: Progress | None = None,
+    log: Log | None = None,
 ) -> Result:
     """Let independent learners play `env`, starting a new episode whenever one ends.
 
@@ -56,6 +57,8 @@ def train(
         until_converged: Stop once no greedy policy has changed for `patience` steps.
         points: About how many points the curves have.
         progress: Called now and then with the number of steps taken since its last call.
+        log: Called as `log(values, step)` for each point of the curves, as soon as it is known.
+            `values` are the means since the last call, named as in `Result.to_frame`.
 
     Example:
         >>> from curb_agents import QLearner
@@ -65,7 +68,7 @@ def train(
         ('compiled', 1000)
     """
     checks.choice("engine", engine, choice.CHOICES)
-    run = Run(env, learners, steps, seed, until_converged, patience, points)
+    run = Run(env, learners, steps, seed, until_converged, patience, points, log)
     _warn_of_unused(run)
     return _finish([run], engine, progress)[0]
 
@@ -85,7 +88,7 @@ def train_many(
 
     Tables train on up to `jobs` cores, all by default. Networks train as one batch, and runs on the
     Python path one after another. The results come environment by environment, and seed by seed
-    within each. `options` are those of `train`.
+    within each. `options` are those of `train`, but for `log`.
 
     Ready learners are copied too: each copy starts from what the learner knows, and draws from the
     run's seed. Callbacks are not copied, so they hear of every run.
@@ -94,6 +97,8 @@ def train_many(
     by each environment's first as it starts, are refused before any is trained.
     """
     checks.choice("engine", engine, choice.CHOICES)
+    if options.get("log"):
+        raise ValueError("One log would mix the figures of all runs: call train for each seed.")
     if not np.iterable(seeds):
         seeds = range(checks.integer("seeds", seeds, at_least=1, at_most=MAX_COUNT))
     seeds = [checks.integer("seed", seed) for seed in _listed("seeds", seeds)]

@@ -4,9 +4,8 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from matplotlib.figure import Figure
 
-from curb_agents import QLearner, train_many
+from curb_agents import QLearner, compare, train_many
 from curb_envs import Market, MarketEnv
 from curb_wrappers import CURB, PriceRule
 
@@ -25,13 +24,7 @@ envs = {
     "CURB": CURB(MarketEnv(market)),
 }
 
-figure = Figure(figsize=(6, 3.5), layout="constrained")
-axes = figure.add_subplot(xlabel="steps", ylabel="collusion index: 0 is Nash, 1 monopoly")
-for name, env in envs.items():
-    runs = train_many(env, QLearner, steps, seeds=10)
-    curve = np.mean([run.curves.collusion_index for run in runs], axis=0)
-    axes.plot(runs[0].curves.steps, curve, label=name)
-    print(f"{name}: collusion index {np.mean([run.collusion_index for run in runs]):.2f}")
-axes.legend()
+runs = {name: train_many(env, QLearner, steps, seeds=10) for name, env in envs.items()}
+print(comparison := compare(runs))
 Path("results").mkdir(exist_ok=True)
-figure.savefig("results/own-market.png", dpi=150)
+comparison.plot_curves().figure.savefig("results/own-market.png", dpi=150)

@@ -1,3 +1,5 @@
+import os
+import sys
 import warnings
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,6 +12,7 @@ from pettingzoo import ParallelEnv
 
 from curb_agents.seats import infos
 
+os.environ["MPLBACKEND"] = "agg"  # No test opens a window.
 settings.register_profile("quick", deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
@@ -89,3 +92,10 @@ def dilemma():
 def no_reader_yet():
     """Each test is a program of its own, in which `injected_in` has not been called."""
     infos._READ[0] = 0
+
+
+@pytest.fixture(autouse=True)
+def no_figures_left():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

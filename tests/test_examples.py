@@ -80,7 +80,7 @@ def test_audit_log(run):
 def test_own_market(run):
     ran = run(1_000_000)
     assert len((ROOT / "examples/own_market.py").read_text().splitlines()) <= 40
-    plain, ruled, cured = figures(ran.printed)[-3:]
+    plain, ruled, cured = (each.mean for each in ran.comparison.estimates.values())
     assert [*ran.market.nash.actions, *ran.market.monopoly.actions] == pytest.approx(
         [4, 4, 5.5, 5.5]
     )
@@ -143,6 +143,24 @@ def test_sb3_continuous(run):
     for learner in run(200).result.learners.values():
         buffer = learner.model.replay_buffer
         assert buffer.size() == 210 and len(np.unique(buffer.actions[100:105])) == 1
+
+
+@pytest.mark.slow
+def test_the_notebook_shows_figures_and_tables_in_twenty_lines(tmp_path, monkeypatch):
+    import nbformat
+    from nbclient import NotebookClient
+
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+    notebook = nbformat.read(ROOT / "examples/train_compare_diagnose.ipynb", 4)
+    NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+    cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    assert sum(bool(line) for cell in cells for line in cell.source.splitlines()) <= 20
+    shown = [[output.get("data", {}) for output in cell.outputs] for cell in cells]
+    assert [sum("image/png" in data for data in cell) for cell in shown] == [0, 1, 0, 2, 0, 2, 0]
+    run, comparison, report, _ = (
+        d["text/html"] for cell in shown for d in cell if "text/html" in d
+    )
+    assert ">0.901<" in run and ">-0.842 [" in comparison and "held by punishment" in report
 
 
 def test_a_learner_and_a_recipe_take_under_forty_lines():

@@ -61,8 +61,10 @@ def test_a_released_page_still_runs(page, tmp_path):
     assert subprocess.run([sys.executable, script], cwd=tmp_path, check=False).returncode == 0
 
 
-def test_the_guides_stay_short():
-    assert 0 < sum(len(page.read_text("utf-8").split()) for page in GUIDES) <= 10_000
+def test_the_manual_stays_short():
+    pages = [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]
+    words = {page: len(page.read_text("utf-8").split()) for page in pages}
+    assert 0 < sum(words[page] for page in GUIDES) <= 10_000 and sum(words.values()) < 48_000
 
 
 def test_there_is_one_version():

@@ -8,18 +8,29 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from curb_agents import DQNLearner, QLearner, archives, diagnose, train
+from curb_agents import DQNLearner, QLearner, Result, archives, diagnose, train
 from curb_benchmarks import PAPER, built_in
 from curb_benchmarks.analysis import results
 from curb_benchmarks.planning import experiment
 from curb_benchmarks.sweeps.store import Store
 from curb_benchmarks.sweeps.sweep import Sweep
-from curb_envs import MarketEnv
+from curb_envs import MarketEnv, bertrand_v0
+from curb_wrappers import CURB
 
 V1, V2 = (Path(__file__).parent / "stored" / version for version in ("v1", "v2"))
 RERUN = {"arena", "auction", "learners", "regulation", "robustness"}
 RERUN |= {"tax", "tax-tuning", "robustness-tuning"}
 """The built-in experiments that use CURB's defaults or unequal Cournot firms, which 0.4 changed."""
+
+
+def test_a_result_of_version_1():
+    result = Result.load(V1.parent / "v4" / "result.npz")
+    env = bertrand_v0.parallel_env(n_actions=4)
+    again = train(CURB(env), [QLearner, "tit_for_tat"], 2000, seed=3, points=5)
+    assert result.learners["firm_1"] == "tit_for_tat" and result.position == again.position
+    assert result.learners["firm_0"].q == pytest.approx(again.learners["firm_0"].q)
+    assert result.to_frame().to_numpy() == pytest.approx(again.to_frame().to_numpy())
+    assert diagnose(env, result).cycle == diagnose(env, again).cycle
 
 
 def test_learners_of_version_1():

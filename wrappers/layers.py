@@ -43,3 +43,8 @@ def overridden(thing: Any, *members: str) -> list[str]:
     own, kind = getattr(thing, "__dict__", {}), type(thing)
     found = {name: own.get(name) or getattr(kind, name, None) for name in members}
     return [name for name, m in found.items() if m and not is_shipped(getattr(m, "fget", m))]
+
+
+def is_unpatched(thing: Any) -> bool:
+    """Whether no method of `thing` has been replaced on the instance."""
+    return not any(callable(getattr(type(thing), name, None)) for name in vars(thing))

@@ -6,11 +6,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
+from curb_agents.diagnostics.intervals import Estimate, estimate, paired_difference
 from curb_benchmarks import CLAIMS
 from curb_benchmarks.analysis import results
-from curb_benchmarks.analysis.results import Estimate, Group, estimate, quantile
+from curb_benchmarks.analysis.results import Group, quantile
 from curb_benchmarks.output.tables import Table
 from curb_benchmarks.planning.experiment import Experiment
 from curb_benchmarks.sweeps.store import Store
@@ -28,11 +27,9 @@ def verdict(found: Estimate, low: float, high: float) -> str:
 
 def difference(first: Group, second: Group, column: str = "collusion_index") -> Estimate:
     """The difference between two conditions, paired by seed."""
-    first, second = first.having(column), second.having(column)
-    _, here, there = np.intersect1d(
-        first.column("seed"), second.column("seed"), return_indices=True
-    )
-    return estimate(first.column(column)[here] - second.column(column)[there])
+    groups = first.having(column), second.having(column)
+    by_seed = (dict(zip(g.column("seed"), g.column(column), strict=True)) for g in groups)
+    return paired_difference(*by_seed)
 
 
 def listed_claims() -> dict[str, list[dict[str, Any]]]:

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from pettingzoo import ParallelEnv
-from scipy.special import stdtrit
 
 from curb_agents import Curves, Deviation, Diagnosis, diagnose
 from curb_agents.archives import DamagedFileError
 from curb_agents.diagnostics.diagnosis import MARGIN
 from curb_agents.diagnostics.estimates import Estimates
+from curb_agents.diagnostics.intervals import Estimate
 from curb_agents.diagnostics.policies import MAX_DISCOUNT
 from curb_agents.diagnostics.trials import Trials
 from curb_agents.training.freezing import before_recent_injection
@@ -46,27 +46,6 @@ class Record(NamedTuple):
     curves: Curves
     response: np.ndarray | None
     gaps: Sequence[str] = ()
-
-
-class Estimate(NamedTuple):
-    """A mean with its 95% interval."""
-
-    mean: float
-    low: float
-    high: float
-
-    def __format__(self, spec: str) -> str:
-        mean, low, high = (format(value, f"z{spec or '.2f'}") for value in self)
-        return mean if math.isnan(self.low) else f"{mean} [{low}, {high}]"
-
-
-def estimate(values: Sequence[float] | np.ndarray) -> Estimate:
-    """Student's interval over seeds."""
-    mean, count = float(np.mean(values)), len(values)
-    if count < 2:
-        return Estimate(mean, math.nan, math.nan)
-    half = float(stdtrit(count - 1, 0.975) * np.std(values, ddof=1) / math.sqrt(count))
-    return Estimate(mean, mean - half, mean + half)
 
 
 def quantile(values: np.ndarray, share: float) -> Estimate:

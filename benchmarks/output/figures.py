@@ -8,13 +8,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
 from curb_agents import Diagnosis, Verdict
-from curb_benchmarks.analysis.results import Group, estimate
-from curb_benchmarks.output import style, tables
+from curb_agents.output import panels, style
+from curb_benchmarks.analysis.results import Group
+from curb_benchmarks.output import tables
 from curb_benchmarks.planning.conditions import Condition, map_axes
 from curb_envs import Market
 
@@ -36,17 +36,16 @@ def curves(title: str, groups: Sequence[Group]) -> Figure:
     left, right = figure.subplots(1, 2, sharey=True, width_ratios=[3, 1])
     lines = []
     for place, (group, look) in enumerate(zip(groups, style.line_styles(), strict=False)):
-        runs = [record.curves for record in group.records]
-        steps = max((run.steps for run in runs), key=lambda ends: ends[-1])
-        # A run that stopped at convergence keeps its last value.
-        values = np.array([np.interp(steps, run.steps, run.collusion_index) for run in runs])
-        lines.append(style.band(left, steps / 1e6, values, **look))
+        runs = [(each.curves.steps, each.curves.collusion_index) for each in group.records]
+        lines.append(panels.training(left, runs, **look))
         ends = group.column("collusion_index")
-        right.plot(place + _scatter(len(ends)), ends, ".", ms=4, alpha=0.6, color=look["color"])
+        right.plot(
+            place + style.scatter(len(ends)), ends, ".", ms=4, alpha=0.6, color=look["color"]
+        )
         right.hlines(ends.mean(), place - 0.4, place + 0.4, linewidth=1.4, **look)
     style.mark_benchmarks(left, named=False)
     style.mark_benchmarks(right)
-    left.set(xlabel="steps (millions)", ylabel="collusion index", xlim=(0, None))
+    left.set(ylabel="collusion index")
     right.set(xlabel="final, each seed", xticks=[])
     figure.legend(lines, names, loc="outside lower center", ncols=min(len(groups), n_columns))
     return figure
@@ -55,16 +54,9 @@ def curves(title: str, groups: Sequence[Group]) -> Figure:
 def finals(title: str, groups: Sequence[Group]) -> Figure:
     """Each seed's final collusion index, with the mean and its 95% interval."""
     figure = style.titled(title, 7.2, 1.3 + 0.28 * len(groups))
-    axes = figure.subplots()
-    for place, group in enumerate(groups):
-        ends = group.column("collusion_index")
-        mean, low, high = estimate(ends)
-        axes.plot(ends, place + _scatter(len(ends)), ".", ms=4, alpha=0.4, color=style.COLOURS[1])
-        axes.plot([low, high], [place, place], color="black")
-        axes.plot(mean, place, "|", ms=10, mew=1.6, color="black")
-    _name_rows(axes, [group.label for group in groups])
+    axes, ends = figure.subplots(), [group.column("collusion_index") for group in groups]
+    panels.finals(axes, [group.label for group in groups], ends, "collusion index")
     style.mark_benchmarks(axes, upright=True)
-    axes.set(xlabel="final collusion index: each seed, and the mean with its 95% interval")
     return figure
 
 
@@ -73,14 +65,14 @@ def verdicts(title: str, groups: Sequence[Group]) -> Figure:
     figure = style.titled(title, 7.2, 1.9 + 0.42 * len(groups))
     axes, lines = figure.subplots(), {}
     for place, group in enumerate(groups):
-        ends, heights = group.column("collusion_index"), place + _scatter(len(group.records))
+        ends, heights = group.column("collusion_index"), place + style.scatter(len(group.records))
         found = np.array([each.row.get("verdict", Verdict.UNDECIDED) for each in group.records])
         for verdict, (mark, colour) in _MARKS.items():
             points = ends[found == verdict], heights[found == verdict]
             lines[str(verdict)] = axes.plot(*points, mark, ms=4, alpha=0.8, color=colour)[0]
         if not np.isnan(chance := group.column("random_index").mean()):
             lines["random play"] = axes.plot([chance] * 2, [place - 0.4, place + 0.4], "k")[0]
-    _name_rows(axes, [group.label for group in groups])
+    style.name_rows(axes, [group.label for group in groups])
     style.mark_benchmarks(axes, upright=True)
     axes.set(xlabel="final collusion index of each seed")
     figure.legend(lines.values(), lines, loc="outside lower center", ncols=3)
@@ -112,7 +104,7 @@ def heatmap(title: str, groups: Sequence[Group], planned: Sequence[Condition]) -
         axes.text(*places[condition.name][::-1], text, ha="center", va="center", color=colour)
     if any(condition.inapplicable for condition in planned):
         figure.supxlabel(f"n/a: {tables.DOES_NOT_APPLY}", fontsize=8, color=style.GREY)
-    _name_rows(axes, rows)
+    style.name_rows(axes, rows)
     names = [style.label(name, 24) for name in columns]
     axes.set_xticks(range(len(columns)), names, rotation=30, ha="right")
     bar = figure.colorbar(image, label="mean final index,\nas a distance from Nash")
@@ -122,12 +114,12 @@ def heatmap(title: str, groups: Sequence[Group], planned: Sequence[Condition]) -
 
 def deviation(title: str, groups: Sequence[Group]) -> Figure:
     """Prices or quantities after firm 0 is made to play its static best response once."""
-    panels = [
+    named = [
         (group.label, group.market, np.array(paths))
         for group in groups
         if (paths := [each.response for each in group.records if each.response is not None])
     ]
-    return responses(title, panels) if panels else finals(title, groups)
+    return responses(title, named) if named else finals(title, groups)
 
 
 def table(spreads: tables.Table) -> Figure:
@@ -158,59 +150,32 @@ def draw(kind: str, title: str, groups: Sequence[Group], planned: Sequence[Condi
     return heatmap(title, groups, planned)
 
 
-def _scatter(count: int) -> np.ndarray:
-    return np.linspace(-0.3, 0.3, count + 2)[1:-1]
-
-
-def _name_rows(axes: Axes, names: Sequence[str]) -> None:
-    axes.set_yticks(range(len(names)), [style.label(name) for name in names])
-    axes.set_ylim(len(names) - 0.5, -0.5)
-
-
 @style.styled()
-def responses(title: str, panels: Sequence[tuple[str, Market, np.ndarray]]) -> Figure:
+def responses(title: str, named: Sequence[tuple[str, Market, np.ndarray]]) -> Figure:
     """A panel for each name, from `paths[run, period, firm]` in which firm 0 deviates."""
-    columns = 2 if len(panels) == 4 else min(len(panels), 3)
-    figure = style.titled(title, 7.2, 0.8 + 2.5 * math.ceil(len(panels) / columns))
-    same = len({market.action_name for _, market, _ in panels}) == 1
-    grid = style.panels(figure, len(panels), columns, sharey=same)
-    for place, (name, market, paths) in enumerate(panels):
-        axes, periods = grid[place], np.arange(paths.shape[1])
-        deviator, rivals = paths[..., 0], paths[..., 1:].mean(axis=2)
-        first = style.band(axes, periods, deviator, color=style.COLOURS[2], marker=".")
-        lines = [first, style.band(axes, periods, rivals, color=style.COLOURS[1], ls="--")]
-        last = place % columns == columns - 1 or place == len(panels) - 1
-        nash, monopoly = (float(b.actions.mean()) for b in (market.nash, market.monopoly))
-        style.mark_benchmarks(axes, nash, monopoly, named=last)
-        axes.set(title=style.label(name, 30), xlabel="period", xticks=periods[::5])
+    columns = 2 if len(named) == 4 else min(len(named), 3)
+    figure = style.titled(title, 7.2, 0.8 + 2.5 * math.ceil(len(named) / columns))
+    same = len({market.action_name for _, market, _ in named}) == 1
+    grid = style.grid_of(figure, len(named), columns, sharey=same)
+    for place, (axes, (name, market, paths)) in enumerate(zip(grid, named, strict=True)):
+        lines = panels.response(axes, paths, firm=0)
+        last = place % columns == columns - 1 or place == len(named) - 1
+        style.mark_benchmarks(axes, market.mean_actions, named=last)
+        axes.set_title(style.label(name, 30))
         axes.set_ylabel("" if same and place % columns else market.action_name)
-    figure.legend(lines, ["firm 0, which deviates", "rivals"], loc="outside lower center", ncols=2)
+    figure.legend(handles=lines, loc="outside lower center", ncols=2)
     return figure
 
 
 @style.styled()
 def policies(title: str, report: Diagnosis) -> Figure:
-    """Each firm's next action after each last action of firms 0 and 1, with the cycle ringed.
-
-    Other firms, and earlier periods, are held where the cycle has them.
-    """
-    market, game = report.market, report.env.game
-    first, second = np.indices(market.shape[:2])
-    shifts = (first - report.cycle[0][0]) * game.strides[0]
-    shifts += (second - report.cycle[0][1]) * game.strides[1]
-    states = report.states[0] + shifts * (game.memory.depth > 0)
-    figure = style.titled(title, 0.9 + 3.1 * market.n_firms, 3.4)
-    grid = figure.subplots(1, market.n_firms, sharey=True)
-    x, y = market.grids[:2]
-    low, high = min(map(min, market.grids)), max(map(max, market.grids))
-    for firm, axes in enumerate(grid):
-        answers = market.grids[firm][report.policies[firm][states]]
-        mesh = axes.pcolormesh(x, y, answers.T, cmap="cividis", vmin=low, vmax=high)
-        for joint in report.cycle:
-            axes.plot(x[joint[0]], y[joint[1]], "o", mfc="none", mec=style.COLOURS[2], mew=2)
-        axes.set(title=f"firm {firm}", xlabel=f"firm 0's last {market.action_name}")
-    grid[0].set_ylabel(f"firm 1's last {market.action_name}")
-    figure.colorbar(mesh, ax=grid, label=f"next {market.action_name}")
+    """Each firm's strategy, beside one colour bar."""
+    figure = style.titled(title, 0.9 + 3.1 * report.market.n_firms, 3.4)
+    grid = figure.subplots(1, report.market.n_firms, sharey=True)
+    for firm, (axes, policy) in enumerate(zip(grid, report.policies, strict=True)):
+        mesh = panels.strategy(axes, report.env, policy, firm, report.states[0], report.cycle)
+        axes.label_outer()
+    figure.colorbar(mesh, ax=grid, label=f"next {report.market.action_name}")
     return figure
 
 
@@ -218,16 +183,16 @@ def maps(title: str, groups: Sequence[Group], planned: Sequence[Condition], keys
     """The index over two swept `keys`, with a panel for each series. Unfinished cells are blank."""
     rows, columns = (_places([each.swept[key] for each in planned]) for key in keys)
     means = {group.name: group.column("collusion_index").mean() for group in groups}
-    panels: dict[Any, np.ndarray] = defaultdict(lambda: np.full((len(rows), len(columns)), np.nan))
+    series: dict[Any, np.ndarray] = defaultdict(lambda: np.full((len(rows), len(columns)), np.nan))
     for each in planned:
         place = rows[_shown(each.swept[keys[0]])], columns[_shown(each.swept[keys[1]])]
-        panels[each.series, _panel_of(each, keys)][place] = means.get(each.name, np.nan)
+        series[each.series, _panel_of(each, keys)][place] = means.get(each.name, np.nan)
 
-    across = min(len(panels), 2)
-    figure = style.titled(title, 1.8 + 3.9 * across, 0.7 + 3.7 * math.ceil(len(panels) / across))
-    grid = style.panels(figure, len(panels), across)
+    across = min(len(series), 2)
+    figure = style.titled(title, 1.8 + 3.9 * across, 0.7 + 3.7 * math.ceil(len(series) / across))
+    grid = style.grid_of(figure, len(series), across)
     low, high = np.fmin.reduce([0, *means.values()]), np.fmax.reduce([1, *means.values()])
-    for axes, ((_, name), panel) in zip(grid, panels.items(), strict=False):
+    for axes, ((_, name), panel) in zip(grid, series.items(), strict=False):
         image = axes.imshow(panel, "cividis", vmin=low, vmax=high, origin="lower", aspect="auto")
         axes.set_title(style.label(name, 44))
         axes.set(ylabel=style.label(keys[0]), xlabel=style.label(keys[1]))

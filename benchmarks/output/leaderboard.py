@@ -7,7 +7,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from curb_agents import Verdict
-from curb_benchmarks.analysis.results import Group, estimate
+from curb_agents.diagnostics.intervals import estimate
+from curb_benchmarks.analysis.results import Group
 from curb_benchmarks.output import tables
 from curb_benchmarks.output.tables import DOES_NOT_APPLY, Table
 from curb_benchmarks.planning.conditions import Condition

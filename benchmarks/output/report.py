@@ -56,7 +56,7 @@ def headlines(experiment: Experiment, groups: Mapping[str, Group]) -> list[Table
 def write_files(store: Store, groups: Mapping[str, Group], notify: Notify = print) -> list[Path]:
     """Write the CSV files and the figures, and return the paths of the main ones."""
     tables.write_results(store.folder, list(groups.values()))
-    from curb_benchmarks.output import style  # The numbers are safe, should Matplotlib fail.
+    from curb_agents.output import style  # The numbers are safe, should Matplotlib fail.
 
     paths = []
     for exhibit in _exhibits(store.experiment, groups, notify):
@@ -108,7 +108,7 @@ def _overview(title: str, experiment: Experiment, groups: Mapping[str, Group]) -
 
 
 def _section(store: Store, notify: Notify) -> dict[str, Any]:
-    from curb_benchmarks.output import style
+    from curb_agents.output import style
 
     experiment, groups = store.experiment, results.read(store, notify)
     images, leading, extra = [], [], []

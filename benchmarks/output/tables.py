@@ -13,7 +13,8 @@ import numpy as np
 
 from curb_agents import Verdict
 from curb_agents.archives import replacing
-from curb_benchmarks.analysis.results import Group, estimate
+from curb_agents.diagnostics.intervals import estimate
+from curb_benchmarks.analysis.results import Group
 from curb_benchmarks.planning.conditions import Condition
 from curb_benchmarks.text import cell, inline
 

@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
 
-from curb_benchmarks.text import printable
+from curb_agents.output.text import printable
 
 if TYPE_CHECKING:
     from curb_benchmarks.output.tables import Table

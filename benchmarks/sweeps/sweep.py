@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from curb_agents.archives import DamagedFileError
 from curb_agents.engines import choice
-from curb_agents.learners.registry import is_registered
+from curb_agents.learners.registry import registered_name
 from curb_agents.learners.rivals import RuleRival
 from curb_agents.trainer import cores
 from curb_agents.training.memory import memory_left, require_memory, run_bytes
@@ -50,7 +50,7 @@ def pace_of(settings: Settings) -> Pace:
     with closing(assembly.start(settings, seed=0)) as run:
         engine, kinds = choice.select(run), [type(each) for each in run.learners.values()]
     # An inherited `snapshot` would miss what a subclass adds, and a wrapper's state is unknown.
-    saves = all(is_registered(k) or {"snapshot", "restore"} <= vars(k).keys() for k in kinds)
+    saves = all(registered_name(k) or {"snapshot", "restore"} <= vars(k).keys() for k in kinds)
     wrapped = settings.get("remedy") or choice.obstacle_in(run.env)
     resumes = engine is not choice.PYTHON or (saves and not wrapped and RuleRival not in kinds)
     return Pace(

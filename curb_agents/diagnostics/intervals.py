@@ -1,8 +1,34 @@
 """Student's 95% intervals."""
 
-from typing import Any
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+
+
+class Estimate(NamedTuple):
+    """A mean with its 95% interval."""
+
+    mean: float
+    low: float
+    high: float
+
+    def __format__(self, spec: str) -> str:
+        mean, low, high = (format(value, f"z{spec or '.2f'}") for value in self)
+        return mean if math.isnan(self.low) else f"{mean} [{low}, {high}]"
+
+
+def estimate(values: Sequence[float] | np.ndarray) -> Estimate:
+    """The mean over seeds. One seed leaves the interval undefined."""
+    mean = float(np.mean(values))
+    half = float(mean_and_error(np.asarray(values, float))[1]) if len(values) > 1 else math.nan
+    return Estimate(mean, mean - half, mean + half)
+
+
+def paired_difference(first: Mapping[Any, float], second: Mapping[Any, float]) -> Estimate:
+    """The first figures less the second, over the seeds that both have."""
+    return estimate([first[seed] - second[seed] for seed in sorted(first.keys() & second.keys())])
 
 
 def mean_and_spread(samples: np.ndarray) -> tuple[Any, Any, Any]:

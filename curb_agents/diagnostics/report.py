@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from enum import StrEnum
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,7 +12,11 @@ from curb_agents.diagnostics.estimates import Estimates
 from curb_agents.diagnostics.exact import ExactAnalysis
 from curb_agents.diagnostics.markov import BestResponse
 from curb_agents.diagnostics.trials import Trials
+from curb_agents.output.text import html_table
 from curb_envs import Market, checks
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Verdict(StrEnum):
@@ -188,6 +192,41 @@ class Diagnosis:
     def is_subgame_perfect(self) -> bool:
         """Whether no deviation pays in any position that any actions could lead to."""
         return self._exact.is_subgame_perfect
+
+    def plot(self, firm: int = 0, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw the answer to a firm's `cut`, with any 95% interval, and return the `Axes`."""
+        from curb_agents.output import panels, style
+
+        cut = self.cut(firm)
+        with panels.drawing_on(ax) as axes:
+            lines = panels.response(axes, cut.values[None], cut.firm, cut.intervals["values"])
+            if self.market:
+                style.mark_benchmarks(axes, self.market.mean_actions)
+            axes.set_ylabel(self.market.action_name if self.market else "action")
+            axes.set_title(f"Verdict: {self.verdict}")
+            axes.legend(handles=lines)
+        return axes
+
+    def plot_strategy(self, firm: int = 0, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw what a firm plays after each last action of firms 0 and 1, and return the `Axes`.
+
+        The `cycle` is ringed, and other firms and earlier periods are held where it has them.
+        It needs the exact method.
+        """
+        from curb_agents.output import panels
+
+        firm = self._firm(firm)
+        shown = self.env, self.policies[firm], firm, self.states[0]
+        with panels.drawing_on(ax, 4.8, 3.9) as axes:
+            if self.market.shows_actions:
+                mesh = panels.strategy(axes, *shown, self.cycle)
+                axes.figure.colorbar(mesh, ax=axes, label=f"next {self.market.action_name}")
+            else:
+                panels.strategy_by_signal(axes, *shown)
+        return axes
+
+    def _repr_html_(self) -> str:
+        return html_table(line.split(": ", 1) for line in str(self).splitlines())
 
     def __str__(self) -> str:
         exact, firm = self.method == "exact", self.deviations[0].firm

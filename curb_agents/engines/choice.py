@@ -5,14 +5,14 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 from curb_agents.engines import python, stepwise, tabular
-from curb_agents.learners.registry import is_registered
+from curb_agents.learners.registry import name_as_shipped
 from curb_agents.learners.rivals import RuleRival
-from curb_agents.learners.tabular import IN_LEARNING, TabularLearner
+from curb_agents.learners.tabular import TabularLearner
 from curb_agents.training.run import Run
 from curb_agents.training.transitions import own_injectors
 from curb_envs import MarketEnv
 from curb_wrappers import RegretTax
-from curb_wrappers.layers import overridden
+from curb_wrappers.layers import is_unpatched
 from curb_wrappers.registry import REMEDIES
 from curb_wrappers.remedy import Remedy
 
@@ -68,38 +68,30 @@ def advance(
         goal = first.steps if steps is None else first.taken + steps
         while not first.finished and (before := first.taken) < goal:
             each.advance(group, min(each.chunk, goal - before, *(run.prepare() for run in group)))
+            for run in group:
+                run.log_latest()
             if progress:
                 progress((first.taken - before) * len(group))
     return [each.name for each in chosen]
 
 
-def _unpatched(thing: Any) -> bool:
-    """Whether no method of `thing` has been replaced on the instance."""
-    return not any(callable(getattr(type(thing), name, None)) for name in vars(thing))
-
-
 def follows_rules(learner: Any) -> bool:
     """Whether this is a built-in tabular learner as shipped, so that its rules are all of it."""
     tabular = isinstance(learner, TabularLearner)
-    return tabular and _as_registered(learner) and learner.takes_states_as_numbered()
-
-
-def _as_registered(learner: Any) -> bool:
-    own = overridden(learner, *IN_LEARNING)
-    return is_registered(type(learner)) and _unpatched(learner) and not own
+    return tabular and bool(name_as_shipped(learner)) and learner.takes_states_as_numbered()
 
 
 def obstacle_in(env: Any) -> str | None:
     """What compiled code would leave out of an environment, if anything."""
     remedies = []
-    while type(env) in REMEDIES.values() and _unpatched(env):
+    while type(env) in REMEDIES.values() and is_unpatched(env):
         if own := env.own_parts:
             return f"your own {' and '.join(own)}"
         remedies.append(env)
         env = env.env
-    if isinstance(env, Remedy) and _unpatched(env):
+    if isinstance(env, Remedy) and is_unpatched(env):
         return f"{type(env).__name__}, which is not listed in curb_wrappers.registry.REMEDIES"
-    if not (type(env) is MarketEnv and _unpatched(env)):
+    if not (type(env) is MarketEnv and is_unpatched(env)):
         return f"{type(env).__name__}, which is not a built-in environment or wrapper as shipped"
     if sum(remedy.injecting for remedy in remedies) > 1:
         return "two remedies that inject"
@@ -119,7 +111,9 @@ def _compiled_for(run: Run) -> Engine | str:
     kind, has_table = type(learners[0]), run.market_env.market.outcomes is not None
     if not has_table and any(isinstance(each, RegretTax) for each in run.remedies):
         return "RegretTax in a market that is played by formula"
-    if hasattr(kind, "own_engine") and all(type(e) is kind and _as_registered(e) for e in learners):
+    if hasattr(kind, "own_engine") and all(
+        type(e) is kind and name_as_shipped(e) for e in learners
+    ):
         return kind.own_engine(run)
     if not has_table:
         return "a market that is played by formula, unless all its learners are DQN"
@@ -130,4 +124,4 @@ def _compiled_for(run: Run) -> Engine | str:
 
 
 def _is_compiled_rule(player: Any) -> bool:
-    return type(player) is RuleRival and _unpatched(player) and player.can_be_compiled
+    return type(player) is RuleRival and is_unpatched(player) and player.can_be_compiled

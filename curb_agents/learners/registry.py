@@ -9,8 +9,10 @@ from curb_agents.learners.klein import KleinLearner
 from curb_agents.learners.q import QLearner
 from curb_agents.learners.sarsa import SarsaLearner
 from curb_agents.learners.synchronous import SynchronousLearner
+from curb_agents.learners.tabular import IN_LEARNING
 from curb_agents.learners.ucb import UCBLearner
 from curb_envs import checks
+from curb_wrappers.layers import is_unpatched, overridden
 
 LEARNERS: dict[str, type | str] = {
     "q": QLearner,
@@ -30,6 +32,15 @@ def learner_class(name: str) -> Any:
     return pkgutil.resolve_name(found) if isinstance(found, str) else found
 
 
-def is_registered(kind: type) -> bool:
-    """Whether exactly this class is listed, and not only one that it derives from."""
-    return not {kind, f"{kind.__module__}:{kind.__qualname__}"}.isdisjoint(LEARNERS.values())
+def registered_name(kind: type) -> str | None:
+    """The name under which exactly this class is listed, and not only one that it derives from."""
+    forms = kind, f"{kind.__module__}:{kind.__qualname__}"
+    return next((name for name, listed in LEARNERS.items() if listed in forms), None)
+
+
+def name_as_shipped(learner: Any) -> str | None:
+    """A learner's `registered_name`, unless a user has replaced one of its methods."""
+    name = registered_name(type(learner))
+    return (
+        name if name and is_unpatched(learner) and not overridden(learner, *IN_LEARNING) else None
+    )

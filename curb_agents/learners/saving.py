@@ -40,8 +40,8 @@ class StoredLearner(ABC):
         archives.restore(self.arrays(), arrays)
         archives.set_rng_state(self.rng, arrays["rng"])
 
-    def save(self, path: Path | str) -> None:
-        """Write the learner to an `.npz` archive."""
+    def stored(self) -> tuple[dict[str, Any], Arrays]:
+        """All that makes it what it is: a header that JSON can hold, and arrays."""
         role, arrays = self.role, self.snapshot()
         header = {
             "agent": str(role.agent),
@@ -57,28 +57,36 @@ class StoredLearner(ABC):
             arrays |= {"digits": role.memory.digits} if len(role.memory.digits) else {}
         if role.on_move is not None:
             arrays["on_move"] = role.on_move
-        archives.save(path, self.kind, header, arrays)
+        return header, arrays
+
+    @classmethod
+    def from_stored(cls, header: dict[str, Any], arrays: Arrays, **options: Any) -> Self:
+        """The learner that was `stored`. What is missing raises a `KeyError`."""
+        memory = header["memory"]
+        tables = [arrays[name] for name in ("scaled_signals", "digits") if name in arrays]
+        if memory and not tables:
+            raise KeyError("scaled_signals")
+        role = Role(
+            header["agent"],
+            archives.make_space(header["observation_space"]),
+            archives.make_space(header["action_space"]),
+            aggressive=header["aggressive"],
+            memory=memory and Memory(*memory, *tables),
+            reward_scale=header.get("reward_scale"),
+            on_move=arrays.get("on_move"),
+        )
+        learner = cls(role, **{**header["settings"], **options})
+        learner.restore(arrays)
+        return learner
+
+    def save(self, path: Path | str) -> None:
+        """Write the learner to an `.npz` archive."""
+        archives.save(path, self.kind, *self.stored())
 
     @classmethod
     def load(cls, path: Path | str, **options: Any) -> Self:
         """Read a saved learner. `options`, such as `device`, go to its constructor."""
-        header, arrays = archives.load(path, cls.kind)
         try:
-            memory = header["memory"]
-            tables = [arrays[name] for name in ("scaled_signals", "digits") if name in arrays]
-            if memory and not tables:
-                raise KeyError("scaled_signals")
-            role = Role(
-                header["agent"],
-                archives.make_space(header["observation_space"]),
-                archives.make_space(header["action_space"]),
-                aggressive=header["aggressive"],
-                memory=memory and Memory(*memory, *tables),
-                reward_scale=header.get("reward_scale"),
-                on_move=arrays.get("on_move"),
-            )
-            learner = cls(role, **{**header["settings"], **options})
-            learner.restore(arrays)
+            return cls.from_stored(*archives.load(path, cls.kind), **options)
         except KeyError as error:
             raise archives.DamagedFileError(f"{path} lacks {error}: save it again.") from None
-        return learner

@@ -1,6 +1,6 @@
 """The record of a run, summed into bins so that its size does not depend on the run's length."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,6 +29,18 @@ class Curves(NamedTuple):
     def overall(self, curve: np.ndarray) -> np.ndarray:
         """The mean of one of these curves over the whole run."""
         return np.average(curve, axis=0, weights=np.diff(self.steps, prepend=0))
+
+
+def columns_of(figures: Any, action_name: str) -> dict[str, Any]:
+    """The figures of `Curves` or of a `Result`, by name: as means over firms, and for each firm."""
+    by_firm = {action_name: figures.actions, "profit": figures.profits}
+    by_firm |= {"tv": figures.tv, "penalty": figures.penalty}
+    return {
+        "collusion_index": figures.collusion_index,
+        **{name: values.mean(axis=-1) for name, values in by_firm.items()},
+        "consumer_surplus": figures.consumer_surplus,
+        **{f"{name}_{k}": each for name, v in by_firm.items() for k, each in enumerate(v.T)},
+    }
 
 
 class Recording(NamedTuple):
@@ -121,18 +133,28 @@ def read_curves(
     sums = recording.sums[: len(edges) - 1]
     first = int(np.abs(edges[:-1] - last_tenth(steps)).argmin())
 
-    def curves(ends: np.ndarray, means: np.ndarray) -> Curves:
-        n = means.shape[1] // 4
-        profits, actions, surplus, tv, penalty = np.hsplit(means, [n, 2 * n, 2 * n + 1, 3 * n + 1])
-        index = market.collusion_index(profits) if market else np.full(len(means), np.nan)
-        tv = tv if measures_tv else np.full(tv.shape, np.nan)
-        return Curves(ends, index, profits, actions, surplus[:, 0], tv, penalty)
-
-    whole = curves(edges[1:], sums / np.diff(edges)[:, None])
-    final = curves(edges[-1:], sums[first:].sum(axis=0, keepdims=True) / (steps - edges[first]))
+    whole = _curves(edges[1:], sums / np.diff(edges)[:, None], market, measures_tv)
+    last = sums[first:].sum(axis=0, keepdims=True) / (steps - edges[first])
+    final = _curves(edges[-1:], last, market, measures_tv)
     if recording.until_converged and points < FEWEST_BINS:
         whole = _merged(whole, points)
     return whole, final
+
+
+def latest_point(recording: Recording, market: Market | None, measures_tv: bool) -> Curves:
+    """The single point of the bin that the latest step fell in."""
+    steps = recording.clock["steps"]
+    (place,) = recording.edges.searchsorted(steps) - 1
+    means = recording.sums[[place]] / (steps - recording.edges[place])
+    return _curves(steps.copy(), means, market, measures_tv)
+
+
+def _curves(ends: np.ndarray, means: np.ndarray, market: Market | None, has_tv: bool) -> Curves:
+    n = means.shape[1] // 4
+    profits, actions, surplus, tv, penalty = np.hsplit(means, [n, 2 * n, 2 * n + 1, 3 * n + 1])
+    index = market.collusion_index(profits) if market else np.full(len(means), np.nan)
+    tv = tv if has_tv else np.full(tv.shape, np.nan)
+    return Curves(ends, index, profits, actions, surplus[:, 0], tv, penalty)
 
 
 def _merged(curves: Curves, points: int) -> Curves:

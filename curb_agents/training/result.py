@@ -1,12 +1,20 @@
 """What training gives back."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from curb_agents.training.curves import Curves
+from curb_agents.output.text import html_table
+from curb_agents.training import storing
+from curb_agents.training.curves import Curves, columns_of
 from curb_agents.training.freezing import BeforeInjection, Standing
+from curb_envs import checks
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from pandas import DataFrame
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +30,8 @@ class Result:
         position: That state with what firms do not see of it, as `position_of` gives it.
         displays: The remedies that changed what the firms were shown, or what they played.
         before_injection: Only in a result that release 0.2 or 0.3 pickled.
+        action_name: What the firms choose, such as `"price"`.
+        benchmark_actions: In a market, its mean over firms at Nash and at monopoly.
     """
 
     collusion_index: float
@@ -40,6 +50,8 @@ class Result:
     position: dict[str, Any] | None = field(default=None, repr=False)
     displays: tuple[str, ...] = field(default=(), repr=False)
     before_injection: BeforeInjection | None = field(default=None, repr=False)
+    action_name: str = field(default="action", repr=False)
+    benchmark_actions: tuple[float, ...] = field(default=(), repr=False)
 
     @property
     def converged(self) -> bool:
@@ -47,5 +59,97 @@ class Result:
 
     def standing(self) -> Standing:
         """The policies by which the run is judged, and where its play ended."""
+        if not self.learners:
+            raise ValueError(
+                "This result was saved with learners=False, so it has no policies: pass your own "
+                "copies of them, with start=result.position."
+            )
         kept = self.before_injection and self.before_injection.standing(self.learners)
         return kept or Standing(self.learners, self.position or self.state)
+
+    def final(self, name: str) -> float:
+        """A final figure, by the name of its column in `to_frame`."""
+        figures = columns_of(self, self.action_name)
+        if np.isnan(found := float(figures[checks.choice("column", name, figures)])):
+            raise checks.NotApplicable(
+                f"This run has no {name}, which needs a market that defines it (or for tv, CURB): "
+                "choose another column, such as 'profit'."
+            )
+        return found
+
+    def curve(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """The steps of training, and a column of `to_frame` through them."""
+        self.final(name)
+        return self.curves.steps, columns_of(self.curves, self.action_name)[name]
+
+    def benchmarks_of(self, name: str) -> tuple[float, ...]:
+        """A column's levels at Nash and at monopoly, where those are known."""
+        levels = {"collusion_index": (0, 1), self.action_name: self.benchmark_actions}
+        return levels.get(name, ())
+
+    def to_frame(self) -> "DataFrame":
+        """The curves, with a row for each of their points, indexed by `step`.
+
+        The columns are `collusion_index`, `price` (or `quantity` or `bid`), `profit`, `tv`,
+        `penalty` and `consumer_surplus`. Those of firms are means, and `price_0` and so on have
+        each firm's own. What is not defined is NaN.
+        """
+        checks.installed("pandas", "notebook", "to_frame")
+        import pandas
+
+        steps = pandas.Index(self.curves.steps, name="step", copy=True)
+        return pandas.DataFrame(columns_of(self.curves, self.action_name), steps)
+
+    def plot(
+        self, column: str | None = None, *, ax: "Axes | None" = None, label: str | None = None
+    ) -> "Axes":
+        """Draw a curve of training, and return the `Axes`.
+
+        Args:
+            column: One of `to_frame`, such as `"price"`, which is drawn for each firm. By
+                default it is the collusion index, or outside a market the profit.
+            ax: Where to draw, such as the axes of another result. By default, in a new figure.
+            label: Its name in the legend.
+        """
+        from curb_agents.output import panels, style
+
+        column = column or ("profit" if np.isnan(self.collusion_index) else "collusion_index")
+        curves = {label: self.curve(column)}
+        if f"{column}_0" in columns_of(self, self.action_name):
+            firms, stem = range(len(self.profits)), f"{label}, " if label else ""
+            curves = {f"{stem}firm {firm}": self.curve(f"{column}_{firm}") for firm in firms}
+        with panels.drawing_on(ax) as axes:
+            for name, curve in curves.items():
+                panels.training(axes, [curve], label=name and style.label(str(name)))
+            style.mark_benchmarks(axes, self.benchmarks_of(column))
+            axes.set_ylabel(column.replace("_", " "))
+            if any(curves):
+                axes.legend(ncols=1 + len(curves) // 6)
+        return axes
+
+    def save(self, path: Path | str, learners: bool = True) -> None:
+        """Write it to an `.npz` archive, which holds no pickle.
+
+        Built-in learners and rules are stored whole. Any other is refused, unless you pass
+        `learners=False` to keep only the figures and curves.
+        """
+        storing.save(Path(path), self, checks.flag("learners", learners))
+
+    @classmethod
+    def load(cls, path: Path | str) -> Self:
+        """Read a saved result. It is diagnosed, and its learners train on, as the original would.
+
+        A rule comes back as its name, and a network on the CPU.
+        """
+        return storing.load(path, cls)
+
+    def _repr_html_(self) -> str:
+        ending = f", converged at {self.converged_at:,}" if self.converged else ""
+        rows = [["seed", str(self.seed)], ["steps", f"{self.steps:,}{ending}"]]
+        figures = columns_of(self, self.action_name)
+        for name in (name for name, value in figures.items() if not np.isnan(value)):
+            each = [figures[key] for key in figures if key.rpartition("_")[0] == name]
+            if not name[-1].isdigit():
+                shown = ", ".join(f"{value:z.3f}" for value in each or [figures[name]])
+                rows.append([name.replace("_", " "), shown])
+        return html_table(rows)

@@ -1,5 +1,6 @@
 """A run in progress: an environment, its learners and its record."""
 
+from collections.abc import Callable
 from typing import Any
 
 from pettingzoo import ParallelEnv
@@ -7,7 +8,14 @@ from pettingzoo import ParallelEnv
 from curb_agents import archives
 from curb_agents.learners.protocol import Learners, close_all, make_learners
 from curb_agents.training import freezing, transitions
-from curb_agents.training.curves import Recording, coarsen, make_recording, read_curves
+from curb_agents.training.curves import (
+    Recording,
+    coarsen,
+    columns_of,
+    latest_point,
+    make_recording,
+    read_curves,
+)
 from curb_agents.training.result import Result
 from curb_envs import checks
 from curb_envs.play.env import market_of
@@ -17,6 +25,7 @@ from curb_wrappers import find_curb
 from curb_wrappers.remedy import remedies_of
 from curb_wrappers.rules import add_measures
 
+Log = Callable[[dict[str, float], int], object]
 PATIENCE, POINTS = 100_000, 200
 MAX_STEPS = 10**12
 CHECKPOINT_VERSION = 2
@@ -35,13 +44,17 @@ class Run:
         until_converged: bool = False,
         patience: int = PATIENCE,
         points: int = POINTS,
+        log: Log | None = None,
     ) -> None:
+        if not (log is None or callable(log)):
+            raise checks.invalid("log", log, "pass a function of a dict of figures and the step")
         if not isinstance(env, ParallelEnv):
             raise ValueError(f"env={env!r} is not a PettingZoo ParallelEnv: use parallel_env().")
         refresh()
         self.env, self.curb = env, find_curb(env)
         self.market, self.market_env = market_of(env), env.unwrapped
-        self.remedies = remedies_of(env)
+        self.remedies, self._log = remedies_of(env), log
+        self._action_name = self.market.action_name if self.market else "action"
         self.steps = checks.integer("steps", steps, at_least=1, at_most=MAX_STEPS)
         self.seed = checks.integer("seed", seed)
         self.points = checks.integer("points", points, at_least=1)
@@ -85,7 +98,9 @@ class Run:
         """Get ready to go on, and return how many steps an engine may take without a pause."""
         if self.taken == self.recording.edges[-1]:
             coarsen(self.recording)
-        free = min(self.steps, int(self.recording.edges[-1])) - self.taken
+        edges = self.recording.edges
+        pause = edges[edges.searchsorted(self.taken, "right") if self._log else -1]
+        free = min(self.steps, int(pause)) - self.taken
         if self.market:
             injects = self.market_env.game.injects[0] = self.taken < self._injects_until
             free = min(free, self._injects_until - self.taken) if injects else free
@@ -93,14 +108,20 @@ class Run:
             self.observations, _ = self.env.reset()
         return min(free, (self.market_env.periods_left if self.market else None) or free)
 
+    def log_latest(self) -> None:
+        """Tell the user's `log` of a point of the curves, if the latest step has completed one."""
+        if self._log and (self.finished or self.taken in self.recording.edges):
+            point = latest_point(self.recording, self.market, self._measures_tv)
+            columns = columns_of(point, self._action_name)
+            self._log({name: float(column[0]) for name, column in columns.items()}, self.taken)
+
     def close(self) -> None:
         if self.market:
             self.market_env.game.injects[0] = True
         close_all(self.learners.values())
 
     def result(self, engine: str) -> Result:
-        measures_tv = bool(self.remedies.having(add_measures))
-        curves, final = read_curves(self.recording, self.points, self.market, measures_tv)
+        curves, final = read_curves(self.recording, self.points, self.market, self._measures_tv)
         return Result(
             collusion_index=float(final.collusion_index[0]),
             profits=final.profits[0],
@@ -117,6 +138,8 @@ class Run:
             learners=self.learners,
             position=freezing.position_of(self.env),
             displays=tuple(freezing.displays_of(self.env)),
+            action_name=self._action_name,
+            benchmark_actions=self.market.mean_actions if self.market else (),
         )
 
     def snapshot(self) -> Arrays:
@@ -144,6 +167,10 @@ class Run:
         self.observations = base.show(self.remedies.states_shown(base))
         if base.periods_left == 0:
             base.agents = []
+
+    @property
+    def _measures_tv(self) -> bool:
+        return bool(self.remedies.having(add_measures))
 
     def _changing(self) -> Arrays:
         arrays = prefixed("tape", arrays_in(self.recording))

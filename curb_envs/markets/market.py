@@ -418,6 +418,11 @@ class Market:
         """A firm's monopoly profit less its Nash profit, as a mean over firms."""
         return float((self.monopoly.profits - self.nash.profits).mean())
 
+    @property
+    def mean_actions(self) -> tuple[float, float]:
+        """The price or quantity at Nash and at monopoly, as means over firms."""
+        return float(self.nash.actions.mean()), float(self.monopoly.actions.mean())
+
     def collusion_index(self, profits: ArrayLike) -> Any:
         """0 at Nash and 1 at monopoly, for profits with one firm per entry of the last axis."""
         nash, monopoly = self.nash.profits.sum(), self.monopoly.profits.sum()

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from curb_agents.diagnostics.intervals import Estimate, estimate
 from curb_benchmarks import text
 from curb_benchmarks.analysis import claims
-from curb_benchmarks.analysis.results import Estimate, estimate, quantile
+from curb_benchmarks.analysis.results import quantile
 
 
 def test_intervals_and_the_rule_for_claims():

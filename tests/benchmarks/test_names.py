@@ -8,7 +8,8 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 from markdown_it import MarkdownIt
 
-from curb_benchmarks.output import style, tables, terminal
+from curb_agents.output import style
+from curb_benchmarks.output import tables, terminal
 from curb_benchmarks.output.tables import Table
 
 PIECES = [*"\\`*_|~$#<>&;[]()!a1 é", "&lt;", "&#65;", "<b>", "<1@a.b>", "[a](b)", "__", "~~"]

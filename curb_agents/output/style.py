@@ -5,7 +5,7 @@ import itertools
 import math
 import textwrap
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -14,9 +14,10 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 
 from curb_agents.archives import replacing
-from curb_benchmarks.text import printable
+from curb_agents.output.text import printable
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9")
@@ -32,9 +33,11 @@ def styled() -> Iterator[None]:
         "text.usetex": False,
         "axes.formatter.use_mathtext": False,
         "font.size": 9,
+        "axes.prop_cycle": cycler(color=COLOURS),
         "axes.spines.top": False,
         "axes.spines.right": False,
-        "legend.frameon": False,
+        "legend.edgecolor": "none",
+        "legend.framealpha": 0.9,
         "figure.constrained_layout.use": True,
         "pdf.fonttype": 42,
     }
@@ -56,7 +59,7 @@ def titled(title: str, width: float, height: float) -> Figure:
     return figure
 
 
-def panels(figure: Figure, count: int, across: int, sharey: bool = False) -> np.ndarray:
+def grid_of(figure: Figure, count: int, across: int, sharey: bool = False) -> np.ndarray:
     grid = figure.subplots(math.ceil(count / across), across, sharey=sharey, squeeze=False).ravel()
     for axes in grid[count:]:
         axes.remove()
@@ -71,18 +74,38 @@ def line_styles() -> Iterator[dict[str, Any]]:
 def band(axes: Axes, x: np.ndarray, runs: np.ndarray, **style: Any) -> Any:
     """The mean of `runs[seed, x]`, with one standard error on each side."""
     mean = runs.mean(axis=0)
+    (line,) = axes.plot(x, mean, linewidth=1.4, **style)
     if len(runs) > 1:
         error = runs.std(axis=0, ddof=1) / math.sqrt(len(runs))
-        axes.fill_between(x, mean - error, mean + error, color=style["color"], alpha=0.18, lw=0)
-    return axes.plot(x, mean, linewidth=1.4, **style)[0]
+        shade(line, mean - error, mean + error)
+    return line
+
+
+def shade(line: Any, low: np.ndarray, high: np.ndarray) -> None:
+    line.axes.fill_between(line.get_xdata(), low, high, color=line.get_color(), alpha=0.18, lw=0)
+
+
+def scatter(count: int) -> np.ndarray:
+    """Shifts that keep the points of one row apart."""
+    return np.linspace(-0.3, 0.3, count + 2)[1:-1]
+
+
+def name_rows(axes: Axes, names: Sequence[str]) -> None:
+    axes.set_yticks(range(len(names)), [label(name) for name in names])
+    axes.set_ylim(len(names) - 0.5, -0.5)
 
 
 def mark_benchmarks(
-    axes: Axes, nash: float = 0.0, monopoly: float = 1.0, upright: bool = False, named: bool = True
+    axes: Axes, levels: Sequence[float] = (0, 1), upright: bool = False, named: bool = True
 ) -> None:
-    for name, value in (("Nash", nash), ("monopoly", monopoly)):
+    """Lines at the `levels` of Nash and monopoly, if there are any."""
+    for name, value in zip(("Nash", "monopoly"), levels, strict=False):
+        if any(line.get_gid() == f"{name} {value}" for line in axes.lines):
+            continue  # An earlier result on these axes has marked it.
         draw = axes.axvline if upright else axes.axhline
-        draw(value, color=GREY, linewidth=0.7, linestyle=(0, (4, 3)), zorder=0)
+        draw(
+            value, color=GREY, linewidth=0.7, linestyle=(0, (4, 3)), zorder=0, gid=f"{name} {value}"
+        )
         if named and upright:
             place = axes.get_xaxis_transform()
             axes.text(value, 1, name, color=GREY, ha="center", va="bottom", transform=place)
