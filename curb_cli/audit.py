@@ -4,7 +4,6 @@ import os
 from functools import partial
 from pathlib import Path
 
-from curb_cli import options
 from curb_cli.options import argument, given, option
 
 _column = partial(
@@ -39,7 +38,7 @@ def audit(
         "Treat sellers within this many kilometres as rivals. Needs their latitude and longitude.",
         metavar="KM",
     ),
-    jobs: int | None = options.JOBS,
+    jobs: int | None = option("How many cores test a large log; all by default, up to 8.", min=1),
     time: Names = _column(
         "The date or time. Repeat it if that is split over columns, such as year and week."
     ),
