@@ -39,9 +39,8 @@ def curves(title: str, groups: Sequence[Group]) -> Figure:
         runs = [(each.curves.steps, each.curves.collusion_index) for each in group.records]
         lines.append(panels.training(left, runs, **look))
         ends = group.column("collusion_index")
-        right.plot(
-            place + style.scatter(len(ends)), ends, ".", ms=4, alpha=0.6, color=look["color"]
-        )
+        across = place + style.scatter(len(ends))
+        right.plot(across, ends, ".", ms=4, alpha=0.6, color=look["color"])
         right.hlines(ends.mean(), place - 0.4, place + 0.4, linewidth=1.4, **look)
     style.mark_benchmarks(left, named=False)
     style.mark_benchmarks(right)

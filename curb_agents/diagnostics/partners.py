@@ -14,7 +14,7 @@ from curb_agents.diagnostics.estimates import Estimates
 from curb_agents.diagnostics.exact import ExactAnalysis
 from curb_agents.diagnostics.trials import FEWEST_TRIALS, TrialRunner
 from curb_agents.learners.protocol import Frozen, is_learner
-from curb_agents.learners.rivals import RuleRival
+from curb_agents.learners.rivals import is_rule
 from curb_agents.trainer import train_many
 from curb_agents.training.freezing import Standing, position_of
 from curb_agents.training.result import Result
@@ -183,7 +183,7 @@ def _learning(
     env: ParallelEnv, firms: list[list[Any]], steps: int, explore: bool, seed: int, options: Any
 ) -> np.ndarray:
     for player in (player for each in firms for player in each):
-        if not is_learner(player):
+        if not (is_learner(player) or is_rule(player)):
             raise ValueError(f"{player!r:.60} cannot go on learning: pass a learner, or steps=0.")
     if explore:
         firms = [[_exploring(player) for player in each] for each in firms]
@@ -201,7 +201,7 @@ def _exploring(learner: Any) -> Any:
     schedule = getattr(getattr(learner, "table", learner), "schedule", None)
     if isinstance(schedule, np.ndarray):
         schedule["epsilon"] = 1.0
-    elif not isinstance(learner, Frozen | RuleRival):
+    elif not (isinstance(learner, Frozen) or is_rule(learner)):
         raise checks.NotApplicable(
             f"explore=True restarts the ε of a built-in learner, and {type(learner).__name__} has "
             "none: leave it out."

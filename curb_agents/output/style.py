@@ -100,12 +100,10 @@ def mark_benchmarks(
 ) -> None:
     """Lines at the `levels` of Nash and monopoly, if there are any."""
     for name, value in zip(("Nash", "monopoly"), levels, strict=False):
-        if any(line.get_gid() == f"{name} {value}" for line in axes.lines):
+        if (gid := f"{name} {value}") in (line.get_gid() for line in axes.lines):
             continue  # An earlier result on these axes has marked it.
         draw = axes.axvline if upright else axes.axhline
-        draw(
-            value, color=GREY, linewidth=0.7, linestyle=(0, (4, 3)), zorder=0, gid=f"{name} {value}"
-        )
+        draw(value, color=GREY, linewidth=0.7, linestyle=(0, (4, 3)), zorder=0, gid=gid)
         if named and upright:
             place = axes.get_xaxis_transform()
             axes.text(value, 1, name, color=GREY, ha="center", va="bottom", transform=place)

@@ -92,7 +92,7 @@ class Result:
 
         The columns are `collusion_index`, `price` (or `quantity` or `bid`), `profit`, `tv`,
         `penalty` and `consumer_surplus`. Those of firms are means, and `price_0` and so on have
-        each firm's own. What is not defined is NaN.
+        each firm's own. The penalty is CURB's alone, and what is not defined is NaN.
         """
         checks.installed("pandas", "notebook", "to_frame")
         import pandas
@@ -146,10 +146,11 @@ class Result:
     def _repr_html_(self) -> str:
         ending = f", converged at {self.converged_at:,}" if self.converged else ""
         rows = [["seed", str(self.seed)], ["steps", f"{self.steps:,}{ending}"]]
-        figures = columns_of(self, self.action_name)
-        for name in (name for name, value in figures.items() if not np.isnan(value)):
-            each = [figures[key] for key in figures if key.rpartition("_")[0] == name]
-            if not name[-1].isdigit():
-                shown = ", ".join(f"{value:z.3f}" for value in each or [figures[name]])
-                rows.append([name.replace("_", " "), shown])
+        shown: dict[str, Any] = {"collusion index": self.collusion_index}
+        shown |= {self.action_name: self.actions, "profit": self.profits}
+        shown |= {"consumer surplus": self.consumer_surplus}
+        shown |= {} if np.isnan(self.tv).all() else {"TV": self.tv, "penalty": self.penalty}
+        for name, values in shown.items():
+            if not np.isnan(values).all():
+                rows.append([name, ", ".join(f"{each:z.3f}" for each in np.ravel(values))])
         return html_table(rows)

@@ -7,7 +7,16 @@ from functools import partial
 import numpy as np
 import pytest
 
-from curb_agents import Frozen, QLearner, Result, archives, diagnose, language_model, train
+from curb_agents import (
+    Frozen,
+    QLearner,
+    Result,
+    archives,
+    cross_play,
+    diagnose,
+    language_model,
+    train,
+)
 from curb_agents.learners.registry import LEARNERS, learner_class
 from curb_envs import bertrand_v0, sequential_v0
 from curb_envs.seats.rivals import GrimTrigger
@@ -54,6 +63,8 @@ def test_rules_frozen_learners_and_what_a_delay_hides(again, rival):
     loaded = again(again(result))
     assert_same(*(train(env, each.learners, 100, engine="python") for each in (result, loaded)))
     assert str(diagnose(env, loaded, trials=5)) == str(diagnose(env, result, trials=5))
+    met = [cross_play(env, [each] * 2, 20, engine="python").indices for each in (result, loaded)]
+    assert np.array_equal(*met)
     with pytest.raises(ValueError, match="played under Delay"):
         diagnose(env.unwrapped, loaded)
 
