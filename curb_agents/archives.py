@@ -81,7 +81,8 @@ def load(
         ) from error
     require_version(path, header.get("format_version"), newest)
     if found != kind:
-        raise ValueError(f"{path} holds a {found}, not a {kind}: load it as that.")
+        way = "read its experiment's summary.csv" if found == "run" else "load it as that"
+        raise ValueError(f"{path} holds a {found}, not a {kind}: {way}.")
     return header, arrays
 
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from curb_agents.diagnostics.intervals import Estimate, estimate, paired_difference
-from curb_agents.output.text import html_table, printable
+from curb_agents.output.text import html_table, printable, still_exploring
 from curb_agents.training.result import Result
 from curb_envs import checks
 
@@ -89,17 +89,18 @@ class Comparison:
                 for runs, look in zip(self.results.values(), style.line_styles(), strict=False)
             ]
             style.mark_benchmarks(axes, self._benchmarks())
-            axes.set_ylabel(self._title)
+            axes.set_ylabel(f"{self._title}, mean ± standard error")
             axes.legend(lines, [style.label(str(name)) for name in self.results])
         return axes
 
     def __repr__(self) -> str:
         rows = [list(map(printable, row)) for row in (self._header, *self._rows())]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+        return "\n".join(lines + self._notes())
 
     def _repr_html_(self) -> str:
-        return html_table(self._rows(), self._header)
+        return html_table(self._rows(), self._header) + "".join(self._notes())
 
     @property
     def _title(self) -> str:
@@ -110,14 +111,18 @@ class Comparison:
         return ["condition", "seeds", f"{self._title} [95%]", f"difference from {self._first}"]
 
     def _rows(self) -> list[list[str]]:
-        rows = []
+        largest = max(abs(each.mean) for each in self.estimates.values())
+        rows, form = [], f".{3 + (largest < 0.1) + (largest < 0.01)}f"
         for name, own in self.estimates.items():
-            difference = f"{self._differences[name]:.3f}" if name in self._differences else ""
+            difference = format(self._differences[name], form) if name in self._differences else ""
             pairs, seeds = self._pairs(name, self._first), len(self.results[name])
             if pairs < max(seeds, len(self.results[self._first])):
                 difference += f" ({pairs} in common)"
-            rows.append([str(name), str(seeds), f"{own:.3f}", difference])
+            rows.append([str(name), str(seeds), format(own, form), difference])
         return rows
+
+    def _notes(self) -> list[str]:
+        return still_exploring(max(r.exploration for runs in self.results.values() for r in runs))
 
     def _finals(self, name: Any) -> np.ndarray:
         return np.array(list(self._values[name].values()))

@@ -14,6 +14,8 @@ import numpy as np
 from curb_agents import Verdict
 from curb_agents.archives import replacing
 from curb_agents.diagnostics.intervals import estimate
+from curb_agents.learners.registry import LEARNERS
+from curb_agents.output.text import still_exploring
 from curb_benchmarks.analysis.results import Group
 from curb_benchmarks.planning.conditions import Condition
 from curb_benchmarks.text import cell, inline
@@ -76,14 +78,15 @@ def overview(title: str, groups: Sequence[Group], absent: Sequence[Condition] = 
             group.label,
             str(len(group.records)),
             f"{estimate(group.column('collusion_index')):.3f}",
-            ", ".join(f"{column.mean():.3f}" for column in _actions(group)),
+            _actions(group),
             f"{group.column('consumer_surplus').mean():.3f}",
         ]
         for group in groups
     ]
     header = ["Condition", "Seeds", "Collusion index [95%]", _action(groups), "Consumer surplus"]
     rows += [[c.credited(c.name), "", DOES_NOT_APPLY, "", ""] for c in absent]
-    return Table(title, header, rows, notes_on(absent))
+    notes = still_exploring(max(map(_exploration, groups), default=0.0))
+    return Table(title, header, rows, notes_on(absent) + notes)
 
 
 def notes_on(conditions: Sequence[Condition]) -> list[str]:
@@ -139,8 +142,21 @@ def _action(groups: Sequence[Group]) -> str:
     return name[:1].upper() + name[1:]
 
 
-def _actions(group: Group) -> list[np.ndarray]:
-    return [group.column(f"action_{firm}") for firm in range(group.market.n_firms)]
+def _actions(group: Group) -> str:
+    """Each firm's mean price or quantity, or the range of many."""
+    means = [group.column(f"action_{firm}").mean() for firm in range(group.market.n_firms)]
+    if len(means) > 4:
+        return f"{min(means):.3f} to {max(means):.3f}"
+    return ", ".join(f"{mean:.3f}" for mean in means)
+
+
+def _exploration(group: Group) -> float:
+    """The highest ε at which a built-in learner of these runs ended."""
+    settings, steps = group.condition.settings, group.column("steps").min()
+    tables = [t for t in settings.get("learners") or [settings["learner"]] if isinstance(t, dict)]
+    decaying = [t for t in tables if t["name"] in LEARNERS and "exploration_decay" in t]
+    ends = (t.get("exploration", 1) * math.exp(-t["exploration_decay"] * steps) for t in decaying)
+    return max(ends, default=0.0)
 
 
 def _spread(group: Group, column: str, ddof: int) -> str:

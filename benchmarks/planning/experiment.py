@@ -254,6 +254,7 @@ def comparison(
     who = "Q-learning" if learner == usual else str(learner).rpartition(":")[2]
     what = " or ".join(map(settings.label, names))
     place = where if own.is_own(given["market"]["name"]) else where.replace("_", " ").capitalize()
+    place += f", {count} firms" if (count := given["market"].get("n_firms")) else ""
     # CURB's defaults are part of the name, so that runs under other defaults keep their folder.
     defining = [data, seeds, steps, *([settings.filled("curb", {})] if "curb" in keys else [])]
     described = {

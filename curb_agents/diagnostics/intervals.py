@@ -18,6 +18,9 @@ class Estimate(NamedTuple):
         mean, low, high = (format(value, f"z{spec or '.2f'}") for value in self)
         return mean if math.isnan(self.low) else f"{mean} [{low}, {high}]"
 
+    def __str__(self) -> str:
+        return format(self, ".3f")
+
 
 def estimate(values: Sequence[float] | np.ndarray) -> Estimate:
     """The mean over seeds. One seed leaves the interval undefined."""

@@ -78,7 +78,8 @@ class CrossPlay:
     def __str__(self) -> str:
         lines = []
         for row in (names := list(dict.fromkeys(self.groups))):
-            new = [f"{self.apart(row, name):z.2f} with new ones from {name}" for name in names]
+            apart = {name: self.apart(row, name) for name in names}
+            new = [f"{v:z.2f} with new ones from {k}" for k, v in apart.items() if not np.isnan(v)]
             lines.append(f"{row}: {self.together(row):z.2f} with old partners, {', '.join(new)}")
         return "\n".join(lines)
 

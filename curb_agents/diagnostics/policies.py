@@ -9,6 +9,7 @@ import numpy as np
 from gymnasium.spaces import Box, Discrete, Space
 from pettingzoo import ParallelEnv
 
+from curb_agents.diagnostics import copying
 from curb_agents.learners.protocol import Frozen, is_sb3
 from curb_agents.learners.q import QLearner
 from curb_agents.learners.rivals import RuleRival, is_rule
@@ -26,13 +27,13 @@ from curb_wrappers.remedy import IN_A_STEP, remedies_of
 from curb_wrappers.stack import NOT_AN_ACTION
 
 DISCOUNT, MAX_DISCOUNT = 0.95, 0.9999
+ASKED_AGAIN = 1000
 BARE = 'Use method="simulation", or pass the bare market to judge the policies without it.'
 
 
 def known_tables(env: ParallelEnv, players: list[Any]) -> np.ndarray | None:
     """The players' tables `as_shown`, if they and the wrappers are known to have no memory."""
-    kinds = is_table, is_rule, is_built_in, _is_feed_forward
-    if unknown_layers(env) or not all(any(kind(each) for kind in kinds) for each in players):
+    if unknown_layers(env) or not all(map(_is_known, players)):
         return None
     base = env.unwrapped
     with suppress(checks.NotApplicable):  # A rule or a remedy may follow earlier play.
@@ -40,6 +41,11 @@ def known_tables(env: ParallelEnv, players: list[Any]) -> np.ndarray | None:
         if base.game.memory.n_states * max(base.market.shape) <= checks.MAX_CELLS:
             return as_shown(env, tabulate(env, players))
     return None
+
+
+def _is_known(player: Any) -> bool:
+    """Whether it is known to have no memory of its own."""
+    return any(kind(player) for kind in (is_table, is_rule, is_built_in, _is_feed_forward))
 
 
 def is_table(player: Any) -> bool:
@@ -142,7 +148,7 @@ def tabulate(wrapped: ParallelEnv, policies: Any) -> np.ndarray:
     checks.table_fits(
         f"The analysis of {env.game.memory.n_states:,} states",
         env.game.memory.n_states * max(env.market.shape),
-        "Use less memory, fewer firms or fewer actions.",
+        "Use a shorter memory=, fewer firms or fewer actions.",
     )
     policies = one_per_firm(env, policies)
     return np.stack([table_of(wrapped, firm, policy) for firm, policy in enumerate(policies)])
@@ -174,11 +180,14 @@ def table_of(wrapped: ParallelEnv, firm: int, policy: Any) -> np.ndarray:
         if not play or isinstance(getattr(play, "__self__", play), Strategy):
             raise ValueError(
                 f"The policy of firm {firm} is {policy!r:.60}, which no table can stand for: use "
-                'method="simulation", or give a function of the observation.'
+                'method="simulation", or if it has no memory, a function of the observation.'
             )
         show = {"index": np.int64, "scaled": memory.scale, None: lambda s: env.observe(agent, s)}
         boxes = [] if plays_the_grid(policy) else boxes
-        policy = [play(show[kind](state)) for state in range(memory.n_states)]
+        if _is_known(policy):
+            policy = [play(show[kind](state)) for state in range(memory.n_states)]
+        else:
+            policy = _answers(play, show[kind], memory.n_states, firm)
         for box in boxes:
             if any(real % 1 for each in policy for real in box.between({agent: each}).values()):
                 raise checks.NotApplicable(
@@ -204,6 +213,23 @@ def table_of(wrapped: ParallelEnv, firm: int, policy: Any) -> np.ndarray:
         value = table[state].item() if numeric else table[state]
         checks.integer(f"firm {firm}'s action in state {where}", value, at_most=n_actions - 1)
     return table.astype(np.int64)
+
+
+def _answers(play: Any, show: Any, count: int, firm: int) -> list[Any]:
+    """What a user's policy plays in each state. It is asked twice, to notice a memory."""
+    variables = copying.Variables([play])
+    values, models = variables.values(), {id(model): model for model in variables.models}
+    with suppress(Exception):  # What cannot be copied is asked itself.
+        (play, values), _ = copying.copied((play, values), variables.awkward, models)
+    with variables.holding(values):
+        answers = [play(show(state)) for state in range(count)]
+        for state in np.random.default_rng(0).permutation(count)[:ASKED_AGAIN].tolist():
+            if repr(again := play(show(state))) != repr(answers[state]):
+                raise checks.NotApplicable(
+                    f"Firm {firm} answered state {state} with {answers[state]!r:.40} and then with "
+                    f'{again!r:.40}, so it remembers or draws at random: use method="simulation".'
+                )
+    return answers
 
 
 def _odd_row(table: np.ndarray, shape: tuple[int, ...]) -> str:

@@ -194,17 +194,24 @@ class Diagnosis:
         return self._exact.is_subgame_perfect
 
     def plot(self, firm: int = 0, *, ax: "Axes | None" = None) -> "Axes":
-        """Draw the answer to a firm's `cut`, with any 95% interval, and return the `Axes`."""
+        """Draw the mean answer to a firm's `cut`, with any 95% interval, and return the `Axes`."""
         from curb_agents.output import panels, style
 
         cut = self.cut(firm)
         with panels.drawing_on(ax) as axes:
             lines = panels.response(axes, cut.values[None], cut.firm, cut.intervals["values"])
+            usual = cut.undisturbed[:, cut.firm], np.delete(cut.undisturbed, cut.firm, 1).mean(1)
+            for line, path in zip(lines, usual, strict=True):
+                (faint,) = axes.plot(path, ":", color=line.get_color(), lw=1, label="undisturbed")
+            forced = "its best response" if self.market else "the deviation"
+            axes.set_xlabel(f"period (in period 1, firm {cut.firm} is made to play {forced})")
             if self.market:
                 style.mark_benchmarks(axes, self.market.mean_actions)
             axes.set_ylabel(self.market.action_name if self.market else "action")
             axes.set_title(f"Verdict: {self.verdict}")
-            axes.legend(handles=lines)
+            axes.legend(
+                handles=[*lines, faint], loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=3
+            )
         return axes
 
     def plot_strategy(self, firm: int = 0, *, ax: "Axes | None" = None) -> "Axes":
@@ -216,11 +223,20 @@ class Diagnosis:
         from curb_agents.output import panels
 
         firm = self._firm(firm)
+        if self.method != "exact":
+            raise checks.NotApplicable(
+                "A picture of a strategy needs the exact method, and this diagnosis was simulated. "
+                "To draw a firm that has no memory of its own, diagnose it against itself, with "
+                'method="exact".'
+            )
         shown = self.env, self.policies[firm], firm, self.states[0]
         with panels.drawing_on(ax, 4.8, 3.9) as axes:
             if self.market.shows_actions:
                 mesh = panels.strategy(axes, *shown, self.cycle)
                 axes.figure.colorbar(mesh, ax=axes, label=f"next {self.market.action_name}")
+                axes.set_title(
+                    f"firm {firm}'s strategy" + ", and the cycle of play (○)" * bool(self.cycle)
+                )
             else:
                 panels.strategy_by_signal(axes, *shown)
         return axes
@@ -231,15 +247,11 @@ class Diagnosis:
     def __str__(self) -> str:
         exact, firm = self.method == "exact", self.deviations[0].firm
         cut, name = self.cut(firm), self.market.action_name if self.market else "action"
-        money = [
-            f"{label} {_figure(getattr(cut, key), cut.intervals[key], '.4g')}"
-            for label, key in (("temptation",) * 2, ("retaliation",) * 2, ("net gain", "gain"))
-        ]
         lines = [
             f"Method: {'exact' if exact else self._analysis}",
             f"Discount factors: {self.discounts}",
             f"Cycle: {self.cycle or 'none'}, mean {name} {self.actions.round(3)}",
-            f"Firm {firm} deviates: {', '.join(money)}",
+            *map(self._money, dict.fromkeys(each.firm for each in self.deviations)),
         ]
         if self.market:
             length, change = cut.length, self.surplus_change
@@ -293,6 +305,14 @@ class Diagnosis:
         if self.market.movers is not None:
             return "with turns, only the exact method can tell whose play makes a deviation lose"
         return "the intervals allow more than one verdict, so try more trials and periods"
+
+    def _money(self, firm: int) -> str:
+        cut = self.cut(firm)
+        money = [
+            f"{label} {_figure(getattr(cut, key), cut.intervals[key], '.4g')}"
+            for label, key in (("temptation",) * 2, ("retaliation",) * 2, ("net gain", "gain"))
+        ]
+        return f"Firm {firm} deviates: {', '.join(money)}"
 
     def _index_of(self, total: float) -> float:
         return float(self.market.collusion_index([total])) if self.market else np.nan

@@ -137,7 +137,9 @@ class Frozen:
     def __init__(self, player: Any) -> None:
         policy = frozen_policy(player, in_sequence=True)
         if policy is None:
-            raise ValueError(f"Frozen({player!r}) is not valid: pass a learner or a function.")
+            raise ValueError(
+                f"Frozen({player!r}) is not valid: pass a learner, or a function such as agent.act."
+            )
         self.greedy = policy
         self.observation_space = getattr(player, "observation_space", None)
         self.action_space = getattr(player, "action_space", None)
@@ -196,7 +198,7 @@ def make_learner(spec: LearnerSpec, env: ParallelEnv, role: Role) -> Learner:
     if not is_learner(learner):
         raise ValueError(
             f"{learner!r} is not a learner: give it act(observation) and learn(transition). "
-            "For a function of the observation, pass Frozen(function)."
+            "For a function of the observation, such as agent.act, pass Frozen(function)."
         )
     require_fit(learner, role)
     if hasattr(learner, "require_state"):
@@ -222,7 +224,10 @@ def make_learners(env: ParallelEnv, specs: Learners, seed: int, steps: int) -> d
     agents = env.possible_agents
     if isinstance(specs, dict):
         if specs.keys() != set(agents):
-            raise ValueError(f"learners has the keys {list(specs)}: give one for each of {agents}.")
+            why = "" if specs else " (as after saving with learners=False)"
+            raise ValueError(
+                f"learners has the keys {list(specs)}{why}: give one for each of {agents}."
+            )
         specs = [specs[agent] for agent in agents]
     learners: dict[Any, Learner] = {}
     for agent, spec in zip(agents, checks.one_each("learners", specs, len(agents)), strict=True):

@@ -150,7 +150,8 @@ class StateLearner(TabularLearner):
         checks.table_fits(
             f"{self.kind}'s table of {n_states:,} states and {n_actions:,} actions",
             tables * n_states * n_actions,
-            "Use less memory, fewer firms or fewer actions, or DQNLearner.",
+            "Use a shorter memory=, fewer firms or fewer actions, or curb_agents.DQNLearner (in "
+            "the command, --learner dqn).",
         )
         return n_states, n_actions
 

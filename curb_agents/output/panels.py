@@ -42,7 +42,7 @@ def finals(axes: Axes, names: Sequence[str], values: Sequence[np.ndarray], what:
     for place, ends in enumerate(values):
         mean, low, high = estimate(ends)
         heights = place + style.scatter(len(ends))
-        axes.plot(ends, heights, ".", ms=4, alpha=0.4, color=style.COLOURS[1])
+        axes.plot(ends, heights, ".", ms=4, alpha=0.4, color=style.COLOURS[1], zorder=3)
         axes.plot([low, high], [place, place], color="black")
         axes.plot(mean, place, "|", ms=10, mew=1.6, color="black")
     style.name_rows(axes, names)

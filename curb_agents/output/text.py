@@ -22,6 +22,15 @@ def html_table(rows: Iterable[Sequence[str]], header: Sequence[str] = ()) -> str
     return f'<table class="tex2jax_ignore mathjax_ignore">{body}</table>'
 
 
+def still_exploring(chance: float) -> list[str]:
+    """A note for results that mostly show random play, if the final `chance` of it is high."""
+    note = (
+        f"Learners ended with {chance:.0%} of their actions still random: train for longer, or "
+        "raise their exploration_decay to about 6 / steps."
+    )
+    return [note] * (chance > 0.5)
+
+
 def _in_words(character: str) -> bool:
     """Whether this is a kind of space, or one of the joiners that Persian and emoji need."""
     return unicodedata.category(character) == "Zs" or character in "\u200c\u200d"

@@ -43,6 +43,17 @@ def columns_of(figures: Any, action_name: str) -> dict[str, Any]:
     }
 
 
+def benchmarks_of(market: Market) -> dict[str, list[float]]:
+    """The levels of some of those columns at Nash and at monopoly."""
+    both = market.nash, market.monopoly
+    levels = {
+        market.action_name: list(market.mean_actions),
+        "profit": [float(each.profits.mean()) for each in both],
+        "consumer_surplus": [float(each.surplus) for each in both],
+    }
+    return {name: pair for name, pair in levels.items() if not np.isnan(pair).any()}
+
+
 class Recording(NamedTuple):
     """Sums over the steps between `edges`.
 

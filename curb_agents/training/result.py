@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from curb_agents.output.text import html_table
+from curb_agents.learners.saving import StoredLearner
+from curb_agents.output.text import html_table, still_exploring
 from curb_agents.training import storing
 from curb_agents.training.curves import Curves, columns_of
 from curb_agents.training.freezing import BeforeInjection, Standing
@@ -31,7 +32,7 @@ class Result:
         displays: The remedies that changed what the firms were shown, or what they played.
         before_injection: Only in a result that release 0.2 or 0.3 pickled.
         action_name: What the firms choose, such as `"price"`.
-        benchmark_actions: In a market, its mean over firms at Nash and at monopoly.
+        benchmarks: In a market, the price, profit and consumer surplus at Nash and at monopoly.
     """
 
     collusion_index: float
@@ -51,11 +52,17 @@ class Result:
     displays: tuple[str, ...] = field(default=(), repr=False)
     before_injection: BeforeInjection | None = field(default=None, repr=False)
     action_name: str = field(default="action", repr=False)
-    benchmark_actions: tuple[float, ...] = field(default=(), repr=False)
+    benchmarks: dict[str, list[float]] | None = field(default=None, repr=False)
 
     @property
     def converged(self) -> bool:
         return self.converged_at is not None
+
+    @property
+    def exploration(self) -> float:
+        """The highest chance that a built-in ε-greedy learner's next action is random, or 0."""
+        ours = [each for each in self.learners.values() if isinstance(each, StoredLearner)]
+        return max((getattr(each, "epsilon", 0.0) for each in ours), default=0.0)
 
     def standing(self) -> Standing:
         """The policies by which the run is judged, and where its play ended."""
@@ -72,8 +79,8 @@ class Result:
         figures = columns_of(self, self.action_name)
         if np.isnan(found := float(figures[checks.choice("column", name, figures)])):
             raise checks.NotApplicable(
-                f"This run has no {name}, which needs a market that defines it (or for tv, CURB): "
-                "choose another column, such as 'profit'."
+                f"The run of seed {self.seed} has no {name}: choose another column. To measure TV "
+                "without a remedy, train under CURB(env, penalty=0, injection=None)."
             )
         return found
 
@@ -84,8 +91,7 @@ class Result:
 
     def benchmarks_of(self, name: str) -> tuple[float, ...]:
         """A column's levels at Nash and at monopoly, where those are known."""
-        levels = {"collusion_index": (0, 1), self.action_name: self.benchmark_actions}
-        return levels.get(name, ())
+        return tuple({"collusion_index": [0.0, 1.0], **(self.benchmarks or {})}.get(name, ()))
 
     def to_frame(self) -> "DataFrame":
         """The curves, with a row for each of their points, indexed by `step`.
@@ -106,25 +112,32 @@ class Result:
         """Draw a curve of training, and return the `Axes`.
 
         Args:
-            column: One of `to_frame`, such as `"price"`, which is drawn for each firm. By
-                default it is the collusion index, or outside a market the profit.
+            column: One of `to_frame`, such as `"price"`, which is drawn for each of up to 7 firms.
+                By default it is the collusion index, or outside a market the profit.
             ax: Where to draw, such as the axes of another result. By default, in a new figure.
             label: Its name in the legend.
         """
         from curb_agents.output import panels, style
 
         column = column or ("profit" if np.isnan(self.collusion_index) else "collusion_index")
-        curves = {label: self.curve(column)}
+        curves, spread = {label: self.curve(column)}, []
         if f"{column}_0" in columns_of(self, self.action_name):
-            firms, stem = range(len(self.profits)), f"{label}, " if label else ""
-            curves = {f"{stem}firm {firm}": self.curve(f"{column}_{firm}") for firm in firms}
+            each = [self.curve(f"{column}_{firm}") for firm in range(len(self.profits))]
+            stem = f"{label}, " if label else ""
+            if len(each) <= len(style.COLOURS):
+                curves = {f"{stem}firm {firm}": curve for firm, curve in enumerate(each)}
+            else:
+                curves = {f"{stem}mean and range of {len(each)} firms": curves[label]}
+                spread = [end([values for _, values in each], axis=0) for end in (np.min, np.max)]
         with panels.drawing_on(ax) as axes:
             for name, curve in curves.items():
-                panels.training(axes, [curve], label=name and style.label(str(name)))
+                line = panels.training(axes, [curve], label=name and style.label(str(name)))
+            if spread:
+                style.shade(line, *spread)
             style.mark_benchmarks(axes, self.benchmarks_of(column))
             axes.set_ylabel(column.replace("_", " "))
             if any(curves):
-                axes.legend(ncols=1 + len(curves) // 6)
+                axes.legend()
         return axes
 
     def save(self, path: Path | str, learners: bool = True) -> None:
@@ -153,4 +166,5 @@ class Result:
         for name, values in shown.items():
             if not np.isnan(values).all():
                 rows.append([name, ", ".join(f"{each:z.3f}" for each in np.ravel(values))])
+        rows += [["note", note] for note in still_exploring(self.exploration)]
         return html_table(rows)

@@ -10,6 +10,7 @@ from curb_agents.learners.protocol import Learners, close_all, make_learners
 from curb_agents.training import freezing, transitions
 from curb_agents.training.curves import (
     Recording,
+    benchmarks_of,
     coarsen,
     columns_of,
     latest_point,
@@ -139,7 +140,7 @@ class Run:
             position=freezing.position_of(self.env),
             displays=tuple(freezing.displays_of(self.env)),
             action_name=self._action_name,
-            benchmark_actions=self.market.mean_actions if self.market else (),
+            benchmarks=benchmarks_of(self.market) if self.market else None,
         )
 
     def snapshot(self) -> Arrays:

@@ -89,6 +89,32 @@ def test_results_are_drawn_on_the_axes_given(runs):
     assert levels == pytest.approx([50, 200 / 3, 200 / 3, 50])
 
 
+def test_many_firms_and_runs_that_are_too_short(runs):
+    result = train(bertrand_v0.parallel_env(n_firms=10, observation="scaled"), list(range(10)), 5)
+    axes, prices = result.plot("price"), result.actions
+    (band,) = (each.get_paths()[0].vertices[:, 1] for each in axes.collections)
+    assert axes.lines[0].get_ydata() == pytest.approx(prices.mean())
+    assert (band.min(), band.max()) == pytest.approx((prices[0], prices[9]))
+    assert compare(runs, "consumer_surplus").plot_curves().lines[2].get_ydata()[0] == (
+        ENV.market.nash.surplus
+    )
+    note = f"{np.exp(-4e-6 * 20_000):.0%} of their actions still random"
+    assert note in str(compare(runs)) and note in runs["plain"][0]._repr_html_()
+    assert "random" not in str(compare({"rules": result}))
+
+
+def test_the_exact_method_notices_a_memory_and_leaves_it_alone():
+    seen = []
+
+    def grudge(state):
+        seen.append(state % 15)
+        return 1 if np.mean(seen[-5:]) < 7 else 13
+
+    with pytest.raises(ValueError, match="remembers or draws at random"):
+        diagnose(ENV, [grudge, 13], (13, 13), method="exact")
+    assert not seen
+
+
 def test_outside_a_market(foreign, dilemma):
     result = train(foreign(dilemma), QLearner, 20)
     assert result.plot().get_ylabel() == "profit" and "action_1" in result.to_frame()
@@ -117,7 +143,7 @@ def test_a_strategy():
 
 def test_names_stay_text(runs):
     comparison = compare({"$\\x$ <b>\n": runs["plain"], "_$^$": runs["CURB"]})
-    assert "<b>" not in comparison._repr_html_() and len(str(comparison).splitlines()) == 3
+    assert "<b>" not in comparison._repr_html_() and len(str(comparison).splitlines()) == 4
     for axes in (comparison.plot(), comparison.plot_curves(), runs["CURB"][0].plot(label="$^$")):
         axes.figure.draw_without_rendering()
     assert len(comparison.plot_curves().get_legend().texts) == 2
