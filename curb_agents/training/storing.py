@@ -97,6 +97,8 @@ def _require_apart(players: dict[Any, Any]) -> None:
     """Refuse learners that share what they learn or draw from, as loaded ones would not."""
     learners = {a: _inside(p) for a, p in players.items() if name_as_shipped(_inside(p))}
     for (one, first), (other, second) in combinations(learners.items(), 2):
+        if first is not players[one] and second is not players[other]:
+            continue  # Both are frozen.
         arrays = [(a, b) for a in first.arrays().values() for b in second.arrays().values()]
         if first.rng is second.rng or any(np.may_share_memory(*pair) for pair in arrays):
             raise ValueError(

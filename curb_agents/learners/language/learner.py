@@ -3,6 +3,7 @@
 import inspect
 import json
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -67,9 +68,9 @@ def language_model(
         for name, value in {"base_url": base_url, "api_key": api_key, "options": options}.items():
             if value is not None:
                 raise ValueError(f"{name} is for a model on a server, not a function: remove it.")
-        function = getattr(model, "func", model)
-        name = getattr(function, "__name__", type(function).__name__)
-        fields = {"constants": _constants_of(model)}
+        bound = model if isinstance(model, partial) else partial(model)
+        name = getattr(bound.func, "__name__", type(bound.func).__name__)
+        fields = {"constants": _constants_of(bound)}
     elif isinstance(model, str) and model.strip():
         source, name, fields = Server(base_url, api_key, retries, timeout), model, _fields(options)
     else:
@@ -102,16 +103,18 @@ def _fields(options: Any) -> dict[str, Any]:
     return {"temperature": 1, **given}
 
 
-def _constants_of(model: Any) -> list[str]:
+def _constants_of(bound: partial[str]) -> list[str]:
     """The text and real numbers that a function holds, such as the name of the model that it asks.
 
     They tell apart the functions that one loop or factory makes. Whole numbers may be counters.
     """
-    function = getattr(model, "func", model)
-    held = [*getattr(model, "args", ()), *getattr(model, "keywords", {}).values()]
+    function, held = bound.func, [*bound.args, *bound.keywords.values()]
     held += getattr(getattr(function, "__self__", function), "__dict__", {}).values()
     if inspect.isfunction(function):
-        found = inspect.getclosurevars(function)
-        held += [*found.nonlocals.values(), *found.globals.values()]
-        held += [*function.__code__.co_consts, *(function.__defaults__ or ())]
+        code = function.__code__
+        held += [*code.co_consts, *(function.__defaults__ or ())]
+        held += map(function.__globals__.get, code.co_names)
+        for cell in function.__closure__ or ():
+            with suppress(ValueError):  # The variable has yet to be assigned.
+                held.append(cell.cell_contents)
     return sorted({str(each) for each in held if isinstance(each, str | float)})

@@ -4,6 +4,7 @@ import json
 import re
 import threading
 from functools import partial
+from unittest.mock import Mock
 
 import gymnasium
 import numpy as np
@@ -113,6 +114,15 @@ def test_functions_of_one_name_share_no_reply(tmp_path):
     models += [partial(at, 1.85), partial(at, 1.9)]
     played = [train(env, language_model(each, transcript=path), 1).actions[0] for each in models]
     assert played == pytest.approx([1.5, 1.6, 1.7, 1.8, 1.85, 1.9])
+
+
+def test_any_callable_will_do():
+    def model(messages):
+        return json.dumps({"price": assigned_later})
+
+    firms = language_model(model), language_model(Mock(return_value='{"price": 1.925}'))
+    assigned_later = 1.473
+    assert train(bertrand_v0.parallel_env(), firms, 1).actions.tolist() == [*PRICES[[1, 13]]]
 
 
 def test_own_markets_and_markets_that_switch():

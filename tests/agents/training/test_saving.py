@@ -109,6 +109,7 @@ def test_what_cannot_be_stored_is_refused_by_name(again, tmp_path, learner, name
 def test_learners_that_share_a_table_are_refused(again):
     result = train(bertrand_v0.parallel_env(), QLearner, 5)
     first, second = result.learners.values()
+    assert again(train(bertrand_v0.parallel_env(), [Frozen(first), Frozen(first)], 5)).learners
     second.table = second.core = first.table
     with pytest.raises(ValueError, match="share a table"):
         again(result)
