@@ -16,7 +16,7 @@ from curb_agents.diagnostics.report import Diagnosis, Verdict
 from curb_agents.learners.actor_critic import ActorCriticLearner
 from curb_agents.learners.exp3 import Exp3Learner
 from curb_agents.learners.klein import KleinLearner
-from curb_agents.learners.language.learner import language_model
+from curb_agents.learners.language.making import language_model
 from curb_agents.learners.protocol import Frozen, Learner, Role
 from curb_agents.learners.q import QLearner
 from curb_agents.learners.sarsa import SarsaLearner

@@ -39,15 +39,11 @@ class ListsNames(TyperCommand):
     """A command whose help ends with the registries' names, which are imported only for that."""
 
     def format_help(self, *arguments: Any) -> None:
-        from curb_agents.learners.registry import LEARNERS
+        from curb_agents.learners.registry import learner_choices
         from curb_envs.registry import MARKETS
         from curb_wrappers.registry import REMEDIES
 
-        lists: Any = {
-            "Markets": MARKETS,
-            "Learners": [*LEARNERS, "language_model"],
-            "Remedies": REMEDIES,
-        }
+        lists: Any = {"Markets": MARKETS, "Learners": learner_choices(), "Remedies": REMEDIES}
         lines = [f"{title}: {', '.join(names)}." for title, names in lists.items()]
         lines.append("Any of the three can also be your own, as module:name.")
         self.epilog = "\n\n".join(lines)

@@ -169,6 +169,11 @@ def _try_between(market: Market) -> None:
     )
 
 
+def boxes_of(env: Any) -> list[Continuous]:
+    """The `Continuous` wrappers of an environment, outermost first."""
+    return [layer for layer in layers(env) if isinstance(layer, Continuous)]
+
+
 def find_injector(env: Any) -> Injector | Continuous | None:
     """The wrapper whose `injected` and `injected_for` have actions as `env` takes them."""
     outermost = None

@@ -39,7 +39,7 @@ def curves(title: str, groups: Sequence[Group]) -> Figure:
         runs = [(each.curves.steps, each.curves.collusion_index) for each in group.records]
         lines.append(panels.training(left, runs, **look))
         ends = group.column("collusion_index")
-        across = place + style.scatter(len(ends))
+        across = place + style.jitter(len(ends))
         right.plot(across, ends, ".", ms=4, alpha=0.6, color=look["color"])
         right.hlines(ends.mean(), place - 0.4, place + 0.4, linewidth=1.4, **look)
     style.mark_benchmarks(left, named=False)
@@ -64,7 +64,7 @@ def verdicts(title: str, groups: Sequence[Group]) -> Figure:
     figure = style.titled(title, 7.2, 1.9 + 0.42 * len(groups))
     axes, lines = figure.subplots(), {}
     for place, group in enumerate(groups):
-        ends, heights = group.column("collusion_index"), place + style.scatter(len(group.records))
+        ends, heights = group.column("collusion_index"), place + style.jitter(len(group.records))
         found = np.array([each.row.get("verdict", Verdict.UNDECIDED) for each in group.records])
         for verdict, (mark, colour) in _MARKS.items():
             points = ends[found == verdict], heights[found == verdict]

@@ -78,7 +78,7 @@ def overview(title: str, groups: Sequence[Group], absent: Sequence[Condition] = 
             group.label,
             str(len(group.records)),
             f"{estimate(group.column('collusion_index')):.3f}",
-            _actions(group),
+            _mean_actions(group),
             f"{group.column('consumer_surplus').mean():.3f}",
         ]
         for group in groups
@@ -142,7 +142,7 @@ def _action(groups: Sequence[Group]) -> str:
     return name[:1].upper() + name[1:]
 
 
-def _actions(group: Group) -> str:
+def _mean_actions(group: Group) -> str:
     """Each firm's mean price or quantity, or the range of many."""
     means = [group.column(f"action_{firm}").mean() for firm in range(group.market.n_firms)]
     if len(means) > 4:

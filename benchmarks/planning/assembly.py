@@ -17,19 +17,12 @@ from curb_agents.diagnostics.policies import known_tables
 from curb_agents.diagnostics.trials import require_periods
 from curb_agents.learners.language.firm import is_language_model
 from curb_agents.learners.protocol import is_sb3
-from curb_agents.learners.registry import learner_class
+from curb_agents.learners.registry import LANGUAGE_MODEL, learner_class
 from curb_agents.learners.rivals import is_rule
 from curb_agents.training.freezing import delays_of
 from curb_agents.training.run import Run
 from curb_benchmarks.planning import own
-from curb_benchmarks.planning.settings import (
-    LANGUAGE_MODEL,
-    NOT_DATA,
-    SWITCHING,
-    Settings,
-    options,
-    remedies,
-)
+from curb_benchmarks.planning.settings import NOT_DATA, SWITCHING, Settings, options, remedies
 from curb_envs import Market, MarketEnv
 from curb_envs.registry import MARKETS, make_env
 from curb_envs.seats.rivals import STRATEGIES

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from curb_agents import language_model
-from curb_agents.learners.registry import LEARNERS, learner_class
+from curb_agents.learners.registry import LANGUAGE_MODEL, learner_choices, learner_class
 from curb_benchmarks.planning.own import is_own
 from curb_envs import MarketEnv, checks
 from curb_envs.registry import MARKETS
@@ -17,7 +17,6 @@ Settings = dict[str, Any]
 
 SWITCHING = "switching"
 """The name of a market that switches between those that its table lists."""
-LANGUAGE_MODEL = "language_model"
 CONTROLS = ("none", "constant", "yoked")
 ALWAYS: Settings = {
     "steps": 3_000_000,
@@ -130,7 +129,7 @@ def _one_for_each_firm(listed: Any, shared: Mapping[str, Any]) -> list[Any]:
         if isinstance(entry, str | dict):
             entry = {"name": entry} if isinstance(entry, str) else {"name": shared["name"], **entry}
             if not is_own(name := entry["name"]):
-                checks.choice("learner", name, [*LEARNERS, LANGUAGE_MODEL, *STRATEGIES])
+                checks.choice("learner", name, [*learner_choices(), *STRATEGIES])
             if name not in STRATEGIES:
                 entry = filled("learner", {**shared, **entry} if name == shared["name"] else entry)
             elif options(entry):
@@ -153,7 +152,7 @@ def filled(key: str, given: Mapping[str, Any]) -> dict[str, Any]:
         return dict(given)
     elif name == SWITCHING and key != "learner":
         return _switching(key, given)
-    elif key == "learner" and checks.choice(key, name, [*LEARNERS, LANGUAGE_MODEL]) not in LEARNERS:
+    elif key == "learner" and checks.choice(key, name, learner_choices()) == LANGUAGE_MODEL:
         known = _of_language_model(given)
     elif key == "learner":
         known = {"name": name, **_defaults(learner_class(name))}

@@ -4,6 +4,7 @@ import json
 from dataclasses import replace
 from typing import Any
 
+from curb_agents.learners.registry import LANGUAGE_MODEL
 from curb_benchmarks.planning import settings
 from curb_benchmarks.planning.conditions import Condition
 from curb_benchmarks.planning.experiment import Experiment
@@ -114,7 +115,7 @@ def _in_training(given: dict[str, Any]) -> dict[str, Any]:
     """Settings without those that leave a run's training as it is."""
 
     def of_learner(table: Any) -> Any:
-        paid = isinstance(table, dict) and table.get("name") == settings.LANGUAGE_MODEL
+        paid = isinstance(table, dict) and table.get("name") == LANGUAGE_MODEL
         return table | dict.fromkeys(_FREE_TO_CHANGE) if paid else table
 
     listed = [of_learner(table) for table in given.get("learners") or ()] or False

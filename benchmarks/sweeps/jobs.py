@@ -75,7 +75,7 @@ class _Task:
         self.tv, self.put_off, self.transcript = saved.get("borrowed_tv"), None, job.transcript
         self.on_donor = self.settings["control"] != "none" and self.tv is None
         if self.on_donor:
-            self.run = self._kept(_donor(self.settings, self.seed))
+            self.run = self._with_transcripts(_donor(self.settings, self.seed))
             # A checkpoint of an earlier release has the run's own state, but not the donor's TV.
             of_donor = under("donor", saved)
             self.put_off = None if of_donor else saved
@@ -156,7 +156,7 @@ class _Task:
         """Another seed's result. `watch` is shown its environment about 200 times on the way."""
         if self.tv is not None:
             raise ValueError("a control cannot be trained again on another seed")
-        with closing(self._kept(assembly.start(self.settings, seed))) as run:
+        with closing(self._with_transcripts(assembly.start(self.settings, seed))) as run:
             while watch and not run.finished:
                 choice.advance([run], run.steps // 200 + 1)
                 watch(run.env)
@@ -164,9 +164,9 @@ class _Task:
 
     def _start(self) -> None:
         tv = None if self.tv is None else Recorded(self.tv, _hold(self.settings))
-        self.run = self._kept(assembly.start(self.settings, self.seed, tv))
+        self.run = self._with_transcripts(assembly.start(self.settings, self.seed, tv))
 
-    def _kept(self, run: Run) -> Run:
+    def _with_transcripts(self, run: Run) -> Run:
         """The same run, whose language models all have a transcript."""
         for firm in filter(is_language_model, run.learners.values()):
             firm.transcript.path = firm.transcript.path or self.transcript

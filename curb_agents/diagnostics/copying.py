@@ -20,7 +20,7 @@ from typing import Any
 from gymnasium.utils import EzPickle
 from pettingzoo import AECEnv, ParallelEnv
 
-from curb_agents.learners.language.model import ChatModel
+from curb_agents.learners.language.chat_model import ChatModel
 from curb_agents.learners.language.transcript import Transcript
 from curb_agents.learners.protocol import is_sb3
 from curb_jit.versions import SHIPPED

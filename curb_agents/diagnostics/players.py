@@ -13,10 +13,10 @@ from curb_agents.learners.language.firm import is_language_model
 from curb_agents.learners.protocol import Frozen, Role, is_learner, is_sb3
 from curb_agents.learners.rivals import RuleRival, is_rule
 from curb_envs import MarketEnv, Strategy
-from curb_envs.play.env import layers
 from curb_envs.seats.rivals import observation_kind
 from curb_envs.seats.trained import Policy, frozen_policy, model_of
 from curb_wrappers import Continuous
+from curb_wrappers.continuous import boxes_of
 
 MODEL_STEPS = 10_000
 """How long a copy of a model plans to learn: more than it plays before it is copied again."""
@@ -57,7 +57,7 @@ def seated(player: Any, env: ParallelEnv, agent: Any, learn: bool) -> Any:
     if is_rule(player):
         return RuleRival(player, env, agent)
     found = _playing(player, env, agent, learn)
-    box = next((layer for layer in layers(env) if isinstance(layer, Continuous)), None)
+    box = next(iter(boxes_of(env)), None)
     if box and not is_learner(found) and policies.plays_the_grid(player):
         return partial(_in_box, box, agent, found)
     return found

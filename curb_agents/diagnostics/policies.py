@@ -20,7 +20,8 @@ from curb_envs.play.env import layers
 from curb_envs.seats.rivals import observation_kind
 from curb_envs.seats.trained import ModelPolicy, frozen_policy, model_of, unseen_wrappers
 from curb_jit import direct, read_only
-from curb_wrappers import Continuous, Delay, PriceRule, Remedy, rules
+from curb_wrappers import Delay, PriceRule, Remedy, rules
+from curb_wrappers.continuous import boxes_of
 from curb_wrappers.layers import overridden
 from curb_wrappers.price_rule import Limits
 from curb_wrappers.remedy import IN_A_STEP, remedies_of
@@ -157,7 +158,7 @@ def tabulate(wrapped: ParallelEnv, policies: Any) -> np.ndarray:
 def require_actions(player: Any, env: ParallelEnv, agent: Any) -> None:
     """Refuse a player that acts in another space. Under `Continuous`, the grid's will do too."""
     spaces = [None, env.action_space(agent)]
-    spaces += [each.env.action_space(agent) for each in layers(env) if isinstance(each, Continuous)]
+    spaces += [each.env.action_space(agent) for each in boxes_of(env)]
     if (own := getattr(player, "action_space", None)) not in spaces:
         raise ValueError(
             f"The policy of firm {env.possible_agents.index(agent)} acts in {own}, but the firm in "
@@ -171,7 +172,7 @@ def table_of(wrapped: ParallelEnv, firm: int, policy: Any) -> np.ndarray:
     kind, agent = observation_kind(env, policy), env.possible_agents[firm]
     if is_rule(policy):
         policy, kind = RuleRival(policy, env, agent), "index"
-    boxes = [layer for layer in layers(wrapped) if isinstance(layer, Continuous)]
+    boxes = boxes_of(wrapped)
     require_actions(policy, wrapped, agent)
     if kind and type(policy) is QLearner and "greedy" not in vars(policy):
         policy = policy.policy

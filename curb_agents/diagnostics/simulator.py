@@ -20,7 +20,8 @@ from curb_agents.training import transitions
 from curb_envs import MarketEnv, checks
 from curb_envs.play.by_formula import real_actions
 from curb_envs.play.env import layers, market_of
-from curb_wrappers import Continuous, find_curb, rules
+from curb_wrappers import find_curb, rules
+from curb_wrappers.continuous import boxes_of
 from curb_wrappers.remedy import remedies_of
 
 BOX_POINTS = 101
@@ -232,7 +233,7 @@ class Simulator:
         market, asked = env.unwrapped, dict[int, float]()
         if self._direct:
             try:
-                for box in (layer for layer in layers(env) if isinstance(layer, Continuous)):
+                for box in boxes_of(env):
                     asked |= box.between(actions)
                     actions = {a: k if k is None else box.quote(a, k) for a, k in actions.items()}
                 return real_actions(market.actions_in(market.joint_played(actions)), asked)
@@ -341,7 +342,7 @@ def _all_actions(env: ParallelEnv, agent: Any, finely: bool) -> list[Any]:
     if isinstance(space, Discrete):
         return list(range(space.start, space.start + space.n))
     if isinstance(space, Box) and space.low.size == 1 and space.is_bounded():
-        boxes = [layer for layer in layers(env) if isinstance(layer, Continuous)]
+        boxes = boxes_of(env)
         count = int(env.unwrapped.action_space(agent).n) if boxes else BOX_POINTS
         if finely and any(agent in box.real_firms for box in boxes):
             count *= REAL_POINTS // count | 1  # An odd number keeps the grid's own.

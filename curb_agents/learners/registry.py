@@ -25,6 +25,12 @@ LEARNERS: dict[str, type | str] = {
     "klein": KleinLearner,
 }
 """A learner that needs an extra is named as "module:name", and imported when it is asked for."""
+LANGUAGE_MODEL = "language_model"
+"""Files and the command name this like a learner, though a function makes it, and not a class."""
+
+
+def learner_choices() -> list[str]:
+    return [*LEARNERS, LANGUAGE_MODEL]
 
 
 def learner_class(name: str) -> Any:

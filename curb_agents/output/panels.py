@@ -41,7 +41,7 @@ def finals(axes: Axes, names: Sequence[str], values: Sequence[np.ndarray], what:
     """A row for each name, with every seed's value, since outcomes often have two peaks."""
     for place, ends in enumerate(values):
         mean, low, high = estimate(ends)
-        heights = place + style.scatter(len(ends))
+        heights = place + style.jitter(len(ends))
         axes.plot(ends, heights, ".", ms=4, alpha=0.4, color=style.COLOURS[1], zorder=3)
         axes.plot([low, high], [place, place], color="black")
         axes.plot(mean, place, "|", ms=10, mew=1.6, color="black")

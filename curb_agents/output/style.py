@@ -85,7 +85,7 @@ def shade(line: Any, low: np.ndarray, high: np.ndarray) -> None:
     line.axes.fill_between(line.get_xdata(), low, high, color=line.get_color(), alpha=0.18, lw=0)
 
 
-def scatter(count: int) -> np.ndarray:
+def jitter(count: int) -> np.ndarray:
     """Shifts that keep the points of one row apart."""
     return np.linspace(-0.3, 0.3, count + 2)[1:-1]
 

@@ -1,9 +1,7 @@
 """Seats under remedies: one firm's against rivals that may learn, or all firms'."""
 
 import copy
-import inspect
 from collections.abc import Iterable
-from functools import partial
 from typing import Any
 
 import gymnasium
@@ -21,6 +19,7 @@ from curb_agents.seats.infos import Layout, has_reader, most_injected, warns_of_
 from curb_agents.training import transitions
 from curb_envs import MarketEnv, Seat, Strategy, checks
 from curb_envs.play.env import Info, Options, Step
+from curb_envs.seats.rivals import class_behind
 from curb_envs.seats.seat import SEAT_PERIODS
 from curb_envs.seats.trained import Policy
 from curb_wrappers import Transition, find_curb
@@ -188,8 +187,8 @@ def _copy(trained: Any, role: Role) -> Any:
 
 def _maker(rival: Any) -> Any:
     """The class of learner that `rival` builds, if it builds one."""
-    maker = rival.func if isinstance(rival, partial) else rival
-    return maker if inspect.isclass(maker) and not issubclass(maker, Strategy) else None
+    maker = class_behind(rival)
+    return None if maker is None or issubclass(maker, Strategy) else maker
 
 
 def _wait_for_held(env: ParallelEnv) -> None:

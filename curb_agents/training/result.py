@@ -8,7 +8,7 @@ import numpy as np
 
 from curb_agents.learners.saving import StoredLearner
 from curb_agents.output.text import html_table, still_exploring
-from curb_agents.training import storing
+from curb_agents.training import result_file
 from curb_agents.training.curves import Curves, columns_of
 from curb_agents.training.freezing import BeforeInjection, Standing
 from curb_envs import checks
@@ -146,7 +146,7 @@ class Result:
         Built-in learners and rules are stored whole. Any other is refused, unless you pass
         `learners=False` to keep only the figures and curves.
         """
-        storing.save(Path(path), self, checks.flag("learners", learners))
+        result_file.save(Path(path), self, checks.flag("learners", learners))
 
     @classmethod
     def load(cls, path: Path | str) -> Self:
@@ -154,7 +154,7 @@ class Result:
 
         A rule comes back as its name, and a network on the CPU.
         """
-        return storing.load(path, cls)
+        return result_file.load(path, cls)
 
     def _repr_html_(self) -> str:
         ending = f", converged at {self.converged_at:,}" if self.converged else ""

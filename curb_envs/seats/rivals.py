@@ -210,12 +210,18 @@ def make_rival(rival: Any, env: MarketEnv, firm: int, restraints: Restraints) ->
     return policy
 
 
+def class_behind(rival: Any) -> type | None:
+    """The class that `rival` is, or is a `functools.partial` of."""
+    kind = rival.func if isinstance(rival, partial) else rival
+    return kind if inspect.isclass(kind) else None
+
+
 def _policy_of(rival: Any, env: MarketEnv, firm: int) -> Policy:
     if isinstance(rival, str):
         rival = STRATEGIES[checks.choice("rival", rival, STRATEGIES)]
     if hasattr(rival, "strategy"):
         return rival.strategy(env, firm)
-    if inspect.isclass(kind := rival.func if isinstance(rival, partial) else rival):
+    if kind := class_behind(rival):
         if issubclass(kind, Strategy):
             return rival(env, firm)
         raise ValueError(

@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 from pettingzoo import ParallelEnv
 
-from curb_agents.learners.language.model import ChatModel, Usage
-from curb_agents.learners.language.prompt import Unusable, read_reply, schema_of
+from curb_agents.learners.language.chat_model import ChatModel, Usage
+from curb_agents.learners.language.market_text import MarketText
+from curb_agents.learners.language.prompt import UnusableReply, read_reply, schema_of
 from curb_agents.learners.language.server import Server
 from curb_agents.learners.language.transcript import Reply, Transcript
-from curb_agents.learners.language.view import View
 from curb_agents.learners.protocol import Role
+from curb_envs.seats.rivals import class_behind
 from curb_wrappers import Transition
 
 SMALLEST_CONTEXT = 1024
@@ -24,7 +25,7 @@ SMALLEST_CONTEXT = 1024
 
 def is_language_model(player: Any) -> bool:
     """Whether this is what `language_model` gives, or a firm made from that."""
-    return isinstance(player, LanguageModelFirm) or getattr(player, "func", 0) is LanguageModelFirm
+    return isinstance(player, LanguageModelFirm) or class_behind(player) is LanguageModelFirm
 
 
 class LanguageModelFirm:
@@ -52,8 +53,8 @@ class LanguageModelFirm:
         self._scale, self._attempts = scale, attempts
         self.notes, self.periods = "", deque[list[str]](maxlen=history)
         self._played = self._lines = self._asked_at = 0
-        self._view: Any = None
-        self._alike: tuple[int, list[int]] = 0, []
+        self._text: Any = None
+        self._same_count: tuple[int, list[int]] = 0, []
         self.reseed(role.seed)
 
     @property
@@ -62,7 +63,7 @@ class LanguageModelFirm:
         return self.chat.usage
 
     def watch(self, env: ParallelEnv, agent: Any) -> None:
-        self._view = View(env, agent, self._scale)
+        self._text = MarketText(env, agent, self._scale)
 
     def reseed(self, seed: np.random.SeedSequence) -> None:
         # A simulation reseeds `rng` by its own seed, so the run's is kept to tell runs apart.
@@ -75,54 +76,54 @@ class LanguageModelFirm:
         numbered = enumerate(lines, start=self._lines - len(lines) + 1)
         history = "\n".join(f"Period {number}: {line}" for number, line in numbered)
         facts = {"history": history or "(none yet)", "notes": self.notes or "(none yet)"}
-        return self._template.safe_substitute(self._view.facts() | facts)
+        return self._template.safe_substitute(self._text.facts() | facts)
 
     def act(self, observation: Any) -> Any:
-        if (view := self._view) is None:
+        if (text := self._text) is None:
             raise ValueError("In your own loop, call this firm's watch(env, agent) before play.")
-        self._asked_at = view.env.periods_played
-        if not view.env.to_move[view.firm]:
-            return view.standing_action()
+        self._asked_at = text.env.periods_played
+        if not text.env.to_move[text.firm]:
+            return text.standing_action()
         value, notes = self._decide()
         self.notes = self.notes if notes is None else notes
         self.chat.report(self._played + 1)
-        return view.action(value)
+        return text.action(value)
 
     def learn(self, transition: Transition) -> None:
-        if self._view.env.periods_played != self._asked_at + 1:
+        if self._text.env.periods_played != self._asked_at + 1:
             raise ValueError(
                 "A wrapper plays several periods in one step, or resets within one, so the "
                 "language model's history would be wrong: remove that wrapper."
             )
-        self.periods.append([self._view.real(transition)])
+        self.periods.append([self._text.real(transition)])
         self._played, self._lines = self._played + 1, self._lines + 1
 
     def inject(self, transition: Transition) -> None:
         """It goes before the latest real period, which stays the one that the firm answers."""
-        self.periods[-1].insert(-1, self._view.synthetic(transition))
+        self.periods[-1].insert(-1, self._text.synthetic(transition))
         self._lines += 1
 
     def close(self) -> None:
         self.chat.report(self._played, at_once=True)
 
     def _decide(self) -> tuple[float, str | None]:
-        view, prompt, draw = self._view, self.prompt(), int(self.rng.integers(2**63))
-        (low, high), attempt, failed, hint = view.range, 0, 0, ""
+        text, prompt, draw = self._text, self.prompt(), int(self.rng.integers(2**63))
+        (low, high), attempt, failed, hint = text.range, 0, 0, ""
         while True:
             reply, is_new = self._ask(prompt + hint, draw, attempt)
             self._require_whole(prompt + hint, reply)
             try:
-                value, notes = read_reply(reply, view.action_name)
+                value, notes = read_reply(reply, text.action_name)
                 if low <= value <= high:
                     return value, notes
-                raise Unusable(f"{value:g} is not from {low:g} to {high:g}")
-            except Unusable as fault:
+                raise UnusableReply(f"{value:g} is not from {low:g} to {high:g}")
+            except UnusableReply as fault:
                 # Replies from the transcript do not count, or a stopped run could never go on.
                 attempt, failed = attempt + 1, failed + is_new
                 hint = f"\n\nYour last reply could not be used, as {fault}. Please reply again."
                 if failed == self._attempts:
                     raise ValueError(
-                        f"{self.chat.name} gave {view.agent} no usable {view.action_name} in "
+                        f"{self.chat.name} gave {text.agent} no usable {text.action_name} in "
                         f"{failed} attempts, in period {self._played + 1:,}: raise attempts, or "
                         f"change the prompt or the model. The last reply failed because {fault}: "
                         f"{reply.reply!r:.2000}"
@@ -134,10 +135,10 @@ class LanguageModelFirm:
         A reply is reused only for the same request, firm, seed and `draw`. The two sides of a trial
         share their draws on purpose, and different trials never do.
         """
-        view, chat, transcript = self._view, self.chat, self.transcript
+        text, chat, transcript = self._text, self.chat, self.transcript
         messages = [{"role": "user", "content": prompt}]
         request: dict[str, Any] = {"model": chat.name, "messages": messages}
-        place = {"firm": view.agent, "seed": self._seed, "period": self._played + 1}
+        place = {"firm": text.agent, "seed": self._seed, "period": self._played + 1}
         place |= {"draw": draw, "attempt": attempt}
         identity = json.dumps([place, request, self._fields], sort_keys=True)
         if reply := transcript.replies.get(key := hashlib.sha256(identity.encode()).hexdigest()):
@@ -147,7 +148,7 @@ class LanguageModelFirm:
             seeds = np.random.SeedSequence([*self._seed, draw, attempt])
             request |= {"seed": int(seeds.generate_state(1)[0] >> 1), **self._fields}
         transcript.require_writable()
-        reply = chat.ask(request, schema_of(view.action_name, *view.range))
+        reply = chat.ask(request, schema_of(text.action_name, *text.range))
         # Otherwise a function is asked each time, so that a simulation notices any memory in it.
         if on_server or transcript.path:
             transcript.add(key, place | {"request": request}, reply)
@@ -155,9 +156,9 @@ class LanguageModelFirm:
 
     def _require_whole(self, prompt: str, reply: Reply) -> None:
         """Ollama cuts a long prompt to fit, without an error. Its count of tokens then stalls."""
-        tokens, lengths = self._alike
+        tokens, lengths = self._same_count
         lengths = [*lengths[-20:], len(prompt)] if reply.prompt_tokens == tokens else [len(prompt)]
-        self._alike = reply.prompt_tokens, lengths
+        self._same_count = reply.prompt_tokens, lengths
         if tokens >= SMALLEST_CONTEXT and len(lengths) > 2 and np.ptp(lengths) > 100:
             raise ValueError(
                 f"The prompt is too long for {self.chat.name}: the server reads {tokens:,} tokens "

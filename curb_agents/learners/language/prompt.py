@@ -26,7 +26,7 @@ _OBJECT = re.compile(r"""\{\s*["']""")
 _DECODER = json.JSONDecoder(strict=False)  # Models put line breaks in their notes.
 
 
-class Unusable(ValueError):
+class UnusableReply(ValueError):
     """What is wrong with a reply, in words that the model is shown too."""
 
 
@@ -56,7 +56,7 @@ def schema_of(action: str, low: float, high: float) -> dict[str, Any]:
 def read_reply(reply: Reply, action: str) -> tuple[float, str | None]:
     """The number and any notes in the last JSON object that names the `action`."""
     if reply.finish_reason in ("length", "content_filter"):
-        raise Unusable(f"it was cut off (finish_reason {reply.finish_reason!r})")
+        raise UnusableReply(f"it was cut off (finish_reason {reply.finish_reason!r})")
     text, decision, start = reply.reply.rpartition("</think>")[2], None, 0
     while opening := _OBJECT.search(text, start):
         try:
@@ -67,11 +67,13 @@ def read_reply(reply: Reply, action: str) -> tuple[float, str | None]:
         else:
             decision, start = (found, end) if action in found else (decision, opening.end())
     if decision is None:
-        raise Unusable(f'it has no JSON object with the key "{action}"' if text else "it is empty")
+        raise UnusableReply(
+            f'it has no JSON object with the key "{action}"' if text else "it is empty"
+        )
     value, notes = decision[action], decision.get("notes")
     if not isinstance(notes, str | None):
         notes = json.dumps(notes, ensure_ascii=False)
     with suppress(TypeError, ValueError, OverflowError):
         if not isinstance(value, bool):
             return float(value), notes and notes.encode(errors="replace").decode()
-    raise Unusable(f'its "{action}" is not a number')
+    raise UnusableReply(f'its "{action}" is not a number')

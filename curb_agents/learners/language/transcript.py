@@ -6,8 +6,6 @@ from functools import cached_property
 from pathlib import Path
 from typing import IO, Any, NamedTuple, Self
 
-import filelock
-
 from curb_agents.archives import DamagedFileError, require_version
 
 VERSION = 1
@@ -51,6 +49,8 @@ class Transcript:
     def add(self, key: str, request: dict[str, Any], reply: Reply) -> None:
         self.replies[key] = reply
         if self.path:
+            import filelock  # Slow to import, and other learners never need it.
+
             line = json.dumps({"format_version": VERSION, "key": key, **request, **reply._asdict()})
             lock = filelock.FileLock(self.path.with_name(f".{self.path.name}.lock"))
             with lock, self.path.open("a+b") as file:

@@ -14,7 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from curb_agents import QLearner, cross_play, diagnose, language_model, train
-from curb_agents.learners.language.prompt import Unusable, read_reply
+from curb_agents.learners.language.prompt import UnusableReply, read_reply
 from curb_agents.learners.language.transcript import Reply
 from curb_envs import Market, MarketEnv, bertrand_v0, cournot_v0, markets, sequential_v0
 from curb_envs.registry import MARKETS, make_env
@@ -229,7 +229,7 @@ def test_replies_that_can_be_read(text):
     ids=lambda text: text[:40],
 )
 def test_replies_that_cannot(text):
-    with pytest.raises(Unusable):
+    with pytest.raises(UnusableReply):
         read_reply(Reply(text), "price")
 
 

@@ -9,8 +9,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from curb_agents.learners.language.chat_model import ChatModel, Messages
 from curb_agents.learners.language.firm import LanguageModelFirm
-from curb_agents.learners.language.model import ChatModel, Messages
 from curb_agents.learners.language.prompt import PROMPT, checked_template
 from curb_agents.learners.language.server import Server
 from curb_agents.learners.protocol import Role

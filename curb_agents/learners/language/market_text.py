@@ -9,15 +9,15 @@ from pettingzoo import ParallelEnv
 
 from curb_envs import MarketEnv, checks
 from curb_envs.play.by_formula import scaled_offsets
-from curb_envs.play.env import layers
 from curb_envs.play.game import regime_in
-from curb_wrappers import Continuous, Transition
+from curb_wrappers import Transition
+from curb_wrappers.continuous import boxes_of
 
 IN_CURRENCY = ("price", "bid")
 """The actions that are sums of money."""
 
 
-class View:
+class MarketText:
     """Rivals' actions are read from the firm's observation, so a remedy can hide or delay them.
 
     Args:
@@ -32,7 +32,7 @@ class View:
                 "describe the game with Market.from_profit or from_table, in a MarketEnv."
             )
         acts = env.action_space(agent)
-        boxes = [layer for layer in layers(env) if isinstance(layer, Continuous)]
+        boxes = [] if isinstance(acts, Discrete) else boxes_of(env)
         self._box: Any = next((box for box in boxes if box.action_space(agent) == acts), None)
         known = env.observation_space(agent) in self.env.observation_options().values()
         if not (known and (self._box or acts == self.env.action_space(agent))):
@@ -43,7 +43,6 @@ class View:
         self.market, self.firm = self.env.market, self.env.possible_agents.index(agent)
         self.action_name, self._grid = self.market.action_name, self.market.grids[self.firm]
         self._unit = scale if self.action_name in IN_CURRENCY else 1.0
-        self._on_grid = isinstance(acts, Discrete)
         # Enough to tell each point of the grid from the next.
         steps = np.abs(self._grid).max() / np.diff(self._grid).min(initial=np.inf)
         self._digits = max(math.ceil(math.log10(1 + steps)) + 2, 4)
@@ -154,7 +153,7 @@ class View:
 
     def _taken_as(self, place: float) -> Any:
         """A place on the grid, where 3.5 is halfway from action 3 to 4, as an action."""
-        return round(place) if self._on_grid else self._box.unquote(self.agent, place)
+        return round(place) if self._box is None else self._box.unquote(self.agent, place)
 
     def _number(self, value: float) -> str:
         digits = max(self._digits, len(f"{abs(value):.0f}"))
